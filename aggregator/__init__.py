@@ -1,0 +1,31 @@
+"""Frequency control with fleets of thermostatic loads.
+
+The names in `__all__` are the public interface. Modules that start with an underscore are private.
+"""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Loaded on first use, so that `aggregator --help` and the workers import only what they need.
+_HOMES = {
+    "Aggregator": "control._aggregator",
+    "Broadcast": "loads._thermostat",
+    "Fleet": "loads._fleet",
+    "InputError": "_errors",
+    "compare": "studies._compare",
+    "read_fleet": "io._fleet",
+    "run_scenario": "studies._run",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'aggregator' has no attribute {name!r}")
+    return getattr(import_module(f"aggregator.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

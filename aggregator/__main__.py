@@ -1,0 +1,3 @@
+from aggregator.cli._app import main
+
+main()

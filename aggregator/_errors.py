@@ -1,0 +1,24 @@
+"""The one error that bad input raises, and the phrases that its messages share."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """Bad input. The message names the place, the cause and the cure."""
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """A sentence that offers the nearest choice, or else lists them."""
+    choices = list(choices)
+    if near := get_close_matches(word, choices, n=1):
+        return f"Did you mean {near[0]}?"
+    return f"Choose from {', '.join(choices[:30])}{', …' if len(choices) > 30 else ''}."
+
+
+def install_command(extra: str) -> str:
+    return f'pip install ".[{extra}]" in the tcl-aggregator folder'
+
+
+def missing_extra(purpose: str, extra: str) -> InputError:
+    return InputError(f"{purpose} needs the {extra} extra. Run {install_command(extra)}.")

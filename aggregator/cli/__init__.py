@@ -1,0 +1,1 @@
+"""The `aggregator` command: argument parsing and printing only."""

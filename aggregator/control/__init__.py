@@ -1,0 +1,1 @@
+"""From estimates and a set-point to a broadcast."""

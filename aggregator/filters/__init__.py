@@ -1,0 +1,1 @@
+"""Kalman, extended and unscented filters, each written once and batched over leading axes."""

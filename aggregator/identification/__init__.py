@@ -1,0 +1,1 @@
+"""Parameters of devices and buildings, learnt from their temperatures."""

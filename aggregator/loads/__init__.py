@@ -1,0 +1,1 @@
+"""The fleet, its thermal model and thermostats, and the feeder that it hangs on."""

@@ -1,0 +1,1 @@
+"""The simulated plant, and the loop that joins it to a controller."""

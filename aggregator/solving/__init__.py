@@ -1,0 +1,1 @@
+"""MILP solver back ends, and the processes that run them."""

@@ -1,0 +1,1 @@
+"""Scores, paired comparisons, solver trials and capacity."""

@@ -1,0 +1,1 @@
+"""Optimisation models: arrays in, a Pyomo or CVXPY model out."""

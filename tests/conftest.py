@@ -1,0 +1,78 @@
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
+settings.load_profile("seeded")
+
+ROOT = Path(__file__).resolve().parents[1]
+
+
+def _absent(reason):
+    if os.environ.get("CI") == "true":
+        pytest.fail(reason)
+    pytest.skip(reason)
+
+
+@pytest.fixture(scope="session")
+def absent():
+    """Skip for want of something, except in CI, where everything must be present."""
+    return _absent
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = Path(os.environ.get("AGGREGATOR_DATA", ROOT.parent / "shared" / "data"))
+    if not folder.is_dir():
+        _absent(f"no measured data in {folder}; set AGGREGATOR_DATA")
+    return folder.resolve()
+
+
+@pytest.fixture
+def cli(tmp_path):
+    """Run the real command in tmp_path, check its exit status, and return the finished process."""
+
+    def run(*arguments, status=0):
+        command = [sys.executable, "-m", "aggregator", *map(str, arguments)]
+        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=600)
+        assert done.returncode == status, done.stderr
+        assert "Traceback" not in done.stderr
+        return done
+
+    return run
+
+
+@pytest.fixture
+def open_page():
+    """Open a report in Chromium, check that it is sound, and return the Playwright page."""
+    found = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
+    if not found:
+        _absent("no Chromium on PATH")
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=found)
+
+        def open_(path, width=1200):
+            page, faults = browser.new_page(viewport={"width": width, "height": 900}), []
+            page.on("pageerror", lambda error: faults.append(str(error)))
+            page.on("console", lambda message: message.type == "error" and faults.append(message.text))
+            page.on("request", lambda sent: sent.url.startswith("http") and faults.append(sent.url))
+            page.on("dialog", lambda dialog: (faults.append("a dialog opened"), dialog.dismiss()))
+            page.goto(Path(path).resolve().as_uri())
+            page.wait_for_function(
+                "[...document.querySelectorAll('.figure')].every(f => f.querySelector('svg'))"
+            )
+            assert not faults
+            assert page.evaluate("document.documentElement.scrollWidth") <= width
+            return page
+
+        yield open_
+        browser.close()
