@@ -47,9 +47,7 @@ class Correction:
         return np.asarray(-0.5 * (distance + volume + seen.sum(-1) * np.log(2 * np.pi)))
 
 
-def predict(
-    belief: Gaussian, transition: Floats, noise: Floats, drive: Floats | float = 0.0
-) -> Gaussian:
+def predict(belief: Gaussian, transition: Floats, noise: Floats, drive: Floats | float = 0.0) -> Gaussian:
     """x' = A x + drive,  P' = A P Aᵀ + Q   (Burger and Moura, eq. 5)."""
     return Gaussian(apply(transition, belief.mean) + drive, spread(belief, transition) + noise)
 

@@ -38,9 +38,7 @@ class Scaling:
 DEFAULT = Scaling()
 
 
-def transform(
-    belief: Gaussian, model: Model, scaling: Scaling = DEFAULT
-) -> tuple[Gaussian, Floats]:
+def transform(belief: Gaussian, model: Model, scaling: Scaling = DEFAULT) -> tuple[Gaussian, Floats]:
     """The belief about model(x), and its covariance with x, (..., n, m)   (eqs. 9 to 12)."""
     size = belief.mean.shape[-1]
     reach, of_mean, of_covariance = scaling.weights(size)
@@ -58,9 +56,7 @@ def transform(
     return Gaussian(mean, covariance), of_mean[1] * product(arms, odd.swapaxes(-1, -2))
 
 
-def predict(
-    belief: Gaussian, transition: Model, noise: Floats, scaling: Scaling = DEFAULT
-) -> Gaussian:
+def predict(belief: Gaussian, transition: Model, noise: Floats, scaling: Scaling = DEFAULT) -> Gaussian:
     """x' = F(x) + v   (eqs. 24a to 24d)."""
     moved, _ = transform(belief, transition, scaling)
     return Gaussian(moved.mean, moved.covariance + noise)
