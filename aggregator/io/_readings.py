@@ -1,0 +1,172 @@
+"""What the time columns of a table say, row by row, before any sorting."""
+
+import re
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+import numpy as np
+
+from aggregator._arrays import Floats
+from aggregator._errors import InputError
+from aggregator.io._clock import HOUR_S, usual_step_s
+from aggregator.io._stamps import DAY_S, Stamps, civil_s, parse_stamps
+from aggregator.io._table import Table
+from aggregator.io._values import kind_of, quoted
+
+DateOrder = Literal["dmy", "mdy"]
+ORDER_CURE = "Give --date-order dmy or mdy (in a scenario, the key date_order)."
+
+SPREADSHEET_1970 = 25569
+"""The day number that spreadsheets give to 1 January 1970."""
+_UNIT_S = {"ms": 1e-3, "millis": 1e-3, "milliseconds": 1e-3, "s": 1.0, "sec": 1.0, "secs": 1.0}
+_UNIT_S |= {"second": 1.0, "seconds": 1.0, "min": 60.0, "mins": 60.0, "minute": 60.0, "minutes": 60.0}
+_UNIT_S |= {"h": HOUR_S, "hr": HOUR_S, "hrs": HOUR_S, "hour": HOUR_S, "hours": HOUR_S, "days": DAY_S}
+
+
+@dataclass(frozen=True)
+class Readings:
+    """Each row's time as its clock showed it; NaN where it has none."""
+
+    kind: Literal["date", "clock", "elapsed"]
+    """Seconds since 1970, since midnight, or since a start that the file does not name."""
+    clock_s: Floats
+    offset_s: Floats | None = None
+    swapped_s: float = 0.0
+    """Where the one date in a file reads both ways: how much later the other reading is."""
+    notes: list[str] = field(default_factory=list)
+
+
+def read_column(table: Table, column: int, date_order: str | None) -> Readings:
+    """One column of dates, clock times or numbers."""
+    cells = table.text(column)
+    kinds = [kind_of(cell) for cell in cells[:: max(1, len(cells) // 50)].tolist()]
+    if 2 * kinds.count("number") > len(kinds) - kinds.count("empty"):
+        return _from_numbers(table, column)
+    stamps = parse_stamps(cells, lambda row: f"{table.place(row)}: {table.title(column)}")
+    dated = stamps.year > 0
+    if not dated.any():
+        return Readings("clock", stamps.clock_s)
+    if len(bare := np.flatnonzero(~dated & ~np.isnan(stamps.clock_s))):
+        raise InputError(
+            f"{table.place(bare[0])}: {quoted(cells[bare[0]])} has no date, though other rows do. "
+            "Write every time the same way."
+        )
+    offset_s = None if np.isnan(stamps.offset_s).all() else stamps.offset_s
+    if offset_s is not None and len(bare := np.flatnonzero(dated & np.isnan(offset_s))):
+        raise InputError(
+            f"{table.place(bare[0])}: {quoted(cells[bare[0]])} has no time zone, though other "
+            "rows do. Write every time the same way."
+        )
+    return replace(_settle_order(table, column, stamps, date_order), offset_s=offset_s)
+
+
+def read_columns(table: Table, columns: list[int], date_order: str | None) -> Readings:
+    """One column, or a column of dates and one of clock times."""
+    if len(columns) == 1:
+        return read_column(table, columns[0], date_order)
+    clocks = [c for c in columns if _first_kind(table, c) == "clock"] or columns[-1:]
+    dates = [c for c in columns if c not in clocks]
+    if len(clocks) == len(dates) == 1:
+        clock = read_column(table, clocks[0], None)
+        if clock.kind == "elapsed" and np.nanmax(clock.clock_s, initial=0) <= 1:
+            clock = Readings("clock", np.round(clock.clock_s * DAY_S))
+        if _first_kind(table, dates[0]) == "number":
+            date = _from_numbers(table, dates[0], whole_days=True)
+        else:
+            stamps = parse_stamps(table.text(dates[0]), lambda row: f"{table.place(row)}: the date")
+            date = _settle_order(table, dates[0], replace(stamps, clock_s=clock.clock_s), date_order)
+            clock = replace(clock, clock_s=clock.clock_s * 0)  # already added; NaN stays NaN
+        if date.kind == "date" and (clock.kind == "clock" or np.nanmax(clock.clock_s, initial=0) == 0):
+            return replace(date, clock_s=date.clock_s + clock.clock_s)
+    raise InputError(
+        f"{table.name}: {' and '.join(map(table.title, columns))} are not a date and a time of "
+        "day. Put both in one column, like 2024-01-31 09:00:00."
+    )
+
+
+def _first_kind(table: Table, column: int) -> str:
+    kinds = (kind_of(cell) for cell in table.text(column)[:200].tolist())
+    return next((kind for kind in kinds if kind != "empty"), "empty")
+
+
+def _settle_order(table: Table, column: int, stamps: Stamps, date_order: str | None) -> Readings:
+    """Day or month first: as told, else the only order that is possible or runs on unbroken."""
+    dated, clock_s = stamps.year > 0, np.nan_to_num(stamps.clock_s)
+    orders = [date_order] if date_order else ["dmy", "mdy"] if stamps.either_order.any() else ["mdy"]
+    times = {order: stamps.dates_s(order == "dmy") + clock_s for order in orders}
+    faults = {order: np.flatnonzero(dated & np.isnan(times[order])) for order in orders}
+    possible = [order for order in orders if not len(faults[order])]
+    if not possible:
+        row = max(int(rows[0]) for rows in faults.values())
+        how = f" in the order {date_order}" if date_order else ", read like the rows above it"
+        raise InputError(
+            f"{table.place(row)}: {quoted(table.text(column)[row])} is not a possible date{how}. "
+            "Correct it, or the date order (--date-order, or the key date_order)."
+        )
+    if len(possible) == 1 or stamps.dotted.any() or np.array_equal(*times.values(), equal_nan=True):
+        return Readings("date", times[possible[0]])
+    row = int(np.flatnonzero(dated & (times["dmy"] != times["mdy"]))[0])
+    example = quoted(table.text(column)[row])
+    apart_s = (times["dmy"] - times["mdy"])[dated]
+    if np.ptp(apart_s) < 1:
+        note = (
+            f"{table.name}: {example} could be day or month first, and was read month first. "
+            f"The times between rows are the same either way. {ORDER_CURE}"
+        )
+        return Readings("date", times["mdy"], swapped_s=round(apart_s[0]), notes=[note])
+    for order in possible:
+        ordered = np.sort(times[order][dated])
+        if np.diff(ordered).max() <= min(DAY_S / 2, max(3 * usual_step_s(ordered), 2 * HOUR_S)):
+            first = "day" if order == "dmy" else "month"
+            note = f"{table.name}: dates were read {first} first, as only then do the times run on."
+            return Readings("date", times[order], notes=[note])
+    raise InputError(f"{table.place(row)}: {example} could be day or month first. {ORDER_CURE}")
+
+
+def _from_numbers(table: Table, column: int, whole_days: bool = False) -> Readings:
+    """Bare numbers are seconds, unless their header or their size and spacing say otherwise."""
+    values = table.numbers(column)
+    known = values[~np.isnan(values)]
+    if not len(known):
+        return Readings("elapsed", values)
+    low, high, step = known.min(), known.max(), usual_step_s(known)
+    if max(-low, high) > 1e19:
+        raise InputError(f"{table.name}: {table.title(column)} holds numbers too large for times.")
+    if (packed := _packed_dates(values, low, high)) is not None:
+        return Readings("date", packed)
+    for per_second in (1.0, 1e3, 1e6, 1e9):
+        if low >= 3e8 * per_second and high < 7e9 * per_second:
+            return Readings("date", values / per_second, np.zeros(len(values)))
+    words = re.findall(r"[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", table.headers[column]).lower())
+    unit_s = next((_UNIT_S[word] for word in reversed(words) if word in _UNIT_S), None)
+    # Days that step by seconds or minutes have endless decimals, and seconds have few.
+    endless = step < 1 and np.abs(known * 100 - np.round(known * 100)).max() > 1e-4
+    in_days = whole_days or "date" in words or (endless and (step > 0.01 or not _is_round(known)))
+    if unit_s in (None, DAY_S) and low >= SPREADSHEET_1970 and high < 80000 and in_days:
+        note = f"{table.name}: {table.title(column)} was read as spreadsheet day numbers."
+        return Readings("date", _days_s(values - SPREADSHEET_1970, step), notes=[note])
+    if unit_s is None and low >= 0 and high <= 1 and endless and not _is_round(known):
+        note = f"{table.name}: {table.title(column)} was read as fractions of a day."
+        return Readings("clock", _days_s(values, step), notes=[note])
+    return Readings("elapsed", values * (unit_s or 1.0))
+
+
+def _is_round(values: Floats) -> bool:
+    return bool(np.abs(values * 1000 - np.round(values * 1000)).max() < 1e-5)
+
+
+def _days_s(days: Floats, step_days: float) -> Floats:
+    """Seconds, without the rounding error that a day number carries."""
+    return np.round(days * DAY_S, 0 if step_days * DAY_S > 0.8 or not step_days else 2)
+
+
+def _packed_dates(values: Floats, low: float, high: float) -> Floats | None:
+    """Numbers such as 202401310900, if every one is a date."""
+    digits = next((n for n in (8, 10, 12, 14) if 19 <= low / 10 ** (n - 2) <= high / 10 ** (n - 2) < 21), 0)
+    if not digits or np.nanmax(values % 1) > 0:
+        return None
+    date, clock = np.divmod(np.nan_to_num(values).astype(np.int64) * 10 ** (14 - digits), 10**6)
+    hour, minute, second = clock // 10**4, clock // 100 % 100, clock % 100
+    times_s = civil_s(date // 10**4, date // 100 % 100, date % 100) + hour * HOUR_S + minute * 60 + second
+    valid = ~np.isnan(times_s) & (hour <= 24) & (minute < 60) & (second < 60)
+    return times_s if (valid | np.isnan(values)).all() else None

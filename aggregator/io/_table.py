@@ -1,0 +1,216 @@
+"""The one reader of tables: CSV in any dialect, and .xlsx."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from itertools import chain
+from pathlib import Path
+
+import numpy as np
+
+from aggregator import _limits
+from aggregator._arrays import Floats, Ints
+from aggregator._errors import InputError
+from aggregator.io._layout import find_layout
+from aggregator.io._rows import SAMPLE_ROWS, Block, Row, Rows, sheet_rows, text_rows
+from aggregator.io._text import decode, read_bytes
+from aggregator.io._values import TEXT, Texts, decimal_marks, key, quoted, to_numbers
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Cells as trimmed text. Rows and columns count from 0, and blank rows are left out."""
+
+    name: str
+    headers: list[str]
+    """One for each column; empty where it has none. A row of units is added as `name (unit)`."""
+    has_header: bool
+    preamble: list[list[str]]
+    """The rows above the header."""
+    notes: list[str]
+    cells: Texts
+    lines: Ints
+    other_sheets: list[str]
+    """Sheets of the workbook that were passed over, though they hold as much data."""
+    _names: list[str]
+    _decimal_marks: set[str]
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def find(self, *names: str) -> int | None:
+        """The column with the first of these names, whatever its case, spaces and punctuation."""
+        for name in names:
+            found = [c for c, header in enumerate(self.headers) if header and header == name] or [
+                c
+                for c, header in enumerate(self.headers)
+                if key(name) and key(name) in (key(header), key(self._names[c]))
+            ]
+            if any((self.text(c) != self.text(found[0])).any() for c in found[1:]):
+                raise InputError(
+                    f"{self.name}: columns {found[0] + 1} and {found[1] + 1} are both named "
+                    f"{quoted(name)}. Rename or remove one."
+                )
+            if found:
+                return found[0]
+        return None
+
+    def column(self, name_or_position: str | int) -> int:
+        """The index of a column that a user gave by name, or by position counting from 1."""
+        wanted = str(name_or_position).strip()
+        if isinstance(name_or_position, str) and (found := self.find(wanted)) is not None:
+            return found
+        if wanted.isdecimal() and len(wanted) < 9 and 1 <= int(wanted) <= len(self.headers):
+            return int(wanted) - 1
+        raise InputError(
+            f"{self.name}: there is no column {quoted(wanted)}. {self.listing()} "
+            f"Give a name, or a position from 1 to {len(self.headers)}."
+        )
+
+    def listing(self) -> str:
+        """A sentence that tells a user which columns were found."""
+        if not self.has_header:
+            return f"The file has {len(self.headers)} columns and no header."
+        more = ", ..." if len(self.headers) > 24 else ""
+        return f"The columns are {', '.join(map(quoted, self.headers[:24]))}{more}."
+
+    def title(self, column: int) -> str:
+        """A column's name in a message."""
+        header = self.headers[column]
+        if not header:
+            return f"column {column + 1}"
+        return header if header.isprintable() and len(header) <= 40 else quoted(header)
+
+    def text(self, column: int) -> Texts:
+        """A column as it was written, as an array of strings."""
+        return self.cells[:, column]
+
+    def numbers(self, column: int) -> Floats:
+        """A column as numbers: NaN where a cell is empty or says so (`n/a`, `null`)."""
+        return to_numbers(
+            self.text(column),
+            self._decimal_marks,
+            lambda row: f"{self.place(row)}: {self.title(column)}",
+        )
+
+    def place(self, row: int) -> str:
+        return f"{self.name}, line {self.lines[row]}"
+
+
+def read_table(path: str | Path, *, sheet: str | None = None, expect: Collection[str] = ()) -> Table:
+    """Read a table. `expect` lists likely headers, which helps where most columns are text."""
+    rows = _open(path, sheet)
+    top, top_lines = _top(rows.blocks)
+    if not top:
+        raise InputError(f"{rows.name}: the file is empty. Export the data again.")
+    layout = find_layout(top[:SAMPLE_ROWS], expect)
+    body = top[layout.first_data :]
+    if not body:
+        raise InputError(f"{rows.name}: there are no rows of data below the header.")
+    names = [] if layout.header is None else list(top[layout.header])
+    if names[:1] == ["#"] and rows.separator == " ":
+        del names[0]  # as numpy.savetxt writes a header
+    width = _width(names, body[:SAMPLE_ROWS])
+    names = (names + [""] * width)[:width]
+    units = ([] if layout.units is None else top[layout.units]) + [""] * width
+    first = (body, np.array(top_lines[layout.first_data :]))
+    cells, lines = _gather(rows, chain([first], rows.blocks), names, layout.header is not None)
+    marks = decimal_marks(cell for row in body[:SAMPLE_ROWS] for cell in row)
+    return Table(
+        name=rows.name,
+        headers=[_with_unit(name, unit) for name, unit in zip(names, units, strict=False)],
+        has_header=layout.header is not None,
+        preamble=top[: layout.first_data if layout.header is None else layout.header],
+        notes=rows.notes,
+        cells=cells,
+        lines=lines,
+        other_sheets=rows.other_sheets,
+        _names=names,
+        _decimal_marks=marks if rows.separator else marks | {"."},
+    )
+
+
+def _open(path: str | Path, sheet: str | None) -> Rows:
+    data, name = read_bytes(path), Path(path).name
+    if data.startswith(b"PK\x03\x04"):
+        return sheet_rows(data, name, sheet)
+    text, notes = decode(data, name)
+    rows = text_rows(text, name)
+    rows.notes.extend(notes)
+    return rows
+
+
+def _top(blocks: Iterator[Block]) -> tuple[list[Row], list[int]]:
+    """Enough non-blank rows to judge the layout by."""
+    top, lines = [], []
+    for rows, numbers in blocks:
+        for row, number in zip(rows, numbers.tolist(), strict=True):
+            if any(trimmed := [cell.strip() for cell in row]) and not row[0].startswith("```"):
+                top.append(trimmed)
+                lines.append(number)
+        if len(top) >= SAMPLE_ROWS:
+            break
+    return top, lines
+
+
+def _width(names: Row, body: list[Row]) -> int:
+    """Columns up to the last that has a name or, within the header's reach, data."""
+
+    def used(row: Row) -> int:
+        return max((column + 1 for column, cell in enumerate(row) if cell), default=0)
+
+    widest = max(map(used, body))
+    return max(used(names), min(widest, len(names))) if names else widest
+
+
+def _with_unit(name: str, unit: str) -> str:
+    unit = unit.strip("[]() -")
+    return f"{name} ({unit})".strip() if unit and not key(unit).startswith("unit") else name
+
+
+def _gather(source: Rows, blocks: Iterator[Block], names: Row, has_header: bool) -> tuple[Texts, Ints]:
+    """All rows at one width, without blank ones and repeats of the header."""
+    width, parts, lines, short, count = len(names), [], [], [], 0
+    for rows, numbers in blocks:
+        count += len(rows) * width
+        if count > _limits.TABLE_CELLS:
+            raise InputError(
+                f"{source.name}: the table has over {_limits.TABLE_CELLS:,} cells, which is the limit. "
+                "Keep only the columns and the period that you need."
+            )
+        if set(map(len, rows)) != {width}:
+            short += _square(rows, numbers, width, source)
+        flat = list(map(str.strip, chain.from_iterable(rows)))
+        cells = np.array(flat, dtype=TEXT).reshape(len(rows), width)
+        keep = (cells != "").any(axis=1) & (cells[:, 0] != "```")
+        if has_header and (cells[:, -1] == names[-1]).any():
+            keep &= (cells != np.array(names, dtype=TEXT)).any(axis=1)
+        parts.append(cells if keep.all() else cells[keep])
+        lines.append(numbers[keep])
+    if short and source.separator:
+        source.notes.append(
+            f"{source.name}: {len(short):,} row(s) end early, the first on line {short[0]}. "
+            "Their last cells count as empty."
+        )
+    if not sum(map(len, lines)):
+        raise InputError(f"{source.name}: there are no rows of data below the header.")
+    return np.concatenate(parts), np.concatenate(lines)
+
+
+def _square(rows: list[Row], numbers: Ints, width: int, source: Rows) -> list[int]:
+    """Pad or trim rows in place. Returns the lines of those that were short."""
+    short = []
+    for index, row in enumerate(rows):
+        if len(row) < width:
+            if "".join(row).strip(" `\t"):
+                short.append(int(numbers[index]))
+            row.extend([""] * (width - len(row)))
+        elif source.separator and "".join(row[width:]).strip():
+            # In a sheet such a cell is a remark in the margin. In text it may have moved the rest.
+            raise InputError(
+                f"{source.name}, line {numbers[index]}: {len(row)} cells in a table of {width} "
+                "columns. Name every column, and put quotes around any cell that holds the "
+                f"separator {source.separator!r}, such as a number with a decimal comma."
+            )
+        else:
+            del row[width:]
+    return short
