@@ -36,8 +36,8 @@ class Rows:
     blocks: Iterator[Block]
     separator: str = ""
     notes: list[str] = field(default_factory=list)
-    other_sheets: list[str] = field(default_factory=list)
-    """Sheets passed over that hold as much data as the one read."""
+    data_sheets: list[str] = field(default_factory=list)
+    """The sheet that was read, and those that hold as much data."""
 
 
 def text_rows(text: str, name: str) -> Rows:
@@ -162,7 +162,7 @@ def sheet_rows(data: bytes, name: str, sheet: str | None) -> Rows:
     notes = []
     if sheet is None and len(book.worksheets) > 1:
         notes.append(f"{name}: read sheet {quoted(chosen.title)} of {len(book.worksheets)}.")
-    return Rows(name, _sheet_blocks(chosen, name), notes=notes, other_sheets=rivals)
+    return Rows(name, _sheet_blocks(chosen, name), notes=notes, data_sheets=rivals)
 
 
 def _damaged(name: str) -> InputError:
@@ -178,7 +178,7 @@ def _choose_sheet(sheets: list[Any], name: str, wanted: str | None) -> tuple[Any
     if wanted is not None:
         for sheet in sheets:
             if key(sheet.title) == key(wanted):
-                return sheet, []
+                return sheet, [sheet.title]
         titles = ", ".join(quoted(sheet.title) for sheet in sheets[:20])
         raise InputError(f"{name}: no sheet is named {quoted(wanted)}. Choose from {titles}.")
     shown = [sheet for sheet in sheets if sheet.sheet_state == "visible"] or sheets
@@ -190,7 +190,7 @@ def _choose_sheet(sheets: list[Any], name: str, wanted: str | None) -> tuple[Any
         for sheet in shown
     ]
     full = [sheet for sheet, size in zip(shown, sizes, strict=True) if size >= 0.9 * max(sizes)]
-    return full[0], [sheet.title for sheet in full[1:]]
+    return full[0], [sheet.title for sheet in full]
 
 
 def _sheet_blocks(sheet: Any, name: str) -> Iterator[Block]:

@@ -29,8 +29,8 @@ class Table:
     notes: list[str]
     cells: Texts
     lines: Ints
-    other_sheets: list[str]
-    """Sheets of the workbook that were passed over, though they hold as much data."""
+    data_sheets: list[str]
+    """In a workbook, the sheet that was read and those that hold as much data."""
     _names: list[str]
     _decimal_marks: set[str]
 
@@ -65,6 +65,22 @@ class Table:
             f"{self.name}: there is no column {quoted(wanted)}. {self.listing()} "
             f"Give a name, or a position from 1 to {len(self.headers)}."
         )
+
+    def check_unit(self, column: int, name: str) -> None:
+        """Refuse a row of units that contradicts a name such as `rated_kw`."""
+        unit = key(self.headers[column]).removeprefix(key(self._names[column])).removeprefix("deg")
+        own = [word for word in name.split("_") if word in ("c", "kw", "kwh", "kva", "s")]
+        same = {"".join(own), "".join(own).replace("c", "k"), "sec" * (own == ["s"]), ""}
+        if own and unit not in same:
+            raise InputError(
+                f"{self.name}: the unit below the header contradicts {self.title(column)}. "
+                "Convert the values to the unit in the name."
+            )
+
+    def unused(self, used: Collection[int]) -> list[str]:
+        """A note of the named columns that a reader passed over, which shows up a misspelt one."""
+        names = [quoted(header) for c, header in enumerate(self.headers) if header and c not in used]
+        return [f"{self.name}: these columns were not used: {', '.join(names[:12])}."] if names else []
 
     def listing(self) -> str:
         """A sentence that tells a user which columns were found."""
@@ -123,7 +139,7 @@ def read_table(path: str | Path, *, sheet: str | None = None, expect: Collection
         notes=rows.notes,
         cells=cells,
         lines=lines,
-        other_sheets=rows.other_sheets,
+        data_sheets=rows.data_sheets,
         _names=names,
         _decimal_marks=marks if rows.separator else marks | {"."},
     )

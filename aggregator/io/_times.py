@@ -3,6 +3,7 @@
 import datetime as dt
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -36,7 +37,7 @@ class Timeline:
     origin: pd.Timestamp | None
     """The first time, if the file has dates; with a zone, if one is known."""
     notes: list[str]
-    kind: str
+    kind: Literal["date", "clock", "elapsed"]
     clock_s: Floats
     """What the clock showed. This and `kind` and `swapped_s` are as in `Readings`."""
     swapped_s: float = 0.0

@@ -42,6 +42,15 @@ def key(name: str) -> str:
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
+def temperature_unit(header: str) -> str | None:
+    """C, F or K, if a header such as `Outdoor (°F)`, `ambient_c` or `tempF` names one."""
+    spaced = re.sub("(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKC", header))
+    for word in reversed(re.findall("[a-z]+", spaced.lower())):
+        if found := re.fullmatch("(?:deg(?:rees?)?|temp|tmp|o)?(c|f|k|celsius|fahrenheit|kelvin)", word):
+            return found[1][0].upper()
+    return None
+
+
 def quoted(cell: str) -> str:
     """A user's text for a message: short, and with control characters escaped."""
     return repr(cell if len(cell) <= 40 else cell[:40] + "...")

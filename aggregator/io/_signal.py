@@ -1,0 +1,172 @@
+"""Regulation signals from files: PJM's sheets with a column a day, or a time and a value."""
+
+import re
+
+import numpy as np
+from pydantic import Field
+
+from aggregator._arrays import Floats
+from aggregator._errors import InputError
+from aggregator.io._readings import ORDER_CURE, SPREADSHEET_1970
+from aggregator.io._series import Sampled, Series, SeriesFile, number_columns, open_series
+from aggregator.io._stamps import DAY_S, parse_stamps
+from aggregator.io._table import Table
+from aggregator.io._times import Timeline, read_times
+from aggregator.io._values import TEXT, key, kind_of, quoted
+
+_ROUNDING = 1e-3  # how far past ±1 a value may lie and be clipped
+_LEAST_GAP_S = 60.0
+
+
+class SignalFile(SeriesFile):
+    """Where a regulation signal is, and how to read it."""
+
+    file: str | None = Field(
+        None,
+        description="A CSV or .xlsx file: time and value, or a column a day. Default: a synthetic signal.",
+    )
+    start: str | None = Field(
+        None,
+        description='Where the run begins, like "09:00" or "2017-08-02 18:00". Default: the first sample.',
+    )
+    scale: float | None = Field(
+        None,
+        ge=1e-9,
+        description="The value that stands for a signal of 1: 100 for percent, or the MW assigned.",
+    )
+    sample_s: float | None = Field(
+        None, ge=1e-3, le=DAY_S, description="The time between rows, for a file that has no times."
+    )
+    max_gap_s: float | None = Field(
+        None,
+        ge=0,
+        description="The longest gap to bridge. Default: 60, or three of the file's steps if that is longer.",
+    )
+    interpolate: bool = Field(
+        False, description="Draw straight lines between samples, instead of holding each until the next."
+    )
+
+
+def read_signal(settings: SignalFile, step_s: float, steps: int) -> Sampled:
+    """The signal at `start + k * step_s`: the latest sample at or before that time."""
+    table, time_columns = open_series(settings, "signal")
+    timeline = _timeline(table, time_columns, settings)
+    notes = table.notes + timeline.notes
+    days = [c for c, header in enumerate(table.headers) if c not in time_columns and _names_a_day(header)]
+    if days and settings.column is None:
+        series = _day_by_day(table, timeline, days, settings, notes)
+    else:
+        values = _values(table, _value_column(table, time_columns, settings), settings, notes)
+        series = Series.of(table.name, "signal", timeline, values[timeline.rows])
+    start_s = series.locate(settings.start, settings.date_order)
+    times_s = start_s + step_s * np.arange(steps)
+    values, gaps = series.sample(times_s, settings.max_gap_s, _LEAST_GAP_S, settings.interpolate)
+    # A date that reads both ways is best shown as the user gave it.
+    since = settings.start if series.swapped_s and settings.start else series.show(start_s)
+    return Sampled(values, f"{table.name} from {since}", notes + gaps)
+
+
+def _timeline(table: Table, columns: list[int], settings: SignalFile) -> Timeline:
+    if settings.sample_s is not None:
+        rows = np.arange(len(table))
+        seconds = rows * settings.sample_s
+        return Timeline(seconds, rows, None, [], "elapsed", seconds)
+    if not columns:
+        raise InputError(
+            f"{table.name}: found no column of times. {table.listing()} Name one in signal.time_column, "
+            "or give the time between rows as signal.sample_s."
+        )
+    return read_times(table, columns, settings.date_order, settings.timezone)
+
+
+def _value_column(table: Table, time_columns: list[int], settings: SignalFile) -> int:
+    if settings.column is not None:
+        return table.column(settings.column)
+    others = [c for c in range(len(table.headers)) if c not in time_columns]
+    found = others if len(others) == 1 else number_columns(table, time_columns)
+    if len(found) > 1:
+        found = [c for c in found if re.match("signal|value|reg[ad]|regulation", key(table.headers[c]))]
+    if len(found) != 1:
+        raise InputError(
+            f"{table.name}: cannot tell which column holds the signal. {table.listing()} "
+            "Name it in signal.column."
+        )
+    return found[0]
+
+
+def _values(table: Table, column: int, settings: SignalFile, notes: list[str]) -> Floats:
+    """A whole column is checked, since an hour of a signal in MW may stay within ±1 by chance."""
+    raw = table.numbers(column)
+    scale = settings.scale or 1.0
+    outside = np.abs(raw) > scale * (1 + _ROUNDING)
+    if outside.any():
+        row = int(outside.argmax())
+        raise InputError(
+            f"{table.place(row)}: the signal is {raw[row]:g}, outside {-scale:g} to {scale:g}, and "
+            f"{table.title(column)} reaches {np.nanmax(np.abs(raw)):g}. If it is in percent or MW, set "
+            "signal.scale to the value that stands for 1, such as 100."
+        )
+    if settings.scale is None and re.search(
+        r"%|percent|pct|(?<![a-z])[km]w\b", table.headers[column].lower()
+    ):
+        notes.append(
+            f"{table.name}: {table.title(column)} names a unit, but lies within -1 to 1 and was taken "
+            "as it is. If that is wrong, set signal.scale."
+        )
+    return np.clip(raw / scale, -1.0, 1.0)
+
+
+def _names_a_day(header: str) -> bool:
+    return kind_of(header) == "date" or bool(re.fullmatch(r"[34]\d{4}(\.0)?", header, re.ASCII))
+
+
+def _day_by_day(
+    table: Table, timeline: Timeline, columns: list[int], settings: SignalFile, notes: list[str]
+) -> Series:
+    """Join a sheet's columns end to end. A day's own first row wins over the day before's last."""
+    midnights_s, swapped_s = _days(table, columns, settings.date_order, notes)
+    order = np.argsort(midnights_s)
+    if len(twice := np.flatnonzero(np.diff(midnights_s[order]) == 0)):
+        raise InputError(
+            f"{table.name}: two columns are dated {table.title(columns[order[twice[0]]])}. Remove one, "
+            "or give its position in signal.column."
+        )
+    of_day_s = timeline.clock_s - timeline.clock_s[0] // DAY_S * DAY_S
+    # Latest day first, because np.unique keeps the first of equal times.
+    clock_s = (midnights_s[order[::-1], None] + of_day_s).ravel()
+    values = np.concatenate(
+        [_values(table, columns[day], settings, notes)[timeline.rows] for day in order[::-1]]
+    )
+    known = np.flatnonzero(~np.isnan(values))
+    clock_s, first = np.unique(clock_s[known], return_index=True)
+    joined = Timeline(np.round(clock_s - midnights_s.min(), 6), first, None, [], "date", clock_s, swapped_s)
+    return Series.of(table.name, "signal", joined, values[known[first]])
+
+
+def _days(table: Table, columns: list[int], date_order: str | None, notes: list[str]) -> tuple[Floats, float]:
+    """Each column's midnight; and if a lone date reads both ways, how much later the other is."""
+    headers = [table.headers[column] for column in columns]
+    if all(kind_of(header) == "number" for header in headers):
+        return (np.array(headers, dtype=float) - SPREADSHEET_1970) * DAY_S, 0.0
+    stamps = parse_stamps(
+        np.array(headers, dtype=TEXT), lambda day: f"{table.name}: header {columns[day] + 1}"
+    )
+    orders = [date_order] if date_order else ["dmy"] if stamps.dotted.any() else ["mdy", "dmy"]
+    readings = [stamps.dates_s(order == "dmy") for order in orders]
+    possible = [days for days in readings if not np.isnan(days).any()]
+    if not possible:
+        header = headers[int(np.isnan(readings[0]).argmax())]
+        raise InputError(f"{table.name}: the header {quoted(header)} is not a possible date. {ORDER_CURE}")
+    if len(possible) == 1 or np.array_equal(possible[0], possible[1]):
+        return possible[0], 0.0
+    if len(headers) == 1:
+        notes.append(
+            f"{table.name}: {quoted(headers[0])} could be day or month first. Only its label differs."
+        )
+        return possible[0], float(possible[1][0] - possible[0][0])
+    for days in possible:
+        if (np.abs(np.diff(days)) == DAY_S).all():
+            return days, 0.0
+    raise InputError(
+        f"{table.name}: headers such as {quoted(headers[-1])} could be day or month first. {ORDER_CURE}"
+    )
