@@ -27,14 +27,14 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 _WITH_EXPONENTIAL_CONE = ("clarabel", "scs")
 
 
-def check_solver(solver: str, *, entropy_in: str | None = None) -> None:
+def check_solver(solver: str, *, entropy_in: str | None = None, key: str = "solver") -> None:
     """Refuse a solver that is unknown, or cannot take the entropy in the part named."""
     if solver not in _OPTIONS:
         raise ValueError(f"unknown convex solver {solver!r}. Choose from {', '.join(_OPTIONS)}.")
     if entropy_in and solver not in _WITH_EXPONENTIAL_CONE:
         raise ValueError(
             f"{solver} has no exponential cone, which {entropy_in} needs. "
-            f"Choose {' or '.join(_WITH_EXPONENTIAL_CONE)} for it."
+            f"Set {key} to {' or '.join(_WITH_EXPONENTIAL_CONE)}."
         )
 
 
@@ -92,7 +92,7 @@ class Program:
         trial = np.random.default_rng(0).uniform(1, 2, size)
         probes = [np.full(size, 2.0), 1.0 + np.arange(size), trial]
         compiled = [self._data, *(self._compile(probe)[0] for probe in probes)]
-        found = {}
+        found: dict[str, tuple[Floats, Floats, Any]] = {}
         for key, value in self._data.items():
             if not (isinstance(value, np.ndarray) or scipy.sparse.issparse(value)):
                 continue

@@ -35,6 +35,8 @@ def stacked(
 
 def square_root(name: str, covariance: Floats) -> Floats:
     """L with L Lᵀ = covariance. Unlike Cholesky's factor, it exists for singular ones too."""
+    if covariance.shape[-1] == 1 and covariance.min() >= 0:
+        return np.sqrt(covariance)
     size = np.abs(covariance).max(axis=(-2, -1), keepdims=True)
     if (np.abs(covariance - covariance.swapaxes(-1, -2)) > 1e-8 * size).any():
         raise ValueError(f"{name} is not symmetric, as a covariance must be.")

@@ -95,7 +95,7 @@ class MirrorDescent:
         if self.divergence == "entropic":
             return self._entropic_step(prior, slope)
         if self.divergence == "euclidean" or covariance is None:
-            root = np.broadcast_to(np.eye(states), (*batch, states, states))
+            root: Floats = np.broadcast_to(np.eye(states), (*batch, states, states))
         else:
             spread = stacked("covariance", covariance, batch, (states, states))
             root = square_root("covariance", spread)

@@ -6,15 +6,15 @@ Mirror Descent in its Kalman form. Fixed Share weights the experts.
 
 from __future__ import annotations
 
-from typing import Literal, Self
+from typing import Literal
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field
 
 from aggregator._arrays import Floats
 from aggregator._settings import Section
 from aggregator._state import Stateful
-from formulations._convex import ConvexSolver, check_solver
+from aggregator.estimation._convex_settings import ConvexSettings
 from formulations._fixed_share import FixedShare, WeightRule
 from formulations._mirror_descent import MirrorDescent
 
@@ -24,17 +24,17 @@ _LEAST_VARIANCE = 1e-6  # kW²; keeps the experts apart when the meters are perf
 class GapExpert(Section):
     """One belief about how the gap moves from step to step."""
 
-    persistence: float = Field(0.9, ge=0, le=1, description="Share of the gap left after a step.")
+    persistence: float = Field(default=0.9, ge=0, le=1, description="Share of the gap left after a step.")
     variance: float = Field(
-        0.1, gt=0, le=1e6, description="New variance in a step, as a multiple of the meter's."
+        default=0.1, gt=0, le=1e6, description="New variance in a step, as a multiple of the meter's."
     )
 
 
-class FusionSettings(Section):
+class FusionSettings(ConvexSettings):
     """The experts of `fused` feedback, their weight rule, and what solves for them."""
 
     experts: tuple[GapExpert, ...] = Field(
-        tuple(
+        default=tuple(
             GapExpert(persistence=persistence, variance=variance)
             for persistence, variance in [(0.98, 0.01), (0.98, 0.1), (0.9, 0.1), (0.9, 0.5), (0.7, 1)]
         ),
@@ -43,26 +43,15 @@ class FusionSettings(Section):
         description="Models of the gap between true and estimated power.",
     )
     pools: int = Field(
-        8, ge=1, le=1000, description="Most gaps tracked. Further substations are pooled into them."
+        default=8, ge=1, le=1000, description="Most gaps tracked. Further substations are pooled into them."
     )
     rule: Literal["decay", "window", "minimum"] = Field(
-        "decay", description="How old losses fade: by decay, out of a window, or not at all."
+        default="decay", description="How old losses fade: by decay, out of a window, or not at all."
     )
-    rate: float = Field(1.0, gt=0, le=1e6, description="How hard a loss moves the weights.")
-    share: float = Field(1e-3, ge=0, le=1, description="Weight that all experts share equally.")
-    decay: float = Field(0.995, ge=0, le=1, description="Share of old losses kept in a step.")
-    window: int = Field(250, ge=1, le=100_000, description="Steps of losses that the window holds.")
-    solver: ConvexSolver = Field("clarabel", description="CVXPY solver.")
-    weight_solver: ConvexSolver | None = Field(
-        None, description="Another CVXPY solver for the weights, which need the exponential cone."
-    )
-    closed_form: bool = Field(False, description="Use closed forms in place of the CVXPY programs.")
-
-    @model_validator(mode="after")
-    def _solver_has_the_cone(self) -> Self:
-        if not self.closed_form:
-            check_solver(self.weight_solver or self.solver, entropy_in="weight_solver")
-        return self
+    rate: float = Field(default=1.0, gt=0, le=1e6, description="How hard a loss moves the weights.")
+    share: float = Field(default=1e-3, ge=0, le=1, description="Weight that all experts share equally.")
+    decay: float = Field(default=0.995, ge=0, le=1, description="Share of old losses kept in a step.")
+    window: int = Field(default=250, ge=1, le=100_000, description="Steps of losses that the window holds.")
 
 
 class _Weights(FixedShare, Stateful):
@@ -94,12 +83,12 @@ class Fusion(Stateful):
         self._mixer = _Weights(
             experts,
             rule,
-            solver=settings.weight_solver or settings.solver,
+            solver=settings.for_weights,
             closed_form=settings.closed_form,
         )
         # The state of an expert in a pool: the gap in kW, and the meter's noise in units of its
         # standard deviation.
-        self.mean = np.zeros((experts, pools, 2))
+        self.mean: Floats = np.zeros((experts, pools, 2))
         self.covariance = np.tile(np.diag([0.0, 1.0]), (experts, pools, 1, 1))
         self.unreported = np.ones(pools)
 

@@ -1,0 +1,206 @@
+"""A user's record of measured power and outdoor temperature, on an even grid of time."""
+
+import re
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from pydantic import Field
+
+from aggregator import _limits
+from aggregator._arrays import Floats
+from aggregator._errors import InputError
+from aggregator.io._clock import usual_step_s
+from aggregator.io._series import Series, SeriesFile, open_series
+from aggregator.io._table import Table
+from aggregator.io._times import read_times
+from aggregator.io._values import key
+from aggregator.io._weather import WeatherFile, read_weather
+
+_KILO = {"w": 1e-3, "kw": 1.0, "mw": 1e3}
+_POWER = re.compile("power|demand|load|meter|measured|reading|consum|energy|leistung|^[km]?wh?$")
+_LEAST_READINGS = 10
+_MOST_KW = 1e9
+
+
+class DemandFile(SeriesFile):
+    """Where the measurements are, and how to read them."""
+
+    file: str | None = Field(default=None, description="A table of times, power and outdoor temperature.")
+    start: str | None = Field(
+        default=None, description='Where to begin, like "09:00". Default: the first row.'
+    )
+    column: str | None = Field(
+        default=None, description="The column of measured power, by name or position from 1."
+    )
+    true_column: str | None = Field(
+        default=None,
+        description="A column of true demand to score against. Default: true_kw, if there is one.",
+    )
+    unit: Literal["W", "kW", "MW", "Wh", "kWh", "MWh"] | None = Field(
+        default=None, description="The unit of both; energy is per row. Default: the one in each header."
+    )
+    step_s: float | None = Field(
+        default=None,
+        ge=0.1,
+        le=3600,
+        description="Average the rows to this step. Default: the file's usual step.",
+    )
+    noise_kw: float | None = Field(
+        default=None,
+        ge=1e-6,
+        le=_MOST_KW,
+        description="The meter's standard deviation. Default: from the readings.",
+    )
+    loads: float | None = Field(
+        default=None,
+        ge=1e-3,
+        le=1e9,
+        description="Loads behind the meter. Default: what its mean power implies.",
+    )
+
+
+@dataclass(frozen=True)
+class DemandRecord:
+    """One entry a step, measured or simulated. NaN is a missing reading."""
+
+    step_s: float
+    reading_kw: Floats
+    ambient_c: Floats
+    true_kw: Floats | None
+    noise_kw: float
+    label: str
+    notes: list[str]
+
+
+def read_demand(settings: DemandFile, weather: WeatherFile) -> DemandRecord:
+    """Each row goes to the nearest step. Rows that share one are averaged; a step with none is missing."""
+    table, times = open_series(settings, "data")
+    if not times:
+        raise InputError(
+            f"{table.name}: found no column of times. {table.listing()} Name one in data.time_column."
+        )
+    timeline = read_times(table, times, settings.date_order, settings.timezone)
+    notes = table.notes + timeline.notes
+    truth = table.column(settings.true_column) if settings.true_column else table.find("true_kw")
+    power = _power_column(table, settings, [*times, truth])
+    row_s = usual_step_s(timeline.seconds)
+    reading_kw = _kilowatts(table, power, settings, row_s)[timeline.rows]
+    series = Series.of(table.name, "data", timeline, reading_kw)
+    start_s, step_s = series.locate(settings.start, settings.date_order), settings.step_s or row_s
+    steps = _count_steps(table.name, series.seconds[-1] - start_s, step_s)
+    slot = np.floor((timeline.seconds - start_s + min(row_s, step_s) / 2) / step_s)
+
+    def on_grid(values: Floats) -> Floats:
+        known = ~np.isnan(values) & (slot >= 0) & (slot < steps)
+        rows = np.bincount(slot[known].astype(np.int64), minlength=steps)
+        return np.bincount(slot[known].astype(np.int64), values[known], steps) / np.where(rows, rows, np.nan)
+
+    reading_kw = on_grid(reading_kw)
+    if (read := int(np.isfinite(reading_kw).sum())) < _LEAST_READINGS:
+        raise InputError(f"{table.name}: {read} readings, but at least {_LEAST_READINGS} are needed.")
+    if read < steps:
+        notes.append(
+            f"{table.name}: {steps - read:,} of {steps:,} steps have no reading, and correct nothing."
+        )
+    true_kw = None if truth is None else on_grid(_kilowatts(table, truth, settings, row_s)[timeline.rows])
+    if true_kw is not None and np.isnan(true_kw).all():
+        raise InputError(f"{table.name}: the column of true demand is empty. Fill it in, or remove it.")
+    start = series.show(start_s).removesuffix(" s")
+    if weather.file is None:
+        ambient = read_weather(
+            _same_file(table, settings, weather, [*times, power, truth], start), step_s, steps
+        )
+    else:
+        dated = weather.start or (start if series.kind == "date" else None)
+        ambient = read_weather(weather.model_copy(update={"start": dated}), step_s, steps)
+        notes.append(f"The outdoor temperature is from {ambient.label}.")
+    notes += [note for note in ambient.notes if note not in notes]
+    noise_kw = settings.noise_kw or _noise_kw(reading_kw)
+    return DemandRecord(step_s, reading_kw, ambient.values, true_kw, noise_kw, table.name, notes)
+
+
+def _count_steps(name: str, span_s: float, step_s: float) -> int:
+    if not 0.1 <= step_s <= 3600:
+        raise InputError(
+            f"{name}: rows are {step_s:g} s apart, but the step must be from 0.1 to 3600 s. "
+            "Check the times, or set data.step_s."
+        )
+    steps = int(span_s / step_s + 1e-6) + 1
+    if steps > _limits.DEMAND_STEPS:
+        raise InputError(
+            f"{name}: {steps:,} steps of {step_s:g} s, over the limit of {_limits.DEMAND_STEPS:,}. "
+            "Look for a stray time, or raise data.step_s."
+        )
+    return steps
+
+
+def _unit_in(header: str) -> str | None:
+    found = re.findall(r"(?<![a-z])[km]?wh?(?![a-z])", re.sub("(?<=[a-z]{2})(?=[KMW])", " ", header).lower())
+    return found[-1] if found else None
+
+
+def _power_column(table: Table, settings: DemandFile, taken: list[int | None]) -> int:
+    if settings.column is not None:
+        return table.column(settings.column)
+    if (named := table.find("power_kw")) is not None:
+        return named
+    free = [column for column in range(len(table.headers)) if column not in taken]
+    with_unit = [column for column in free if _unit_in(table.headers[column])]
+    by_word = [column for column in with_unit or free if _POWER.search(key(table.headers[column]))]
+    if len(by_word) != 1:
+        raise InputError(
+            f"{table.name}: cannot tell which column holds the power. {table.listing()} "
+            "Name it with --column power_kw=NAME (in a scenario, the key data.column)."
+        )
+    return by_word[0]
+
+
+def _kilowatts(table: Table, column: int, settings: DemandFile, row_s: float) -> Floats:
+    unit = (settings.unit or _unit_in(table.headers[column]) or "").lower()
+    if not unit:
+        raise InputError(
+            f"{table.name}: {table.title(column)} has no unit. Set data.unit to W, kW or MW, "
+            "or to Wh, kWh or MWh for the energy of each row."
+        )
+    values = table.numbers(column)
+    if (huge := np.abs(values) > _MOST_KW).any():
+        raise InputError(
+            f"{table.place(int(huge.argmax()))}: {table.title(column)} is {values[huge][0]:g}, which no "
+            "fleet draws. Correct it, or leave the cell empty."
+        )
+    if not unit.endswith("h"):
+        return values * _KILO[unit]
+    change = np.diff(values[~np.isnan(values)])
+    if len(change) >= _LEAST_READINGS and change.any() and ((change >= 0).all() or (change <= 0).all()):
+        raise InputError(
+            f"{table.name}: {table.title(column)} only moves one way, like a meter's running total. "
+            "Give the energy of each row, or the power."
+        )
+    return values * _KILO[unit[:-1]] * 3600 / (row_s or 1.0)
+
+
+def _same_file(
+    table: Table, settings: DemandFile, weather: WeatherFile, taken: list[int | None], start: str
+) -> WeatherFile:
+    """Settings that read the outdoor temperature from beside the power."""
+    column = weather.column
+    if column is None:
+        free = [c for c in range(len(table.headers)) if c not in taken]
+        if not free:
+            raise InputError(
+                f"{table.name}: there is no column of outdoor temperature. {table.listing()} "
+                "Add one called ambient_c, or set weather.file."
+            )
+        if len(free) == 1 and not table.headers[free[0]]:
+            column = str(free[0] + 1)
+    shared = settings.model_dump(include={"file", "sheet", "time_column", "date_order", "timezone"})
+    return weather.model_copy(update={**shared, "start": start, "column": column})
+
+
+def _noise_kw(reading_kw: Floats) -> float:
+    """From the changes between neighbours, by their median, which outliers hardly move."""
+    known = reading_kw[~np.isnan(reading_kw)]
+    change = np.abs(np.diff(known))
+    typical = np.median(change) / 0.6745 or np.sqrt(np.mean(change**2))
+    return float(max(typical / np.sqrt(2), 1e-4 * np.abs(known).mean(), 1e-6))

@@ -1,0 +1,78 @@
+"""An uncontrolled fleet: the plant of a demand study, and the runs that identify its models."""
+
+import math
+from collections.abc import Iterable, Iterator
+from itertools import islice, repeat
+
+import numpy as np
+
+from aggregator._arrays import Bools, Floats
+from aggregator._errors import InputError
+from aggregator.estimation._markov import MarkovModel, batch_of, identify_markov
+from aggregator.io._demand_file import DemandRecord
+from aggregator.io._demand_scenario import DemandScenario
+from aggregator.io._weather import read_weather
+from aggregator.loads._fleet import Fleet
+from aggregator.loads._presets import draw_fleet
+from aggregator.loads._thermal import duty_cycle, next_temperature, theta_of
+from aggregator.loads._thermostat import next_mode, soc_of, span_c
+
+_LONGEST_STEP_S = 4.0  # thermostats are looked at this often, however slow the meter
+
+
+def free_run(
+    fleet: Fleet, ambient_c: Iterable[float], step_s: float, rng: np.random.Generator
+) -> Iterator[tuple[Floats, Bools]]:
+    """Each step's SOC and mode (eqs. 24 and 25), from a start at random points of the cycles."""
+    theta, span = np.asfortranarray(theta_of(fleet, step_s)), span_c(fleet)
+    temperature_c: Floats = fleet.setpoint_c + (rng.random(len(fleet)) - 0.5) * span
+    on = None
+    for outdoor_c in ambient_c:
+        if on is None:
+            on = rng.random(len(fleet)) < duty_cycle(fleet, outdoor_c)
+        soc = soc_of(temperature_c, fleet.setpoint_c, span)
+        on = next_mode(soc, on)
+        yield soc, on
+        temperature_c = next_temperature(theta, temperature_c, on, outdoor_c)
+
+
+def simulate_demand(scenario: DemandScenario) -> DemandRecord:
+    """The true demand, and a meter's noisy readings of it."""
+    loads, meter = (np.random.default_rng([scenario.seed, stream]) for stream in range(2))
+    steps, weather, noise = (
+        int(scenario.duration_s / scenario.step_s + 1e-9),
+        scenario.weather,
+        scenario.noise,
+    )
+    phase = 2 * np.pi * scenario.step_s * np.arange(steps) / weather.period_s
+    ambient_c: Floats = weather.ambient_c + weather.swing_c * np.sin(phase)
+    notes = []
+    if weather.file:
+        sampled = read_weather(weather, scenario.step_s, steps)
+        ambient_c, notes = sampled.values, sampled.notes
+    fleet = draw_fleet(scenario.fleet.preset, [0] * scenario.fleet.loads, loads)
+    parts = math.ceil(scenario.step_s / _LONGEST_STEP_S)
+    finer_c = (value for value in ambient_c for _ in range(parts))
+    history = islice(free_run(fleet, finer_c, scenario.step_s / parts, loads), 0, None, parts)
+    true_kw = np.array([fleet.rated_kw @ on for _, on in history])
+    if not true_kw.any():
+        raise InputError(
+            f"No load ever runs at {ambient_c.min():.3g} to {ambient_c.max():.3g} °C. "
+            "Change fleet.preset or weather.ambient_c."
+        )
+    noise_kw = noise.measurement * float(true_kw.mean())
+    error_kw = meter.normal(0, noise_kw, steps)
+    error_kw[meter.random(steps) < noise.outliers] *= noise.outlier_size
+    error_kw[meter.random(steps) < noise.missing] = np.nan
+    label = f"{len(fleet):,} synthetic {scenario.fleet.preset}"
+    return DemandRecord(scenario.step_s, true_kw + error_kw, ambient_c, true_kw, noise_kw, label, notes)
+
+
+def identify_models(scenario: DemandScenario, ambient_c: Floats, bins: int, step_s: float) -> MarkovModel:
+    """A model of one average load at each temperature, from a fleet that is not the plant's."""
+    rng, size = np.random.default_rng([scenario.seed, 2]), scenario.models
+    fleet = draw_fleet(scenario.fleet.preset, [0] * size.loads, rng)
+    parts = math.ceil(step_s / _LONGEST_STEP_S)
+    runs = (free_run(fleet, repeat(value, size.steps), step_s / parts, rng) for value in ambient_c)
+    models = batch_of([identify_markov(run, fleet.rated_kw, bins) for run in runs])
+    return models.over(parts).resized(1 / size.loads)
