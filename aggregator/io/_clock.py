@@ -34,9 +34,11 @@ def find_zone(name: str) -> ZoneInfo:
     return ZoneInfo(found)
 
 
-def runs_backwards(times_s: Floats) -> bool:
+def runs_backwards(times_s: Floats, of_day: bool) -> bool:
     """Whether the rows come newest first."""
     steps = np.diff(times_s)
+    if of_day:
+        steps = steps[np.abs(steps) < DAY_S / 2]  # midnight looks like a step the other way
     return bool((steps < 0).sum() > (steps > 0).sum())
 
 

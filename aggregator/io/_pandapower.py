@@ -18,8 +18,20 @@ from aggregator.loads._topology import Feeder, Supply, join
 
 Elements = dict[int, dict[str, Any]]
 
-_TABLES = ("bus", "bus_geodata", "line", "impedance", "tcsc", "switch", "trafo", "trafo3w")
-_TABLES += ("ext_grid", "gen", "load", "asymmetric_load")
+_TABLES = (
+    "bus",
+    "bus_geodata",
+    "line",
+    "impedance",
+    "tcsc",
+    "switch",
+    "trafo",
+    "trafo3w",
+    "ext_grid",
+    "gen",
+    "load",
+    "asymmetric_load",
+)
 # Table, the letter that switches know it by, and each lower winding's bus and rating.
 _WINDINGS = (
     ("trafo", "t", "lv_bus", "sn_mva"),

@@ -1,6 +1,5 @@
 """What the time columns of a table say, row by row, before any sorting."""
 
-import re
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
@@ -11,7 +10,7 @@ from aggregator._errors import InputError
 from aggregator.io._clock import HOUR_S, usual_step_s
 from aggregator.io._stamps import DAY_S, Stamps, civil_s, parse_stamps
 from aggregator.io._table import Table
-from aggregator.io._values import kind_of, quoted
+from aggregator.io._values import key, quoted, words
 
 DateOrder = Literal["dmy", "mdy"]
 ORDER_CURE = "Give --date-order dmy or mdy (in a scenario, the key date_order)."
@@ -36,22 +35,21 @@ class Readings:
     notes: list[str] = field(default_factory=list)
 
 
-def read_column(table: Table, column: int, date_order: str | None) -> Readings:
+def _read_column(table: Table, column: int, date_order: str | None) -> Readings:
     """One column of dates, clock times or numbers."""
     cells = table.text(column)
-    kinds = [kind_of(cell) for cell in cells[:: max(1, len(cells) // 50)].tolist()]
-    if 2 * kinds.count("number") > len(kinds) - kinds.count("empty"):
+    if table.kind(column) == "number":
         return _from_numbers(table, column)
     stamps = parse_stamps(cells, lambda row: f"{table.place(row)}: {table.title(column)}")
     dated = stamps.year > 0
+    offset_s = None if np.isnan(stamps.offset_s).all() else stamps.offset_s
     if not dated.any():
-        return Readings("clock", stamps.clock_s)
+        return Readings("clock", stamps.clock_s, None if offset_s is None else np.nan_to_num(offset_s))
     if len(bare := np.flatnonzero(~dated & ~np.isnan(stamps.clock_s))):
         raise InputError(
             f"{table.place(bare[0])}: {quoted(cells[bare[0]])} has no date, though other rows do. "
             "Write every time the same way."
         )
-    offset_s = None if np.isnan(stamps.offset_s).all() else stamps.offset_s
     if offset_s is not None and len(bare := np.flatnonzero(dated & np.isnan(offset_s))):
         raise InputError(
             f"{table.place(bare[0])}: {quoted(cells[bare[0]])} has no time zone, though other "
@@ -61,32 +59,33 @@ def read_column(table: Table, column: int, date_order: str | None) -> Readings:
 
 
 def read_columns(table: Table, columns: list[int], date_order: str | None) -> Readings:
-    """One column, or a column of dates and one of clock times."""
+    """One column, or a column of dates and one of times of day."""
     if len(columns) == 1:
-        return read_column(table, columns[0], date_order)
-    clocks = [c for c in columns if _first_kind(table, c) == "clock"] or columns[-1:]
-    dates = [c for c in columns if c not in clocks]
-    if len(clocks) == len(dates) == 1:
-        clock = read_column(table, clocks[0], None)
-        if clock.kind == "elapsed" and np.nanmax(clock.clock_s, initial=0) <= 1:
-            clock = Readings("clock", np.round(clock.clock_s * DAY_S))
-        if _first_kind(table, dates[0]) == "number":
-            date = _from_numbers(table, dates[0], whole_days=True)
-        else:
-            stamps = parse_stamps(table.text(dates[0]), lambda row: f"{table.place(row)}: the date")
-            date = _settle_order(table, dates[0], replace(stamps, clock_s=clock.clock_s), date_order)
-            clock = replace(clock, clock_s=clock.clock_s * 0)  # already added; NaN stays NaN
-        if date.kind == "date" and (clock.kind == "clock" or np.nanmax(clock.clock_s, initial=0) == 0):
-            return replace(date, clock_s=date.clock_s + clock.clock_s)
+        return _read_column(table, columns[0], date_order)
+    dates, clocks = columns[:2][:: -1 if table.kind(columns[0]) == "clock" else 1]
+    clock = _read_column(table, clocks, None)
+    clock_s, latest_s = clock.clock_s, np.nanmax(clock.clock_s, initial=0)
+    if clock.kind == "elapsed" and latest_s <= 1:
+        clock_s = np.round(clock_s * DAY_S)  # a spreadsheet's fractions of a day
+    is_clock = (
+        clock.kind == "clock" or latest_s <= 1 or (_unit_s(table.headers[clocks]) and latest_s <= DAY_S)
+    )
+    if is_clock and len(columns) == 2 and table.kind(dates) == "date":
+        stamps = parse_stamps(table.text(dates), lambda row: f"{table.place(row)}: {table.title(dates)}")
+        date = _settle_order(table, dates, replace(stamps, clock_s=clock_s), date_order)
+        return replace(
+            date, clock_s=np.where(np.isnan(clock_s), np.nan, date.clock_s), offset_s=clock.offset_s
+        )
+    if (
+        is_clock
+        and len(columns) == 2
+        and (date := _from_numbers(table, dates, whole_days=True)).kind == "date"
+    ):
+        return replace(date, clock_s=date.clock_s + clock_s)
     raise InputError(
         f"{table.name}: {' and '.join(map(table.title, columns))} are not a date and a time of "
         "day. Put both in one column, like 2024-01-31 09:00:00."
     )
-
-
-def _first_kind(table: Table, column: int) -> str:
-    kinds = (kind_of(cell) for cell in table.text(column)[:200].tolist())
-    return next((kind for kind in kinds if kind != "empty"), "empty")
 
 
 def _settle_order(table: Table, column: int, stamps: Stamps, date_order: str | None) -> Readings:
@@ -103,7 +102,11 @@ def _settle_order(table: Table, column: int, stamps: Stamps, date_order: str | N
             f"{table.place(row)}: {quoted(table.text(column)[row])} is not a possible date{how}. "
             "Correct it, or the date order (--date-order, or the key date_order)."
         )
-    if len(possible) == 1 or stamps.dotted.any() or np.array_equal(*times.values(), equal_nan=True):
+    if (
+        len(possible) == 1
+        or stamps.dotted.any()
+        or np.array_equal(times["dmy"], times["mdy"], equal_nan=True)
+    ):
         return Readings("date", times[possible[0]])
     row = int(np.flatnonzero(dated & (times["dmy"] != times["mdy"]))[0])
     example = quoted(table.text(column)[row])
@@ -137,11 +140,10 @@ def _from_numbers(table: Table, column: int, whole_days: bool = False) -> Readin
     for per_second in (1.0, 1e3, 1e6, 1e9):
         if low >= 3e8 * per_second and high < 7e9 * per_second:
             return Readings("date", values / per_second, np.zeros(len(values)))
-    words = re.findall(r"[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", table.headers[column]).lower())
-    unit_s = next((_UNIT_S[word] for word in reversed(words) if word in _UNIT_S), None)
+    unit_s, is_date = _unit_s(table.headers[column]), "date" in key(table.headers[column])
     # Days that step by seconds or minutes have endless decimals, and seconds have few.
     endless = step < 1 and np.abs(known * 100 - np.round(known * 100)).max() > 1e-4
-    in_days = whole_days or "date" in words or (endless and (step > 0.01 or not _is_round(known)))
+    in_days = whole_days or is_date or (endless and (step > 0.01 or not _is_round(known)))
     if unit_s in (None, DAY_S) and low >= SPREADSHEET_1970 and high < 80000 and in_days:
         note = f"{table.name}: {table.title(column)} was read as spreadsheet day numbers."
         return Readings("date", _days_s(values - SPREADSHEET_1970, step), notes=[note])
@@ -149,6 +151,10 @@ def _from_numbers(table: Table, column: int, whole_days: bool = False) -> Readin
         note = f"{table.name}: {table.title(column)} was read as fractions of a day."
         return Readings("clock", _days_s(values, step), notes=[note])
     return Readings("elapsed", values * (unit_s or 1.0))
+
+
+def _unit_s(header: str) -> float | None:
+    return next((_UNIT_S[word] for word in reversed(words(header)) if word in _UNIT_S), None)
 
 
 def _is_round(values: Floats) -> bool:

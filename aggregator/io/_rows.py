@@ -4,6 +4,7 @@ import csv
 import datetime as dt
 import io
 import re
+import unicodedata
 import warnings
 import zipfile
 from collections import Counter
@@ -38,6 +39,14 @@ class Rows:
     notes: list[str] = field(default_factory=list)
     data_sheets: list[str] = field(default_factory=list)
     """The sheet that was read, and those that hold as much data."""
+
+
+def check_cell_count(count: int, name: str) -> None:
+    if count > _limits.TABLE_CELLS:
+        raise InputError(
+            f"{name}: the table has over {_limits.TABLE_CELLS:,} cells, which is the limit. "
+            "Keep only the columns and the period that you need."
+        )
 
 
 def text_rows(text: str, name: str) -> Rows:
@@ -80,7 +89,8 @@ def _is_one_column_with_decimal_commas(lines: list[str], body: list[str]) -> boo
     """A header of one name over lines such as `-0,25`."""
     if not body or not all(re.fullmatch(r"-?\d+(,\d+)?", line.strip()) for line in body):
         return False
-    return "," not in lines[0] and len({line.split(",")[0] for line in body}) < len(body)
+    units = {line.strip().split(",")[0] for line in body}  # times would all differ
+    return "," not in lines[0] and (len(units) < len(body) or units <= {"0", "-0", "1", "-1"})
 
 
 def _lines(text: str) -> Iterator[io.StringIO]:
@@ -122,13 +132,12 @@ def _text_blocks(text: str, separator: str, name: str) -> Iterator[Block]:
 
 def _crowded_line(text: str, separator: str) -> int | None:
     """The first line with too many columns, found before the csv module makes a list of them."""
-    for probe in range(0, len(text), _limits.TABLE_COLUMNS):
-        if text.find("\n", probe, probe + _limits.TABLE_COLUMNS // 2) < 0:
-            start = text.rfind("\n", max(0, probe - _limits.TABLE_COLUMNS), probe) + 1 or probe
-            end = text.find("\n", probe, probe + 64 * _limits.TABLE_COLUMNS)
-            end = end if end >= 0 else probe + 64 * _limits.TABLE_COLUMNS
-            if text.count(separator, start, end) >= _limits.TABLE_COLUMNS:
-                return text.count("\n", 0, probe) + 1
+    probe = 0
+    while probe < len(text):
+        start, end = text.rfind("\n", 0, probe) + 1, text.find("\n", probe) + 1 or len(text)
+        if text.count(separator, start, end) >= _limits.TABLE_COLUMNS:
+            return text.count("\n", 0, start) + 1
+        probe = end + _limits.TABLE_COLUMNS - 1  # no line that long fits between two probes
     return None
 
 
@@ -195,6 +204,7 @@ def _choose_sheet(sheets: list[Any], name: str, wanted: str | None) -> tuple[Any
 
 def _sheet_blocks(sheet: Any, name: str) -> Iterator[Block]:
     source = sheet.iter_rows(max_row=None, values_only=True)
+    count = 0
     for before in range(0, _SHEET_ROWS, _BLOCK_ROWS):
         try:
             with warnings.catch_warnings(action="ignore"):
@@ -203,6 +213,8 @@ def _sheet_blocks(sheet: Any, name: str) -> Iterator[Block]:
             raise _damaged(name) from error
         if not rows:
             return
+        count += sum(map(len, rows))  # cells far to the right make even blank rows wide
+        check_cell_count(count, name)
         yield rows, np.arange(before + 1, before + 1 + len(rows))
 
 
@@ -215,4 +227,4 @@ def _cell_text(cell: object) -> str:
     if isinstance(cell, dt.timedelta):
         minutes, seconds = divmod(round(cell.total_seconds(), 3), 60)
         return f"{minutes // 60:02.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"
-    return str(cell).replace("\x00", "")
+    return unicodedata.normalize("NFC", cell) if isinstance(cell, str) else str(cell)

@@ -2,7 +2,7 @@
 
 import datetime as dt
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
@@ -15,8 +15,8 @@ from aggregator.io._clock import HOUR_S, usual_step_s
 from aggregator.io._readings import ORDER_CURE
 from aggregator.io._stamps import DAY_S, Stamps, civil_s, parse_stamp
 from aggregator.io._table import Table, read_table
-from aggregator.io._times import Timeline, find_time_columns
-from aggregator.io._values import kind_of, quoted
+from aggregator.io._times import Timeline, find_time_columns, runs_on
+from aggregator.io._values import quoted
 
 _EPOCH = dt.datetime(1970, 1, 1)
 _SLACK_S = 1e-4  # so that 0.1 * 3 finds the sample at 0.3
@@ -70,6 +70,7 @@ class Series:
     values: Floats
     origin_utc_s: float | None = None
     swapped_s: float = 0.0
+    notes: list[str] = field(default_factory=list)
 
     @classmethod
     def of(cls, name: str, section: str, timeline: Timeline, values: Floats) -> "Series":
@@ -80,7 +81,11 @@ class Series:
         origin = timeline.origin
         utc_s = origin.timestamp() if origin is not None and origin.tzinfo else None
         times = timeline.seconds[known], timeline.clock_s[known]
-        return cls(name, section, timeline.kind, *times, values[known], utc_s, timeline.swapped_s)
+        series = cls(name, section, timeline.kind, *times, values[known], utc_s, timeline.swapped_s)
+        if not known.all():
+            begins = "" if known[0] else f" The {section} begins at {series.show(series.seconds[0])}."
+            series.notes.append(f"{name}: {(~known).sum():,} of {len(known):,} times have no value.{begins}")
+        return series
 
     def show(self, time_s: float) -> str:
         """A time as the file's clock had it."""
@@ -218,24 +223,24 @@ def open_series(settings: SeriesFile, section: str) -> tuple[Table, list[int]]:
         )
     if settings.time_column is not None:
         return table, [table.column(settings.time_column)]
-    if found := find_time_columns(table):
+    found = find_time_columns(table)
+    if found is None:
+        # With no name to go by, the time is the first column, if its numbers run on.
+        found = [c for c in number_columns(table, [])[:1] if len(table.headers) > 2] or [0]
+        if len(table.headers) < 2 or not runs_on(table, found[0]):
+            return table, []
+    elif not any(table.kind(c) in ("date", "clock") for c in range(len(table.headers)) if c not in found):
         return table, found
-    for column in number_columns(table, [])[:1] if len(table.headers) > 2 else range(len(table.headers) - 1):
-        steps = np.diff(table.numbers(column)[:200])
-        if max((steps > 0).sum(), (steps < 0).sum()) >= 0.9 * len(steps):
-            table.notes.append(f"{table.name}: {table.title(column)} was taken as the time.")
-            return table, [column]
-    return table, []
+    titles = " and ".join(map(table.title, found))
+    table.notes.append(
+        f"{table.name}: the time was taken from {titles}. If that is wrong, set {section}.time_column."
+    )
+    return table, found
 
 
 def number_columns(table: Table, but: list[int]) -> list[int]:
     """The columns that hold numbers, without those that only count the rows."""
-    found = []
-    for column in range(len(table.headers)):
-        cells = table.text(column)
-        kinds = [kind_of(cell) for cell in cells[:: max(1, len(table) // 100)].tolist()]
-        if column not in but and kinds.count("number") > kinds.count("text") + kinds.count("clock"):
-            found.append(column)
+    found = [c for c in range(len(table.headers)) if c not in but and table.kind(c) == "number"]
     return [column for column in found if not _counts_rows(table, column)] or found
 
 

@@ -51,7 +51,7 @@ def read_signal(settings: SignalFile, step_s: float, steps: int) -> Sampled:
     """The signal at `start + k * step_s`: the latest sample at or before that time."""
     table, time_columns = open_series(settings, "signal")
     timeline = _timeline(table, time_columns, settings)
-    notes = table.notes + timeline.notes
+    notes = list(timeline.notes)
     days = [c for c, header in enumerate(table.headers) if c not in time_columns and _names_a_day(header)]
     if days and settings.column is None:
         series = _day_by_day(table, timeline, days, settings, notes)
@@ -63,7 +63,7 @@ def read_signal(settings: SignalFile, step_s: float, steps: int) -> Sampled:
     values, gaps = series.sample(times_s, settings.max_gap_s, _LEAST_GAP_S, settings.interpolate)
     # A date that reads both ways is best shown as the user gave it.
     since = settings.start if series.swapped_s and settings.start else series.show(start_s)
-    return Sampled(values, f"{table.name} from {since}", notes + gaps)
+    return Sampled(values, f"{table.name} from {since}", table.notes + notes + series.notes + gaps)
 
 
 def _timeline(table: Table, columns: list[int], settings: SignalFile) -> Timeline:
@@ -137,10 +137,10 @@ def _day_by_day(
     values = np.concatenate(
         [_values(table, columns[day], settings, notes)[timeline.rows] for day in order[::-1]]
     )
-    known = np.flatnonzero(~np.isnan(values))
-    clock_s, first = np.unique(clock_s[known], return_index=True)
+    filled_first = np.argsort(np.isnan(values), kind="stable")
+    clock_s, first = np.unique(clock_s[filled_first], return_index=True)
     joined = Timeline(np.round(clock_s - midnights_s.min(), 6), first, None, [], "date", clock_s, swapped_s)
-    return Series.of(table.name, "signal", joined, values[known[first]])
+    return Series.of(table.name, "signal", joined, values[filled_first[first]])
 
 
 def _days(table: Table, columns: list[int], date_order: str | None, notes: list[str]) -> tuple[Floats, float]:

@@ -1,5 +1,6 @@
 """The one reader of tables: CSV in any dialect, and .xlsx."""
 
+from collections import Counter
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from itertools import chain
@@ -7,13 +8,14 @@ from pathlib import Path
 
 import numpy as np
 
-from aggregator import _limits
 from aggregator._arrays import Floats, Ints
 from aggregator._errors import InputError
 from aggregator.io._layout import find_layout
-from aggregator.io._rows import SAMPLE_ROWS, Block, Row, Rows, sheet_rows, text_rows
+from aggregator.io._rows import SAMPLE_ROWS, Block, Row, Rows, check_cell_count, sheet_rows, text_rows
 from aggregator.io._text import decode, read_bytes
-from aggregator.io._values import TEXT, Texts, decimal_marks, key, quoted, to_numbers
+from aggregator.io._values import TEXT, Kind, Texts, decimal_marks, key, kind_of, quoted, to_numbers
+
+_TOTALS = ("total", "totals", "grandtotal", "sum", "summe", "average", "mean")
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,13 +102,24 @@ class Table:
         """A column as it was written, as an array of strings."""
         return self.cells[:, column]
 
+    def kind(self, column: int) -> Kind:
+        """What most of a column's filled cells look like."""
+        sample = self.text(column)[:: max(1, len(self) // 100)].tolist() + self.text(column)[:20].tolist()
+        kinds = Counter(kind for cell in sample if (kind := kind_of(cell)) != "empty")
+        return kinds.most_common(1)[0][0] if kinds else "empty"
+
     def numbers(self, column: int) -> Floats:
         """A column as numbers: NaN where a cell is empty or says so (`n/a`, `null`)."""
-        return to_numbers(
-            self.text(column),
-            self._decimal_marks,
-            lambda row: f"{self.place(row)}: {self.title(column)}",
-        )
+        cells, title = self.text(column), self.title(column)
+        own = decimal_marks(cells[:: max(1, len(cells) // 500)].tolist())
+        marks = own or self._decimal_marks
+        values = to_numbers(cells, marks, lambda row: f"{self.place(row)}: {title}")
+        other = "." if marks == {","} else ","
+        if not own and len(marks) == 1 and (np.strings.find(cells, other) >= 0).any():
+            note = f"{self.name}: in {title}, {other!r} was taken to separate thousands, like elsewhere."
+            if note not in self.notes:
+                self.notes.append(note)
+        return values
 
     def place(self, row: int) -> str:
         return f"{self.name}, line {self.lines[row]}"
@@ -130,6 +143,8 @@ def read_table(path: str | Path, *, sheet: str | None = None, expect: Collection
     units = ([] if layout.units is None else top[layout.units]) + [""] * width
     first = (body, np.array(top_lines[layout.first_data :]))
     cells, lines = _gather(rows, chain([first], rows.blocks), names, layout.header is not None)
+    cells, lines = _trimmed(cells, lines, names, rows)
+    names = names[: cells.shape[1]]
     marks = decimal_marks(cell for row in body[:SAMPLE_ROWS] for cell in row)
     return Table(
         name=rows.name,
@@ -171,11 +186,25 @@ def _top(blocks: Iterator[Block]) -> tuple[list[Row], list[int]]:
 def _width(names: Row, body: list[Row]) -> int:
     """Columns up to the last that has a name or, within the header's reach, data."""
 
-    def used(row: Row) -> int:
-        return max((column + 1 for column, cell in enumerate(row) if cell), default=0)
+    if not names:
+        return max(map(len, body))
+    return max(_used(names), min(max(map(_used, body)), len(names)))
 
-    widest = max(map(used, body))
-    return max(used(names), min(widest, len(names))) if names else widest
+
+def _used(row: Row) -> int:
+    return max((column + 1 for column, cell in enumerate(row) if cell), default=0)
+
+
+def _trimmed(cells: Texts, lines: Ints, names: Row, source: Rows) -> tuple[Texts, Ints]:
+    """Without unnamed empty columns at the right, or a row of totals at the foot."""
+    while cells.shape[1] > max(1, _used(names)) and (cells[:, -1] == "").all():
+        cells = cells[:, :-1]
+    if len(cells) > 2 and key(cells[-1, 0]) in _TOTALS:
+        above, last = ([kind_of(cell) for cell in row] for row in cells[-2:].tolist())
+        if above[0] != "text" or "empty" in last[1:2]:
+            source.notes.append(f"{source.name}: left out the totals on line {lines[-1]}.")
+            return cells[:-1], lines[:-1]
+    return cells, lines
 
 
 def _with_unit(name: str, unit: str) -> str:
@@ -188,11 +217,7 @@ def _gather(source: Rows, blocks: Iterator[Block], names: Row, has_header: bool)
     width, parts, lines, short, count = len(names), [], [], [], 0
     for rows, numbers in blocks:
         count += len(rows) * width
-        if count > _limits.TABLE_CELLS:
-            raise InputError(
-                f"{source.name}: the table has over {_limits.TABLE_CELLS:,} cells, which is the limit. "
-                "Keep only the columns and the period that you need."
-            )
+        check_cell_count(count, source.name)
         if set(map(len, rows)) != {width}:
             short += _square(rows, numbers, width, source)
         flat = list(map(str.strip, chain.from_iterable(rows)))

@@ -16,7 +16,14 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_OTHER_CODE_PAGES = ["cp1251", "cp1253", "cp932", "gbk", "cp949", "cp950"]
+# A code page, the narrower codec that vouches for it, and a word of its script. Statistical
+# detectors need sentences, and get a table's few names wrong.
+_SCRIPTS = (
+    ("cp1251", "cp1251", r"(?<![а-яА-Яё])[А-ЯЁ]?[а-яё]{2,}(?![а-яА-Яё])"),
+    ("cp949", "euc_kr", r"[\uac00-\ud7a3]{2,}"),
+    ("gbk", "gb2312", r"[\u4e00-\u9fff]{2,}"),
+    ("cp932", "cp932", r"[\u3040-\u30ff\u4e00-\u9fff]{2,}"),
+)
 _NOT_TEXT = {
     b"PK\x03\x04": "a zip archive or a workbook. Unpack it, or save it as text",
     b"\x1f\x8b": "compressed with gzip. Unpack it first",
@@ -44,6 +51,8 @@ def read_bytes(path: str | Path, limit_bytes: int = _limits.FILE_BYTES) -> bytes
         raise InputError(f"{path}: no such file. Check the name and the folder.") from None
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
+    except InputError:
+        raise
     except ValueError:
         raise InputError(f"{str(path)!r} is not a valid file name.") from None
 
@@ -102,25 +111,19 @@ def _wide_encoding(data: bytes) -> str | None:
 
 def _decode_legacy(data: bytes) -> tuple[str, str]:
     """Text in a Windows code page, which no file declares, and the code page chosen."""
-    start = max(0, _first_high_byte(data) - 80)
-    sample = data[start : start + _SAMPLE_BYTES]
+    high = re.search(rb"[\x80-\xff]", data)
+    sample = data[high.start() if high else 0 :][:_SAMPLE_BYTES]
     as_utf8 = sample.decode("utf-8", "replace")
     broken = as_utf8.count("\ufffd")
     if data.startswith(codecs.BOM_UTF8) or sum(c > "\x7f" for c in as_utf8) >= 4 * broken:
         strays = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
         return data.decode("utf-8", "surrogateescape").translate(strays), "UTF-8 with stray cp1252"
-    # Western text has single accents among plain letters; other scripts have runs of high bytes.
-    runs = re.findall(rb"[\x80-\xff]+", sample)
-    if sum(len(run) for run in runs if len(run) > 2) > 0.3 * sum(map(len, runs)):
-        from charset_normalizer import from_bytes
-
-        words = b" ".join(dict.fromkeys(re.findall(rb"[\x80-\xff][\x40-\xff]*", sample)[:-1] or runs))
-        if guess := from_bytes(words, cp_isolation=_OTHER_CODE_PAGES).best():
-            return data.decode(guess.encoding, "backslashreplace"), guess.encoding
+    shares = {}
+    for code_page, codec, word in _SCRIPTS:
+        text = sample.decode(codec, "replace")
+        # Western text, decoded so, has lone foreign letters among plain ones.
+        in_words = sum(map(len, re.findall(f"(?<![A-Za-z]){word}(?![A-Za-z])", text)))
+        shares[code_page] = in_words / max(1, sum(c > "\x7f" for c in text))
+    code_page = max(shares, key=shares.__getitem__) if max(shares.values()) > 0.7 else "cp1252"
     # Escapes keep two names apart where the code page has no letter for a byte.
-    return data.decode("cp1252", "backslashreplace"), "cp1252"
-
-
-def _first_high_byte(data: bytes) -> int:
-    found = re.search(rb"[\x80-\xff]", data)
-    return found.start() if found else 0
+    return data.decode(code_page, "backslashreplace"), code_page

@@ -1,6 +1,7 @@
 """A table's rows in the order of time, on a clock that never jumps."""
 
 import datetime as dt
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
@@ -20,11 +21,11 @@ from aggregator.io._clock import (
 )
 from aggregator.io._readings import Readings, read_columns
 from aggregator.io._table import Table
-from aggregator.io._values import key, kind_of, quoted
+from aggregator.io._values import key, quoted
 
-_TIME_NAMES = ("time", "timestamp", "datetime", "date", "t")
-_TIME_NAMES += tuple(f"{stem}{unit}" for stem in ("time", "t") for unit in ("s", "sec", "ms", "min", "h"))
-_TIME_NAMES += ("seconds", "second", "sec", "minutes", "minute", "hours", "hour", "epoch", "zeit")
+_TIME_NAMES = ("time", "timestamp", "datetime", "date", "time_s", "seconds")
+# These could name something else, as T does a temperature, so they count only if their numbers run on.
+_MAYBE_TIME = re.compile(r".*(time|zeit|epoch|elapsed).*|t?(|m?s|sec(ond)?s?|min(ute)?s?|h|hours?|days?)")
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,13 +46,12 @@ class Timeline:
 
 def find_time_columns(table: Table) -> list[int] | None:
     """The column of times, or those of the date and the time of day: by their look, or name."""
-    middle = table.cells[len(table) // 2 :][:5]
-    kinds = [{kind_of(cell) for cell in cells} for cells in middle.T.tolist()]
-    dates = [c for c, kind in enumerate(kinds) if "date" in kind]
-    clocks = [c for c, kind in enumerate(kinds) if "clock" in kind]
-    if full := [c for c in dates if any(":" in cell for cell in middle[:, c].tolist())]:
-        # A spreadsheet writes a bare date with a midnight after it.
-        full = [c for c in full if not clocks or len(set(middle[:, c].tolist())) > 2]
+    kinds = [table.kind(column) for column in range(len(table.headers))]
+    dates, clocks = ([c for c, kind in enumerate(kinds) if kind == wanted] for wanted in ("date", "clock"))
+    middle = table.cells[max(0, len(table) // 2 - 2) :][:5]
+    full = [c for c in dates if any(":" in cell for cell in middle[:, c].tolist())]
+    # A spreadsheet writes a bare date with a midnight after it.
+    full = [c for c in full if not clocks or len(set(middle[:, c].tolist())) > 2]
     if full:
         return full[:1]
     if not dates and (named := table.find("date")) is not None and named not in clocks:
@@ -62,7 +62,20 @@ def find_time_columns(table: Table) -> list[int] | None:
         return dates[:1] + clocks[:1]
     if (named := table.find(*_TIME_NAMES)) is not None:
         return [named]
-    return next(([c] for c, header in enumerate(table.headers) if "time" in key(header)), None)
+    maybe = (
+        c for c, header in enumerate(table.headers) if key(header) and _MAYBE_TIME.fullmatch(key(header))
+    )
+    return next(([c] for c in maybe if runs_on(table, c)), None)
+
+
+def runs_on(table: Table, column: int) -> bool:
+    """Whether a column holds numbers that nearly always rise, or nearly always fall."""
+    if table.kind(column) != "number":
+        return False
+    steps = np.diff(table.numbers(column))
+    return bool(
+        max((steps > 0).sum(), (steps < 0).sum()) >= 0.9 * (np.abs(steps) > 0).sum() > 0.45 * len(steps)
+    )
 
 
 def read_times(
@@ -89,7 +102,7 @@ def read_times(
             f"{table.name}: left out {len(table) - len(rows):,} row(s) with no time, "
             f"the first on line {first}."
         )
-    if runs_backwards(read.clock_s[rows]):
+    if runs_backwards(read.clock_s[rows], read.kind == "clock"):
         rows = rows[::-1]
     steady_s, clock_s, is_utc = _steady(table, read, rows, timezone, notes)
     origin = None
@@ -115,9 +128,10 @@ def _steady(
     """Times that never jump, the wall clock beside them, and whether the first are UTC."""
     clock_s = read.clock_s[rows]
     zone = find_zone(timezone) if timezone else None
+    utc_s: Floats
     if read.kind != "date":
-        clock_s = past_midnights(clock_s) if read.kind == "clock" else clock_s
-        return clock_s, clock_s, False
+        counted_s = past_midnights(clock_s) if read.kind == "clock" else clock_s
+        return counted_s, counted_s, False
     if read.offset_s is not None:
         utc_s = clock_s - read.offset_s[rows]
         return utc_s, utc_to_wall(utc_s, zone) if zone else clock_s, True

@@ -34,6 +34,7 @@ _GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}([, ']\d{3})+(\.\d*)?"),
     ",": re.compile(r"[-+]?[1-9]\d{0,2}([. ']\d{3})+(,\d*)?"),
 }
+_LARGEST = 1e30  # beyond lie only infinity and the fill values of data loggers
 _BLOCK = 1 << 14
 
 
@@ -42,10 +43,15 @@ def key(name: str) -> str:
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
+def words(header: str) -> list[str]:
+    """The words of `timeMs`, `time_ms` or `Time (ms)`, in lower case."""
+    spaced = re.sub("(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKC", header))
+    return re.findall("[a-z]+", spaced.lower())
+
+
 def temperature_unit(header: str) -> str | None:
     """C, F or K, if a header such as `Outdoor (°F)`, `ambient_c` or `tempF` names one."""
-    spaced = re.sub("(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKC", header))
-    for word in reversed(re.findall("[a-z]+", spaced.lower())):
+    for word in reversed(words(header)):
         if found := re.fullmatch("(?:deg(?:rees?)?|temp|tmp|o)?(c|f|k|celsius|fahrenheit|kelvin)", word):
             return found[1][0].upper()
     return None
@@ -85,9 +91,8 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
     return marks
 
 
-def to_numbers(cells: Texts, file_marks: set[str], where: Callable[[int], str]) -> Floats:
-    """Finite numbers, with NaN for missing ones. `where` names a row for a message."""
-    marks = decimal_marks(cells[:: max(1, len(cells) // 500)].tolist()) or file_marks
+def to_numbers(cells: Texts, marks: set[str], where: Callable[[int], str]) -> Floats:
+    """Finite numbers, or NaN if missing. `marks` settle `1,500`; `where` names a row for a message."""
     values = np.empty(len(cells))
     for start in range(0, len(cells), _BLOCK):
         block = cells[start : start + _BLOCK]
@@ -112,7 +117,7 @@ def _plain_numbers(cells: Texts, marks: set[str]) -> Floats:
         raise ValueError
     with np.errstate(over="ignore"):
         values: Floats = np.where(cells == "", "nan", cells).astype(float)
-    if np.isinf(values).any():
+    if (np.abs(values) > _LARGEST).any():
         raise ValueError
     return values
 
@@ -144,6 +149,6 @@ def _number(cell: str, marks: set[str]) -> float:
         value = float(cell.replace(",", ".").replace("_", "?"))
     except ValueError:
         value = np.inf
-    if np.isinf(value):
-        raise ValueError("which is not a finite number. Correct it, or leave the cell empty.")
+    if abs(value) > _LARGEST:
+        raise ValueError("which is not a usable number. Correct it, or leave the cell empty.")
     return value

@@ -66,7 +66,7 @@ def read_weather(settings: WeatherFile, step_s: float, steps: int, lead_steps: i
         series = _repeated(series, whole_year_s, int(years[0]) - 1, int(years[1]) + 1)
     values, gaps = series.sample(times_s[lead_steps:], settings.max_gap_s, _LEAST_GAP_S, interpolate=True)
     lead = np.interp(times_s[:lead_steps], series.seconds, series.values)
-    return Sampled(np.concatenate([lead, values]), label, notes + gaps)
+    return Sampled(np.concatenate([lead, values]), label, notes + series.notes + gaps)
 
 
 def _whole_year_s(series: Series) -> float:
@@ -156,8 +156,8 @@ def _table_file(settings: WeatherFile) -> tuple[Series, list[str]]:
         )
     timeline = read_times(table, time_columns, settings.date_order, settings.timezone)
     column = _temperature_column(table, time_columns, settings)
-    notes = table.notes + timeline.notes
     raw = table.numbers(column)[timeline.rows]
+    notes = list(table.notes)
     raw[np.isin(raw, _NO_READING)] = np.nan
     series = Series.of(table.name, "weather", timeline, raw)
     unit = settings.unit or temperature_unit(table.headers[column]) or _assume_celsius(series, notes)
@@ -171,10 +171,10 @@ def _table_file(settings: WeatherFile) -> tuple[Series, list[str]]:
     series = replace(series, values=(series.values - offset) / factor)
     if folded := _as_typical_year(series):
         return folded, [
-            *table.notes,
+            *notes,
             f"{table.name}: its months come from several years, and were read as one.",
         ]
-    return series, notes
+    return series, notes + timeline.notes
 
 
 def _temperature_column(table: Table, time_columns: list[int], settings: WeatherFile) -> int:
@@ -220,4 +220,4 @@ def _as_typical_year(series: Series) -> Series | None:
     )
     if len(first) < len(months) or len(first) < 8700:
         return None
-    return Series(series.name, "weather", "year", clock_s, clock_s, series.values[first])
+    return Series(series.name, "weather", "year", clock_s, clock_s, series.values[first], notes=series.notes)

@@ -41,7 +41,8 @@ def add_feeder(
         anyway = int((uncontrolled_kw > rating_kw).sum())
         page.notes(
             [
-                f"With control, {len(over)} transformer(s) peak above their rating: {names}. Without it, {anyway} do."
+                f"With control, {len(over)} transformer(s) peak above their rating: {names}. "
+                f"Without it, {anyway} do."
             ],
             warning=True,
         )

@@ -1,0 +1,80 @@
+"""Time and memory to read a synthetic 2-second signal: a month, and ten times a month."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+from _common import arguments, hardware, print_table
+
+# Each file is read in a process of its own, so that the peak memory is that file's.
+READER = """
+import json, resource, sys, time
+from aggregator.io._signal import SignalFile, read_signal
+def peak_mb():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+before_mb, began = peak_mb(), time.process_time()
+values = read_signal(SignalFile(file=sys.argv[1]), 2, int(sys.argv[2])).values
+print(json.dumps([time.process_time() - began, peak_mb() - before_mb, values[-1]]))
+"""
+FIRST_DAY = np.datetime64("2021-01-01")
+
+
+def write_rows(path, days, clocks, values):
+    with open(path, "w") as file:
+        file.write("time,signal\n")
+        for day in range(days):
+            date = str(FIRST_DAY + day)
+            file.writelines(f"{date} {clock},{value}\n" for clock, value in zip(clocks, values, strict=True))
+
+
+def write_sheet(path, days, clocks, values):
+    with open(path, "w") as file:
+        file.write("".join(f",{FIRST_DAY + day}" for day in range(days)) + "\n")
+        file.writelines(f"{clock}{f',{value}' * days}\n" for clock, value in zip(clocks, values, strict=True))
+
+
+def write_workbook(path, days, clocks, values):
+    book = openpyxl.Workbook(write_only=True)
+    sheet = book.create_sheet()
+    sheet.append([None, *((FIRST_DAY + day).item() for day in range(days))])
+    for clock, value in zip(clocks, values, strict=True):
+        sheet.append([clock, *[float(value)] * days])
+    book.save(path)
+
+
+def main():
+    quick = arguments(__doc__).parse_args().quick
+    month, samples = (1, 2000) if quick else (31, 43200)
+    clocks = [f"{s // 3600:02}:{s // 60 % 60:02}:{s % 60:02}" for s in range(0, 2 * samples, 2)]
+    values = [f"{value:.6f}" for value in np.random.default_rng(0).uniform(-1, 1, samples)]
+    cases = [
+        ("CSV, time and value", write_rows, [month, 10 * month]),
+        ("CSV, a column a day", write_sheet, [month, 10 * month]),
+        (".xlsx, a column a day", write_workbook, [month]),
+    ]
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "signal"
+        for layout, write, lengths in cases:
+            first = None
+            for days in lengths:
+                write(path, days, clocks, values)
+                command = [sys.executable, "-c", READER, path, str(samples)]
+                cpu_s, memory_mb, last = json.loads(subprocess.check_output(command))
+                if last != float(values[-1]):
+                    raise SystemExit(f"{layout}: read {last} where the file has {values[-1]}")
+                first = first or (cpu_s, max(memory_mb, 1))
+                size_mb = os.path.getsize(path) / 1e6
+                ratios = cpu_s / first[0], memory_mb / first[1]
+                rows.append([layout, days * samples, size_mb, cpu_s, memory_mb, *ratios])
+    headers = ["Layout", "Samples", "File (MB)", "CPU (s)", "Memory (MB)", "Time ratio", "Memory ratio"]
+    print_table(f"Reading a signal ({hardware()})", headers, rows)
+
+
+if __name__ == "__main__":
+    main()

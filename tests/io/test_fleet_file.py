@@ -1,0 +1,62 @@
+import pandas as pd
+import pytest
+
+from aggregator._errors import InputError
+from aggregator.io._feeder import GridFile, read_feeder
+from aggregator.io._fleet import read_fleet
+from aggregator.loads._fleet import Fleet
+
+CLEAN = """load,substation,kind,rated_kw,cop,resistance_c_per_kw,capacitance_kwh_per_c,setpoint_c,deadband_c
+007,01,heating,4.5,2.5,2,10,20,1
+NA,Süd,cooling,0.125,2,90,0.6,-18,2
+"""
+
+
+@pytest.fixture
+def fleet(tmp_path):
+    def read(text, encoding="utf-8", **options):
+        (tmp_path / "fleet.csv").write_text(text, encoding=encoding)
+        return read_fleet(tmp_path / "fleet.csv", **options)
+
+    return read
+
+
+def test_an_untidy_file_gives_the_fleet_of_the_frame(fleet):
+    rows = [
+        ["007", "01", "heating", 4.5, 2.5, 2, 10, 20, 1],
+        ["NA", "Süd", "cooling", 0.125, 2, 90, 0.6, -18, 2],
+    ]
+    header, body = CLEAN.split("\n", 1)
+    expected = Fleet.from_frame(pd.DataFrame(rows, columns=header.split(","))).to_frame()
+    pd.testing.assert_frame_equal(fleet(CLEAN).to_frame(), expected)
+    untidy = f"Our fleet\n\n{header.replace('_', ' ').title()},Min off\n" + body.replace("\n", ",5\n")
+    untidy = untidy.replace(",", " ; ").replace(".", ",").replace("heating", "Heating")
+    notes = []
+    pd.testing.assert_frame_equal(fleet(untidy, "cp1252", notes=notes).to_frame(), expected)
+    assert "not used: 'Min off'" in notes[-1]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("-18,2", "-18,-2", "fleet.csv, line 3: deadband_c is -2"),
+        ("4.5", "4.5 kW", "line 2: rated_kw is '4.5 kW'"),
+        ("cop,", "efficiency,", "no column cop"),
+        ("01,heating", "süd,heating", "line 3: substation 'Süd' is spelt 'süd'"),
+        ("deadband_c\n", "deadband_c\n,,,W,,,,°C,°C\n", r"contradicts rated_kw \(W\)"),
+        ("deadband_c\n", "deadband_c\n,,,kW,,K/kW,kWh/°C,°F,°F\n", r"contradicts deadband_c \(°F\)"),
+        ("substation", "bus", "set grid.file"),
+    ],
+)
+def test_faults(fleet, old, new, message):
+    with pytest.raises(InputError, match=message):
+        fleet(CLEAN.replace(old, new))
+
+
+def test_buses_decide_the_substations(fleet, tmp_path):
+    (tmp_path / "g.csv").write_text("from,to,substation\ngrid,01,A\ngrid,b,B\nb,Süd,\n", encoding="utf-8")
+    feeder = read_feeder(GridFile(file=str(tmp_path / "g.csv")))
+    by_bus = CLEAN.replace("substation", "bus")
+    assert list(fleet(by_bus, feeder=feeder).substation) == ["A", "B"]
+    with pytest.raises(InputError, match=r"fleet.csv: load '007' at bus '1' is on no bus of g.csv"):
+        fleet(by_bus.replace(",01,", ",1,"), feeder=feeder)
