@@ -66,10 +66,15 @@ class Program:
         else:
             for key, (offset, slope, source) in self._map.items():
                 _entries(self._data[key])[:] = offset + slope * flat[source]
+        options = _OPTIONS[self._solver]
+        # Clarabel stalls on about one exponential cone problem in 10,000; shorter steps get through.
+        return self._attempt(options) or (
+            self._solver == "clarabel" and self._attempt(options | {"max_step_fraction": 0.8})
+        )
+
+    def _attempt(self, options: dict[str, Any]) -> bool:
         try:
-            raw = self._chain.solve_via_data(
-                self.problem, dict(self._data), solver_opts=dict(_OPTIONS[self._solver])
-            )
+            raw = self._chain.solve_via_data(self.problem, dict(self._data), solver_opts=dict(options))
             solution = self._chain.invert(raw, self._inverse)
         except cp.SolverError:
             return False

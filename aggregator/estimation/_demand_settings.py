@@ -37,12 +37,13 @@ class Weights(Section):
 class Scheduled(Section):
     """The experts of DFS-T."""
 
-    bins: int = Field(default=6, ge=1, le=40, description="SOC bins for each mode.")
+    bins: int = Field(default=10, ge=1, le=40, description="SOC bins for each mode and group.")
+    groups: int = Field(default=3, ge=1, le=5, description="Groups of loads, by how fast they cycle.")
     inflation: float = Field(
-        default=1.3, gt=0, le=1e6, description="Factor on the identified process covariance."
+        default=1.2, gt=0, le=1e6, description="Factor on the identified process covariance."
     )
     drifts: tuple[Annotated[float, Field(ge=0, le=1e3)], ...] = Field(
-        default=(0.002, 0.1, 1.0),
+        default=(0.002, 0.15, 1.5),
         min_length=1,
         max_length=20,
         description="An expert each: its offset's walk in a step, in standard deviations of the meter.",

@@ -73,6 +73,7 @@ def _correct(
     """The mean comes from the convex program. The covariance does not depend on the reading."""
     kalman = update(belief, reading, output, noise)
     spread = kalman.innovation_covariance
+    loss: Floats
     if isinstance(method, KalmanCorrection):
         mean = method.correct(belief.mean, output, reading, belief.covariance, noise)
         loss = kalman.innovation[:, 0] ** 2 / spread[:, 0, 0] / 2

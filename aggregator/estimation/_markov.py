@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from aggregator._arrays import Bools, Floats
+from aggregator._arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -53,30 +53,35 @@ def batch_of(models: Sequence[MarkovModel]) -> MarkovModel:
     return MarkovModel(*(np.stack([getattr(m, f.name) for m in models]) for f in fields(MarkovModel)))
 
 
-def identify_markov(history: Iterable[tuple[Floats, Bools]], rated_kw: Floats, bins: int) -> MarkovModel:
+def identify_markov(
+    history: Iterable[tuple[Floats, Bools]], rated_kw: Floats, bins: int, group: Ints
+) -> MarkovModel:
     """Count the moves between bins in a history of every load's SOC and mode.
 
-    The process covariance is that of the model's one-step errors over the same history.
+    Each `group` of loads, numbered from 0, has its own bins. The process covariance is that of the
+    model's one-step errors over the same history.
     """
-    states, loads = 2 * bins, len(rated_kw)
-    moves, on_kw, path = np.zeros(states**2), 0.0, []
+    groups, loads = int(group.max()) + 1, len(rated_kw)
+    states, first_bin = 2 * groups * bins, group * bins
+    moves, steps_on, path = np.zeros(states**2), np.zeros(loads), []
     before = None
     for soc, on in history:
-        state = np.clip(soc * bins, 0, bins - 1).astype(np.int64) + bins * on
+        state = np.clip(soc * bins, 0, bins - 1).astype(np.int64) + first_bin + groups * bins * on
         if before is not None:
             moves += np.bincount(state * states + before, minlength=states**2)
         path.append(np.bincount(state, minlength=states) / loads)
-        on_kw += rated_kw @ on
+        steps_on += on
         before = state
     counts, shares = moves.reshape(states, states), np.array(path)
     counts += np.diag(counts.sum(axis=0) == 0)  # a bin that no load visited keeps what it gets
     transition = counts / counts.sum(axis=0)
     errors = shares[1:] - shares[:-1] @ transition.T
-    mean, on_share = shares.mean(axis=0), shares[:, bins:].sum()
-    all_on_kw = on_kw / on_share if on_share else rated_kw.sum()
+    steps_on += 1e-9  # so that a group that never ran has its plain mean rating
+    running_kw = np.bincount(group, steps_on * rated_kw) / np.bincount(group, steps_on)
+    mean = shares.mean(axis=0)
     return MarkovModel(
         transition=transition,
-        output_kw=np.repeat([[0.0, all_on_kw]], bins, axis=1),
+        output_kw=np.r_[np.zeros(groups), loads * running_kw].repeat(bins)[None],
         process_covariance=errors.T @ errors / len(errors),
         shares=mean,
         share_covariance=(np.diag(mean) - np.outer(mean, mean)) / loads,

@@ -19,6 +19,8 @@ from aggregator.io._weather import WeatherFile, read_weather
 
 _KILO = {"w": 1e-3, "kw": 1.0, "mw": 1e3}
 _POWER = re.compile("power|demand|load|meter|measured|reading|consum|energy|leistung|^[km]?wh?$")
+_AMBIENT = [re.compile("ambient|outdoor|outside|drybulb|^t(out|ext|amb)"), re.compile("temp")]
+_OTHER_AIR = re.compile("dew|wet|feel|indoor|inside|humid")
 _LEAST_READINGS = 10
 _MOST_KW = 1e9
 
@@ -87,37 +89,50 @@ def read_demand(settings: DemandFile, weather: WeatherFile) -> DemandRecord:
     row_s = usual_step_s(timeline.seconds)
     reading_kw = _kilowatts(table, power, settings, row_s)[timeline.rows]
     series = Series.of(table.name, "data", timeline, reading_kw)
-    start_s, step_s = series.locate(settings.start, settings.date_order), settings.step_s or row_s
-    steps = _count_steps(table.name, series.seconds[-1] - start_s, step_s)
-    slot = np.floor((timeline.seconds - start_s + min(row_s, step_s) / 2) / step_s)
-
-    def on_grid(values: Floats) -> Floats:
-        known = ~np.isnan(values) & (slot >= 0) & (slot < steps)
-        rows = np.bincount(slot[known].astype(np.int64), minlength=steps)
-        return np.bincount(slot[known].astype(np.int64), values[known], steps) / np.where(rows, rows, np.nan)
-
-    reading_kw = on_grid(reading_kw)
-    if (read := int(np.isfinite(reading_kw).sum())) < _LEAST_READINGS:
-        raise InputError(f"{table.name}: {read} readings, but at least {_LEAST_READINGS} are needed.")
-    if read < steps:
-        notes.append(
-            f"{table.name}: {steps - read:,} of {steps:,} steps have no reading, and correct nothing."
-        )
-    true_kw = None if truth is None else on_grid(_kilowatts(table, truth, settings, row_s)[timeline.rows])
-    if true_kw is not None and np.isnan(true_kw).all():
-        raise InputError(f"{table.name}: the column of true demand is empty. Fill it in, or remove it.")
-    start = series.show(start_s).removesuffix(" s")
+    start_s, end_s = series.locate(settings.start, settings.date_order), series.seconds[-1]
     if weather.file is None:
-        ambient = read_weather(
-            _same_file(table, settings, weather, [*times, power, truth], start), step_s, steps
+        column = _ambient_column(table, weather, [*times, power, truth])
+        known_s = timeline.seconds[np.abs(table.numbers(column)[timeline.rows]) < 999]  # not NaN or -9999
+        if not len(known_s) or known_s[0] >= end_s or known_s[-1] <= start_s:
+            raise InputError(f"{table.name}: {table.title(column)} is empty beside the power. Fill it in.")
+        if known_s[0] > start_s or known_s[-1] < end_s:
+            notes.append(f"{table.name}: left out the rows before the first temperature and after the last.")
+        start_s, end_s = max(start_s, known_s[0]), min(end_s, known_s[-1])
+        shared = settings.model_dump(include={"file", "sheet", "time_column", "date_order", "timezone"})
+        start = None if start_s == known_s[0] else series.show(start_s).removesuffix(" s")
+        weather = weather.model_copy(
+            update={**shared, "start": start, "column": weather.column or str(column + 1)}
         )
-    else:
-        dated = weather.start or (start if series.kind == "date" else None)
-        ambient = read_weather(weather.model_copy(update={"start": dated}), step_s, steps)
-        notes.append(f"The outdoor temperature is from {ambient.label}.")
+    elif weather.start is None and series.kind == "date":
+        weather = weather.model_copy(update={"start": series.show(start_s)})
+    step_s = settings.step_s or row_s
+    steps = _count_steps(table.name, end_s - start_s, step_s)
+    slot = np.floor((timeline.seconds - start_s + min(row_s, step_s) / 2) / step_s)
+    reading_kw = _step_means(reading_kw, slot, steps)
+    if (read := int(np.isfinite(reading_kw).sum())) < _LEAST_READINGS:
+        raise InputError(
+            f"{table.name}: {read} readings, but at least {_LEAST_READINGS} are needed. Add rows."
+        )
+    if read < steps:
+        notes.append(f"{table.name}: {steps - read:,} of {steps:,} steps have no reading to correct by.")
+    true_kw = None
+    if truth is not None:
+        true_kw = _step_means(_kilowatts(table, truth, settings, row_s)[timeline.rows], slot, steps)
+        if np.isnan(true_kw).all():
+            raise InputError(f"{table.name}: {table.title(truth)} is empty. Fill it in, or remove it.")
+    ambient = read_weather(weather, step_s, steps)
     notes += [note for note in ambient.notes if note not in notes]
+    if weather.file != settings.file:
+        notes.append(f"The outdoor temperature is from {ambient.label}.")
     noise_kw = settings.noise_kw or _noise_kw(reading_kw)
     return DemandRecord(step_s, reading_kw, ambient.values, true_kw, noise_kw, table.name, notes)
+
+
+def _step_means(values: Floats, slot: Floats, steps: int) -> Floats:
+    known = ~np.isnan(values) & (slot >= 0) & (slot < steps)
+    at = slot[known].astype(np.int64)
+    rows = np.bincount(at, minlength=steps)
+    return np.bincount(at, values[known], steps) / np.where(rows, rows, np.nan)
 
 
 def _count_steps(name: str, span_s: float, step_s: float) -> int:
@@ -180,22 +195,18 @@ def _kilowatts(table: Table, column: int, settings: DemandFile, row_s: float) ->
     return values * _KILO[unit[:-1]] * 3600 / (row_s or 1.0)
 
 
-def _same_file(
-    table: Table, settings: DemandFile, weather: WeatherFile, taken: list[int | None], start: str
-) -> WeatherFile:
-    """Settings that read the outdoor temperature from beside the power."""
-    column = weather.column
-    if column is None:
-        free = [c for c in range(len(table.headers)) if c not in taken]
-        if not free:
-            raise InputError(
-                f"{table.name}: there is no column of outdoor temperature. {table.listing()} "
-                "Add one called ambient_c, or set weather.file."
-            )
-        if len(free) == 1 and not table.headers[free[0]]:
-            column = str(free[0] + 1)
-    shared = settings.model_dump(include={"file", "sheet", "time_column", "date_order", "timezone"})
-    return weather.model_copy(update={**shared, "start": start, "column": column})
+def _ambient_column(table: Table, weather: WeatherFile, taken: list[int | None]) -> int:
+    if weather.column is not None:
+        return table.column(weather.column)
+    names = {c: key(header) for c, header in enumerate(table.headers) if c not in taken}
+    for pattern in _AMBIENT:
+        found = [c for c, name in names.items() if pattern.search(name) and not _OTHER_AIR.search(name)]
+        if len(found) == 1:
+            return found[0]
+    raise InputError(
+        f"{table.name}: cannot tell which column holds the outdoor temperature. {table.listing()} "
+        "Name it with --column ambient_c=NAME (in a scenario, the key weather.column), or set weather.file."
+    )
 
 
 def _noise_kw(reading_kw: Floats) -> float:

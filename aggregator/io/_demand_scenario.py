@@ -79,9 +79,9 @@ class DemandScenario(Algorithms):
     duration_s: float = Field(default=21600, gt=0, description="Length of the simulation.")
     step_s: float = Field(default=4, ge=0.1, le=3600, description="Time between simulated readings.")
     fleet: DemandFleet = DemandFleet()
-    weather: DemandWeather = DemandWeather()
+    weather: DemandWeather = DemandWeather.model_validate({})
     noise: DemandNoise = DemandNoise()
-    data: DemandFile = DemandFile()
+    data: DemandFile = DemandFile.model_validate({})
     models: DemandModels = DemandModels()
 
     @model_validator(mode="after")

@@ -64,15 +64,28 @@ def simulate_demand(scenario: DemandScenario) -> DemandRecord:
     error_kw = meter.normal(0, noise_kw, steps)
     error_kw[meter.random(steps) < noise.outliers] *= noise.outlier_size
     error_kw[meter.random(steps) < noise.missing] = np.nan
+    if np.isnan(error_kw).all():
+        raise InputError("Every reading is lost. Lower noise.missing, or raise duration_s.")
     label = f"{len(fleet):,} synthetic {scenario.fleet.preset}"
     return DemandRecord(scenario.step_s, true_kw + error_kw, ambient_c, true_kw, noise_kw, label, notes)
 
 
-def identify_models(scenario: DemandScenario, ambient_c: Floats, bins: int, step_s: float) -> MarkovModel:
-    """A model of one average load at each temperature, from a fleet that is not the plant's."""
+def identify_models(
+    scenario: DemandScenario, ambient_c: Floats, step_s: float, bins: int, groups: int = 1
+) -> MarkovModel:
+    """A model of one average load at each temperature, from a fleet that is not the plant's.
+
+    The loads fall into `groups` of equal size, by how fast they cycle.
+    """
     rng, size = np.random.default_rng([scenario.seed, 2]), scenario.models
     fleet = draw_fleet(scenario.fleet.preset, [0] * size.loads, rng)
-    parts = math.ceil(step_s / _LONGEST_STEP_S)
-    runs = (free_run(fleet, repeat(value, size.steps), step_s / parts, rng) for value in ambient_c)
-    models = batch_of([identify_markov(run, fleet.rated_kw, bins) for run in runs])
-    return models.over(parts).resized(1 / size.loads)
+    duty = duty_cycle(fleet, float(np.mean(ambient_c)))
+    speed = duty * (1 - duty) * fleet.rated_kw * fleet.cop / (fleet.capacitance_kwh_per_c * fleet.deadband_c)
+    group = speed.argsort(kind="stable").argsort() * groups // size.loads
+    parts, models = math.ceil(step_s / _LONGEST_STEP_S), []
+    for value in ambient_c:
+        # The same random start for each, so that the models differ by their temperature alone.
+        start = np.random.default_rng([scenario.seed, 3])
+        history = free_run(fleet, repeat(value, size.steps), step_s / parts, start)
+        models.append(identify_markov(history, fleet.rated_kw, bins, group))
+    return batch_of(models).over(parts).resized(1 / size.loads)

@@ -100,7 +100,9 @@ def models_for(scenario: DemandScenario, record: DemandRecord) -> tuple[Models, 
     fixed_c = np.unique(np.round(scenario.models.ambient_c or middle_c + half_c * np.array([-1, 0, 1]), 1))
     count = min(math.ceil(2 * half_c / _SCHEDULE_SPACING_C) + 1, _MOST_SCHEDULED_MODELS)
     fine_c = middle_c + half_c * np.linspace(-1, 1, count)
-    fine = identify_models(scenario, fine_c, scenario.scheduled.bins, record.step_s)
+    fine = identify_models(
+        scenario, fine_c, record.step_s, scenario.scheduled.bins, scenario.scheduled.groups
+    )
     loads: float | None = scenario.data.loads if scenario.data.file else scenario.fleet.loads
     if loads is None:
         each_kw, mean_kw = (
@@ -118,7 +120,7 @@ def models_for(scenario: DemandScenario, record: DemandRecord) -> tuple[Models, 
                 "Check the column and its sign."
             )
         loads = float(mean_kw / each_kw)
-    fixed = identify_models(scenario, fixed_c, scenario.models.bins, record.step_s)
+    fixed = identify_models(scenario, fixed_c, record.step_s, scenario.models.bins)
     return Models(fixed_c, fixed.resized(loads)), Models(fine_c, fine.resized(loads)), loads
 
 
