@@ -9,27 +9,27 @@ import numpy as np
 class Stateful:
     """Saves the attributes named in `_saved`: arrays, numbers, other `Stateful`s, or None.
 
-    The names are part of the checkpoint format. Settings are not state: `restore` is called on an
+    The names are part of the checkpoint format. Settings are not state: `_restore` is called on an
     object that was built with the same ones.
     """
 
     _saved: ClassVar[tuple[str, ...]] = ()
 
-    def state(self) -> dict[str, Any]:
+    def _state(self) -> dict[str, Any]:
         arrays = {}
         for name in self._saved:
             value, key = getattr(self, name), name.lstrip("_")
             if isinstance(value, Stateful):
-                arrays |= nested(key, value.state())
+                arrays |= nested(key, value._state())
             elif value is not None:
                 arrays[key] = np.asarray(value)
         return arrays
 
-    def restore(self, arrays: Mapping[str, Any]) -> None:
+    def _restore(self, arrays: Mapping[str, Any]) -> None:
         for name in self._saved:
             value, key = getattr(self, name), name.lstrip("_")
             if isinstance(value, Stateful):
-                value.restore(within(key, arrays))
+                value._restore(within(key, arrays))
             elif value is not None or key in arrays:
                 saved = np.array(arrays[key])
                 setattr(self, name, saved if saved.ndim else saved.item())

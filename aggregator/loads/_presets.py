@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from aggregator._arrays import Bools
 from aggregator.loads._fleet import Fleet
 
 
@@ -88,12 +89,17 @@ def draw_fleet(
     return Fleet.from_frame(frame)
 
 
+def is_appliance(fleet: Fleet) -> Bools:
+    """Fridges and tanks, as against buildings, which lose far more heat."""
+    return fleet.resistance_c_per_kw > 20
+
+
 def class_averages(fleet: Fleet) -> Fleet:
     """What is known before identification: each load's rating and thermostat, and its class's physics.
 
-    A class is the loads of one kind, with appliances (R above 20 °C/kW) apart from buildings.
+    A class is the loads of one kind, with appliances apart from buildings.
     """
-    classes = 2 * fleet.heating + (fleet.resistance_c_per_kw > 20)
+    classes = 2 * fleet.heating + is_appliance(fleet)
     sizes = np.maximum(np.bincount(classes), 1)
     unknown = ("cop", "resistance_c_per_kw", "capacitance_kwh_per_c", "ambient_offset_c")
     return replace(

@@ -32,6 +32,11 @@ def band_of(sent: Broadcast) -> tuple[float, float]:
     return (sent.soc_threshold, 1.0) if sent.increase else (0.0, sent.soc_threshold)
 
 
+def tightened(low: Floats | float, high: Floats | float, responsive: Bools) -> tuple[Floats, Floats]:
+    """Each load's band: the broadcast's, or its own where it does not respond."""
+    return np.where(responsive, low, 0.0), np.where(responsive, high, 1.0)
+
+
 def span_c(fleet: Fleet) -> Floats:
     """Degrees per unit of SOC: the dead-band, negative when cooling."""
     return np.where(fleet.heating, fleet.deadband_c, -fleet.deadband_c)

@@ -1,0 +1,313 @@
+"""The controller as a whole: reports and readings in, one broadcast out."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Integral
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from aggregator._archive import damaged, read_archive, write_archive
+from aggregator._arrays import Floats, numbers, one_per
+from aggregator._errors import InputError
+from aggregator._settings import checked
+from aggregator._state import Stateful, nested, within
+from aggregator.control import _arguments
+from aggregator.control._estimators import open_estimator
+from aggregator.control._fusion import Fusion
+from aggregator.control._history import History
+from aggregator.control._knowledge import Knowledge, Rows
+from aggregator.control._options import ComputeSettings, Options
+from aggregator.control._threshold import from_priority_list, from_response
+from aggregator.estimation._interface import Estimate
+from aggregator.loads._fleet import TEXT_COLUMNS, Fleet
+from aggregator.loads._thermal import surroundings
+from aggregator.loads._thermostat import (
+    Broadcast,
+    band_of,
+    is_locked,
+    lockout_steps,
+    soc_of,
+    span_c,
+    switch,
+    tightened,
+)
+from aggregator.solving._outcome import summarise
+
+
+class Aggregator(Stateful):
+    """Makes a fleet follow a set-point. Call `report` when smart meters report, and `step` every step.
+
+    Use it in a `with` block, or call `close`, to stop its workers. docs/api.md lists the further options.
+    """
+
+    _saved = (
+        "_history",
+        "_knowledge",
+        "_fusion",
+        "_reported",
+        "_expected_on",
+        "_expected_held",
+        "_switched_kw",
+    )
+
+    def __init__(
+        self,
+        fleet: Fleet,
+        step_s: float = 10.0,
+        *,
+        process_noise_c: ArrayLike = 5e-3,
+        measurement_noise_kw: ArrayLike | None = None,
+        estimator: str = "mhse",
+        feedback: str = "fused",
+        learning: str = "off",
+        solver: str = "highs",
+        workers: int | None = None,
+        seed: int = 0,
+        **options: Any,
+    ) -> None:
+        if not isinstance(fleet, Fleet):
+            raise InputError(
+                f"fleet is a {type(fleet).__name__}, but must be a Fleet. Use Fleet.from_frame(frame)."
+            )
+        options |= {"step_s": step_s, "estimator": estimator, "feedback": feedback, "learning": learning}
+        self._options = checked(
+            Options, options | {"solver": solver, "workers": workers, "seed": seed}, "Aggregator"
+        )
+        self._fleet, meters = fleet, len(fleet.substations)
+        self._noise = {"process_noise_c": one_per("process_noise_c", process_noise_c, len(fleet), "load", 0)}
+        if measurement_noise_kw is not None:
+            given = one_per("measurement_noise_kw", measurement_noise_kw, meters, "substation", 0)
+            self._noise["measurement_noise_kw"] = given
+        self._span_c, self._lockout = span_c(fleet), lockout_steps(fleet, self._options.step_s)
+        self._history = History(meters, self._options.step_s)
+        self._knowledge = Knowledge(
+            fleet, self._options, self._noise["process_noise_c"], self._noise.get("measurement_noise_kw")
+        )
+        self._model, self._bias_kw = self._knowledge.model()
+        self._fusion = (
+            Fusion(meters, self._options.fusion) if feedback == "fused" and estimator != "belief" else None
+        )
+        self._reported, self._closed = False, False
+        self._expected_on, self._expected_held = (
+            np.zeros(len(fleet), dtype=bool),
+            np.zeros(len(fleet), dtype=np.int64),
+        )
+        self._switched_kw = np.zeros(meters)
+        self._estimate: Estimate | None = None
+        self._estimator = open_estimator(fleet, self._model, self._options)
+
+    def report(
+        self,
+        temperature_c: ArrayLike,
+        on: ArrayLike,
+        *,
+        age_steps: int = 0,
+        ambient_c: ArrayLike | None = None,
+        substation_kw: ArrayLike | None = None,
+        setpoint_c: ArrayLike | None = None,
+        opted_out: ArrayLike | None = None,
+    ) -> None:
+        """Take the smart meters' report, of shape (loads,), or (steps, loads) with the oldest first.
+
+        A row is the temperature at the end of an interval and the mode held during it. NaN is missing.
+        `age_steps` says how long ago the last row ended. `ambient_c` and `substation_kw` give the same
+        intervals' values, for history from before the first step. `setpoint_c` and `opted_out` give
+        each thermostat's present settings.
+        """
+        self._check_open()
+        rows = self._rows(temperature_c, on, age_steps, ambient_c, substation_kw)
+        fleet, knowledge = self._fleet, self._knowledge
+        knowledge.setpoint_c, knowledge.responsive = (
+            _arguments.updated("setpoint_c", setpoint_c, knowledge.setpoint_c),
+            _arguments.updated("opted_out", opted_out, 1.0 - knowledge.responsive) == 0,
+        )
+        expected = (self._expected_on, self._expected_held) if self._history.now else None
+        report = knowledge.read(rows, self._history, expected)
+        self._model, self._bias_kw = knowledge.model()
+        self._estimator.report(report, self._model)
+        if self._fusion:
+            # A late report has been run forward by the model, which lets some error back in.
+            renewed = np.where(report.age >= 0, np.maximum(1 - report.age / 90, 0), 0) * fleet.rated_kw
+            self._fusion.reset(fleet._by_substation(renewed) / fleet._by_substation(fleet.rated_kw))
+        self._reported = True
+
+    def step(
+        self, setpoint_kw: float, ambient_c: ArrayLike, substation_kw: ArrayLike | None = None
+    ) -> Broadcast:
+        """Take each substation's reading of the interval just ended, and choose the next broadcast."""
+        wanted_kw = numbers("setpoint_kw", setpoint_kw)
+        if wanted_kw.shape or not abs(wanted_kw) < 1e12:
+            raise InputError(f"setpoint_kw is {setpoint_kw!r:.60}, but must be one finite number.")
+        return self._step(float(wanted_kw), ambient_c, substation_kw)
+
+    @property
+    def solves(self) -> dict[str, Any]:
+        """Counts of MHSE windows by outcome, the reasons for any fallback, and failed convex solves."""
+        return summarise(self._estimator.solves) | {
+            "convex_fallback": self._fusion.fallbacks if self._fusion else 0
+        }
+
+    def loads(self) -> pd.DataFrame:
+        """What is believed of each load: its parameters now, and its state as the last step estimated it."""
+        model, estimate, unknown = self._model, self._estimate, np.full(len(self._fleet), np.nan)
+        frame = pd.DataFrame(
+            model.theta, pd.Index(self._fleet.load, name="load"), ["theta1", "theta2", "theta3"]
+        )
+        temperature_c, on = (estimate.temperature_c, estimate.on) if estimate else (unknown, unknown)
+        soc = soc_of(temperature_c, model.setpoint_c, self._span_c)
+        return frame.assign(
+            process_noise_c=model.process_noise_c, temperature_c=temperature_c, soc=soc, on=on
+        )
+
+    def meters(self) -> pd.DataFrame:
+        """What is believed of each substation's meter."""
+        model = self._model
+        columns = {
+            "noise_kw": model.meter_noise_kw,
+            "bias_kw": self._bias_kw,
+            "correlation": model.meter_correlation,
+        }
+        return pd.DataFrame(columns, pd.Index(self._fleet.substations, name="substation"))
+
+    def save(self, path: str | Path) -> None:
+        """Write the whole state, learnt parameters included, for `Aggregator.load`."""
+        self._check_open()
+        frame = self._fleet.to_frame()
+        header = {
+            "options": self._options.model_dump(mode="json"),
+            "fleet": frame[list(TEXT_COLUMNS)].to_dict("list"),
+        }
+        fleet = {name: frame[name].to_numpy() for name in frame if name not in TEXT_COLUMNS}
+        arrays = nested("fleet", fleet) | nested("noise", self._noise) | nested("state", self._state())
+        write_archive(Path(path), "aggregator", header, arrays)
+
+    @classmethod
+    def load(cls, path: str | Path, *, workers: int | None = None, scheduler: str | None = None) -> Self:
+        """Carry on exactly where `save` left off. Where it runs is chosen anew, never by the file."""
+        header, arrays = read_archive(Path(path), "aggregator")
+        controller = None
+        try:
+            fleet = Fleet.from_frame(pd.DataFrame(header["fleet"] | within("fleet", arrays)))
+            options = {
+                key: value
+                for key, value in header["options"].items()
+                if key not in ComputeSettings.model_fields
+            }
+            controller = cls(
+                fleet, **within("noise", arrays), **options, workers=workers, scheduler=scheduler
+            )
+            controller._restore(within("state", arrays))
+        except BaseException as error:
+            if controller:
+                controller.close()
+            raise damaged(Path(path)) if isinstance(error, KeyError | TypeError) else error from None
+        return controller
+
+    def close(self) -> None:
+        if not self._closed:
+            self._closed = True
+            self._estimator.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def _state(self) -> dict[str, Any]:
+        tally = self._estimator.solves
+        counts = {
+            "kinds": np.array(list(tally), dtype=str),
+            "counts": np.array(list(tally.values()), dtype=np.int64),
+        }
+        return super()._state() | nested("estimator", self._estimator._state()) | nested("solves", counts)
+
+    def _restore(self, arrays: Mapping[str, Any]) -> None:
+        super()._restore(arrays)
+        self._model, self._bias_kw = self._knowledge.model()
+        self._estimator.model = self._model
+        self._estimator._restore(within("estimator", arrays))
+        self._estimator.solves = Counter(
+            dict(zip(arrays["solves.kinds"].tolist(), arrays["solves.counts"].tolist(), strict=True))
+        )
+
+    def _check_open(self) -> None:
+        if self._closed:
+            raise InputError(
+                "This Aggregator is closed. Make a new one, or keep the calls inside its `with` block."
+            )
+
+    def _rows(
+        self,
+        temperature_c: ArrayLike,
+        on: ArrayLike,
+        age: int,
+        ambient_c: ArrayLike | None,
+        substation_kw: ArrayLike | None,
+    ) -> Rows:
+        fleet, history = self._fleet, self._history
+        temperatures, modes = _arguments.report_rows(temperature_c, on, len(fleet))
+        if not isinstance(age, Integral) or not 0 <= int(age) <= history.length:
+            raise InputError(f"age_steps is {age!r}, but must be a whole number from 0 to {history.length}.")
+        interval = history.now - age - np.arange(len(modes), 0, -1)
+        sent, outside_c, readings_kw = history.at(interval)
+        if ambient_c is not None:
+            outside_c = _arguments.ambient_rows(ambient_c, len(modes), len(fleet))
+        if substation_kw is not None:
+            readings_kw = _arguments.rows_of(
+                "substation_kw", substation_kw, len(fleet.substations), "substations"
+            )
+            if len(readings_kw) != len(modes):
+                raise InputError(
+                    f"substation_kw has {len(readings_kw)} rows, but the report has {len(modes)}."
+                )
+        return Rows(interval, temperatures, modes, outside_c, readings_kw, sent)
+
+    def _step(
+        self, goal: float | Broadcast, ambient_c: ArrayLike, substation_kw: ArrayLike | None
+    ) -> Broadcast:
+        """`goal` is a set-point, or in an open-loop study the broadcast itself."""
+        self._check_open()
+        fleet, model = self._fleet, self._model
+        if not self._reported:
+            raise InputError("step came before any report. Call report(temperature_c, on) first.")
+        ambient_c = one_per("ambient_c", ambient_c, len(fleet), "load", -273.15)
+        readings_kw = _arguments.readings(substation_kw, len(fleet.substations))
+        self._history.add_readings(readings_kw)
+        readings_kw = readings_kw - self._bias_kw
+        estimate = self._estimate = self._estimator.estimate(readings_kw)
+
+        soc, was_on = soc_of(estimate.temperature_c, model.setpoint_c, self._span_c), estimate.on > 0.5
+        price_kw = self._options.switch_price_kw
+        if isinstance(goal, Broadcast):
+            sent = goal
+        elif estimate.response:
+            sent = from_response(estimate.response, goal, price_kw, fleet.rated_kw.mean() / 2)
+        else:
+            idle, _ = switch(soc, was_on, estimate.held, self._lockout)
+            free = model.responsive & ~is_locked(was_on, estimate.held, self._lockout)
+            gap_kw = self._feedback(readings_kw - fleet._by_substation(fleet.rated_kw * estimate.on))
+            sent = from_priority_list(soc, idle, free, fleet.rated_kw, gap_kw, goal, price_kw)
+
+        variance = self._estimator.advance(sent, surroundings(fleet, ambient_c))
+        self._history.add_step(sent, ambient_c)
+        band = tightened(*band_of(sent), model.responsive)
+        self._expected_on, self._expected_held = switch(soc, was_on, estimate.held, self._lockout, *band)
+        self._switched_kw = fleet._by_substation(fleet.rated_kw * (self._expected_on != was_on))
+        if isinstance(goal, Broadcast):
+            sent = replace(sent, estimated_kw=float(fleet.rated_kw @ self._expected_on))
+        return replace(sent, uncertainty_kw=float(np.sqrt(variance)))
+
+    def _feedback(self, gap_kw: Floats) -> float:
+        """The correction to estimated power, from each substation's reading less its estimate."""
+        if self._fusion:
+            model = self._model
+            return self._fusion.update(
+                gap_kw, model.meter_noise_kw**2, self._switched_kw, model.meter_correlation
+            )
+        return float(np.nansum(gap_kw)) if self._options.feedback == "meter" else 0.0

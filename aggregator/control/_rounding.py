@@ -1,0 +1,45 @@
+"""Reports from sensors that round: each reading is an interval, and their sequence says much more."""
+
+import numpy as np
+from scipy.special import ndtr
+
+from aggregator._arrays import Floats
+from aggregator.loads._thermal import next_temperature
+
+
+def rounding_step(temperature_c: Floats) -> float | None:
+    """The step that every change in a history is a multiple of; 0 if there is none, None if it cannot tell."""
+    changes = np.abs(np.diff(temperature_c[:, :500], axis=0))
+    changes = changes[~np.isnan(changes)]
+    moves = changes[changes > 1e-9]
+    if len(moves) < 5 or len(temperature_c) < 10:
+        return None
+    multiples = moves / moves.min()
+    whole = np.abs(multiples - np.round(multiples)).max() < 0.02
+    return float(moves.min()) if whole and len(moves) < len(changes) else 0.0
+
+
+def unround(
+    temperature_c: Floats, on: Floats, ambient_c: Floats, theta: Floats, noise_c: Floats, step_c: float
+) -> tuple[Floats, Floats]:
+    """The mean and standard deviation of each load's temperature at its last reading.
+
+    A filter that cuts its Gaussian to each reading's interval. Arrays are (steps, loads).
+    """
+    flat = step_c**2 / 12
+    mean, variance = np.full(len(theta), np.nan), np.full(len(theta), flat)
+    last = mean, variance
+    for reading, mode, around in zip(temperature_c, on, ambient_c, strict=True):
+        mean = next_temperature(theta, mean, mode, around)
+        variance = theta[:, 0] ** 2 * variance + noise_c**2 + 1e-4 * flat
+        fresh, seen, sigma = np.isnan(mean), ~np.isnan(reading), np.sqrt(variance)
+        # A prediction far outside the interval would leave nothing to cut.
+        offset = np.clip(mean - reading, -step_c / 2 - 4 * sigma, step_c / 2 + 4 * sigma)
+        low, high = (-step_c / 2 - offset) / sigma, (step_c / 2 - offset) / sigma
+        mass = (ndtr(high) - ndtr(low)) * np.sqrt(2 * np.pi)
+        at_low, at_high = np.exp(-(low**2) / 2) / mass, np.exp(-(high**2) / 2) / mass
+        cut_variance = variance * np.maximum(1 + low * at_low - high * at_high - (at_low - at_high) ** 2, 0)
+        mean = np.where(fresh, reading, np.where(seen, reading + offset + sigma * (at_low - at_high), mean))
+        variance = np.where(fresh, flat, np.where(seen, cut_variance, variance))
+        last = np.where(seen, mean, last[0]), np.where(seen, variance, last[1])
+    return last[0], np.sqrt(last[1])

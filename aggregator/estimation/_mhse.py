@@ -1,0 +1,191 @@
+"""Moving-horizon state estimation: the predictor, corrected each step by one MILP per substation."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from aggregator._arrays import Floats, Ints
+from aggregator.estimation._batch import Batch, solve_batch, warm_up
+from aggregator.estimation._interface import Estimate, Model, Report, by_substation
+from aggregator.estimation._mhse_settings import MhseSettings, method_of, weights_of
+from aggregator.estimation._predictor import Predictor
+from aggregator.loads._fleet import Fleet
+from aggregator.loads._thermal import next_temperature
+from aggregator.loads._thermostat import LONG_AGO, Broadcast, band_of, tightened
+from aggregator.solving._outcome import Outcome, count
+from aggregator.solving._pool import Lost, cores, open_pool
+from aggregator.solving._solve import backend
+from formulations._window import FAR, MARGIN
+
+# The noise terms are divided by σw and σv, so neither may be 0.
+_LEAST_PROCESS_NOISE_C = 1e-4
+_LEAST_METER_NOISE = 0.02  # of the substation's mean rating
+
+
+class Mhse(Predictor):
+    """Keeps the last `horizon` steps as (steps, loads) arrays, oldest first."""
+
+    _saved = (
+        *Predictor._saved,
+        *("_path_c", "_modes", "_was_on", "_was_held", "_ambient_c", "_bands", "_readings"),
+        *("_noise_c", "_errors", "_age", "_room_c"),
+    )
+
+    def __init__(
+        self, fleet: Fleet, step_s: float, model: Model, settings: MhseSettings, workers: int | None
+    ) -> None:
+        super().__init__(fleet, step_s, model)
+        self._fleet, self._horizon = fleet, settings.horizon
+        self._method, self._weights = method_of(settings), weights_of(settings)
+        self._deadline_s = settings.deadline_s or 0.8 * step_s
+        self._order, self._bounds = by_substation(fleet._meter)
+        self._least_meter_kw = (
+            _LEAST_METER_NOISE * fleet._by_substation(fleet.rated_kw) / np.diff(self._bounds)
+        )
+        self.on_batch: Callable[[Batch], None] | None = None  # for a study that records windows
+
+        shape, meters = (self._horizon, len(fleet)), (self._horizon, len(fleet.substations))
+        self._path_c = np.broadcast_to(fleet.setpoint_c, shape).copy()  # at the start of each step
+        self._modes = np.zeros(shape, dtype=bool)  # during it
+        self._was_on, self._was_held = self._modes.copy(), np.full(shape, LONG_AGO)  # before it
+        self._ambient_c, self._noise_c = np.zeros(shape), np.zeros(shape)
+        self._bands = np.tile([0.0, 1.0], (self._horizon, 1))
+        self._readings, self._errors = np.full(meters, np.nan), np.zeros(meters)
+        self._age = np.zeros(len(fleet), dtype=np.int64)  # steps since each load's report
+        self._room_c = np.zeros((len(fleet), 2))
+
+        backend(self._method)  # refuse a bad solver before starting any process
+        workers = min(cores() if workers is None else workers, len(fleet.substations))
+        self._pool = open_pool(workers, (warm_up, (self._method, self._horizon)))
+
+    def report(self, report: Report, model: Model) -> None:
+        super().report(report, model)
+        sent = report.age >= 0
+        self._age = np.where(sent, report.age, self._age)
+        self._room_c[sent] = report.room_c[sent]
+        # What the report settles leaves the MILP, but still counts in the means of eq. 15.
+        steps = min(len(report.modes), self._horizon)
+        modes = report.modes[-steps:]
+        self._modes[-steps:] = np.where(np.isnan(modes), self._modes[-steps:], modes > 0.5)
+        self._noise_c[-steps:, sent] = report.noise_c[-steps:, sent]
+        for j in range(1, steps + 1):
+            known_kw = self._fleet._by_substation(self._fleet.rated_kw * modes[-j])
+            self._errors[-j] = np.nan_to_num(self._readings[-j] - known_kw)
+
+    def estimate(self, substation_kw: Floats) -> Estimate:
+        until = time.monotonic() + self._deadline_s
+        self._readings[-1] = substation_kw
+        steps = np.minimum(np.minimum.reduceat(self._age[self._order], self._bounds[:-1]), self._horizon)
+        self.solve_s = []
+        if steps.any():
+            batch = self._batch(np.maximum(steps, 1))
+            if self.on_batch:
+                self.on_batch(batch)
+            outcomes = self._solve(batch, until)
+            self.solves += count(outcomes)
+            self.solve_s = [outcome.seconds for outcome in outcomes]
+            self._adopt(outcomes, steps)
+        return super().estimate(substation_kw)
+
+    def advance(self, sent: Broadcast, ambient_c: Floats) -> float:
+        before = self.temperature_c, self.on, self.held
+        variance = super().advance(sent, ambient_c)
+        kept = (self._path_c, self._was_on, self._was_held, self._modes, self._ambient_c, self._bands)
+        latest = (*before, self.on, ambient_c, band_of(sent), np.nan, 0.0, 0.0)
+        for array, row in zip((*kept, self._readings, self._noise_c, self._errors), latest, strict=True):
+            array[:-1], array[-1] = array[1:], row
+        self._age = np.minimum(self._age + 1, LONG_AGO)
+        return variance
+
+    def close(self) -> None:
+        self._pool.close()
+
+    def _replay(self, report: Report, age: int) -> None:
+        before = self.temperature_c, self.on, self.held
+        super()._replay(report, age)
+        if age <= self._horizon:
+            replayed = report.age >= age
+            arrays = (self._path_c, self._was_on, self._was_held, self._modes)
+            for array, row in zip(arrays, (*before, self.on), strict=True):
+                array[-age, replayed] = row[replayed]
+
+    def _unit_c(self) -> Floats:
+        """One σw, signed so that a load that is on moves up."""
+        return np.copysign(np.maximum(self.model.process_noise_c, _LEAST_PROCESS_NOISE_C), self._span_c)
+
+    def _batch(self, steps: Ints) -> Batch:
+        fleet, model, unit_c, horizon = self._fleet, self.model, self._unit_c(), self._horizon
+        unit_kw = np.maximum(model.meter_noise_kw, self._least_meter_kw)
+        first, loads, step = horizon - steps[fleet._meter], np.arange(len(fleet)), np.arange(horizon)[:, None]
+        reported = self._age == horizon - first
+        room = np.sort(self._room_c / unit_c[:, None], axis=1)
+        exact = reported & (room[:, 0] == room[:, 1])
+
+        calm_c = next_temperature(model.theta, self._path_c, 0.0, self._ambient_c)
+        drift = (calm_c - np.roll(self._path_c, -1, axis=0)) / unit_c
+        edges = []
+        for soc in tightened(self._bands[:, :1], self._bands[:, 1:], model.responsive):
+            edge = (model.setpoint_c + (soc - 0.5) * self._span_c - self._path_c) / unit_c
+            # A reported temperature cannot move out of an edge's margin, so the edge moves instead.
+            at_start = edge[first, loads]
+            close = reported & (np.abs(at_start) < 2 * MARGIN)
+            edge[first[close], close] = np.where(self._modes[first, loads], 2 * MARGIN, -2 * MARGIN)[close]
+            edges.append(edge)
+        was_on = self._was_on[first, loads]
+        by_load = {
+            "decay": model.theta[:, 0],
+            "gain": (1 - model.theta[:, 0]) * model.theta[:, 1] / unit_c,
+            "drift": drift.T,
+            "low": edges[0].T,
+            "high": edges[1].T,
+            "start": np.where(reported[:, None], room, [-FAR, FAR]),
+            "anchor": (self._weights["m4"] * (~exact & ((step < horizon - 1) | (step == first)))).T,
+            "was_on": was_on,
+            "hold": np.maximum(np.where(was_on, *self._lockout[::-1]) - self._was_held[first, loads], 0),
+            "lockout": self._lockout.T,
+            "guess": self._modes.T,
+            "rated": fleet.rated_kw / unit_kw[fleet._meter],
+            "past_noise": (self._noise_c * (step < first)).sum(axis=0) / unit_c,
+        }
+        per_substation = {
+            "reading": (self._readings / unit_kw).T,
+            "past_error": (self._errors * (step < horizon - steps)).sum(axis=0) / unit_kw,
+            "m1": self._weights["m1"] * unit_kw,
+        }
+        shared = {"horizon": horizon, **{name: self._weights[name] for name in ("m2", "m3", "m5", "m6")}}
+        ordered = {name: np.ascontiguousarray(array[self._order]) for name, array in by_load.items()}
+        return Batch(ordered, per_substation, shared, self._bounds, steps)
+
+    def _solve(self, batch: Batch, until: float) -> list[Outcome]:
+        parts = list(batch.parts(self._pool.size))
+        outcomes: list[Any] = [None] * len(batch)
+        # Solvers aim to stop a little early, so that their workers need not be killed.
+        tasks = [(part, self._method, until - 0.05 * self._deadline_s) for _, part in parts]
+        for position, result in self._pool.run(solve_batch, tasks, until - time.monotonic()):
+            begin, part = parts[position]
+            if isinstance(result, Exception):
+                result = [Outcome(str(result) if isinstance(result, Lost) else f"failed ({result})")] * len(
+                    part
+                )
+            outcomes[begin : begin + len(part)] = result
+        return outcomes
+
+    def _adopt(self, outcomes: list[Outcome], steps: Ints) -> None:
+        """Write each solution over the last estimate. A substation with none keeps its prediction."""
+        x, solved = np.zeros(self._path_c.shape), np.zeros(len(self._fleet), dtype=bool)
+        for k, outcome in enumerate(outcomes):
+            if outcome.fit is not None and steps[k]:
+                loads = self._order[self._bounds[k] : self._bounds[k + 1]]
+                x[-steps[k] :, loads], self._modes[-steps[k] :, loads] = outcome.fit.x.T, outcome.fit.on.T
+                solved[loads] = True
+        self._path_c += x * self._unit_c()
+        first = np.where(solved, self._horizon - steps[self._fleet._meter], self._horizon)
+        on, held = self.on, self.held
+        for j in range(first.min(), self._horizon):
+            self._was_on[j] = on = np.where(j > first, on, self._was_on[j])
+            self._was_held[j] = held = np.where(j > first, held, self._was_held[j])
+            on, held = self._modes[j], np.where(self._modes[j] == on, np.minimum(held + 1, LONG_AGO), 1)
+        now_c = next_temperature(self.model.theta, self._path_c[-1], on, self._ambient_c[-1])
+        self._set(solved, now_c, on, held)

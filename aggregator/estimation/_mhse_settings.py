@@ -1,0 +1,54 @@
+"""The options of moving-horizon state estimation, shared by `Aggregator` and by scenarios."""
+
+import math
+from typing import Literal
+
+from pydantic import Field
+
+from aggregator import _limits
+from aggregator._settings import Section
+from aggregator.solving._backend import Method, Solver
+
+_WEIGHTS = {
+    "paper": {"m1": 1e8, "m2": 1.0, "m3": 1.0, "m4": 1.0, "m5": 1.0, "m6": 1.0},
+    "tuned": {"m1": 1e8, "m2": 1.0, "m3": 3.0, "m4": 1.0, "m5": 1.0, "m6": 1.0},
+}
+
+
+class MhseSettings(Section):
+    horizon: int = Field(10, ge=1, le=_limits.HORIZON, description="Steps in each MHSE window.")
+    formulation: Literal["tight", "literal"] = Field("tight", description="The form of the MILP.")
+    weights: Literal["tuned", "paper"] = Field(
+        "tuned", description="The set of weights that `m1` to `m6` override."
+    )
+    m1: float | None = Field(None, gt=0, description="Weight on misfit to the meter, per kW.")
+    m2: float | None = Field(None, gt=0, le=1e4, description="Weight on process noise, per σw.")
+    m3: float | None = Field(None, ge=0, le=1e4, description="Weight on meter noise, per σv.")
+    m4: float | None = Field(None, ge=0, le=1e4, description="Weight on leaving the last estimate, per σw.")
+    m5: float | None = Field(
+        None, ge=0, le=1e4, description="Weight on each load's mean process noise, per σw."
+    )
+    m6: float | None = Field(None, ge=0, le=1e4, description="Weight on the mean meter noise, per σv.")
+    solver: str = Field(
+        "highs", description="`highs`, `scip`, `cbc`, `glpk`, or any other name that Pyomo finds."
+    )
+    solver_options: dict[str, bool | int | float | str] = Field({}, description="The solver's own options.")
+    gap: float = Field(1e-4, ge=0, lt=1, description="Relative gap at which a solve counts as optimal.")
+    threads: int = Field(1, ge=1, le=_limits.WORKERS, description="Threads for each solve.")
+    time_limit_s: float | None = Field(
+        None, gt=0, description="Limit for one solve. At most half the time left."
+    )
+    deadline_s: float | None = Field(
+        None, gt=0, description="Limit for all of a step's solves. Default: 0.8 steps."
+    )
+    free_loads: int = Field(32, ge=1, description="Most loads that one `tight` MILP leaves undecided.")
+
+
+def weights_of(settings: MhseSettings) -> dict[str, float]:
+    chosen = {name: getattr(settings, name) for name in _WEIGHTS["paper"]}
+    return _WEIGHTS[settings.weights] | {name: value for name, value in chosen.items() if value is not None}
+
+
+def method_of(settings: MhseSettings) -> Method:
+    solver = Solver(settings.solver, settings.gap, settings.threads, tuple(settings.solver_options.items()))
+    return Method(solver, settings.formulation, settings.time_limit_s or math.inf, settings.free_loads)
