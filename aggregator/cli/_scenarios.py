@@ -1,0 +1,41 @@
+"""`aggregator scenarios`."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from aggregator._errors import InputError, suggest
+from aggregator.cli import _common as common
+
+
+def command(
+    name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="Print this scenario's TOML.")] = None,
+    out: common.Out = None,
+    as_json: common.Json = False,
+) -> None:
+    """List the shipped scenarios, or print one to start your own from."""
+    from aggregator.io._results import Output
+    from aggregator.io._toml import shipped
+
+    texts = {key: path.read_text(encoding="utf-8") for key, path in shipped().items()}
+    if name is not None:
+        if name not in texts:
+            raise InputError(f"There is no shipped scenario {name}. {suggest(name, texts)}")
+        texts = {name: texts[name]}
+    listed = [
+        {"name": key, "description": text.partition("\n")[0].lstrip("# ")} for key, text in texts.items()
+    ]
+    if out:
+        for key, text in texts.items():
+            if (path := out / f"{key}.toml").is_file() and path.read_bytes() != text.encode():
+                raise InputError(
+                    f"{path} exists, and differs from the shipped one. Move it, or choose another --out."
+                )
+        Output(out).write({f"{key}.toml": text for key, text in texts.items()})
+    if as_json:
+        common.print_json({**listed[0], "toml": texts[name]} if name else listed)
+    elif name:
+        sys.stdout.buffer.write(texts[name].encode())  # TOML is UTF-8, whatever the terminal is
+    else:
+        common.print_table(["Name", "What it is"], [list(entry.values()) for entry in listed])
