@@ -44,7 +44,8 @@ def runs_backwards(times_s: Floats, of_day: bool) -> bool:
 
 def usual_step_s(times_s: Floats) -> float:
     """The median distance between distinct neighbours; 0 if there are none."""
-    steps = np.abs(np.diff(times_s))
+    every = 1 + len(times_s) // 100_000  # a sample is enough
+    steps = np.abs(times_s[1::every] - times_s[:-1:every])
     return float(np.median(steps[steps > 0])) if steps.any() else 0.0
 
 

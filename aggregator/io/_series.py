@@ -80,8 +80,9 @@ class Series:
             raise InputError(f"{name}: fewer than two rows have both a time and a value. Check the file.")
         origin = timeline.origin
         utc_s = origin.timestamp() if origin is not None and origin.tzinfo else None
-        times = timeline.seconds[known], timeline.clock_s[known]
-        series = cls(name, section, timeline.kind, *times, values[known], utc_s, timeline.swapped_s)
+        kept = slice(None) if known.all() else known  # no copies of a long, whole series
+        times = timeline.seconds[kept], timeline.clock_s[kept]
+        series = cls(name, section, timeline.kind, *times, values[kept], utc_s, timeline.swapped_s)
         if not known.all():
             begins = "" if known[0] else f" The {section} begins at {series.show(series.seconds[0])}."
             series.notes.append(f"{name}: {(~known).sum():,} of {len(known):,} times have no value.{begins}")

@@ -64,9 +64,14 @@ class Stamps:
 
     def dates_s(self, day_first: bool) -> Floats:
         """Midnight of each date in seconds since 1970; NaN where there is no such date."""
-        swap = self.either_order & day_first
-        month, day = np.where(swap, self.day, self.month), np.where(swap, self.month, self.day)
-        return civil_s(self.year, month, day)
+        # Dates come in long runs, so each run is worked out once.
+        parts = (self.year, self.month, self.day, self.either_order)
+        changed = np.logical_or.reduce([part[1:] != part[:-1] for part in parts])
+        heads = np.flatnonzero(np.r_[True, changed])
+        year, month, day, either = (part[heads] for part in parts)
+        swap = either & day_first
+        dates_s = civil_s(year, np.where(swap, day, month), np.where(swap, month, day))
+        return np.repeat(dates_s, np.diff(heads, append=len(self.year)))
 
 
 def civil_s(year: Ints, month: Ints, day: Ints) -> Floats:
@@ -74,7 +79,7 @@ def civil_s(year: Ints, month: Ints, day: Ints) -> Floats:
     valid = (year >= 1700) & (year <= 2200) & (month >= 1) & (month <= 12) & (day >= 1)
     firsts = np.arange("1700-01", "2201-02", dtype="datetime64[M]").astype("datetime64[D]")
     starts = firsts.astype(np.int64)
-    index = np.where(valid, (year - 1700) * 12 + month - 1, 0)
+    index = np.where(valid, (year.astype(np.int64) - 1700) * 12 + month - 1, 0)
     days = starts[index] + day - 1
     return np.where(valid & (days < starts[index + 1]), days * DAY_S, np.nan)
 
@@ -82,7 +87,7 @@ def civil_s(year: Ints, month: Ints, day: Ints) -> Floats:
 def parse_stamps(cells: Texts, where: Callable[[int], str]) -> Stamps:
     """Take each cell apart. `where` names a row for a message."""
     size = len(cells)
-    year, month, day = np.zeros((3, size), dtype=np.int32)
+    year, month, day = np.zeros((3, size), dtype=np.int16)
     either, dotted = np.zeros((2, size), dtype=bool)
     stamps = Stamps(year, month, day, either, dotted, np.full(size, np.nan), np.full(size, np.nan))
     for start in range(0, size, _BLOCK):

@@ -234,7 +234,18 @@ def _gather(source: Rows, blocks: Iterator[Block], names: Row, has_header: bool)
         )
     if not sum(map(len, lines)):
         raise InputError(f"{source.name}: there are no rows of data below the header.")
-    return np.concatenate(parts), np.concatenate(lines)
+    return _joined(parts), np.concatenate(lines)
+
+
+def _joined(parts: list[Texts]) -> Texts:
+    """Like np.concatenate, but frees each part once it is copied, which halves the peak of memory."""
+    end = sum(map(len, parts))
+    cells = np.empty((end, parts[0].shape[1]), dtype=TEXT)
+    while parts:
+        part = parts.pop()
+        cells[end - len(part) : end] = part
+        end -= len(part)
+    return cells
 
 
 def _square(rows: list[Row], numbers: Ints, width: int, source: Rows) -> list[int]:

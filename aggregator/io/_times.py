@@ -118,8 +118,10 @@ def read_times(
             f"{table.name}: time steps back {len(back):,} time(s), first on line "
             f"{table.lines[rows[back[0] + 1]]}. The rows were sorted."
         )
-    kept = _without_repeats(table, columns, rows, steady_s, notes)
-    return Timeline(steady_s[kept], rows[kept], origin, notes, read.kind, clock_s[kept], read.swapped_s)
+    if not (steady_s[1:] > steady_s[:-1]).all():
+        kept = _without_repeats(table, columns, rows, steady_s, notes)
+        steady_s, rows, clock_s = steady_s[kept], rows[kept], clock_s[kept]
+    return Timeline(steady_s, rows, origin, notes, read.kind, clock_s, read.swapped_s)
 
 
 def _steady(

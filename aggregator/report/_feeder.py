@@ -106,7 +106,7 @@ def _add_map(page: Page, feeder: Feeder, substations: list[str]) -> None:
         count = max(1, int((np.cumsum([sizes[name] for name in substations]) <= _MOST_BUSES).sum()))
         part, kept = _part(count, len(substations)), set(substations[:count])
         buses = [bus for bus, name in owner.items() if name in kept]
-        graph, substations = graph.subgraph(buses[:_MOST_BUSES]), substations[:count]
+        graph, substations = graph.subgraph(buses[:_MOST_BUSES]).copy(), substations[:count]
         part += f" Only {_MOST_BUSES:,} buses are drawn." * (len(buses) > _MOST_BUSES)
     places = _map_places(graph)
     is_map = bool(places)
@@ -192,7 +192,8 @@ def _map_places(graph: nx.Graph) -> Places:
 
 def _tree_places(graph: nx.Graph, feeder: Feeder) -> Places:
     """Each substation's lines hanging from it, with every leaf in a column of its own."""
-    closed = nx.subgraph_view(graph, filter_edge=lambda a, b: graph.edges[a, b]["closed"])
+    closed = graph.copy()  # a view would count its nodes anew for every search
+    closed.remove_edges_from([(a, b) for a, b, is_closed in graph.edges(data="closed") if not is_closed])
     places: Places = {}
     column = 0
     for root in [*(supply.bus for supply in feeder.supplies), *(bus for bus in graph if graph[bus])]:
