@@ -37,6 +37,13 @@ def theta_std(belief: Gaussian) -> Floats:
     return Gaussian(belief.mean, spread(belief, jacobian)).std
 
 
+def at_step(belief: Gaussian, ratio: float) -> Gaussian:
+    """The same device's rates for a step `ratio` times as long: θ1 to that power, and θ2 as it was."""
+    leak = belief.mean[0]
+    scale = -np.expm1(ratio * np.log1p(-leak)) / leak
+    return Gaussian(scale * belief.mean, scale**2 * belief.covariance)
+
+
 def roll(rates: Floats, start_c: Floats, ambient_c: Floats, on: Floats) -> Floats:
     """The temperature after the steps in `ambient_c` (steps, ...) and `on` (steps, ..., inputs)."""
     leak, offset = rates[..., 0], rates[..., -1]

@@ -1,0 +1,83 @@
+"""`aggregator building`"""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from aggregator._errors import InputError
+from aggregator.cli._common import Json, Out, print_json, print_table, progress, say, warn
+from aggregator.cli._log_options import Columns, DateOrder, Timezone
+
+if TYPE_CHECKING:
+    from aggregator.identification._building import BuildingFit
+
+
+def command(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="The building's record.")],
+    network: Annotated[
+        str, typer.Option(metavar="NAME_OR_TOML", help="The heat network: 1r1c, 2r2c, room, or a TOML file.")
+    ] = "2r2c",
+    method: Annotated[
+        str, typer.Option(metavar="NAME", help="ukf or ekf adapt the parameters; offline keeps them fixed.")
+    ] = "ukf",
+    column: Columns = None,
+    prefilter_hz: Annotated[
+        float, typer.Option(metavar="HZ", help="The low-pass prefilter's cut-off; 0 for none.")
+    ] = 0.001,
+    date_order: DateOrder = None,
+    timezone: Timezone = None,
+    out: Out = None,
+    json: Json = False,
+) -> None:
+    """Learn a building's resistances, capacitances and wall temperatures from its record.
+
+    Fits the first 70% offline, filters the whole record from there, and scores a one-hour forecast on
+    the last 30%. --out gets summary.json, report.html, timeseries.csv and network.toml, a copy of the
+    network to start your own from.
+    """
+    from aggregator.identification._building import check_options, fit_building
+    from aggregator.io._columns import parse_columns
+    from aggregator.io._networks import network_path, read_network
+    from aggregator.io._records import read_record
+    from aggregator.io._results import Output, json_text
+    from aggregator.io._text import read_text
+    from aggregator.report._building import PARAMETER_HEADERS, headline, page, parameter_rows
+
+    check_options(method, prefilter_hz)
+    graph, source = read_network(network), read_text(network_path(network))
+    record = read_record(file, graph, parse_columns(column or []), date_order, timezone)
+    output = Output(out) if out else None
+    if out and (out / "timeseries.csv").resolve() == file.resolve():
+        raise InputError(f"{file} would be replaced by the results. Choose another --out folder.")
+    with progress("Filtering") as show:
+        fit = fit_building(record, graph, method, prefilter_hz, show)
+    summary = fit.summary()
+    if output:
+        files = {"summary.json": json_text(summary), "report.html": page(fit, summary)}
+        output.write({**files, "timeseries.csv": _timeseries(fit), "network.toml": source})
+    if json:
+        print_json(summary)
+    else:
+        for note in summary["notes"]:
+            say(f"{record.name}: {note}")
+        say("")
+        print_table(PARAMETER_HEADERS, parameter_rows(summary))
+        say("")
+        print_table(("", ""), headline(summary).items())
+        if out:
+            say(f"Wrote the results to {out}. Open {out / 'report.html'}.")
+    warn(f"{record.name}: {text}" for text in summary["warnings"])
+
+
+def _timeseries(fit: "BuildingFit") -> str:
+    import numpy as np
+    import pandas as pd
+
+    from aggregator.io._results import csv_text
+
+    model, estimates = fit.model, fit.estimates
+    times_s = (fit.first + np.arange(len(estimates.z))) * fit.record.step_s
+    columns = ["time_s", *(f"{node}_c" for node in model.states), *model.network.parameters]
+    values = np.column_stack([times_s, estimates.temperature_c.round(4), model.values(estimates.z)])
+    return csv_text(pd.DataFrame(values, columns=columns))
