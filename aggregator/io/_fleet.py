@@ -52,6 +52,11 @@ def read_fleet(path: str | Path, feeder: Feeder | None = None, notes: list[str] 
         frame["substation"] = walked
     else:
         _check_spelling(table, frame["substation"])
+        if feeder and (strangers := set(frame["substation"]) - {s.substation for s in feeder.supplies}):
+            told.append(
+                f"{table.name}: has no bus column, and {len(strangers):,} of its substations, such as "
+                f"{quoted(min(strangers))}, are not in {feeder.name}. The network has no effect on them."
+            )
     fleet = Fleet.from_frame(frame, places=table.place)
     if notes is not None:
         notes.extend(told)

@@ -92,6 +92,8 @@ def _header_among(rows: list[Row], kinds: dict[int, Kind]) -> int | None:
         row = rows[index]
         like, unlike = _votes(row, kinds)
         if like and (2 * like >= unlike or kind_of(row[0]) in ("clock", "date", "number")):
+            if index == len(rows) - 1 and 0 in kinds and kind_of(row[0]) == "text":
+                partial = index  # as in `time,2020`, unless there is a better one above
             continue
         if index and _is_units(row) and sum(map(bool, rows[index - 1])) >= sum(map(bool, row)):
             continue

@@ -68,7 +68,7 @@ def read_columns(table: Table, columns: list[int], date_order: str | None) -> Re
     if clock.kind == "elapsed" and latest_s <= 1:
         clock_s = np.round(clock_s * DAY_S)  # a spreadsheet's fractions of a day
     is_clock = (
-        clock.kind == "clock" or latest_s <= 1 or (_unit_s(table.headers[clocks]) and latest_s <= DAY_S)
+        clock.kind == "clock" or latest_s <= 1 or (header_unit_s(table.headers[clocks]) and latest_s <= DAY_S)
     )
     if is_clock and len(columns) == 2 and table.kind(dates) == "date":
         stamps = parse_stamps(table.text(dates), lambda row: f"{table.place(row)}: {table.title(dates)}")
@@ -140,7 +140,7 @@ def _from_numbers(table: Table, column: int, whole_days: bool = False) -> Readin
     for per_second in (1.0, 1e3, 1e6, 1e9):
         if low >= 3e8 * per_second and high < 7e9 * per_second:
             return Readings("date", values / per_second, np.zeros(len(values)))
-    unit_s, is_date = _unit_s(table.headers[column]), "date" in key(table.headers[column])
+    unit_s, is_date = header_unit_s(table.headers[column]), "date" in key(table.headers[column])
     # Days that step by seconds or minutes have endless decimals, and seconds have few.
     endless = step < 1 and np.abs(known * 100 - np.round(known * 100)).max() > 1e-4
     in_days = whole_days or is_date or (endless and (step > 0.01 or not _is_round(known)))
@@ -153,7 +153,8 @@ def _from_numbers(table: Table, column: int, whole_days: bool = False) -> Readin
     return Readings("elapsed", values * (unit_s or 1.0))
 
 
-def _unit_s(header: str) -> float | None:
+def header_unit_s(header: str) -> float | None:
+    """The unit of time that a header names, in seconds."""
     return next((_UNIT_S[word] for word in reversed(words(header)) if word in _UNIT_S), None)
 
 

@@ -7,6 +7,7 @@ from pydantic import Field
 
 from aggregator._arrays import Floats
 from aggregator._errors import InputError
+from aggregator.io._clock import usual_step_s
 from aggregator.io._readings import ORDER_CURE, SPREADSHEET_1970
 from aggregator.io._series import Sampled, Series, SeriesFile, number_columns, open_series
 from aggregator.io._stamps import DAY_S, parse_stamps
@@ -61,6 +62,11 @@ def read_signal(settings: SignalFile, step_s: float, steps: int) -> Sampled:
     start_s = series.locate(settings.start, settings.date_order)
     times_s = start_s + step_s * np.arange(steps)
     values, gaps = series.sample(times_s, settings.max_gap_s, _LEAST_GAP_S, settings.interpolate)
+    if (own_step_s := usual_step_s(series.seconds)) > 1.01 * step_s and not settings.interpolate:
+        notes.append(
+            f"{table.name}: samples are {own_step_s:g} s apart, more than the step, and each is held until "
+            "the next. signal.interpolate draws straight lines instead."
+        )
     # A date that reads both ways is best shown as the user gave it.
     since = settings.start if series.swapped_s and settings.start else series.show(start_s)
     return Sampled(values, f"{table.name} from {since}", table.notes + notes + series.notes + gaps)

@@ -68,9 +68,8 @@ class Stamps:
         parts = (self.year, self.month, self.day, self.either_order)
         changed = np.logical_or.reduce([part[1:] != part[:-1] for part in parts])
         heads = np.flatnonzero(np.r_[True, changed])
-        year, month, day, either = (part[heads] for part in parts)
-        swap = either & day_first
-        dates_s = civil_s(year, np.where(swap, day, month), np.where(swap, month, day))
+        month, day, swap = self.month[heads], self.day[heads], self.either_order[heads] & day_first
+        dates_s = civil_s(self.year[heads], np.where(swap, day, month), np.where(swap, month, day))
         return np.repeat(dates_s, np.diff(heads, append=len(self.year)))
 
 

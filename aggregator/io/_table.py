@@ -238,7 +238,7 @@ def _gather(source: Rows, blocks: Iterator[Block], names: Row, has_header: bool)
 
 
 def _joined(parts: list[Texts]) -> Texts:
-    """Like np.concatenate, but frees each part once it is copied, which halves the peak of memory."""
+    """Like np.concatenate, but frees each part once it is copied, which lowers the peak of memory."""
     end = sum(map(len, parts))
     cells = np.empty((end, parts[0].shape[1]), dtype=TEXT)
     while parts:

@@ -12,7 +12,8 @@ from pydantic import Field, field_validator
 
 from aggregator._arrays import Floats
 from aggregator._errors import InputError, missing_extra
-from aggregator.io._clock import HOUR_S
+from aggregator.io._clock import HOUR_S, usual_step_s
+from aggregator.io._readings import header_unit_s
 from aggregator.io._series import Sampled, Series, SeriesFile, number_columns, open_series
 from aggregator.io._stamps import DAY_S, civil_s
 from aggregator.io._table import Table
@@ -155,6 +156,12 @@ def _table_file(settings: WeatherFile) -> tuple[Series, list[str]]:
             f"{table.name}: found no column of times. {table.listing()} Name one in weather.time_column."
         )
     timeline = read_times(table, time_columns, settings.date_order, settings.timezone)
+    unlabelled = timeline.kind == "elapsed" and not header_unit_s(table.headers[time_columns[0]])
+    if unlabelled and 0 < usual_step_s(timeline.seconds) <= 1:
+        raise InputError(
+            f"{table.name}: {table.title(time_columns[0])} counts in ones or less, which could be hours. "
+            "Name the column time_s, time_min or time_h."
+        )
     column = _temperature_column(table, time_columns, settings)
     raw = table.numbers(column)[timeline.rows]
     notes = list(table.notes)

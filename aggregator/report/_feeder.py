@@ -37,7 +37,7 @@ def add_feeder(
 
     _add_map(page, feeder, [substations[at] for at in order])
     if over := [at for at in order if loading[at] > 1]:
-        names = ", ".join(substations[at] for at in over[:10]) + (", …" if len(over) > 10 else "")
+        names = ", ".join(substations[at] for at in over[:10]) + (" and others" if len(over) > 10 else "")
         anyway = int((uncontrolled_kw > rating_kw).sum())
         page.notes(
             [

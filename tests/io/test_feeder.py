@@ -157,3 +157,11 @@ def test_unfed_buses_match_pandapower_on_other_networks(tmp_path, name):
         net.line.loc[rng.choice(net.line.index, 2), "in_service"] = False
         net.switch["closed"] &= rng.random(len(net.switch)) > 0.03
     assert unfed
+
+
+def test_a_run_on_a_feeder_reports_its_transformers(tmp_path, cli):
+    (tmp_path / "g.csv").write_text(EDGES)
+    keys = ["grid.file=g.csv", "duration_s=60", "estimator.kind=predictor", "estimator.parameters=true"]
+    done = cli("run", "lfc", "--out", "out", *(word for key in keys for word in ("--set", key)))
+    assert "3 loads" in done.stdout and "2 substations" in done.stdout
+    assert "Transformer peaks" in (tmp_path / "out/report.html").read_text(encoding="utf-8")

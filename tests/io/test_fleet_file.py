@@ -56,6 +56,9 @@ def test_faults(fleet, old, new, message):
 def test_buses_decide_the_substations(fleet, tmp_path):
     (tmp_path / "g.csv").write_text("from,to,substation\ngrid,01,A\ngrid,b,B\nb,Süd,\n", encoding="utf-8")
     feeder = read_feeder(GridFile(file=str(tmp_path / "g.csv")))
+    notes = []
+    fleet(CLEAN, feeder=feeder, notes=notes)
+    assert "2 of its substations, such as '01', are not in g.csv" in notes[0]
     by_bus = CLEAN.replace("substation", "bus")
     assert list(fleet(by_bus, feeder=feeder).substation) == ["A", "B"]
     with pytest.raises(InputError, match=r"fleet.csv: load '007' at bus '1' is on no bus of g.csv"):

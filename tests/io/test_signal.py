@@ -28,7 +28,8 @@ def test_a_step_takes_the_latest_sample_and_never_a_later_one(signal, sample_s):
     times = np.round(np.arange(0, 200, sample_s), 1)
     expected = [times[times <= 3 + 10 * k].max() / 1000 for k in range(15)]
     found = signal(ramp(times), steps=15, start=3)
-    assert (found.values.tolist(), found.label, found.notes) == (expected, "s.csv from 3 s", [])
+    assert (found.values.tolist(), found.label) == (expected, "s.csv from 3 s")
+    assert ["25 s apart" in note for note in found.notes] == [True] * (sample_s > 10)
 
 
 def test_interpolation_is_an_option(signal):

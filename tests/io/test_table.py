@@ -60,6 +60,7 @@ def test_any_mix_of_habits_gives_the_clean_result(
     [
         ("t,v\n0,0.5\n1,-1\n", ["t", "v"]),
         ("0,0.5\n1,-1\n", ["", ""]),
+        ("t,2020\n0,0.5\n1,-1\n", ["t", "2020"]),
         ("My signal\n0,0.5\n1,-1\n", ["", ""]),
         ("sep=;\nt;v\n0;0,5\n1;-1\n", ["t", "v"]),
         ("# t v\n0.0 5e-1\n1.0 -1\n", ["t", "v"]),

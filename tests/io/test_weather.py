@@ -55,6 +55,11 @@ def test_a_column_named_t_is_the_time_only_if_it_runs_on(weather):
     assert weather("T,hour\n4,0\n2,1\n6,2\n", steps=5).values.tolist() == [4, 3, 2, 4, 6]
 
 
+def test_times_that_count_in_ones_need_a_unit(weather):
+    with pytest.raises(InputError, match="could be hours"):
+        weather("time,temp_c\n0,4\n1,2\n2,6\n", step_s=1)
+
+
 def test_no_unit_is_celsius_only_where_that_is_unremarkable(weather):
     assert "read as °C" in weather(hourly("temp", [0, 10])).notes[0]
     for text in (hourly("temp", [60, 70]), hourly("temp", [33, 40]), hourly("temp", [20, 25], "2024-01-15")):
