@@ -8,9 +8,9 @@ A path is an integer whose bit j is the mode at step j.
 from typing import Any
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
+from formulations._compiled import inner, kernel
 from formulations._piecewise import carry, minimum, new_table
 from formulations._window import FAR, MARGIN, Floats, Window
 
@@ -18,7 +18,7 @@ Ints = NDArray[np.int64]
 BEAM = 128  # partial paths kept per load and step; the one inexact part, and reported when it binds
 
 
-@njit(cache=True, inline="always")
+@inner
 def _allowed(was_on: bool, on: bool, held: bool, low: float, high: float) -> tuple[float, float]:
     """The temperatures at which a thermostat goes from `was_on` to `on`   (eq. 2)."""
     if held:
@@ -27,7 +27,7 @@ def _allowed(was_on: bool, on: bool, held: bool, low: float, high: float) -> tup
     return (-FAR, edge - MARGIN) if on else (edge + MARGIN, FAR)
 
 
-@njit(cache=True)
+@inner
 def _priced(window: Window, i: int, path: int, price: float, table: Floats, work: Floats, row: int) -> Any:
     """Minimise the m2 and m4 terms plus `price` × Σw. Fills work[row] with x; returns those terms and Σw."""
     decay, gain, drift, anchor, m2 = window.decay[i], window.gain[i], window.drift, window.anchor, window.m2
@@ -56,21 +56,22 @@ def _priced(window: Window, i: int, path: int, price: float, table: Floats, work
     return cost, noise
 
 
-@njit(cache=True)
+@inner
 def _fitted(window: Window, i: int, path: int, table: Floats, work: Floats) -> float:
     """A path's least cost, with its temperatures left in work[0].
 
     m5 |Σw| / N is the most that price × Σw can be for a price within ±m5/N, so search that price.
     """
     limit = window.m5 / window.horizon
-    cost, noise = _priced(window, i, path, 0.0, table, work, 0)
+    best, other, new = np.int64(0), np.int64(1), np.int64(2)  # rows; a literal would be compiled for by value
+    cost, noise = _priced(window, i, path, 0.0, table, work, best)
     if limit * abs(noise) < 1e-9:
         return cost
-    other_cost, other_noise = _priced(window, i, path, np.sign(noise) * limit, table, work, 1)
+    other_cost, other_noise = _priced(window, i, path, limit if noise > 0 else -limit, table, work, other)
     share = 1.0
     while other_noise * noise < 0:
         price = (other_cost - cost) / (noise - other_noise)
-        new_cost, new_noise = _priced(window, i, path, price, table, work, 2)
+        new_cost, new_noise = _priced(window, i, path, price, table, work, new)
         if new_cost + price * new_noise > cost + price * noise - 1e-7:
             share = noise / (noise - other_noise)  # both are optimal at this price, and this mix has Σw = 0
             break
@@ -86,11 +87,11 @@ def _fitted(window: Window, i: int, path: int, table: Floats, work: Floats) -> f
     return cost + share * (other_cost - cost) + limit * abs(noise + share * (other_noise - noise))
 
 
-@njit(cache=True)
+@kernel
 def fit_paths(window: Window, loads: Ints, paths: Ints) -> tuple[Floats, Floats]:
     """The cost and the temperatures of each of `loads` on its path."""
     steps = len(window.reading)
-    table, work = new_table(steps + 1, steps), np.zeros((5, steps))
+    table, work = new_table(steps + 1, steps), np.empty((5, steps))
     cost, x = np.empty(len(loads)), np.empty((len(loads), steps))
     for k in range(len(loads)):
         cost[k] = _fitted(window, loads[k], paths[k], table, work)
@@ -99,7 +100,7 @@ def fit_paths(window: Window, loads: Ints, paths: Ints) -> tuple[Floats, Floats]
     return cost, x
 
 
-@njit(cache=True)
+@kernel
 def list_paths(
     window: Window, guess: Ints, guess_cost: Floats, residual: Floats, ceiling: float
 ) -> tuple[Ints, Ints, Floats, bool]:
@@ -161,11 +162,11 @@ def list_paths(
                     rank[born] = cost[child] - window.m3 * max(gained[child], 0.0)
                     born += 1
             living, cut = min(born, BEAM), cut or born > BEAM
-            if born > BEAM:
-                parents[:born] = base + np.argsort(rank[:born])
-            else:
-                for k in range(born):
-                    parents[k] = base + k
+            for k in range(born):  # an insertion sort, needed only where the beam cuts
+                place = k
+                while born > BEAM and place and rank[parents[place - 1] - base] > rank[k]:
+                    parents[place], place = parents[place - 1], place - 1
+                parents[place] = base + k
         loads[found], paths[found], costs[found] = i, guess[i], guess_cost[i]
         found += 1
         for k in range(living):

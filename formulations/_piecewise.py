@@ -5,20 +5,21 @@ piece's left end and slope, closed by the right end.
 """
 
 import numpy as np
-from numba import njit
 
+from formulations._compiled import inner
 from formulations._window import Floats
 
 
-@njit(cache=True)
+@inner
 def new_table(rows: int, steps: int) -> Floats:
     """Every row starts as the function that is 0 at 0 and defined nowhere else."""
     table = np.empty((rows, 6 * steps + 4))
-    table[:, :3] = 0.0
+    for row in range(rows):
+        table[row, 0] = table[row, 1] = table[row, 2] = 0.0
     return table
 
 
-@njit(cache=True, inline="always")
+@inner
 def carry(
     table: Floats,
     source: int,
@@ -69,7 +70,7 @@ def carry(
     return lowest, highest
 
 
-@njit(cache=True, inline="always")
+@inner
 def minimum(table: Floats, row: int) -> tuple[float, float]:
     """Where a function is least, and its value there."""
     value = table[row, 1]

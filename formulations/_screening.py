@@ -7,14 +7,14 @@ loads separate, which gives a lower bound for every path at once (a Lagrangian b
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from formulations._compiled import inner, kernel
 from formulations._paths import Ints
 from formulations._window import Floats
 
 _TIE = 1e-6
-_ROOT_ROUNDS = 40
-_PROBE_ROUNDS = 12
+_ROOT_ROUNDS = np.int64(40)  # typed, so that `_ascend` is compiled once and not for each value
+_PROBE_ROUNDS = np.int64(12)
 _PROBED = 400  # probing is quadratic, so above this many paths it is left to the solver
 
 
@@ -30,8 +30,8 @@ class Choice(NamedTuple):
     m6: float  # already divided by N
 
 
-@njit(cache=True)
-def meter_cost(v: Floats, past_error: float, m3: float, m6: float) -> float:
+@inner
+def _meter_cost(v: Floats, past_error: float, m3: float, m6: float) -> float:
     size, total = 0.0, past_error
     for error in v:
         size += abs(error)
@@ -39,8 +39,8 @@ def meter_cost(v: Floats, past_error: float, m3: float, m6: float) -> float:
     return m3 * size + m6 * abs(total)
 
 
-@njit(cache=True)
-def improve(choice: Choice, open_: Ints, picked: Ints) -> float:
+@inner
+def _improve(choice: Choice, open_: Ints, picked: Ints) -> float:
     """Change one load's path at a time while that pays. Updates `picked`, and returns its objective."""
     load, cost, change, residual, past_error, m3, m6 = choice
     v, trial, own = residual.copy(), residual.copy(), 0.0
@@ -48,14 +48,14 @@ def improve(choice: Choice, open_: Ints, picked: Ints) -> float:
         own += cost[path]
         for j in range(len(v)):
             v[j] -= change[path, j]
-    value = own + meter_cost(v, past_error, m3, m6)
+    value = own + _meter_cost(v, past_error, m3, m6)
     while True:
         best = -1
         for path in open_:
             old = picked[load[path]]
             for j in range(len(v)):
                 trial[j] = v[j] + change[old, j] - change[path, j]
-            tried = own + cost[path] - cost[old] + meter_cost(trial, past_error, m3, m6)
+            tried = own + cost[path] - cost[old] + _meter_cost(trial, past_error, m3, m6)
             if tried < value - _TIE:
                 best, value = path, tried
         if best < 0:
@@ -66,9 +66,9 @@ def improve(choice: Choice, open_: Ints, picked: Ints) -> float:
             v[j] += change[old, j] - change[best, j]
 
 
-@njit(cache=True)
+@inner
 def _ascend(
-    choice: Choice, open_: Ints, prices: Floats, bound: Floats, target: float, rounds: int, picked: Ints
+    choice: Choice, open_: Ints, prices: Floats, bound: Floats, target: float, rounds: np.int64, picked: Ints
 ) -> float:
     """Raise the bound on solutions made of `open_` paths towards `target`, by subgradient steps on `prices`.
 
@@ -91,7 +91,8 @@ def _ascend(
             reduced[k] = net
             if net < least[load[path]]:
                 least[load[path]], picked[load[path]] = net, path
-        value += least.sum()
+        for net in least:
+            value += net
         best = max(best, value)
         for k, path in enumerate(open_):
             bound[path] = max(bound[path], value + reduced[k] - least[load[path]])
@@ -104,7 +105,7 @@ def _ascend(
                 for path in picked:
                     v -= change[path, j]
                 v_sum += v
-            slope[j] = 0.0 if prices[j] * np.sign(v) >= limit else v
+            slope[j] = 0.0 if (prices[j] if v > 0 else -prices[j]) >= limit else v
             length += slope[j] ** 2
         if length < 1e-18:
             break
@@ -114,8 +115,8 @@ def _ascend(
     return best
 
 
-@njit(cache=True)
-def _still_open(load: Ints, open_: Ints, bound: Floats, picked: Ints, value: float, forced: int = -1) -> Ints:
+@inner
+def _still_open(load: Ints, open_: Ints, bound: Floats, picked: Ints, value: float, forced: int) -> Ints:
     """The paths not yet ruled out; with `forced`, as its load's only one."""
     kept, count = np.empty(len(open_), np.int64), 0
     for path in open_:
@@ -126,20 +127,20 @@ def _still_open(load: Ints, open_: Ints, bound: Floats, picked: Ints, value: flo
     return kept[:count]
 
 
-@njit(cache=True)
-def screen(choice: Choice, open_: Ints, picked: Ints, bound: Floats, probe: bool) -> tuple[Ints, float]:
+@kernel
+def screen(choice: Choice, open_: Ints, picked: Ints, bound: Floats) -> tuple[Ints, float]:
     """Improve `picked` and raise `bound`. Returns the paths still open, `picked` among them, and its objective."""
-    load = choice.load
-    value = improve(choice, open_, picked)
+    load, none = choice.load, np.int64(-1)
+    value = _improve(choice, open_, picked)
     prices, favourite, scratch = np.zeros(len(choice.residual) + 1), picked.copy(), bound.copy()
     while len(open_) > len(picked):
         before = len(open_)
         _ascend(choice, open_, prices, bound, value, _ROOT_ROUNDS, favourite)
         value = _keep_better(choice, open_, picked, value, favourite)
-        open_ = _still_open(load, open_, bound, picked, value)
+        open_ = _still_open(load, open_, bound, picked, value, none)
         if len(open_) < 0.7 * before:
             continue
-        if not probe or len(open_) > _PROBED + len(picked):
+        if len(open_) > _PROBED + len(picked):
             break
         for path in open_:  # with a path forced, prices of its own give it a stronger bound
             if picked[load[path]] != path and bound[path] < value - _TIE:
@@ -148,15 +149,15 @@ def screen(choice: Choice, open_: Ints, picked: Ints, bound: Floats, probe: bool
                 bound[path] = max(bound[path], found)
                 if found < value - _TIE:
                     value = _keep_better(choice, rest, picked, value, favourite)
-        open_ = _still_open(load, open_, bound, picked, value)
+        open_ = _still_open(load, open_, bound, picked, value, none)
         if len(open_) == before:
             break
     return open_, value
 
 
-@njit(cache=True)
+@inner
 def _keep_better(choice: Choice, open_: Ints, picked: Ints, value: float, other: Ints) -> float:
-    found = improve(choice, open_, other)
+    found = _improve(choice, open_, other)
     if found >= value - _TIE:
         return value
     for i in range(len(picked)):
@@ -164,7 +165,7 @@ def _keep_better(choice: Choice, open_: Ints, picked: Ints, value: float, other:
     return found
 
 
-@njit(cache=True)
+@kernel
 def undominated(load: Ints, paths: Ints, cost: Floats, worth: Floats) -> Ints:
     """Drop a path that costs more than a sibling by all that their differences could repay. Guesses stay."""
     kept, count, first = np.empty(len(load), np.int64), 0, 0

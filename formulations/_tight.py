@@ -7,7 +7,7 @@ from pyomo.core import Binary, ConcreteModel, Constraint, Objective, Var
 
 from formulations._milp import Milp, Posed, add_meter, meter_data
 from formulations._paths import Ints, fit_paths, list_paths
-from formulations._screening import Choice, meter_cost, screen, undominated
+from formulations._screening import Choice, screen, undominated
 from formulations._window import Fit, Floats, Window, is_soft
 
 _MOST_PATHS = 256
@@ -27,7 +27,7 @@ def pose_tight(window: Window, free_loads: int = 32, settle: bool = True) -> Pos
     guess_cost, x = fit_paths(window, loads, guess)
     if not np.isfinite(guess_cost).all():
         raise ValueError("the last estimate breaks a lockout or contradicts the report")
-    ceiling = guess_cost.sum() + meter_cost(residual, *meter)
+    ceiling = guess_cost.sum() + meter[1] * np.abs(residual).sum() + meter[2] * abs(meter[0] + residual.sum())
     load, paths, _, reduced = list_paths(window, guess, guess_cost, residual, ceiling)
     cost, x = fit_paths(window, load, paths)
     on = (paths[:, None] >> step) & 1 == 1
@@ -37,7 +37,7 @@ def pose_tight(window: Window, free_loads: int = 32, settle: bool = True) -> Pos
     picked, bound, objective = np.searchsorted(load, loads), cost.copy(), ceiling
     settle = settle and not is_soft(window)  # the bounds assume that all misfit is meter noise
     if settle:
-        open_, objective = screen(Choice(load, cost, change, residual, *meter), open_, picked, bound, True)
+        open_, objective = screen(Choice(load, cost, change, residual, *meter), open_, picked, bound)
     rivals = open_[picked[load[open_]] != open_]
     kept = _most_promising(rivals, load, bound, free_loads)
 

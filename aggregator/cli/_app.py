@@ -5,7 +5,6 @@ import os
 import signal
 import sys
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
@@ -18,8 +17,7 @@ app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
 )
 for _name in ("run", "scenarios", "compare", "solvers", "capacity", "demand", "identify", "building"):
-    if find_spec(f"aggregator.cli._{_name}"):
-        app.command(_name)(import_module(f"aggregator.cli._{_name}").command)
+    app.command(_name)(import_module(f"aggregator.cli._{_name}").command)
 
 
 def _version(wanted: bool) -> None:

@@ -14,6 +14,7 @@ from rich.table import Table
 from rich.text import Text
 
 from aggregator._cells import cell
+from aggregator._errors import InputError
 
 Scenario = Annotated[
     str,
@@ -40,6 +41,13 @@ def overrides(pairs: list[str] | None, signal: Path | None = None) -> dict[str, 
     return {**({"signal.file": str(signal)} if signal else {}), **parse_overrides(pairs or [])}
 
 
+def listed(option: str, text: str) -> list[str]:
+    values = [value.strip() for value in text.split(",")]
+    if not all(values):
+        raise InputError(f"{option} is {text!r}, but takes values with commas between them, such as a,b.")
+    return values
+
+
 def printable(text: str) -> str:
     """Spell out control characters, so that a name in a file cannot drive the terminal."""
     return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
@@ -52,6 +60,10 @@ def say(text: str) -> None:
 def warn(texts: Iterable[str], label: str = "Warning") -> None:
     for text in texts:
         print(f"{label}: {printable(text)}", file=sys.stderr)
+
+
+def point_to_report(out: Path | None) -> None:
+    say(f"Report: {out / 'report.html'}" if out else "Add --out DIR for the report and the result files.")
 
 
 def print_json(value: Any) -> None:

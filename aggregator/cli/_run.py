@@ -57,9 +57,7 @@ def command(
     common.print_table(["", ""], rows.items())
     if summary["solves"]["total"]:
         common.say(solves_in_words(summary["solves"]))
-    common.say(
-        f"Report: {out / 'report.html'}" if out else "Add --out DIR for the report and the time series."
-    )
+    common.point_to_report(out)
 
 
 def _pieces(frame: Any) -> Iterator[str]:

@@ -64,6 +64,9 @@ class Response:
     switched_kw: Floats  # (2, bins): what each band of SOC would add by switching on (row 0), or shed (row 1)
     variance: Floats  # (2, bins): what it would add to the variance of power
 
+    def __add__(self, other: "Response") -> "Response":
+        return Response(*(getattr(self, field.name) + getattr(other, field.name) for field in fields(self)))
+
 
 @dataclass(frozen=True)
 class Estimate:

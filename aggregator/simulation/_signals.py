@@ -9,7 +9,7 @@ from aggregator.simulation._streams import stream
 
 # Sized so that the exact reference switches about as often as in Vrettos et al.'s Table III.
 _SLOW_S, _SLOW = 200.0, 0.25
-_FAST_S, _FAST = 5.0, 0.021
+_FAST_S, _FAST = 5.0, 0.026
 _GRID_S = 2.0
 
 

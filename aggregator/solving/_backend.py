@@ -45,6 +45,9 @@ class Answer:
 class Backend(Protocol):
     """Built from a `Solver`, which raises `InputError` if it is absent or rejects an option."""
 
+    def prepare(self, milp: "Milp") -> Any:
+        """Build and keep what all problems of this shape share. `solve` does so when it must."""
+
     def solve(self, milp: "Milp", time_limit_s: float) -> Answer: ...
 
 

@@ -38,6 +38,8 @@ class Highs:
                 raise rejected(solver, f"{name} = {value!r}")
         self._own_limit_s = self._highs.getOptionValue("time_limit")[1]
 
+    prepare = staticmethod(compiled)
+
     def solve(self, milp: Milp, time_limit_s: float) -> Answer:
         until = time.monotonic() + min(time_limit_s, self._own_limit_s)
         model = compiled(milp)

@@ -57,6 +57,7 @@ class ThroughPyomo:
         if self._family == "cbc":
             # CBC counts processor time unless told, and takes one thread to mean one more.
             self._options |= {"timeMode": "elapsed", "threads": solver.threads * (solver.threads > 1)}
+        self._gap = solver.gap
         self._models: dict[Any, Any] = {}
         for name, value in solver.options:
             self._options[name] = "" if value is True and self._family == "glpk" else value
@@ -67,9 +68,13 @@ class ThroughPyomo:
             ):
                 raise rejected(solver, f"{name} = {value!r}")
 
+    def prepare(self, milp: Milp) -> Any:
+        if milp.shape not in self._models:
+            self._models[milp.shape] = milp.model()
+        return self._models[milp.shape]
+
     def solve(self, milp: Milp, time_limit_s: float) -> Answer:
-        if (model := self._models.get(milp.shape)) is None:
-            model = self._models[milp.shape] = milp.model()
+        model = self.prepare(milp)
         milp.fill(model)
         with _quiet():
             results = self._call(model, time_limit_s)
@@ -94,6 +99,8 @@ class ThroughPyomo:
         gap = abs(objective - _number(results.problem.lower_bound)) / max(abs(objective), 1e-9)
         if self._family == "glpk" and "RELATIVE MIP GAP TOLERANCE REACHED" in self._log():
             stopped = False
+        if not stopped and gap > self._gap + 1e-6:
+            gap = math.nan  # CBC reports the root's bound, not the final one
         return Answer("limit" if stopped else "optimal", values, objective, nodes, gap)
 
     def _call(self, model: Any, time_limit_s: float) -> Any:

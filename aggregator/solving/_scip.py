@@ -33,6 +33,8 @@ class Scip:
                 raise rejected(solver, f"{name} = {value!r}") from None
         self._own_limit_s = self._scip.getParam("limits/time")
 
+    prepare = staticmethod(compiled)
+
     def solve(self, milp: Milp, time_limit_s: float) -> Answer:
         model, scip = compiled(milp), self._scip
         m = model.matrices(milp)

@@ -43,6 +43,12 @@ def pose(window: Window, method: Method, settle: bool = True) -> Posed:
     )
 
 
+def prepare_for(window: Window, method: Method) -> None:
+    """Do the one-off work that this window needs: load the compiled loops, and build the kept model."""
+    if milp := pose(window, method).milp:
+        backend(method).prepare(milp)
+
+
 def solve_window(window: Window, method: Method, seconds_left: float = math.inf) -> Outcome:
     """Never raises for a solver's fault. One window gets at most half the time left, so others get theirs."""
     if seconds_left <= 0:

@@ -1,0 +1,79 @@
+"""`aggregator solvers`."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from aggregator import _limits
+from aggregator._errors import InputError, suggest
+from aggregator.cli import _common as common
+
+
+class _Format(StrEnum):
+    mps = "mps"
+    lp = "lp"
+
+
+def command(
+    scenario: common.Scenario,
+    solvers: Annotated[
+        str, typer.Option(metavar="A,B", help="Solvers, by Pyomo's names.")
+    ] = "highs,scip,cbc,glpk",
+    formulations: Annotated[
+        str, typer.Option(metavar="A,B", help="literal, tight, or both.")
+    ] = "literal,tight",
+    windows: Annotated[
+        int, typer.Option(min=1, max=_limits.RUNS, help="How many windows to sample from the run.")
+    ] = 30,
+    export: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Write each window as a model file.")
+    ] = None,
+    export_format: Annotated[_Format, typer.Option(help="The kind of model file.")] = _Format.mps,
+    set_: common.Set = None,
+    signal: common.Signal = None,
+    out: common.Out = None,
+    as_json: common.Json = False,
+) -> None:
+    """Time solvers and formulations on the same MHSE windows.
+
+    With --out, writes report.html, summary.json, solvers.csv and solves.csv.
+    """
+    import pandas as pd
+
+    from aggregator.io._results import Output, csv_text, json_text
+    from aggregator.report._studies import solver_notes, solver_page, solver_table
+    from aggregator.studies import _solvers as study
+    from aggregator.studies._run import load_case
+
+    forms = list(dict.fromkeys(common.listed("--formulations", formulations)))
+    if unknown := [form for form in forms if form not in ("literal", "tight")]:
+        raise InputError(
+            f"--formulations: there is no {unknown[0]}. {suggest(unknown[0], ['literal', 'tight'])}"
+        )
+    case = load_case(scenario, common.overrides(set_, signal))
+    methods = study.methods_for(case, common.listed("--solvers", solvers), forms)
+    output, exported = (Output(folder) if folder else None for folder in (out, export))
+    with common.progress("Recording") as show:
+        recorded = study.record_windows(case, windows, show)
+    if exported:
+        study.export(recorded, forms, export_format.value, exported)
+    with common.progress("Solving") as show:
+        trial = study.replay(recorded, methods, show)
+    if output:
+        output.write(
+            {
+                "summary.json": json_text(trial.table),
+                "solvers.csv": csv_text(pd.DataFrame(trial.table).drop(columns="statuses")),
+                "solves.csv": csv_text(trial.solves),
+                "report.html": solver_page(trial, case.scenario, case.signal_label).html(),
+            }
+        )
+    common.warn([*case.inputs.notes, *solver_notes(trial)])
+    if as_json:
+        common.print_json(trial.table)
+        return
+    common.say(f"Signal: {case.signal_label}")
+    common.print_table(*solver_table(trial))
+    common.point_to_report(out)

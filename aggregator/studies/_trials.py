@@ -1,0 +1,126 @@
+"""Many runs in parallel, each saved as it ends, so that a study resumes where it stopped."""
+
+import hashlib
+import json
+from collections.abc import Sequence
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import formulations
+from aggregator import __version__, _limits
+from aggregator._errors import InputError
+from aggregator.control._options import ComputeSettings
+from aggregator.estimation._mhse_settings import method_of
+from aggregator.io._results import Output, json_text
+from aggregator.io._scenario import ComputeKeys, Scenario
+from aggregator.simulation._case import Inputs, build_case, read_inputs
+from aggregator.solving._cluster import Cluster
+from aggregator.solving._pool import Pool, cores, open_pool
+from aggregator.studies._recording import settings_of
+from aggregator.studies._run import Progress, simulate
+
+
+class Trial(NamedTuple):
+    scenario: Scenario
+    inputs: Inputs
+
+    def with_seed(self, seed: int) -> "Trial":
+        return Trial(self.scenario.model_copy(update={"seed": seed}), self.inputs)
+
+    @property
+    def key(self) -> str:
+        """Changes with any setting, any input file's content, and any change to the code."""
+        identity = json.dumps(
+            [settings_of(self.scenario), self.inputs.digest, __version__, _code()], sort_keys=True
+        )
+        return hashlib.sha256(identity.encode()).hexdigest()[:24]
+
+
+def prepare(scenarios: Sequence[Scenario], runs: int) -> list[Trial]:
+    """Read each scenario's files and try its settings, so that no run starts unless all can."""
+    check_size(runs)
+    read: dict[str, Inputs] = {}
+    trials = []
+    for scenario in scenarios:
+        files = {"fleet": {"file"}, "grid": True, "weather": True, "signal": True}
+        sources = scenario.model_dump_json(
+            include={"step_s": True, "duration_s": True, "warmup_s": True, **files}
+        )  # type: ignore[arg-type]
+        if sources not in read:
+            read[sources] = read_inputs(scenario)
+        build_case(scenario, read[sources])
+        if scenario.estimator.kind == "mhse":
+            from aggregator.solving._solve import backend
+
+            backend(method_of(scenario.estimator))
+        trials.append(Trial(scenario, read[sources]))
+    return trials
+
+
+def check_size(runs: int) -> None:
+    if runs > _limits.RUNS:
+        raise InputError(
+            f"This study has {runs:,} runs, but the limit is {_limits.RUNS:,}. Use fewer seeds or values."
+        )
+
+
+class Runner:
+    """Runs trials on one pool, which starts when first needed. With a folder, it keeps them in `runs/`."""
+
+    def __init__(self, compute: ComputeSettings, folder: Path | None) -> None:
+        self._compute, self._store = compute, Output(folder / "runs") if folder else None
+        self._pool: Pool | None = None
+        self.reused = 0
+
+    def run(self, trials: Sequence[Trial], progress: Progress) -> list[dict[str, Any]]:
+        """Each trial's summary, or `{"error": why}`. Equal trials run once."""
+        keys = [trial.key for trial in trials]
+        unique = dict(zip(keys, trials, strict=True))
+        done = {key: saved for key in unique if (saved := self._saved(key))}
+        self.reused += len(done)
+        todo = [key for key in unique if key not in done]
+        progress(len(done), len(unique))
+        if todo:
+            for position, result in self._opened(len(todo)).run(_run_trial, [unique[key] for key in todo]):
+                key = todo[position]
+                done[key] = {"error": str(result)} if isinstance(result, Exception) else json.loads(result)
+                if self._store and "error" not in done[key]:
+                    self._store.write({f"{key}.json": result})
+                progress(len(done), len(unique))
+        return [done[key] for key in keys]
+
+    def close(self) -> None:
+        if self._pool:
+            self._pool.close()
+
+    def _opened(self, runs: int) -> Pool:
+        if self._pool is None:
+            workers = cores() if self._compute.workers is None else self._compute.workers
+            self._pool = (
+                Cluster(self._compute.scheduler) if self._compute.scheduler else open_pool(min(workers, runs))
+            )
+        return self._pool
+
+    def _saved(self, key: str) -> dict[str, Any] | None:
+        """A file that is absent or damaged only means running that trial again."""
+        try:
+            saved = json.loads((self._store.folder / f"{key}.json").read_bytes()) if self._store else None
+        except (OSError, ValueError):
+            return None
+        return saved if isinstance(saved, dict) and "rmse_kw" in saved else None
+
+
+def _run_trial(trial: Trial) -> str:
+    """The runs are what is spread over the cores, so each solves its own windows."""
+    scenario = trial.scenario.model_copy(update={"compute": ComputeKeys.model_validate({"workers": 0})})
+    return json_text(simulate(build_case(scenario, trial.inputs)).summary)
+
+
+@cache
+def _code() -> str:
+    digest = hashlib.sha256()
+    for package in (Path(__file__).parents[1], Path(formulations.__file__).parent):
+        for path in sorted(package.rglob("*.py")):
+            digest.update(path.read_bytes())
+    return digest.hexdigest()
