@@ -160,7 +160,7 @@ def _forecast(
     starts = starts[holes[starts + horizon] == holes[starts - delay]]
     starts = starts[:: 1 + len(starts) * (horizon + delay) // _FORECAST_WORK]
     temperature_c, z = estimates.temperature_c[starts], estimates.z[starts]
-    for ahead in range(-delay, horizon):
+    for ahead in range(-delay, horizon) if len(starts) else ():
         temperature_c = model.step(temperature_c, z, raw.forcing[starts + ahead])
     forecast_c = np.full(raw.measured_c.shape, np.nan)
     forecast_c[starts + horizon] = temperature_c @ model.sensors.T

@@ -45,10 +45,8 @@ def simulate(model: HeatModel, z: Floats, start_c: Floats, stretch: Stretch) -> 
     path_c = np.empty((len(stretch), *start_c.shape))
     now_c, lost = start_c, False
     for k, driven in enumerate(stretch.driven.tolist()):
-        if lost and np.isfinite(stretch.measured_c[k]).any():
-            now_c = now_c + np.nanmean(
-                stretch.measured_c[k] - now_c @ model.sensors.T, axis=-1, keepdims=True
-            )
+        if lost and (seen := np.isfinite(stretch.measured_c[k])).any():
+            now_c = now_c + (stretch.measured_c[k, seen] - now_c @ model.sensors[seen].T).mean(-1)[..., None]
             lost = False
         path_c[k] = now_c
         if driven:

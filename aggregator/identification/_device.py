@@ -145,11 +145,15 @@ def fit_device(log: DeviceLog, method: str = "single") -> DeviceFit:
 
 
 def _too_short(log: DeviceLog) -> str:
+    columns = {"the temperature": log.temperature_c, "the ambient temperature": log.outside_c}
+    columns |= dict(zip(log.inputs, log.on.T, strict=True))
+    sparse = [name for name, values in columns.items() if np.isnan(values).mean() > 0.5]
+    cause = f" Mostly missing: {', '.join(sparse)}." if sparse else ""
     seen_c = log.temperature_c[np.isfinite(log.temperature_c)]
-    known = f", {seen_c.mean():.1f} °C," if len(seen_c) else ""
+    known = f"Only the mean temperature, {seen_c.mean():.1f} °C," if len(seen_c) else "Nothing"
     return (
         f"{log.name}: too few rows. {log.usable.sum()} are complete, but a fit needs {_FEWEST_ROWS}, mostly "
-        f"in a row. Only the mean temperature{known} can be estimated. Give a day or more of log."
+        f"in a row.{cause} {known} can be estimated. Give a day or more of log."
     )
 
 

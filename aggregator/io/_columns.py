@@ -1,12 +1,13 @@
 """Which column of a log plays which role, and in what unit."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from aggregator._arrays import Floats
+from aggregator._arrays import Floats, Ints
 from aggregator._errors import InputError, suggest
 from aggregator.io._table import Table
 from aggregator.io._values import key, quoted
@@ -68,7 +69,7 @@ class Column:
     unit: str | None
     given: bool = False  # whether the user stated the unit
 
-    def values(self, table: Table, rows: np.ndarray, interval_s: Floats) -> Floats:
+    def values(self, table: Table, rows: Ints, interval_s: Floats) -> Floats:
         """The numbers in these rows, in the quantity's first unit."""
         _, scale, shift = UNITS[self.quantity].get(self.unit or "", ("", 1.0, 0.0))
         values = table.numbers(self.index)[rows]
@@ -113,7 +114,7 @@ def _unit(text: str, quantity: str) -> str | None:
 
 def split_header(header: str, quantity: str) -> tuple[str, str | None]:
     """A header's name and unit: `Ti (°F)`, `Ti [F]`, `Ti °F` and `ti_f` all give `F`."""
-    header = header.replace("℉", "°F").replace("℃", "°C")
+    header = unicodedata.normalize("NFKC", header.replace("º", "°"))
     for pattern in (
         r"(.*?)[(\[]([^()\[\]]*)[)\]]",
         r"(.*?)[ _°](\w+/\w+)",

@@ -1,7 +1,7 @@
 """Puts a log's rows on a regular clock, and says what that left out."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,7 @@ class Grid:
     step_s: float
     notes: list[str]
     time_columns: set[int]
+    empty_cells: dict[str, int] = field(default_factory=dict)  # by column
 
     @property
     def times_s(self) -> Floats:
@@ -36,6 +37,8 @@ class Grid:
         gaps_s = np.append(np.diff(self.timeline.seconds), self.step_s)
         interval_s = np.where(gaps_s > _longest_s(self.timeline.seconds), self.step_s, gaps_s)
         values = column.values(self.table, self.timeline.rows, interval_s)
+        if empty := int(np.isnan(values).sum()):
+            self.empty_cells[self.table.title(column.index)] = empty
         if column.quantity == "temperature":
             return without_glitches(values, self.table.title(column.index), self.notes)
         return values
@@ -80,6 +83,9 @@ class Grid:
         steps = np.minimum(np.round(self.timeline.seconds / self.step_s).astype(int), len(usable) - 1)
         used, rows = int(usable[steps].sum()), len(self.table)
         notes = [f"Read {rows:,} rows, {self.step_s:g} s apart: {'; '.join(read)}.", *self.notes]
+        if self.empty_cells:
+            counts = ", ".join(f"{count:,} in {title}" for title, count in self.empty_cells.items())
+            notes.append(f"Empty cells: {counts}. An input keeps its last value across a short run of them.")
         uneven = np.abs(self.timeline.seconds / self.step_s - steps) > 0.01
         if uneven.any():
             notes.append("The steps are uneven: temperatures were interpolated, and inputs averaged.")
@@ -122,7 +128,7 @@ def read_grid(
     if "time" in given and column.given and column.unit and timeline.kind == "elapsed":
         span = float(np.ptp(table.numbers(column.index)[timeline.rows]))
         scale = UNITS["time"][column.unit][1] * span / (timeline.seconds[-1] or 1.0)
-        timeline = replace(timeline, seconds=timeline.seconds * scale)
+        timeline = replace(timeline, seconds=np.round(timeline.seconds * scale, 2))
     if len(timeline.rows) < 2:
         raise InputError(
             f"{table.name}: too few rows: nothing can be estimated from one. Give a day or more."

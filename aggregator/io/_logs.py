@@ -149,7 +149,7 @@ def _recognised(table: Table, given: Mapping[str, str | int]) -> list[Column]:
         more = [
             named(table, "on", "mode", c + 1)
             for c, name in headers
-            if re.match(r"(?i)on[_ ]\w", name) and not (main and c == main.index)
+            if re.match(r"(?i)on_\w", name) and not (main and c == main.index)
         ]
         if main or more:
             return [main, *more] if main else more
