@@ -100,9 +100,11 @@ class MirrorDescent:
             spread = stacked("covariance", covariance, batch, (states, states))
             root = square_root("covariance", spread)
         cost = times(root.swapaxes(-1, -2), slope)
-        move = self._solve(cost) if self.feasible == "none" else self._solve(cost, root, prior)
+        # With no constraints the solution scales with the cost, so a wild reading can be scaled down.
+        size = np.maximum(np.abs(cost).max(axis=-1, keepdims=True), 1) if self.feasible == "none" else 1.0
+        move = self._solve(cost / size) if self.feasible == "none" else self._solve(cost, root, prior)
         # After a solve the projection only removes the solver's tolerance.
-        return self._project(prior + times(root, -cost if move is None else move))
+        return self._project(prior + times(root, -cost if move is None else size * move))
 
     def losses(
         self,
