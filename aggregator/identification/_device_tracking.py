@@ -74,8 +74,11 @@ def plan_for(log: DeviceLog, split: int) -> Plan:
     block = min(-(-len(log.on) // _MOST_BLOCKS), log.horizon)
     block = block if fitted(block) else 1
     variance = process(block)
-    # A block should gather more process noise than its two readings add.
-    while variance < 2 * sensor and 2 * block <= log.horizon / 3 and (longer := process(2 * block)) > 0:
+    # A block should gather more process noise than its two readings add. But the thermostat answers
+    # that noise, so a block that spans whole cycles would shrink the gain.
+    switches = np.nansum(np.abs(np.diff(log.on[:split, :1], axis=0)))
+    longest = min(log.horizon / 3, len(usable) / max(switches, 1))
+    while variance < 2 * sensor and 2 * block <= longest and (longer := process(2 * block)) > 0:
         block, variance = 2 * block, longer
     patterns = [
         _pattern(log, part, block, windows.forecast_c(rates)) for part, windows, rates in fitted(block)
