@@ -15,6 +15,8 @@ _HOMES = {
     "Fleet": "loads._fleet",
     "InputError": "_errors",
     "compare": "studies._compare",
+    "identify_building": "studies._identify",
+    "identify_device": "studies._identify",
     "read_fleet": "io._fleet",
     "run_scenario": "studies._run",
 }

@@ -34,7 +34,8 @@ def read_archive(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, Any]]
         raise InputError(f"{path}: holds a {found}, where a saved {kind} is needed.")
     if version != _VERSION:
         raise InputError(
-            f"{path}: its format is version {version}, but this release reads {_VERSION}. Upgrade tcl-aggregator."
+            f"{path}: its format is version {version}, but this release reads {_VERSION}. "
+            "Upgrade tcl-aggregator."
         )
     return header, arrays
 

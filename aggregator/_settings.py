@@ -1,7 +1,7 @@
 """Checked settings, with messages that name the key and the cure."""
 
 from collections.abc import Mapping
-from typing import Any, TypeVar, get_args
+from typing import Any, Literal, TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, ValidationError, field_validator
 
@@ -17,16 +17,19 @@ class Section(BaseModel):
 
     @field_validator("*", mode="before")
     @classmethod
-    def _no_truth_for_numbers(cls, value: Any, info: Any) -> Any:
+    def _as_meant(cls, value: Any, info: Any) -> Any:
+        """A word may have any letter case, and pydantic would take `true` for 1."""
         kind = cls.model_fields[info.field_name].annotation
         if isinstance(value, bool) and {kind, *get_args(kind)} & {int, float}:
             raise ValueError("must be a number, not true or false")
+        if isinstance(value, str) and get_origin(kind) is Literal and value.strip().lower() in get_args(kind):
+            return value.strip().lower()
         return value
 
 
 def keys_of(schema: type[BaseModel], prefix: str = "") -> dict[str, Any]:
     """Every dotted key of a schema, with its pydantic field."""
-    keys = {}
+    keys: dict[str, Any] = {}
     for name, field in schema.model_fields.items():
         kind = field.annotation
         if isinstance(kind, type) and issubclass(kind, BaseModel):
@@ -52,7 +55,7 @@ def _in_words(schema: type[BaseModel], fault: Any) -> str:
             key += f".{name}"
         known = keys_of(schema)
         namesakes = [other for other in known if other.endswith("." + key.rpartition(".")[2])]
-        return f"unknown key {key}. {suggest(key, namesakes if len(namesakes) == 1 else known)}"
+        return f"unknown key {key}. {suggest(namesakes[0] if len(namesakes) == 1 else key, known)}"
     if fault["type"] == "missing":
         return f"{key} is missing. Add it."
     if fault["type"] == "model_type":

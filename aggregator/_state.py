@@ -16,7 +16,7 @@ class Stateful:
     _saved: ClassVar[tuple[str, ...]] = ()
 
     def _state(self) -> dict[str, Any]:
-        arrays = {}
+        arrays: dict[str, Any] = {}
         for name in self._saved:
             value, key = getattr(self, name), name.lstrip("_")
             if isinstance(value, Stateful):

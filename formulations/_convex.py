@@ -81,6 +81,9 @@ class Program:
         almost = self._solver == "clarabel" and solution.status == cp.OPTIMAL_INACCURATE
         if solution.status != cp.OPTIMAL and not almost:
             return False
+        # HiGHS's QP solver now and then calls a solution optimal that has overflowed.
+        if not all(np.abs(value).max() < 1e20 for value in solution.primal_vars.values()):
+            return False
         self.problem.unpack(solution)
         return True
 

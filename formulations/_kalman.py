@@ -59,7 +59,9 @@ class KalmanCorrection:
                 self._programs[shape] = kalman_program(*shape, solver=self.solver)
             program, shocks = self._programs[shape]
             if program.solve(effect, residual):
-                return np.reshape(np.asarray(shocks.value), (*effect.shape[:-2], -1))
+                found = np.reshape(np.asarray(shocks.value), (*effect.shape[:-2], -1))
+                if np.abs(times(effect, found) - residual).max() <= 1e-6 * (1 + np.abs(residual).max()):
+                    return found
             self.fallbacks += 1
         return times(np.linalg.pinv(effect), residual)
 

@@ -19,7 +19,9 @@ _PROBED = 400  # probing is quadratic, so above this many paths it is left to th
 
 
 class Choice(NamedTuple):
-    """Pick one path per load, to minimise Σ cost + m3 Σ|v| + m6 |past_error + Σv|, v = residual − Σ change."""
+    """Pick one path per load, to minimise Σ cost + m3 Σ|v| + m6 |past_error + Σv|, v = residual − Σ
+    change.
+    """
 
     load: Ints  # ascending
     cost: Floats
@@ -72,7 +74,7 @@ def _ascend(
 ) -> float:
     """Raise the bound on solutions made of `open_` paths towards `target`, by subgradient steps on `prices`.
 
-    Raises each open path's `bound`, leaves the last prices' favourites in `picked`, and returns the best bound.
+    Raises each open path's `bound`, leaves the last prices' favourites in `picked`, and returns the best.
     """
     load, cost, change, residual, past_error, m3, m6 = choice
     steps = len(residual)
@@ -129,7 +131,10 @@ def _still_open(load: Ints, open_: Ints, bound: Floats, picked: Ints, value: flo
 
 @kernel
 def screen(choice: Choice, open_: Ints, picked: Ints, bound: Floats) -> tuple[Ints, float]:
-    """Improve `picked` and raise `bound`. Returns the paths still open, `picked` among them, and its objective."""
+    """Improve `picked` and raise `bound`.
+
+    Returns the paths still open, `picked` among them, and its objective.
+    """
     load, none = choice.load, np.int64(-1)
     value = _improve(choice, open_, picked)
     prices, favourite, scratch = np.zeros(len(choice.residual) + 1), picked.copy(), bound.copy()

@@ -61,7 +61,10 @@ def pose_tight(window: Window, free_loads: int = 32, settle: bool = True) -> Pos
 
 
 def state_tight(model: ConcreteModel) -> None:
-    """`take[p]` puts a load on path p in place of its incumbent one. `extra` holds the m2, m4 and m5 terms."""
+    """`take[p]` puts a load on path p in place of its incumbent one.
+
+    `extra` holds the m2, m4 and m5 terms.
+    """
     paths, loads = list(model.extra), sorted({i for i, _ in model.owns})
     model.take = Var(paths, within=Binary, bounds=lambda m, p: (0, m.usable[p]))
     model.one_path = Constraint(loads, rule=lambda m, i: sum(m.owns[i, p] * m.take[p] for p in paths) <= 1)

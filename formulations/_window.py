@@ -55,7 +55,9 @@ def is_soft(window: Window) -> bool:
 
 
 def obeys_thermostat(window: Window, fit: Fit) -> bool:
-    """Check rounded modes against eq. 2 itself, since a big-M constraint leaks within a solver's tolerance."""
+    """Check rounded modes against eq. 2 itself, since a big-M constraint leaks within a solver's
+    tolerance.
+    """
     on, hold = window.was_on, window.hold
     for j in range(len(window.reading)):
         x = fit.x[:, j]

@@ -49,7 +49,8 @@ def command(
         common.print_json(summary)
         return
     common.say(
-        f"{summary['loads']:,} loads ({summary['fleet']}) at {summary['substations']:,} substations, estimator {summary['estimator']}"
+        f"{summary['loads']:,} loads ({summary['fleet']}) at {summary['substations']:,} substations, "
+        f"estimator {summary['estimator']}"
     )
     common.say(f"Signal: {summary['signal']}")
     steps = f"{summary['step_ms']['p50']:.1f} median, {summary['step_ms']['p99']:.1f} p99"

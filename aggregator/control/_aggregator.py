@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from aggregator._archive import damaged, read_archive, write_archive
-from aggregator._arrays import Floats, numbers, one_per
+from aggregator._arrays import Bools, Floats, Ints, numbers, one_per
 from aggregator._errors import InputError
 from aggregator._settings import checked
 from aggregator._state import Stateful, nested, within
@@ -89,15 +89,12 @@ class Aggregator(Stateful):
             fleet, self._options, self._noise["process_noise_c"], self._noise.get("measurement_noise_kw")
         )
         self._model, self._bias_kw = self._knowledge.model()
-        self._fusion = (
-            Fusion(meters, self._options.fusion) if feedback == "fused" and estimator != "belief" else None
-        )
+        fused = self._options.feedback == "fused" and self._options.estimator != "belief"
+        self._fusion = Fusion(meters, self._options.fusion) if fused else None
         self._reported, self._closed = False, False
-        self._expected_on, self._expected_held = (
-            np.zeros(len(fleet), dtype=bool),
-            np.zeros(len(fleet), dtype=np.int64),
-        )
-        self._switched_kw = np.zeros(meters)
+        self._expected_on: Bools = np.zeros(len(fleet), dtype=bool)
+        self._expected_held: Ints = np.zeros(len(fleet), dtype=np.int64)
+        self._switched_kw: Floats = np.zeros(meters)
         self._estimate: Estimate | None = None
         self._estimator = open_estimator(fleet, self._model, self._options)
 
@@ -287,7 +284,7 @@ class Aggregator(Stateful):
         if isinstance(goal, Broadcast):
             sent = goal
         elif estimate.response:
-            sent = from_response(estimate.response, goal, price_kw, fleet.rated_kw.mean() / 2)
+            sent = from_response(estimate.response, goal, price_kw, fleet.rated_kw.mean())
         else:
             idle, _ = switch(soc, was_on, estimate.held, self._lockout)
             free = model.responsive & ~is_locked(was_on, estimate.held, self._lockout)

@@ -12,7 +12,8 @@ def rows_of(name: str, value: ArrayLike, width: int, things: str) -> Floats:
     array = numbers(name, value)
     if array.ndim not in (1, 2) or array.shape[-1] != width or not array.size:
         raise InputError(
-            f"{name} has shape {array.shape}, but must be ({width},) or (steps, {width}): one column for each of the {things}."
+            f"{name} has shape {array.shape}, but must be ({width},) or (steps, {width}): "
+            f"one column for each of the {things}."
         )
     if (np.abs(array) > 1e12).any():
         raise InputError(f"{name} holds an infinite or absurd value. Use NaN for a missing reading.")
@@ -26,13 +27,15 @@ def report_rows(temperature_c: ArrayLike, on: ArrayLike, loads: int) -> tuple[Fl
     )
     if temperatures.shape != modes.shape:
         raise InputError(
-            f"temperature_c has {len(temperatures)} rows and on has {len(modes)}. Give both for the same steps."
+            f"temperature_c has {len(temperatures)} rows and on has {len(modes)}. "
+            "Give both for the same steps."
         )
     if (odd := (modes != 0) & (modes != 1) & ~np.isnan(modes)).any():
         raise InputError(f"on holds {modes[odd][0]:g}, but a mode is 0 or 1, or NaN if missing.")
     if (odd := (temperatures < -273.15) | (temperatures > 1000)).any():
         raise InputError(
-            f"temperature_c holds {temperatures[odd][0]:g}, which is no temperature in °C. Use NaN for a missing reading."
+            f"temperature_c holds {temperatures[odd][0]:g}, which is no temperature in °C. "
+            "Use NaN for a missing reading."
         )
     return temperatures, modes
 
@@ -43,7 +46,8 @@ def readings(substation_kw: ArrayLike | None, substations: int) -> Floats:
     array = np.atleast_1d(numbers("substation_kw", substation_kw))
     if array.shape != (substations,):
         raise InputError(
-            f"substation_kw has shape {array.shape}, but needs one reading for each of the {substations} substations (NaN if missing)."
+            f"substation_kw has shape {array.shape}, but needs one reading for each of the {substations} "
+            "substations (NaN if missing)."
         )
     return rows_of("substation_kw", array, substations, "substations")[0]
 
@@ -58,7 +62,7 @@ def ambient_rows(ambient_c: ArrayLike, steps: int, loads: int) -> Floats:
             f"ambient_c has shape {array.shape}, but takes finite numbers: one, one per load ({loads}), "
             f"one per step ({steps}), or ({steps}, {loads})."
         )
-    return np.broadcast_to(array, (steps, array.shape[-1] if array.ndim else 1))
+    return np.broadcast_to(array, (steps, np.atleast_1d(array).shape[-1]))
 
 
 def updated(name: str, value: ArrayLike | None, old: Floats) -> Floats:

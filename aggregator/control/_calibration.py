@@ -69,7 +69,10 @@ class Drift(Stateful):
         self._sums = np.zeros((2, len(prior_c)))
 
     def update(self, residual_c: Floats, sensor_step_c: float) -> None:
-        """One-step forecast errors of shape (steps, loads). Over a block, rounding cancels but at its ends."""
+        """One-step forecast errors of shape (steps, loads).
+
+        Over a block, rounding cancels but at its ends.
+        """
         for block in np.array_split(residual_c, max(round(len(residual_c) / _DRIFT_BLOCK), 1)):
             total, steps = block.sum(axis=0), len(block)
             if sensor_step_c and steps < 10:
@@ -94,7 +97,10 @@ class Misses(Stateful):
         self._sums = np.zeros(2)
 
     def update(self, soc: Floats, on: Floats, sent: Floats, doubt: Floats, lockout: Ints) -> None:
-        """A report's rows, and each interval's (threshold, increase). `doubt` is each SOC's possible error."""
+        """A report's rows, and each interval's (threshold, increase).
+
+        `doubt` is each SOC's possible error.
+        """
         held, counts = np.ones(soc.shape[1], dtype=np.int64), np.zeros(2)
         for k in range(1, len(soc)):
             (threshold, increase), was_on = sent[k], on[k - 1] > 0.5

@@ -20,7 +20,9 @@ def open_estimator(fleet: Fleet, model: Model, options: Options) -> Estimator:
 
 
 def _build(options: Options, fleet: Fleet, model: Model, numbers: Ints | None) -> Estimator:
-    """Imports wait until here, so that nobody loads Pyomo or Numba for an estimator that has no use for them."""
+    """Imports wait until here, so that nobody loads Pyomo or Numba for an estimator that has no use for
+    them.
+    """
     if options.estimator == "mhse":
         from aggregator.estimation._mhse import Mhse
 

@@ -13,6 +13,7 @@ from aggregator.control._rounding import rounding_step, unround
 from aggregator.estimation._interface import Model, Report
 from aggregator.identification._learner import FleetLearner
 from aggregator.loads._fleet import Fleet
+from aggregator.loads._presets import classes_of
 from aggregator.loads._thermal import next_temperature, surroundings, theta_of
 from aggregator.loads._thermostat import LONG_AGO, Broadcast, lockout_steps, soc_of, span_c
 
@@ -54,7 +55,9 @@ class Knowledge(Stateful):
         self._reported_c = np.full(len(fleet), np.nan)
         self._learner = None
         if options.learning != "off":
-            self._learner = FleetLearner(options.learning, self._theta, fleet.setpoint_c, options.step_s)
+            self._learner = FleetLearner(
+                options.learning, self._theta, fleet.setpoint_c, options.step_s, classes_of(fleet)
+            )
         guess_kw = _GUESSED_METER_NOISE * fleet._by_substation(fleet.rated_kw)
         self._meters = MeterErrors(guess_kw, 1) if meter_noise_kw is None else MeterErrors(meter_noise_kw, 10)
         self._drift, self._misses = Drift(process_noise_c), Misses()
@@ -129,7 +132,7 @@ class Knowledge(Stateful):
         )
         age = np.where(usable, np.minimum(now - at, now), -1)
 
-        temperature_c, spread_c = reading_c, np.zeros(len(loads))
+        temperature_c, spread_c = reading_c, 0 * reading_c
         if self.sensor_step_c:
             recent = slice(max(min(count - _RECENT // 2, row[usable].min(initial=count)), 0), None)
             inputs = rows.temperature_c[recent], rows.on[recent], self._around(rows.ambient_c[recent])

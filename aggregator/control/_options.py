@@ -13,7 +13,8 @@ from aggregator.estimation._mhse_settings import MhseSettings
 class EstimatorSettings(MhseSettings):
     learn_noise: bool = Field(
         True,
-        description="Learn noise levels, meter bias and autocorrelation, and missed broadcasts, from reports.",
+        description="Learn noise levels, meter bias and autocorrelation, and missed broadcasts, "
+        "from reports.",
     )
 
 

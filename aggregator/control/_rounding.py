@@ -8,7 +8,9 @@ from aggregator.loads._thermal import next_temperature
 
 
 def rounding_step(temperature_c: Floats) -> float | None:
-    """The step that every change in a history is a multiple of; 0 if there is none, None if it cannot tell."""
+    """The step that every change in a history is a multiple of; 0 if there is none, None if it cannot
+    tell.
+    """
     changes = np.abs(np.diff(temperature_c[:, :500], axis=0))
     changes = changes[~np.isnan(changes)]
     moves = changes[changes > 1e-9]

@@ -7,7 +7,8 @@ from aggregator.estimation._interface import Response
 from aggregator.loads._thermostat import Broadcast
 
 # A meter explains much of one load's variance within a few steps, so it counts for less than a known error.
-VARIANCE_WEIGHT = 0.5
+_VARIANCE_WEIGHT = 0.5
+_SPLITS = 32
 
 
 def from_priority_list(
@@ -36,23 +37,23 @@ def from_priority_list(
     return _broadcast(reach, increase, idle_kw, switched_kw[count], saturated)
 
 
-def from_response(response: Response, setpoint_kw: float, price_kw: float, slack_kw: float) -> Broadcast:
-    """The threshold with the least expected squared error. Beyond reach by `slack_kw` is saturated."""
+def from_response(response: Response, setpoint_kw: float, price_kw: float, typical_kw: float) -> Broadcast:
+    """The threshold with the least expected squared error. `typical_kw` is one load's rating."""
     increase = setpoint_kw >= response.idle_kw
-    need_kw, bins = abs(setpoint_kw - response.idle_kw), response.switched_kw.shape[1]
-    # Each bin is split evenly, since in a large fleet one bin is many loads.
-    reach = np.linspace(0, 1, 16 * bins + 1)
+    need_kw = abs(setpoint_kw - response.idle_kw)
+    bin_kw, bin_variance = (
+        rows[0] if increase else rows[1, ::-1] for rows in (response.switched_kw, response.variance)
+    )
+    # In a large fleet one bin is many loads, so a threshold may split it. Each of them is then a toss-up.
+    left = 1 - np.arange(_SPLITS + 1) / _SPLITS
     switched_kw, variance = (
-        np.interp(
-            reach * bins, np.arange(bins + 1), np.cumsum([0.0, *(rows[0] if increase else rows[1, ::-1])])
-        )
-        for rows in (response.switched_kw, response.variance)
+        np.cumsum(each)[:, None] - np.outer(each, left) for each in (bin_kw, bin_variance)
     )
-    cost = _cost(switched_kw, need_kw, price_kw) + VARIANCE_WEIGHT * variance / 2
-    best = int(np.argmax(cost <= cost.min() + 1e-9))  # the first of equals, whatever the rounding
-    return _broadcast(
-        reach[best], increase, response.idle_kw, switched_kw[best], need_kw > switched_kw[-1] + slack_kw
-    )
+    variance = _VARIANCE_WEIGHT * variance + np.outer(np.abs(bin_kw) * typical_kw, left * (1 - left))
+    cost = _cost(switched_kw, need_kw, price_kw) + variance / 2
+    place, split = divmod(int(np.argmax(cost <= cost.min() + 1e-9)), len(left))  # the first of equals
+    reach, saturated = (place + split / _SPLITS) / len(bin_kw), need_kw > bin_kw.sum() + typical_kw / 2
+    return _broadcast(reach, increase, response.idle_kw, switched_kw[place, split], saturated)
 
 
 def _cost(switched_kw: Floats, need_kw: float, price_kw: float) -> Floats:

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from aggregator._arrays import Floats, Ints
+from aggregator._arrays import Ints
 from aggregator.solving._backend import Method
 from aggregator.solving._outcome import Outcome
 from aggregator.solving._solve import backend, pose, solve_window
@@ -69,19 +69,20 @@ def warm_up(task: tuple[Method, int]) -> None:
 
 
 def _toy_window(horizon: int) -> Window:
-    one: Floats = np.ones(1)
-    row, none = np.ones((1, horizon)), np.zeros(1, dtype=np.int64)
+    """One load that is off, and a meter that says that it is on."""
+    one, row = np.ones(1), np.ones((1, horizon))
+    physics: dict[str, Any] = {"decay": one, "gain": one, "drift": 0 * row, "low": -row, "high": 50 * row}
+    state: dict[str, Any] = {
+        "start": np.array([[-FAR, FAR]]),
+        "anchor": row,
+        "was_on": one < 0,
+        "guess": row < 0,
+    }
+    lockout: dict[str, Any] = {
+        "hold": np.zeros(1, dtype=np.int64),
+        "lockout": np.zeros((1, 2), dtype=np.int64),
+    }
+    meter: dict[str, Any] = {"rated": one, "reading": row[0], "past_noise": 0 * one, "past_error": 0.0}
     return Window(
-        *(one, one, 0 * row, -row, 50 * row, np.array([[-FAR, FAR]]), row, one < 0, none),
-        *(
-            np.zeros((1, 2), dtype=np.int64),
-            row < 0,
-            one,
-            np.ones(horizon),
-            0 * one,
-            0.0,
-            horizon,
-            1e8,
-            *[1.0] * 4,
-        ),
+        **physics, **state, **lockout, **meter, horizon=horizon, m1=1e8, m2=1.0, m3=1.0, m5=1.0, m6=1.0
     )

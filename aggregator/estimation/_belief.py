@@ -18,7 +18,7 @@ from aggregator.loads._fleet import Fleet
 from aggregator.loads._thermal import next_temperature
 from aggregator.loads._thermostat import LONG_AGO, Broadcast, band_of, lockout_steps, soc_of, span_c
 
-MEMORY = 64  # steps of readings in use
+MEMORY = 40  # steps of readings in use; twice as many gained nothing
 _LEAST_METER_NOISE = 0.1  # of the substation's mean rating: particles are too few to trust a meter further
 
 

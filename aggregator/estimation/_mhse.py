@@ -19,9 +19,10 @@ from aggregator.solving._pool import Lost, cores, open_pool
 from aggregator.solving._solve import backend
 from formulations._window import FAR, MARGIN
 
-# The noise terms are divided by σw and σv, so neither may be 0.
+# The noise terms are divided by σw and σv, so neither may be 0. A meter much finer than this
+# would turn each window into a subset-sum puzzle over the ratings.
 _LEAST_PROCESS_NOISE_C = 1e-4
-_LEAST_METER_NOISE = 0.02  # of the substation's mean rating
+_LEAST_METER_NOISE = 0.25  # of the substation's mean rating
 
 
 class Mhse(Predictor):
@@ -38,12 +39,10 @@ class Mhse(Predictor):
     ) -> None:
         super().__init__(fleet, step_s, model)
         self._fleet, self._horizon = fleet, settings.horizon
-        self._method, self._weights = method_of(settings), weights_of(settings)
+        self._method, self._settings = method_of(settings), settings
         self._deadline_s = settings.deadline_s or 0.8 * step_s
         self._order, self._bounds = by_substation(fleet._meter)
-        self._least_meter_kw = (
-            _LEAST_METER_NOISE * fleet._by_substation(fleet.rated_kw) / np.diff(self._bounds)
-        )
+        self._typical_kw = fleet._by_substation(fleet.rated_kw) / np.diff(self._bounds)
         self.on_batch: Callable[[Batch], None] | None = None  # for a study that records windows
 
         shape, meters = (self._horizon, len(fleet)), (self._horizon, len(fleet.substations))
@@ -66,12 +65,11 @@ class Mhse(Predictor):
         self._age = np.where(sent, report.age, self._age)
         self._room_c[sent] = report.room_c[sent]
         # What the report settles leaves the MILP, but still counts in the means of eq. 15.
-        steps = min(len(report.modes), self._horizon)
-        modes = report.modes[-steps:]
-        self._modes[-steps:] = np.where(np.isnan(modes), self._modes[-steps:], modes > 0.5)
-        self._noise_c[-steps:, sent] = report.noise_c[-steps:, sent]
-        for j in range(1, steps + 1):
-            known_kw = self._fleet._by_substation(self._fleet.rated_kw * modes[-j])
+        for j in range(1, min(len(report.modes), self._horizon) + 1):
+            modes = report.modes[-j]
+            self._modes[-j] = np.where(np.isnan(modes), self._modes[-j], modes > 0.5)
+            self._noise_c[-j, sent] = report.noise_c[-j, sent]
+            known_kw = self._fleet._by_substation(self._fleet.rated_kw * modes)
             self._errors[-j] = np.nan_to_num(self._readings[-j] - known_kw)
 
     def estimate(self, substation_kw: Floats) -> Estimate:
@@ -117,7 +115,8 @@ class Mhse(Predictor):
 
     def _batch(self, steps: Ints) -> Batch:
         fleet, model, unit_c, horizon = self._fleet, self.model, self._unit_c(), self._horizon
-        unit_kw = np.maximum(model.meter_noise_kw, self._least_meter_kw)
+        unit_kw = np.maximum(model.meter_noise_kw, _LEAST_METER_NOISE * self._typical_kw)
+        weights = weights_of(self._settings, self._typical_kw / unit_kw)
         first, loads, step = horizon - steps[fleet._meter], np.arange(len(fleet)), np.arange(horizon)[:, None]
         reported = self._age == horizon - first
         room = np.sort(self._room_c / unit_c[:, None], axis=1)
@@ -141,7 +140,7 @@ class Mhse(Predictor):
             "low": edges[0].T,
             "high": edges[1].T,
             "start": np.where(reported[:, None], room, [-FAR, FAR]),
-            "anchor": (self._weights["m4"] * (~exact & ((step < horizon - 1) | (step == first)))).T,
+            "anchor": (weights["m4"] * (~exact & ((step < horizon - 1) | (step == first)))).T,
             "was_on": was_on,
             "hold": np.maximum(np.where(was_on, *self._lockout[::-1]) - self._was_held[first, loads], 0),
             "lockout": self._lockout.T,
@@ -152,9 +151,11 @@ class Mhse(Predictor):
         per_substation = {
             "reading": (self._readings / unit_kw).T,
             "past_error": (self._errors * (step < horizon - steps)).sum(axis=0) / unit_kw,
-            "m1": self._weights["m1"] * unit_kw,
+            "m1": weights["m1"] * unit_kw,
+            "m3": weights["m3"],
+            "m6": weights["m6"],
         }
-        shared = {"horizon": horizon, **{name: self._weights[name] for name in ("m2", "m3", "m5", "m6")}}
+        shared = {"horizon": horizon, **{name: weights[name] for name in ("m2", "m5")}}
         ordered = {name: np.ascontiguousarray(array[self._order]) for name, array in by_load.items()}
         return Batch(ordered, per_substation, shared, self._bounds, steps)
 

@@ -1,18 +1,15 @@
 """The options of moving-horizon state estimation, shared by `Aggregator` and by scenarios."""
 
 import math
-from typing import Literal
+from typing import Any, Literal
 
+import numpy as np
 from pydantic import Field
 
 from aggregator import _limits
+from aggregator._arrays import Floats
 from aggregator._settings import Section
 from aggregator.solving._backend import Method, Solver
-
-_WEIGHTS = {
-    "paper": {"m1": 1e8, "m2": 1.0, "m3": 1.0, "m4": 1.0, "m5": 1.0, "m6": 1.0},
-    "tuned": {"m1": 1e8, "m2": 1.0, "m3": 3.0, "m4": 1.0, "m5": 1.0, "m6": 1.0},
-}
 
 
 class MhseSettings(Section):
@@ -44,9 +41,19 @@ class MhseSettings(Section):
     free_loads: int = Field(32, ge=1, description="Most loads that one `tight` MILP leaves undecided.")
 
 
-def weights_of(settings: MhseSettings) -> dict[str, float]:
-    chosen = {name: getattr(settings, name) for name in _WEIGHTS["paper"]}
-    return _WEIGHTS[settings.weights] | {name: value for name, value in chosen.items() if value is not None}
+def weights_of(settings: MhseSettings, rated: Floats) -> dict[str, Any]:
+    """m1 to m6, for substations whose mean ratings are `rated` times their σv.
+
+    m3 and m6 are by substation.
+    """
+    weights: dict[str, Any] = {"m1": 1e8, "m2": 1.0, "m3": 1.0, "m4": 1.0, "m5": 1.0, "m6": 1.0}
+    if settings.weights == "tuned":
+        # A wrong mode costs a Gaussian meter ½ rated² a step, and the 1-norm only m3 × rated. So m3
+        # follows rated.
+        meter = np.minimum(1.9 * rated, 3.0)
+        weights |= {"m3": meter, "m4": 0.3, "m6": meter / 2}
+    weights |= {name: chosen for name in weights if (chosen := getattr(settings, name)) is not None}
+    return weights | {name: np.full(len(rated), weights[name]) for name in ("m3", "m6")}
 
 
 def method_of(settings: MhseSettings) -> Method:

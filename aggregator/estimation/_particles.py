@@ -24,7 +24,7 @@ class Cloud(NamedTuple):
 
 
 @njit(cache=True, inline="always")
-def _count(bits: Any) -> int:
+def _count(bits: Any) -> Any:
     """The number of bits set. LLVM recognises this pattern, and emits one instruction."""
     bits = bits - ((bits >> _ONE) & np.uint64(0x5555555555555555))
     bits = (bits & np.uint64(0x3333333333333333)) + ((bits >> np.uint64(2)) & np.uint64(0x3333333333333333))
@@ -130,8 +130,8 @@ def regress(
 ) -> Floats:
     """α = (K + R)⁻¹ (reading − mean) for each substation, over `slots`, oldest first.
 
-    R is noise[:, 0] × echo[lag] plus noise[:, 1] on the diagonal. `factor` receives the Cholesky factor, with a
-    zero on the diagonal for a missing reading. Innovations are capped, against outliers.
+    R is noise[:, 0] × echo[lag] plus noise[:, 1] on the diagonal. `factor` receives the Cholesky factor,
+    with a zero on the diagonal for a missing reading. Innovations are capped, against outliers.
     """
     size = len(slots)
     alpha, scale = np.zeros((len(covariance), size)), np.zeros(size)

@@ -22,11 +22,15 @@ from aggregator.solving._outcome import Outcome, count
 
 Build = Callable[[Fleet, Model, Ints], Estimator]
 _SET_UP_S = 600.0  # a worker's first estimator may have to compile its loops
+_LOST = "its worker was lost"
 _RESIDENTS: dict[str, Estimator] = {}  # on a worker
 
 
 def _serve(request: tuple[str, list[tuple[Any, ...]]]) -> tuple[Any, Counter[str], list[float]]:
-    """On a worker: make these calls on one resident estimator. Returns the last one's result, and its solves."""
+    """On a worker: make these calls on one resident estimator.
+
+    Returns the last one's result, and its solves.
+    """
     token, calls = request
     result = None
     for name, *arguments in calls:
@@ -51,11 +55,14 @@ class _Shard:
     loads: Ints
     worker: str | None = None
     token: str = ""
+    trouble: str = _LOST  # why it last gave no answer
     queued: list[tuple[Any, ...]] = field(default_factory=list)  # sent along with the next call
 
 
 class Remote(Predictor):
-    """Follows the workers' estimates with a predictor, which stands in for a lost worker and seeds its successor."""
+    """Follows the workers' estimates with a predictor, which stands in for a lost worker and seeds its
+    successor.
+    """
 
     def __init__(
         self, fleet: Fleet, step_s: float, model: Model, build: Build, address: str, deadline_s: float
@@ -82,7 +89,7 @@ class Remote(Predictor):
         for shard, answer in zip(self._shards, answers, strict=True):
             if answer is None:
                 lost[shard.loads] = True
-                self.solves += count([Outcome("its worker was lost")] * len(shard.substations))
+                self.solves += count([Outcome(shard.trouble)] * len(shard.substations))
                 continue
             temperature_c[shard.loads], on[shard.loads] = answer.temperature_c, answer.on
             if answer.response:
@@ -138,7 +145,7 @@ class Remote(Predictor):
             for k in np.unique(part)
         ]
         self._rehouse(resume=False)
-        self._ask(lambda shard: ("_state",), _SET_UP_S)
+        self._ask(lambda shard: ("__sizeof__",), _SET_UP_S)  # any call carries the queued one
 
     def _rehouse(self, resume: bool) -> None:
         """Give each shard that has no worker the least busy one, starting from the predictor's state."""
@@ -182,10 +189,14 @@ class Remote(Predictor):
             except InputError:
                 raise
             except TimeoutError:
-                if time.monotonic() < until and shard.worker in self._workers():
+                alive = shard.worker in self._workers()
+                if alive and time.monotonic() < until:
                     continue
+                shard.trouble = "late" if alive else _LOST
                 break
-            except Exception:  # the caller counts it as a fallback
+            except Exception as error:  # the caller counts it as a fallback
+                alive = shard.worker in self._workers()
+                shard.trouble = f"failed ({error!r:.100})" if alive else _LOST
                 break
             self.solves += solves
             self.solve_s = self.solve_s + solve_s if solves else self.solve_s
@@ -208,5 +219,5 @@ class Remote(Predictor):
         idle = np.where(locked, self.on, next_mode(soc, self.on))
         free = ~locked & self.model.responsive & (soc > 0) & (soc < 1)
         place = idle * bins + np.clip(soc * bins, 0, bins - 1).astype(int)
-        switched_kw = np.bincount(place, rated_kw * free, 2 * bins).reshape(2, bins)
+        switched_kw = np.bincount(place, rated_kw * free, 2 * bins).astype(float).reshape(2, bins)
         return Response(float(rated_kw @ idle), switched_kw, np.zeros((2, bins)))

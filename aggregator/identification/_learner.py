@@ -3,20 +3,17 @@
 from dataclasses import fields
 
 import numpy as np
-from scipy.special import expit
 
-from aggregator._arrays import Floats
+from aggregator._arrays import Floats, Ints
 from aggregator._state import Stateful
-from aggregator.filters import _kalman
 from aggregator.filters._kalman import Gaussian
-from aggregator.filters._matrices import diagonal, product
 from aggregator.identification._device_filters import Block, Knowledge, Tuning, check_method, learn
 from aggregator.identification._device_model import LEAK_RANGE, physical, to_rates, to_theta
+from aggregator.identification._pooling import pooled, wide
 
 _KNOWN = tuple(field.name for field in fields(Knowledge))
-_BLOCK_S = 300.0  # long enough for a load to move by about a rounding step
+_BLOCK_S = 150.0  # long enough for a load to move by about a rounding step
 _CHUNK = 4096  # loads filtered together, so that their arrays stay in the cache
-_LOG_ODDS_OF_TYPICAL = 3.0
 
 
 class FleetLearner(Stateful):
@@ -28,20 +25,25 @@ class FleetLearner(Stateful):
 
     In a one-node house weather = leak. Air beside a hidden mass has a far larger leak, to the
     mass, and no larger a response to the weather. The prior is wide enough for both. `theta`
-    then leans on the class averages, as far as each load's data show it to be typical.
+    then leans on the rest of the class, as far as each load's data show it to be typical.
     """
 
     _saved = ("_theta", "_ambient_c", "_held_c", "_held_inputs", "_held_steps", *(f"_{n}" for n in _KNOWN))
 
-    def __init__(self, method: str, theta: Floats, setpoint_c: Floats, step_s: float) -> None:
+    def __init__(
+        self, method: str, theta: Floats, setpoint_c: Floats, step_s: float, classes: Ints | None = None
+    ) -> None:
+        """`classes` numbers the groups of like loads. Without it, heating and cooling are the two."""
         check_method(method)
+        kinds = theta[:, 1] > 0 if classes is None else classes
+        self._classes = [np.flatnonzero(kinds == kind) for kind in np.unique(kinds)]
         self._method, self._step_s = method, step_s
         self._block = max(1, round(_BLOCK_S / step_s))
         self._theta = np.array(theta, dtype=float)
         self._setpoint_c = np.array(setpoint_c, dtype=float)
         self._ambient_c = self._setpoint_c.copy()  # the latest seen
         self._prior = np.asfortranarray(to_rates(self._theta)[:, [0, 1, 0, 2]])
-        known = Knowledge.from_prior(_wide(self._prior))
+        known = Knowledge.from_prior(wide(self._prior))
         for name in _KNOWN:
             setattr(self, f"_{name}", getattr(known, name))
         # Steps that do not fill a block yet wait here for the next report.
@@ -88,8 +90,7 @@ class FleetLearner(Stateful):
         # No model is exact: allow at least a hundredth of what the device does in a step.
         variance = np.maximum(noise_c, 0.01 * np.abs(self._prior[:, 1])) ** 2
         self._ambient_c = np.where(np.isfinite(ambient_c[-1]), ambient_c[-1], self._ambient_c)
-        theta = self._theta.copy()
-        for first in range(0, len(theta), _CHUNK):
+        for first in range(0, len(self._theta), _CHUNK):
             loads = slice(first, first + _CHUNK)
             known = Knowledge(*(getattr(self, f"_{name}")[loads] for name in _KNOWN))
             setpoint_c = self._setpoint_c[loads]
@@ -111,47 +112,20 @@ class FleetLearner(Stateful):
                 known, _ = learn(self._method, known, block, tuning)
             for name in _KNOWN:
                 getattr(self, f"_{name}")[loads] = getattr(known, name)
-            gap_c = self._ambient_c[loads] - setpoint_c
-            theta[loads] = _estimate(known.rates, self._prior[loads], gap_c)
-        self._theta = theta
+        rates = Knowledge(*(getattr(self, f"_{name}") for name in _KNOWN)).rates
+        mean = np.empty_like(rates.mean)
+        for alike in self._classes:
+            mean[alike] = pooled(Gaussian(rates.mean[alike], rates.covariance[alike]), self._prior[alike])
+        self._theta = _theta_of(
+            Gaussian(mean, rates.covariance), self._prior, self._ambient_c - self._setpoint_c
+        )
 
 
-def _wide(prior: Floats) -> Gaussian:
-    """A prior on (leak, gain, weather, offset) that also covers light air beside a heavy mass."""
-    std = np.abs(prior[:, [0, 1, 0, 1]]) * [20.0, 3.0, 2.0, 2.0]
-    return Gaussian(prior, diagonal(std**2 + 1e-24))
-
-
-def _typical(prior: Floats) -> Floats:
-    """The covariance of the rates among one-node loads of the class."""
-    causes = np.array(
-        # capacitance, resistance, heat rate, steady gains (°C), and a little weather
-        [
-            [0.25, 0.2, 0.0, 0.0, 0.0],
-            [0.25, 0.0, 0.25, 0.0, 0.0],
-            [0.25, 0.2, 0.0, 0.0, 0.01],
-            [0.0, 0.0, 0.0, 1.5, 0.0],
-        ]
-    )
-    effects = np.multiply(prior[:, [0, 1, 0, 0], None], causes, order="F")
-    return product(effects, effects.swapaxes(-1, -2)) + 1e-24 * np.eye(4)
-
-
-def _estimate(rates: Gaussian, prior: Floats, gap_c: Floats) -> Floats:
-    """θ, averaged over two hypotheses: the load is typical of its class, or it is not.
-
-    Treating the class averages as one more reading narrows the wide prior after the fact. How
-    much likelier the data make that reading is the Bayes factor.
-    """
-    typical = _typical(prior)
-    narrowed = _kalman.update(rates, prior, np.eye(4), typical)
-    before = _kalman.Correction(rates, 0 * prior, _wide(prior).covariance + typical)
-    weight = expit(_LOG_ODDS_OF_TYPICAL + narrowed.log_likelihood - before.log_likelihood)
-    mean = rates.mean + weight[:, None] * (narrowed.belief.mean - rates.mean)
-
+def _theta_of(rates: Gaussian, prior: Floats, gap_c: Floats) -> Floats:
+    """Stable θ with the prior's sign, for the present gap between ambient and set-point."""
     low, high = np.full(prior.shape, -np.inf), np.full(prior.shape, np.inf)
     low[:, 0], high[:, 0] = np.maximum(0.1 * prior[:, 0], LEAK_RANGE[0]), LEAK_RANGE[1]
     gains = prior[:, 1:2] * [0.02, 50.0]
     low[:, 1], high[:, 1] = gains.min(-1), gains.max(-1)
-    leak, gain, weather, offset = physical(Gaussian(mean, rates.covariance), low, high).T
+    leak, gain, weather, offset = physical(rates, low, high).T
     return to_theta(np.column_stack([leak, gain, offset + (weather - leak) * gap_c]))

@@ -54,7 +54,8 @@ class WeatherKeys(WeatherFile):
         None,
         ge=-90,
         le=60,
-        description="Constant temperature, without a file. Default: 5 for heaters, 31 for air conditioners, 20 for fridges.",
+        description="Constant temperature, without a file. Default: 5 for heaters, "
+        "31 for air conditioners, 20 for fridges.",
     )
     indoor_c: float = Field(
         20.0, ge=-30, le=60, description="Around preset fridges, in a mix or with a weather file."
@@ -120,7 +121,8 @@ class EstimatorKeys(EstimatorSettings):
     )
     learning: Literal["auto", "off", "single", "joint", "dual", "triple"] = Field(
         "auto",
-        description="The filter that learns parameters. `auto` is `single` if they are identified, else `off`.",
+        description="The filter that learns parameters. `auto` is `single` if they are identified, "
+        "else `off`.",
     )
     known_noise: bool = Field(True, description="Tell the controller σw and σv, as the paper does.")
 

@@ -61,6 +61,8 @@ def load_settings(
     """
     path = locate(name_or_path)
     values = _anchored(flatten(read_toml(path)), path.parent)
+    if not values:
+        raise InputError(f"{path}: is empty. Start from a shipped one: aggregator scenarios lfc > mine.toml")
     version = values.get("version", _VERSION)
     if version != _VERSION:
         raise InputError(
@@ -97,7 +99,7 @@ def to_toml(settings: BaseModel) -> str:
 
 
 def flatten(tables: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in tables.items():
         flat |= flatten(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value}
     return flat

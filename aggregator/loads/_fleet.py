@@ -130,7 +130,6 @@ def _values(frame: pd.DataFrame, name: str, place: Callable[[int], str]) -> Floa
         row = int(bad.argmax())
         found = "empty" if empty[row] else frame[name].iloc[row]
         wanted = "above 0" if name in _POSITIVE and not values[row] > 0 else f"from {low:g} to {high:g}"
-        raise InputError(
-            f"{place(row)}: {name} is {found}, but must be {'a number ' * int(np.isnan(values[row]))}{wanted}."
-        )
+        wanted = f"a number {wanted}" if np.isnan(values[row]) else wanted
+        raise InputError(f"{place(row)}: {name} is {found}, but must be {wanted}.")
     return np.asarray(np.where(empty, OPTIONAL_COLUMNS.get(name, 0.0), values), dtype=float)

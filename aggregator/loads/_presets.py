@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from aggregator._arrays import Bools
+from aggregator._arrays import Bools, Ints
 from aggregator.loads._fleet import Fleet
 
 
@@ -94,14 +95,15 @@ def is_appliance(fleet: Fleet) -> Bools:
     return fleet.resistance_c_per_kw > 20
 
 
-def class_averages(fleet: Fleet) -> Fleet:
-    """What is known before identification: each load's rating and thermostat, and its class's physics.
+def classes_of(fleet: Fleet) -> Ints:
+    """A class is the loads of one kind, with appliances apart from buildings."""
+    return 2 * fleet.heating + is_appliance(fleet)
 
-    A class is the loads of one kind, with appliances apart from buildings.
-    """
-    classes = 2 * fleet.heating + is_appliance(fleet)
+
+def class_averages(fleet: Fleet) -> Fleet:
+    """What is known before identification: each load's rating and thermostat, and its class's physics."""
+    classes = classes_of(fleet)
     sizes = np.maximum(np.bincount(classes), 1)
     unknown = ("cop", "resistance_c_per_kw", "capacitance_kwh_per_c", "ambient_offset_c")
-    return replace(
-        fleet, **{name: (np.bincount(classes, getattr(fleet, name)) / sizes)[classes] for name in unknown}
-    )
+    means: dict[str, Any] = {name: np.bincount(classes, getattr(fleet, name)) / sizes for name in unknown}
+    return replace(fleet, **{name: mean[classes] for name, mean in means.items()})

@@ -13,7 +13,7 @@ def theta_of(fleet: Fleet, step_s: float) -> Floats:
 
 
 def next_temperature(
-    theta: Floats, temperature_c: Floats, on: Bools | Floats, ambient_c: Floats | float
+    theta: Floats, temperature_c: Floats, on: Bools | Floats | float, ambient_c: Floats | float
 ) -> Floats:
     """T[k+1] = θ1 T[k] + (1 − θ1)(ambient[k] + θ2 on[k]) + θ3   (Vrettos et al., eq. 1, without noise)."""
     decay, lift_c, offset_c = theta.T

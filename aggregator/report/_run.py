@@ -18,7 +18,8 @@ def run_page(run: Run) -> Page:
     open_loop = summary["study"] == "open-loop"
     page = Page(
         f"{'Open' if open_loop else 'Closed'}-loop run with the {summary['estimator']} estimator",
-        f"{summary['loads']:,} loads ({summary['fleet']}) at {summary['substations']:,} substations, simulated. "
+        f"{summary['loads']:,} loads ({summary['fleet']}) at {summary['substations']:,} substations, "
+        "simulated. "
         f"Signal: {summary['signal']}.",
     )
     page.headline(headline(summary))
@@ -137,7 +138,8 @@ def _times(page: Page, run: Run, minutes: np.ndarray) -> None:
 
 def solves_in_words(solves: dict) -> str:
     return (
-        f"{solves['total']:,} windows: {solves['optimal']:,} optimal ({solves['skipped']:,} of them proved by bounds "
+        f"{solves['total']:,} windows: {solves['optimal']:,} optimal ({solves['skipped']:,} of them "
+        "proved by bounds "
         f"alone), {solves['fallback']:,} fallbacks, {solves['reduced']:,} cut to size"
     )
 

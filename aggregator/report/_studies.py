@@ -117,7 +117,8 @@ def solver_page(trial: "SolverTrial", scenario: Scenario, signal: str) -> Page:
     )
     page.notes(solver_notes(trial), warning=True)
     caption = (
-        "Times are end to end: update, solve and read back. By bounds: proved optimal with no call to the solver. "
+        "Times are end to end: update, solve and read back. By bounds: "
+        "proved optimal with no call to the solver. "
         "Agree: the share of windows within 0.1% of the best objective found."
     )
     page.table("Results", *solver_table(trial), caption)
@@ -158,7 +159,8 @@ def capacity_headline(result: Mapping[str, Any]) -> dict[str, object]:
 def capacity_rule(result: Mapping[str, Any]) -> str:
     required = result["required"]
     return (
-        f"The largest band with a {required['part']} score of at least {required['score']:g} in {required['share']:.0%} "
+        f"The largest band with a {required['part']} score of at least {required['score']:g} in "
+        f"{required['share']:.0%} "
         f"of {result['hours']} hours × {result['seeds']} seeds, simulated. Signal: {result['signal']}."
     )
 

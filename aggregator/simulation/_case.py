@@ -3,6 +3,7 @@
 import hashlib
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -85,7 +86,8 @@ def build_case(scenario: Scenario, inputs: Inputs) -> Case:
     mean_kw = fleet._by_substation(np.mean([baseline_by_load(fleet, each) for each in typical_c], axis=0))
     if not mean_kw.sum() > 0:
         raise InputError(
-            f"At {typical_c.mean():.1f} °C no load in this fleet needs to run, so there is nothing to regulate. "
+            f"At {typical_c.mean():.1f} °C no load in this fleet needs to run, "
+            "so there is nothing to regulate. "
             "Change weather.ambient_c, or weather.start."
         )
     other_kw, noise_kw = (
@@ -112,7 +114,9 @@ def baseline_by_load(fleet: Fleet, ambient_c: float) -> Floats:
 def _fleet(scenario: Scenario, inputs: Inputs) -> Fleet:
     keys, fleet, feeder = scenario.fleet, inputs.fleet, inputs.feeder
     if fleet is None:
-        substation = np.repeat(np.arange(1, keys.substations + 1), keys.loads_per_substation).tolist()
+        substation: list[Any] = np.repeat(
+            np.arange(1, keys.substations + 1), keys.loads_per_substation
+        ).tolist()
         if feeder:
             if not feeder.load_buses:
                 raise InputError(

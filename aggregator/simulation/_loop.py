@@ -34,7 +34,10 @@ COLUMNS = (
 
 
 def controller_options(case: Case) -> dict[str, Any]:
-    """What the scenario tells the aggregator. Only the `true` and `exact` references see more than a utility would."""
+    """What the scenario tells the aggregator.
+
+    Only the `true` and `exact` references see more than a utility would.
+    """
     scenario, keys = case.scenario, case.scenario.estimator
     automatic = "single" if keys.parameters == "identified" else "off"
     options = {

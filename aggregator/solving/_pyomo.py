@@ -20,7 +20,7 @@ from formulations._milp import Milp
 # Each family's names for the time limit, the relative gap and the threads.
 _NAMES = {
     "cbc": ("seconds", "ratioGap", "threads"),
-    "glpk": ("tmlim", "mipgap", None),
+    "glpk": ("tmlim", "mipgap", ""),
     "gurobi": ("TimeLimit", "MIPGap", "Threads"),
     "cplex": ("timelimit", "mip_tolerances_mipgap", "threads"),
     "xpress": ("timelimit", "miprelstop", "threads"),
@@ -51,9 +51,9 @@ class ThroughPyomo:
             self._solver = pyo.SolverFactory(solver.name)
             if not self._solver.available(exception_flag=False):
                 raise AbsentSolver(solver.name, _CURES.get(self._family, "See Pyomo's list of solvers."))
-        self._time_limit, gap, threads = _NAMES.get(self._family, (None, None, None))
+        self._time_limit, gap, threads = _NAMES[self._family] if self._family else ("", "", "")
         self._options: dict[Any, Any] = {gap: solver.gap, threads: solver.threads}
-        self._options.pop(None, None)
+        self._options.pop("", None)
         if self._family == "cbc":
             # CBC counts processor time unless told, and takes one thread to mean one more.
             self._options |= {"timeMode": "elapsed", "threads": solver.threads * (solver.threads > 1)}

@@ -19,7 +19,8 @@ from aggregator.studies._run import Progress
 from aggregator.studies._statistics import improvement, mean_interval
 from aggregator.studies._trials import Runner, check_size, prepare
 
-# Less is better in each. The paired improvement in RMSE is `improvement_pct`; the others' are under their names.
+# Less is better in each. The paired improvement in RMSE is `improvement_pct`; the others' are under
+# their names.
 METRICS = {
     "rmse_kw": "Tracking RMSE (kW)",
     "switches_per_load": "Switches per load",
@@ -149,13 +150,15 @@ def _warnings(
     table: list[dict[str, Any]], runs: pd.DataFrame, summaries: list[dict[str, Any]], reused: int
 ) -> list[str]:
     found = [
-        f"The run of {label_of(entry['settings'])} on seed {run['seed']} failed, and is left out: {run['error']}"
+        f"The run of {label_of(entry['settings'])} on seed {run['seed']} failed, and is left out: "
+        f"{run['error']}"
         for entry in table
         for run in entry["failed"]
     ]
     if fallbacks := int(runs["solves.fallback"].sum()):
         found.append(
-            f"{fallbacks} of {int(runs['solves.total'].sum())} windows fell back to an incumbent or the predictor."
+            f"{fallbacks} of {int(runs['solves.total'].sum())} windows fell back to an incumbent or the "
+            "predictor."
         )
     if convex := sum(summary["solves"]["convex_fallback"] for summary in summaries if "solves" in summary):
         found.append(f"{convex} convex solves failed, and their closed forms stood in.")

@@ -63,7 +63,8 @@ def simulate(
             recording.add(loop.step())
             progress(loop.plant.step, steps)
         rows = recording.frame()
-    summary = _summary(loop, rows) | {"wall_s": time.perf_counter() - began}
+    summary = _summary(loop, rows)
+    summary["wall_s"] = time.perf_counter() - began
     if resumed:
         summary["warnings"].append(f"Resumed from a checkpoint at {resumed * case.scenario.step_s:g} s.")
     return Run(summary, rows, loop)
@@ -119,7 +120,8 @@ def _warnings(summary: dict[str, Any], steps: int) -> list[str]:
     if solves["fallback"]:
         reasons = "; ".join(f"{count} {reason}" for reason, count in solves["reasons"].items())
         found.append(
-            f"{solves['fallback']} of {solves['total']} windows fell back to an incumbent or the predictor: {reasons}."
+            f"{solves['fallback']} of {solves['total']} windows fell back to an incumbent or the "
+            f"predictor: {reasons}."
         )
     if solves["convex_fallback"]:
         found.append(f"{solves['convex_fallback']} convex solves failed, and their closed forms stood in.")

@@ -67,7 +67,10 @@ def record_windows(case: Case, count: int, progress: Progress = lambda done, tot
 
 
 def methods_for(case: Case, solvers: Sequence[str], formulations: Sequence[str]) -> dict[Method, str]:
-    """Each method, with how to install its solver if that is absent. Raw options go to the scenario's solver only."""
+    """Each method, with how to install its solver if that is absent.
+
+    Raw options go to the scenario's solver only.
+    """
     keys, methods = case.scenario.estimator, {}
     for name in solvers:
         for formulation in formulations:
@@ -134,7 +137,10 @@ def replay(
 
 
 def export(windows: Sequence[Window], formulations: Sequence[str], kind: str, output: Output) -> None:
-    """Write each window as `window-0001-tight.lp`, or `.mps`. Names are ours alone: loads appear by position."""
+    """Write each window as `window-0001-tight.lp`, or `.mps`.
+
+    Names are ours alone: loads appear by position.
+    """
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, f"window.{kind}")
         for k, window in enumerate(windows):

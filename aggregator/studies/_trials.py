@@ -20,6 +20,8 @@ from aggregator.solving._pool import Pool, cores, open_pool
 from aggregator.studies._recording import settings_of
 from aggregator.studies._run import Progress, simulate
 
+_READING = {"step_s", "duration_s", "warmup_s", "grid", "weather", "signal"}  # what decides `read_inputs`
+
 
 class Trial(NamedTuple):
     scenario: Scenario
@@ -43,10 +45,7 @@ def prepare(scenarios: Sequence[Scenario], runs: int) -> list[Trial]:
     read: dict[str, Inputs] = {}
     trials = []
     for scenario in scenarios:
-        files = {"fleet": {"file"}, "grid": True, "weather": True, "signal": True}
-        sources = scenario.model_dump_json(
-            include={"step_s": True, "duration_s": True, "warmup_s": True, **files}
-        )  # type: ignore[arg-type]
+        sources = f"{scenario.fleet.file} {scenario.model_dump_json(include=_READING)}"
         if sources not in read:
             read[sources] = read_inputs(scenario)
         build_case(scenario, read[sources])
