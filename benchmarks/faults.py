@@ -1,0 +1,112 @@
+"""Each field fault against each estimator, the `field` scenario, and the price on switching, on RegD at
+400 loads.
+"""
+
+from _common import print_table
+from _runs import ESTIMATORS, TRUE, regd, run_all, save, subplots, with_figures
+
+# As in `field`: parameters are identified, and the controller is told nothing of the noise.
+BASE = {"fleet.substations": 20, "signal.band": 0.3, "estimator.known_noise": False}
+FAULTS = {
+    "None": {},
+    "3-minute lockout": {"fleet.min_on_s": 180, "fleet.min_off_s": 180},
+    "5% of broadcasts lost": {"comms.broadcast_loss": 0.05},
+    "20% of broadcasts a step late": {"comms.broadcast_late": 0.2},
+    "30% of readings lost": {"comms.reading_loss": 0.3},
+    "30% of readings a step old": {"comms.reading_late": 0.3},
+    "10% of reports lost": {"comms.report_loss": 0.1},
+    "Reports 5 minutes late": {"comms.report_delay_s": 300},
+    "2 of 20 substations silent": {"comms.silent_substations": 2},
+    "Heavy tails, 3 degrees of freedom": {"noise.tail_dof": 3},
+    "Meter bias as large as its noise": {"noise.bias": 0.02},
+    "Meter noise with ρ = 0.95": {"noise.correlation": 0.95},
+    "0.1 °C sensor steps": {"noise.sensor_step_c": 0.1},
+    "Two-node houses": {"fleet.air_share": 0.3},
+    "4 set-point changes a day": {"occupants.setpoint_changes_per_day": 4},
+    "2 opt-outs a day": {"occupants.opt_outs_per_day": 2},
+    "A third fridges": {"fleet.mix": {"space-heaters": 2, "fridges": 1}},
+}
+NAMES = ["Predictor, A", "Predictor, B", "Predictor, fused", "MHSE, fused", "Belief"]
+PRICES = (0, 5, 10, 20, 40, 80)
+
+if __name__ == "__main__":
+    options = with_figures(__doc__)
+    quick = options.quick
+    few, many = regd(1 if quick else 4), regd(2 if quick else 12)
+    faults = dict(list(FAULTS.items())[:2]) if quick else FAULTS
+    plan = {
+        (fault, name): ("lfc", BASE | own | ESTIMATORS[name], few)
+        for fault, own in faults.items()
+        for name in NAMES
+    }
+    plan |= {("field", name): ("field", ESTIMATORS[name], many) for name in ["Exact states", *NAMES]}
+    clean = TRUE | {"fleet.substations": 20}
+    plan |= {
+        ("lost", loss): ("lfc", clean | ESTIMATORS["Belief"] | {"comms.reading_loss": loss}, many)
+        for loss in (0, 0.3)
+    }
+    priced = ("Predictor, B", "Belief")
+    plan |= {
+        (name, price): ("lfc", clean | ESTIMATORS[name] | {"controller.switch_price_kw": price}, few)
+        for name in priced
+        for price in PRICES
+    }
+    cells = run_all(plan, quick)
+
+    print_table(
+        f"RMSE in kW (switches per load), {len(few)} hours",
+        ["Fault", *NAMES],
+        [[fault, *(cells[fault, name] for name in NAMES)] for fault in faults],
+    )
+    rows = [
+        [
+            name,
+            cell,
+            cell.ratio(cells["field", "Predictor, B"]),
+            *(
+                f"{cell.mean(key):.3f} ({cell[key].min():.3f})"
+                for key in ("score.composite", "score.precision")
+            ),
+            cell["comfort_violation_c"].max(),
+        ]
+        for name in ["Exact states", *NAMES]
+        if (cell := cells["field", name])
+    ]
+    print_table(
+        f"field, {len(many)} hours",
+        [
+            "Estimator",
+            "RMSE in kW (switches)",
+            "Over predictor, B",
+            "Composite (worst)",
+            "Precision (worst)",
+            "Comfort (°C)",
+        ],
+        rows,
+    )
+    print(
+        f"\nCoverage of the belief's 90% band in field: {cells['field', 'Belief'].mean('band_coverage'):.3f}"
+    )
+    print("Belief with 30% of readings lost, over none lost:", cells["lost", 0.3].ratio(cells["lost", 0]))
+
+    print_table(
+        "RMSE in kW (switches per load) by price",
+        ["Estimator", *(f"{price} kW" for price in PRICES)],
+        [[name, *(cells[name, price] for price in PRICES)] for name in priced],
+    )
+    figure, axis = subplots(1, 1, 6, 3.5)
+    for name in priced:
+        points = [
+            (cells[name, price].mean("switches_per_load"), cells[name, price].mean()) for price in PRICES
+        ]
+        axis.plot(*zip(*points, strict=True), "o-", label=name)
+        for price, point in zip(PRICES, points, strict=True):
+            axis.annotate(f"{price} kW", point, (4, 4), textcoords="offset points", fontsize=8)
+    axis.set(
+        xlabel="Switches per load in an hour",
+        ylabel="Tracking RMSE (kW)",
+        ylim=0,
+        title="The price on switching, simulated",
+    )
+    axis.legend()
+    save(figure, options.figures, "switching")

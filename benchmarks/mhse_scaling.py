@@ -1,0 +1,72 @@
+"""MHSE's time and memory against loads per substation, horizon, workers and duration, on RegD."""
+
+import numpy as np
+from _common import arguments, hardware, print_table
+from _measure import measure
+from _runs import regd
+
+
+def sized(label, settings):
+    found = measure("paper-lfc", settings | {"compute.workers": 0})
+    ms, solves, substations = found["window_ms"], found["solves"], settings["fleet.substations"]
+    served = 10_000 / (found["step_ms"].mean() / substations)
+    shares = [100 * solves[key] / solves["total"] for key in ("skipped", "reduced")]
+    return [
+        label,
+        ms.mean(),
+        np.quantile(ms, 0.99),
+        *shares,
+        solves["fallback"],
+        found["peak_mb"],
+        int(round(served, -1)),
+    ]
+
+
+if __name__ == "__main__":
+    quick = arguments(__doc__).parse_args().quick
+    print(hardware())
+    base = regd(1)[0] | {"warmup_s": 900, "duration_s": 100 if quick else 1800, "fleet.substations": 4}
+    headers = [
+        "Mean (ms)",
+        "p99 (ms)",
+        "By bounds (%)",
+        "Cut to size (%)",
+        "Fallbacks",
+        "Peak (MB)",
+        "Substations a core",
+    ]
+    sizes, horizons = ((10,), (5,)) if quick else ((10, 20, 40, 80, 160), (5, 10, 15, 20, 30))
+    print_table(
+        "Loads, at horizon 10",
+        ["Loads", *headers],
+        [sized(n, base | {"fleet.loads_per_substation": n}) for n in sizes],
+    )
+    print_table(
+        "Horizon, at 20 loads",
+        ["Horizon", *headers],
+        [sized(n, base | {"estimator.horizon": n}) for n in horizons],
+    )
+
+    rows = []
+    for substations, horizon in [(2, 10)] if quick else [(20, 10), (100, 10), (20, 20)]:
+        settings = base | {"fleet.substations": substations, "estimator.horizon": horizon}
+        one, two = (measure("paper-lfc", settings | {"compute.workers": n})["step_ms"].mean() for n in (1, 2))
+        rows.append([substations, horizon, one, two, one / two])
+    print_table(
+        "Mean time of a whole step (ms)",
+        ["Substations", "Horizon", "One worker", "Two workers", "Ratio"],
+        rows,
+    )
+
+    if not quick:
+        day = measure(
+            "lfc",
+            regd(1)[0]
+            | {"signal.start": "00:00", "duration_s": 86400, "signal.band": 0.3, "compute.workers": 0},
+        )
+        quarters = [[np.median(part) for part in np.split(day[key], 4)] for key in ("step_ms", "resident_mb")]
+        print_table(
+            "A day of lfc, by quarter",
+            ["Median", "0–6 h", "6–12 h", "12–18 h", "18–24 h"],
+            [["Step (ms)", *quarters[0]], ["Memory (MB)", *quarters[1]]],
+        )

@@ -1,0 +1,70 @@
+import json
+
+import numpy as np
+import pytest
+
+from aggregator import run_scenario
+
+EXACT = {
+    "estimator.kind": "exact",
+    "estimator.parameters": "true",
+    "duration_s": 1200,
+    "warmup_s": 0,
+    "signal.file": "signal.csv",
+}
+SET = [part for key, value in EXACT.items() for part in ("--set", f"{key}={value}")]
+
+
+@pytest.fixture(autouse=True)
+def signal(tmp_path, monkeypatch):
+    """Long swings, which drain the fleet at a large band."""
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "signal.csv").write_text(
+        "time,signal\n" + "".join(f"{10 * k},{np.sin(k / 40):.4f}\n" for k in range(240))
+    )
+
+
+def test_the_band_found_passes_in_every_stretch_and_the_next_does_not(tmp_path, cli, open_page):
+    found = json.loads(
+        cli(
+            "capacity",
+            "lfc",
+            *SET,
+            "--hours",
+            2,
+            "--seeds",
+            1,
+            "--part",
+            "precision",
+            "--score",
+            0.85,
+            "--max-band",
+            3,
+            "--out",
+            "out",
+            "--json",
+        ).stdout
+    )
+
+    def worst(band):
+        runs = [
+            run_scenario("lfc", EXACT | {"signal.band": band, "signal.start": start})
+            for start in ("0", "1200")
+        ]
+        return min(run.summary["score"]["precision"] for run in runs)
+
+    above = min(entry["band"] for entry in found["bands"] if entry["band"] > found["band"])
+    assert worst(found["band"]) >= 0.85 > worst(above)
+    assert above - found["band"] <= 0.06
+    assert found["capacity_kw"] == pytest.approx(found["band"] * found["baseline_kw"])
+    assert open_page(tmp_path / "out/report.html", 420).locator(".figure").count() == 3
+
+
+def test_an_unreachable_score_is_no_capacity(cli):
+    done = cli("capacity", "lfc", *SET, "--hours", 1, "--seeds", 1, "--score", 1, "--json")
+    assert json.loads(done.stdout)["capacity_kw"] == 0
+    assert "No band qualifies" in done.stderr
+
+
+def test_too_few_hours_of_signal_names_the_option(cli):
+    assert "--hours 3" in cli("capacity", "lfc", *SET, status=2).stderr

@@ -1,0 +1,116 @@
+"""Against a real Dask cluster on loopback, started with the commands in the docs."""
+
+import copy
+import json
+import socket
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+from house import Houses, drive, fleet_frame, rms
+from processes import wait_for
+
+from aggregator import Aggregator, Fleet, compare, run_scenario
+
+FRAME = fleet_frame(48, 4)
+
+
+class Cluster:
+    def __init__(self, folder):
+        self.folder, self.workers, file = folder, [], folder / "scheduler.json"
+        self.scheduler = self._dask("scheduler", "--port", "0", "--scheduler-file", file)
+        self.address = json.loads(
+            wait_for(lambda: file.exists() and file.read_text().endswith("}") and file.read_text())
+        )["address"]
+
+    def _dask(self, *arguments):
+        loopback = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+        command = [sys.executable, "-m", "dask", *map(str, arguments), *loopback]
+        return subprocess.Popen(
+            command, cwd=self.folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+        )
+
+    def with_two_workers(self):
+        from distributed import Client
+
+        self.workers = [worker for worker in self.workers if worker.poll() is None]
+        self.workers += [
+            self._dask("worker", self.address, "--nthreads", 1, "--no-nanny")
+            for _ in range(2 - len(self.workers))
+        ]
+        with Client(self.address, set_as_default=False) as client:
+            client.wait_for_workers(2, timeout=120)
+        return self.address
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    started = Cluster(tmp_path_factory.mktemp("dask"))
+    yield started
+    for process in [*started.workers, started.scheduler]:
+        process.kill()
+        process.wait()
+
+
+@pytest.mark.parametrize("kind", ["mhse", "belief"])
+def test_a_cluster_gives_the_local_result(cluster, kind):
+    settings = {
+        "estimator.kind": kind,
+        "fleet.substations": 3,
+        "duration_s": 500,
+        "comms.report_s": 200,
+        "comms.report_delay_s": 30,
+        "warmup_s": 400,
+    }
+    local = run_scenario("lfc", settings)
+    remote = run_scenario("lfc", settings | {"compute.scheduler": cluster.with_two_workers()})
+    pd.testing.assert_frame_equal(remote.timeseries, local.timeseries, rtol=1e-9)
+    assert remote.summary["solves"] == local.summary["solves"]
+
+
+def test_a_comparison_spreads_over_it(cluster):
+    study = ("paper-lfc", {"estimator.kind": ["predictor", "mhse"]}, 2)
+    remote = compare(*study, {"duration_s": 300, "compute.scheduler": cluster.with_two_workers()})
+    assert remote.table == compare(*study, {"duration_s": 300, "compute.workers": 0}).table
+
+
+def test_a_checkpoint_holds_the_workers_state(cluster, tmp_path):
+    houses, address = Houses(FRAME), cluster.with_two_workers()
+    with Aggregator(Fleet.from_frame(FRAME), scheduler=address) as first:
+        drive(first, houses, 15)
+        first.save(tmp_path / "state.npz")
+        with Aggregator.load(tmp_path / "state.npz", scheduler=address) as second:
+            assert repr(drive(second, copy.deepcopy(houses), 15)[1]) == repr(drive(first, houses, 15)[1])
+
+
+@pytest.mark.parametrize("kind", ["mhse", "belief"])
+def test_a_lost_workers_substations_fall_back_and_resume_elsewhere(cluster, kind):
+    houses = Houses(FRAME)
+    with Aggregator(
+        Fleet.from_frame(FRAME),
+        estimator=kind,
+        measurement_noise_kw=3.0,
+        scheduler=cluster.with_two_workers(),
+        deadline_s=60,
+    ) as controller:
+        drive(controller, houses, 10)
+        cluster.workers[0].kill()
+        cluster.workers[0].wait()
+        drive(controller, houses, 3)
+        assert controller.solves["reasons"] == {"its worker was lost": 2}
+        before = controller.solves["optimal"]
+        errors, _ = drive(controller, houses, 30)
+        assert controller.solves["fallback"] == 2
+        assert controller.solves["optimal"] - before == (4 * 30 if kind == "mhse" else 0)
+    assert rms(errors) < 0.12 * houses.baseline
+
+
+def test_no_scheduler_is_one_clear_message(cli):
+    with socket.socket() as held:  # ours, and not listening
+        held.bind(("127.0.0.1", 0))
+        done = cli(
+            "run", "lfc", "--set", f"compute.scheduler=tcp://127.0.0.1:{held.getsockname()[1]}", status=2
+        )
+    assert "no Dask scheduler answers" in done.stderr
+    assert len(done.stderr.splitlines()) == 1

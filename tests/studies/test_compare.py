@@ -1,0 +1,140 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from processes import is_gone, start, wait_for, workers_of
+from scipy import stats
+
+from aggregator import InputError, compare, run_scenario
+from aggregator.studies import _trials
+from aggregator.studies._statistics import improvement, mean_interval
+
+SHORT = {"duration_s": 600, "warmup_s": 0, "estimator.kind": "predictor", "compute.workers": 0}
+
+
+def test_intervals_match_scipy_and_a_case_worked_by_hand():
+    values = np.array([3.0, 5, 4, 8])
+    assert list(mean_interval(values).values())[1:] == pytest.approx(
+        stats.ttest_1samp(values, 0).confidence_interval()
+    )
+    # Ratio 0.8; residuals (−1, 0, 1) over a mean of 20 have a standard deviation of 5%; t(2) is 4.3027.
+    half = 4.3027 * 5 / np.sqrt(3)
+    found = improvement(np.array([10.0, 20, 30, 99]), np.array([7.0, 16, 25, np.nan]))
+    assert list(found.values()) == pytest.approx([20, 20 - half, 20 + half], abs=1e-3)
+
+
+def test_the_improvements_interval_covers_the_truth_95_times_in_100():
+    rng = np.random.default_rng(0)
+    fleet = rng.lognormal(2, 0.3, (2000, 12))
+    pairs = zip(
+        fleet * rng.normal(1, 0.1, fleet.shape), fleet * rng.normal(0.85, 0.1, fleet.shape), strict=True
+    )
+    assert np.mean(
+        [(found := improvement(*pair))["low"] < 15 < found["high"] for pair in pairs]
+    ) == pytest.approx(0.95, abs=0.02)
+
+
+def test_an_estimator_against_itself_gains_exactly_nothing():
+    # The predictor has no use for a horizon, so these are separate runs of one thing.
+    table = compare("paper-lfc", {"estimator.horizon": [10, 5]}, 3, SHORT).table
+    assert (
+        table[1]["improvement_pct"]
+        == table[1]["soc_mae"]["improvement_pct"]
+        == {"mean": 0, "low": 0, "high": 0}
+    )
+    assert table[1]["rmse_kw"]["high"] > table[1]["rmse_kw"]["low"] > 0
+
+
+def test_runs_are_those_of_run_scenario_on_seeds_from_the_scenarios_own():
+    found = compare(
+        "paper-lfc",
+        {"controller.feedback": ["estimate", "meter"], "signal.band": ["0.2", "0.4"]},
+        2,
+        SHORT | {"seed": 7},
+    )
+    assert [tuple(entry["settings"].values()) for entry in found.table] == [
+        ("estimate", 0.2),
+        ("estimate", 0.4),
+        ("meter", 0.2),
+        ("meter", 0.4),
+    ]
+    alone = run_scenario("paper-lfc", SHORT | {"seed": 8, "controller.feedback": "meter", "signal.band": 0.4})
+    assert found.runs.iloc[-1][["seed", "rmse_kw"]].tolist() == [8, alone.summary["rmse_kw"]]
+
+
+def test_a_run_is_reused_only_with_the_same_settings_files_and_code(tmp_path, monkeypatch):
+    signal = tmp_path / "signal.csv"
+
+    def reused(level=0.5, **changes):
+        signal.write_text(
+            "time,signal\n" + "".join(f"{10 * k},{level * np.sin(k / 5):.3f}\n" for k in range(60))
+        )
+        found = compare("paper-lfc", {}, 2, SHORT | {"signal.file": signal, **changes}, out=tmp_path / "out")
+        return any("reused" in warning for warning in found.warnings)
+
+    assert [reused(), reused(), reused(0.6), reused(noise={"process_c": 1e-3})] == [False, True, False, False]
+    monkeypatch.setattr(_trials, "__version__", "99")
+    assert not reused()
+
+
+def test_one_failed_run_is_reported_and_loses_no_other(tmp_path, monkeypatch):
+    real = _trials.simulate
+    monkeypatch.setattr(
+        _trials,
+        "simulate",
+        lambda case: 1 / 0 if (case.scenario.seed, case.scenario.signal.band) == (1, 0.4) else real(case),
+    )
+    found = compare("paper-lfc", {"signal.band": [0.2, 0.4]}, 3, SHORT, out=tmp_path)
+    assert [entry["runs"] for entry in found.table] == [3, 2]
+    assert found.table[1]["failed"] == [{"seed": 1, "error": "division by zero"}]
+    assert np.isfinite(found.table[1]["improvement_pct"]["low"])
+    assert len(list(tmp_path.glob("runs/*.json"))) == 5
+
+
+@pytest.mark.parametrize(
+    ("vary", "message"),
+    [
+        ({"estimator.knd": ["mhse"]}, "Did you mean estimator.kind"),
+        ({"estimator.kind": ["predictor", "oracle"]}, "is 'oracle'"),
+        ({"estimator.solver": ["highs", "higs"]}, "Did you mean highs"),
+        ({"signal.file": ["nowhere.csv"]}, "nowhere.csv"),
+        ({"seed": [1, 2]}, "cannot be varied"),
+        ({"estimator.kind": "mhse"}, "must be a list"),
+        ({"signal.band": range(1000), "noise.bias": range(1000)}, "the limit is"),
+    ],
+)
+def test_a_bad_vary_is_refused_before_any_run(tmp_path, vary, message):
+    with pytest.raises(InputError, match=message):
+        compare("lfc", vary, 2, out=tmp_path)
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_killed_study_resumes_to_the_same_result(tmp_path, cli, open_page):
+    study = [
+        "compare",
+        "paper-lfc",
+        "--vary",
+        "estimator.kind=predictor,exact",
+        "--seeds",
+        6,
+        "--set",
+        "warmup_s=0",
+    ]
+    process = start(*study, "--out", "broken", cwd=tmp_path)
+    wait_for(lambda: list(tmp_path.glob("broken/runs/*.json")))
+    workers = workers_of(process.pid)
+    process.kill()
+    process.communicate()
+    wait_for(lambda: all(map(is_gone, workers)))
+    assert workers
+    assert len(list(tmp_path.glob("broken/runs/*.json"))) < 12
+
+    resumed, straight = (cli(*study, "--out", folder, "--json") for folder in ("broken", "whole"))
+    assert "reused" in resumed.stderr
+    assert resumed.stdout == straight.stdout
+    assert (tmp_path / "broken/runs.csv").read_text() == (tmp_path / "whole/runs.csv").read_text()
+    runs, table = pd.read_csv(tmp_path / "whole/runs.csv"), json.loads(straight.stdout)
+    assert table[1]["rmse_kw"]["mean"] == pytest.approx(runs["rmse_kw"][6:].mean())
+    assert table[1]["rmse_kw"]["mean"] == pytest.approx(2.2, abs=0.2)  # the paper's reference
+    assert open_page(tmp_path / "whole/report.html", 420).locator(".figure").count() == 5
