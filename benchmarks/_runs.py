@@ -102,11 +102,13 @@ def run_all(
     return cells
 
 
-def with_figures(doc: str | None) -> argparse.Namespace:
+def with_figures(doc: str | None, runs: int | None = None) -> argparse.Namespace:
     parser = arguments(doc)
     parser.add_argument(
         "--figures", type=Path, metavar="DIR", help="save the plots here, such as docs/figures"
     )
+    if runs:
+        parser.add_argument("--runs", type=int, default=runs, help=f"runs in each cell (default {runs})")
     return parser.parse_args()
 
 

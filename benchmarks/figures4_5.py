@@ -48,8 +48,8 @@ def histograms(cells, forcing, key):
 
 
 if __name__ == "__main__":
-    options = with_figures(__doc__)
-    repeats = seeds(2 if options.quick else 200)
+    options = with_figures(__doc__, runs=200)
+    repeats = seeds(2 if options.quick else options.runs)
     plan = {
         (forcing, w, v, name): (
             "paper-open-loop",

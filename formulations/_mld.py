@@ -10,8 +10,8 @@ from formulations._window import MARGIN, Window
 
 
 def mld_data(window: Window) -> dict[str, Any]:
-    # The big-M: a temperature may lie a whole band's distance beyond either edge.
-    reach = 2 * np.maximum(np.abs(window.low), np.abs(window.high)).max(axis=1) + 20
+    # Temperatures may lie this far from the last estimate, which is past every edge. It sets each big-M.
+    reach = np.maximum(np.abs(window.low), np.abs(window.high)).max(axis=1) + 20
     data = {name: getattr(window, name) for name in ("decay", "gain", "drift", "low", "high", "was_on")}
     data |= {"reach": reach, "start": np.clip(window.start, -reach[:, None], reach[:, None])}
     if window.lockout.max() > 1 or window.hold.max() > 0:
@@ -57,13 +57,13 @@ def add_thermostat(model: ConcreteModel) -> None:
     model.thermostat = rows = ConstraintList()
     for (i, j), x in model.x.items():
         full, empty, on, was_on = model.full[i, j], model.empty[i, j], model.on[i, j], _was_on(model, i, j)
-        low, high, big = model.low[i, j], model.high[i, j], 2 * model.reach[i]
+        low, high, reach = model.low[i, j], model.high[i, j], model.reach[i] + MARGIN
         held_off, held_on = _held(model, i, j, 0), _held(model, i, j, 1)
         top, bottom = MARGIN * (was_on - held_on), MARGIN * (1 - was_on - held_off)
-        rows.add(x >= high + top - big * (1 - full))  # δ1 = 1 ↔ x ≥ high
-        rows.add(x <= high - top + big * full)
-        rows.add(x <= low - bottom + big * (1 - empty))  # δ2 = 1 ↔ x ≤ low
-        rows.add(x >= low + bottom - big * empty)
+        rows.add(x >= high + top - (reach + high) * (1 - full))  # δ1 = 1 ↔ x ≥ high
+        rows.add(x <= high - top + (reach - high) * full)
+        rows.add(x <= low - bottom + (reach - low) * (1 - empty))  # δ2 = 1 ↔ x ≤ low
+        rows.add(x >= low + bottom - (reach + low) * empty)
         rows.add(on <= 1 - full + held_on)  # δ3 = δ2 or (δ4 and not δ1)
         rows.add(on >= empty - held_off)
         rows.add(on >= was_on - full)

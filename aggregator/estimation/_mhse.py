@@ -140,7 +140,7 @@ class Mhse(Predictor):
             "low": edges[0].T,
             "high": edges[1].T,
             "start": np.where(reported[:, None], room, [-FAR, FAR]),
-            "anchor": (weights["m4"] * (~exact & ((step < horizon - 1) | (step == first)))).T,
+            "anchor": (weights["m4"][fleet._meter] * (~exact & ((step < horizon - 1) | (step == first)))).T,
             "was_on": was_on,
             "hold": np.maximum(np.where(was_on, *self._lockout[::-1]) - self._was_held[first, loads], 0),
             "lockout": self._lockout.T,

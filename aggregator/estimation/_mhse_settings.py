@@ -44,16 +44,17 @@ class MhseSettings(Section):
 def weights_of(settings: MhseSettings, rated: Floats) -> dict[str, Any]:
     """m1 to m6, for substations whose mean ratings are `rated` times their σv.
 
-    m3 and m6 are by substation.
+    m3, m4 and m6 are by substation.
     """
     weights: dict[str, Any] = {"m1": 1e8, "m2": 1.0, "m3": 1.0, "m4": 1.0, "m5": 1.0, "m6": 1.0}
     if settings.weights == "tuned":
         # A wrong mode costs a Gaussian meter ½ rated² a step, and the 1-norm only m3 × rated. So m3
         # follows rated.
-        meter = np.minimum(1.9 * rated, 3.0)
-        weights |= {"m3": meter, "m4": 0.3, "m6": meter / 2}
+        # Under a fine meter, more m3 or less m4 buys only solve time.
+        meter = np.minimum(1.9 * rated, 5 / rated)
+        weights |= {"m3": meter, "m4": np.clip(rated / 4, 0.3, 1.0), "m6": meter / 2}
     weights |= {name: chosen for name in weights if (chosen := getattr(settings, name)) is not None}
-    return weights | {name: np.full(len(rated), weights[name]) for name in ("m3", "m6")}
+    return weights | {name: np.full(len(rated), weights[name]) for name in ("m3", "m4", "m6")}
 
 
 def method_of(settings: MhseSettings) -> Method:

@@ -1,6 +1,7 @@
 """A fleet from a table with a row per load."""
 
 import unicodedata
+import warnings
 from pathlib import Path
 
 import pandas as pd
@@ -15,7 +16,16 @@ from aggregator.loads._topology import Feeder
 _COLUMNS = (*REQUIRED_COLUMNS, *OPTIONAL_COLUMNS, "bus")
 
 
-def read_fleet(path: str | Path, feeder: Feeder | None = None, notes: list[str] | None = None) -> Fleet:
+def read_fleet(path: str | Path) -> Fleet:
+    """Read a fleet from a CSV or .xlsx file. Anything doubtful about the reading is a warning."""
+    notes: list[str] = []
+    fleet = load_fleet(path, notes=notes)
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
+    return fleet
+
+
+def load_fleet(path: str | Path, feeder: Feeder | None = None, notes: list[str] | None = None) -> Fleet:
     """Read and check a fleet. With a feeder, a `bus` column decides each load's substation.
 
     Whatever a user should know about the reading is appended to `notes`.

@@ -10,7 +10,7 @@ import numpy as np
 from aggregator._arrays import Floats
 from aggregator._errors import InputError
 from aggregator.io._feeder import read_feeder
-from aggregator.io._fleet import read_fleet
+from aggregator.io._fleet import load_fleet
 from aggregator.io._scenario import Scenario
 from aggregator.io._series import Sampled
 from aggregator.io._signal import read_signal
@@ -59,7 +59,7 @@ def read_inputs(scenario: Scenario) -> Inputs:
         if section.start and not section.file:
             notes.append(f"{name}.start has no effect without {name}.file.")
     feeder = read_feeder(scenario.grid) if scenario.grid.file else None
-    fleet = read_fleet(scenario.fleet.file, feeder, notes) if scenario.fleet.file else None
+    fleet = load_fleet(scenario.fleet.file, feeder, notes) if scenario.fleet.file else None
     weather = (
         read_weather(scenario.weather, step_s, steps, scenario.lead_steps) if scenario.weather.file else None
     )

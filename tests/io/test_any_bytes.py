@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from aggregator._errors import InputError
 from aggregator.io._feeder import GridFile, read_feeder
-from aggregator.io._fleet import read_fleet
+from aggregator.io._fleet import load_fleet
 from aggregator.io._signal import SignalFile, read_signal
 from aggregator.io._weather import WeatherFile, read_weather
 
@@ -119,7 +119,7 @@ def read_every_way(path, start, timezone):
         values = read_weather(WeatherFile(**series), 10, 2, 1).values
         assert values.shape == (3,) and (np.abs(values) <= 90).all()
     with contextlib.suppress(InputError):
-        assert (read_fleet(path).rated_kw > 0).all()
+        assert (load_fleet(path).rated_kw > 0).all()
     with contextlib.suppress(InputError):
         feeder = read_feeder(GridFile(file=str(path)))
         assert np.isfinite([*feeder.rating_kw.values(), *feeder.other_load_kw.values()]).all()

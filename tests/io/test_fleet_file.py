@@ -3,7 +3,7 @@ import pytest
 
 from aggregator._errors import InputError
 from aggregator.io._feeder import GridFile, read_feeder
-from aggregator.io._fleet import read_fleet
+from aggregator.io._fleet import load_fleet
 from aggregator.loads._fleet import Fleet
 
 CLEAN = """load,substation,kind,rated_kw,cop,resistance_c_per_kw,capacitance_kwh_per_c,setpoint_c,deadband_c
@@ -16,7 +16,7 @@ NA,Süd,cooling,0.125,2,90,0.6,-18,2
 def fleet(tmp_path):
     def read(text, encoding="utf-8", **options):
         (tmp_path / "fleet.csv").write_text(text, encoding=encoding)
-        return read_fleet(tmp_path / "fleet.csv", **options)
+        return load_fleet(tmp_path / "fleet.csv", **options)
 
     return read
 
