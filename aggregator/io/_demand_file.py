@@ -89,7 +89,8 @@ def read_demand(settings: DemandFile, weather: WeatherFile) -> DemandRecord:
     row_s = usual_step_s(timeline.seconds)
     reading_kw = _kilowatts(table, power, settings, row_s)[timeline.rows]
     series = Series.of(table.name, "data", timeline, reading_kw)
-    start_s, end_s = series.locate(settings.start, settings.date_order), series.seconds[-1]
+    start_s = series.locate(settings.start, settings.date_order) if settings.start else 0.0
+    end_s = timeline.seconds[-1]
     if weather.file is None:
         column = _ambient_column(table, weather, [*times, power, truth])
         known_s = timeline.seconds[np.abs(table.numbers(column)[timeline.rows]) < 999]  # not NaN or -9999

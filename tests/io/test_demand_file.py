@@ -47,9 +47,9 @@ def test_a_european_export_newest_first_reads_the_same(tmp_path):
 
 
 def test_absent_rows_and_empty_cells_are_missing_readings(tmp_path):
-    rows = rows_of(np.where(np.arange(20) == 3, np.nan, POWER_KW))
+    rows = rows_of(np.where(np.arange(20) == 0, np.nan, POWER_KW))
     record = read(tmp_path, "time,power_kw,ambient_c", rows[:8] + rows[10:])
-    assert np.flatnonzero(np.isnan(record.reading_kw)).tolist() == [3, 8, 9]
+    assert np.flatnonzero(np.isnan(record.reading_kw)).tolist() == [0, 8, 9]
     np.testing.assert_allclose(record.ambient_c, AMBIENT_C)
     assert any("3 of 20 steps" in note for note in record.notes)
 
