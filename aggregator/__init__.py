@@ -18,6 +18,7 @@ _HOMES = {
     "identify_building": "studies._identify",
     "identify_device": "studies._identify",
     "read_fleet": "io._fleet",
+    "run_demand": "studies._demand",
     "run_scenario": "studies._run",
 }
 __all__ = list(_HOMES)

@@ -289,6 +289,7 @@ class Aggregator(Stateful):
             idle, _ = switch(soc, was_on, estimate.held, self._lockout)
             free = model.responsive & ~is_locked(was_on, estimate.held, self._lockout)
             gap_kw = self._feedback(readings_kw - fleet._by_substation(fleet.rated_kw * estimate.on))
+            price_kw += self._fusion.price_kw(fleet.rated_kw.mean()) if self._fusion else 0.0
             sent = from_priority_list(soc, idle, free, fleet.rated_kw, gap_kw, goal, price_kw)
 
         variance = self._estimator.advance(sent, surroundings(fleet, ambient_c))

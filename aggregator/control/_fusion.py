@@ -47,6 +47,9 @@ class FusionSettings(ConvexSettings):
     pools: int = Field(
         default=8, ge=1, le=1000, description="Most gaps tracked. Further substations are pooled into them."
     )
+    caution: float = Field(
+        default=0.6, ge=0, le=10, description="Adds this share of the gap's spread to the price on switching."
+    )
     rule: Literal["decay", "window", "minimum"] = Field(
         default="decay", description="How old losses fade: by decay, out of a window, or not at all."
     )
@@ -72,6 +75,7 @@ class Fusion(Stateful):
     def __init__(self, substations: int, settings: FusionSettings) -> None:
         pools, experts = min(substations, settings.pools), len(settings.experts)
         self._pool = np.arange(substations) % pools
+        self._caution = settings.caution
         self._members = np.bincount(self._pool)
         table = np.array([(each.persistence, each.variance, each.switching) for each in settings.experts])
         self._persistence, self._variance, self._switching = table.T[..., None]
@@ -92,6 +96,14 @@ class Fusion(Stateful):
     def fallbacks(self) -> int:
         """Convex solves that failed, and were replaced by the closed form."""
         return self._descent.fallbacks + self._mixer.fallbacks
+
+    def price_kw(self, typical_kw: float) -> float:
+        """A switch that is made on an uncertain estimate may miss, so a small error is not worth one.
+
+        The price grows with the gap's standard deviation, up to a share of one load's rating.
+        """
+        spread_kw = np.sqrt(max(self._mixer.weights @ self._covariance[..., 0, 0].sum(axis=1), 0.0))
+        return self._caution * float(min(spread_kw, typical_kw))
 
     def reset(self, share: Floats) -> None:
         """A report made this share of each substation's estimate exact, up to the next reading."""

@@ -11,7 +11,7 @@ from aggregator._arrays import Floats
 from aggregator._errors import InputError
 from aggregator.identification._device_log import DeviceLog
 from aggregator.io._columns import Column, check_roles, check_temperature_units, find_column, named
-from aggregator.io._grid import WEATHER_BRIDGE_S, Grid, read_grid
+from aggregator.io._regular import WEATHER_BRIDGE_S, Grid, read_grid
 from aggregator.io._table import Table, read_table
 from aggregator.io._values import is_missing, key, kind_of, quoted
 

@@ -11,7 +11,7 @@ from aggregator._errors import InputError
 from aggregator.identification._building_record import BuildingRecord
 from aggregator.identification._network import AMBIENT, HUMIDITY, Network
 from aggregator.io._columns import Column, check_roles, check_temperature_units, find_column
-from aggregator.io._grid import WEATHER_BRIDGE_S, read_grid
+from aggregator.io._regular import WEATHER_BRIDGE_S, read_grid
 from aggregator.io._networks import QUANTITIES
 from aggregator.io._table import Table, read_table
 
