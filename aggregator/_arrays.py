@@ -15,6 +15,10 @@ Ints = NDArray[np.integer[Any]]
 def numbers(name: str, value: ArrayLike) -> Floats:
     """A private copy of an argument, as floats."""
     try:
+        if hasattr(value, "iloc") and hasattr(
+            value, "to_numpy"
+        ):  # pandas, whose own missing value is no float
+            value = value.to_numpy(dtype=float, na_value=np.nan)
         return np.array(value, dtype=float)
     except (TypeError, ValueError):
         raise InputError(f"{name} must hold numbers only, in rows of equal length.") from None

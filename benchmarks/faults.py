@@ -32,7 +32,7 @@ PRICES = (0, 5, 10, 20, 40, 80)
 if __name__ == "__main__":
     options = with_figures(__doc__)
     quick = options.quick
-    few, many = regd(1 if quick else 4), regd(2 if quick else 12)
+    few, many = regd(1 if quick else 3), regd(2 if quick else 12)
     faults = dict(list(FAULTS.items())[:2]) if quick else FAULTS
     plan = {
         (fault, name): ("lfc", BASE | own | ESTIMATORS[name], few)

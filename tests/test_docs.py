@@ -20,7 +20,9 @@ def blocks(page, language):
 
 
 def pages_with(language):
-    return pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, language)], ids=lambda page: page.name)
+    return pytest.mark.parametrize(
+        "page", [page for page in PAGES if blocks(page, language)], ids=lambda page: page.name
+    )
 
 
 @pages_with("python")
@@ -34,7 +36,9 @@ def test_the_simulator_example_runs_in_a_notebook(tmp_path):
     import nbformat
     from nbclient import NotebookClient
 
-    notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(blocks(ROOT / "docs/api.md", "python")[0])])
+    notebook = nbformat.v4.new_notebook(
+        cells=[nbformat.v4.new_code_cell(blocks(ROOT / "docs/api.md", "python")[0])]
+    )
     NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
     assert float(re.search(r"RMSE ([\d.]+) kW", str(notebook.cells[0].outputs))[1]) < 13
 
@@ -42,7 +46,9 @@ def test_the_simulator_example_runs_in_a_notebook(tmp_path):
 @pages_with("console")
 def test_commands_run(page, tmp_path):
     """`console` blocks run as they stand. `sh` blocks need the reader's own files or services."""
-    script = "\n".join(line.removeprefix("$ ") for block in blocks(page, "console") for line in block.splitlines())
+    script = "\n".join(
+        line.removeprefix("$ ") for block in blocks(page, "console") for line in block.splitlines()
+    )
     script = f'aggregator() {{ "{sys.executable}" -m aggregator "$@"; }}\n{script}'
     done = subprocess.run(["sh", "-ec", script], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
@@ -56,7 +62,9 @@ def test_links_and_files_exist(page):
         assert path.exists(), target
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(), re.M)
-            assert anchor in [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings], anchor
+            assert anchor in [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings], (
+                anchor
+            )
     for name in re.findall(r"\b(?:aggregator|formulations|benchmarks|tests)/[\w/]+\.py", text):
         assert (ROOT / name).exists(), name
     for function, name in re.findall(r"\| `(\w+)` \| `([\w/]+/\w+\.py)` \|", text):

@@ -27,6 +27,10 @@ def command(
     windows: Annotated[
         int, typer.Option(min=1, max=_limits.RUNS, help="How many windows to sample from the run.")
     ] = 30,
+    always_solve: Annotated[
+        bool,
+        typer.Option("--always-solve", help="Call the solver even where bounds would settle a tight window."),
+    ] = False,
     export: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Write each window as a model file.")
     ] = None,
@@ -53,7 +57,7 @@ def command(
             f"--formulations: there is no {unknown[0]}. {suggest(unknown[0], ['literal', 'tight'])}"
         )
     case = load_case(scenario, common.overrides(set_, signal))
-    methods = study.methods_for(case, common.listed("--solvers", solvers), forms)
+    methods = study.methods_for(case, common.listed("--solvers", solvers), forms, not always_solve)
     output, exported = (Output(folder) if folder else None for folder in (out, export))
     with common.progress("Recording") as show:
         recorded = study.record_windows(case, windows, show)

@@ -1,9 +1,9 @@
 """The controller as a whole: reports and readings in, one broadcast out."""
 
+import warnings
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
-from numbers import Integral
 from pathlib import Path
 from typing import Any, Self
 
@@ -20,7 +20,7 @@ from aggregator.control import _arguments
 from aggregator.control._estimators import open_estimator
 from aggregator.control._fusion import Fusion
 from aggregator.control._history import History
-from aggregator.control._knowledge import Knowledge, Rows
+from aggregator.control._knowledge import Knowledge
 from aggregator.control._options import ComputeSettings, Options
 from aggregator.control._threshold import from_priority_list, from_response
 from aggregator.estimation._interface import Estimate
@@ -84,6 +84,7 @@ class Aggregator(Stateful):
             given = one_per("measurement_noise_kw", measurement_noise_kw, meters, "substation", 0)
             self._noise["measurement_noise_kw"] = given
         self._span_c, self._lockout = span_c(fleet), lockout_steps(fleet, self._options.step_s)
+        self._rated_kw = fleet._by_substation(fleet.rated_kw)
         self._history = History(meters, self._options.step_s)
         self._knowledge = Knowledge(
             fleet, self._options, self._noise["process_noise_c"], self._noise.get("measurement_noise_kw")
@@ -117,7 +118,9 @@ class Aggregator(Stateful):
         each thermostat's present settings.
         """
         self._check_open()
-        rows = self._rows(temperature_c, on, age_steps, ambient_c, substation_kw)
+        rows = _arguments.report(
+            self._fleet, self._history, temperature_c, on, age_steps, ambient_c, substation_kw
+        )
         fleet, knowledge = self._fleet, self._knowledge
         knowledge.setpoint_c, knowledge.responsive = (
             _arguments.updated("setpoint_c", setpoint_c, knowledge.setpoint_c),
@@ -127,10 +130,12 @@ class Aggregator(Stateful):
         report = knowledge.read(rows, self._history, expected)
         self._model, self._bias_kw = knowledge.model()
         self._estimator.report(report, self._model)
+        self._expected_on = np.where(report.age == 0, report.on, self._expected_on)
+        self._expected_held = np.where(report.age == 0, report.held, self._expected_held)
         if self._fusion:
             # A late report has been run forward by the model, which lets some error back in.
             renewed = np.where(report.age >= 0, np.maximum(1 - report.age / 90, 0), 0) * fleet.rated_kw
-            self._fusion.reset(fleet._by_substation(renewed) / fleet._by_substation(fleet.rated_kw))
+            self._fusion.reset(fleet._by_substation(renewed) / self._rated_kw)
         self._reported = True
 
     def step(
@@ -225,6 +230,9 @@ class Aggregator(Stateful):
         return super()._state() | nested("estimator", self._estimator._state()) | nested("solves", counts)
 
     def _restore(self, arrays: Mapping[str, Any]) -> None:
+        if ("estimator.shards" in arrays) != bool(self._options.scheduler):
+            how = "without" if self._options.scheduler else "with"
+            raise InputError(f"This checkpoint was made {how} a Dask scheduler, and resumes only {how} one.")
         super()._restore(arrays)
         self._model, self._bias_kw = self._knowledge.model()
         self._estimator.model = self._model
@@ -239,32 +247,6 @@ class Aggregator(Stateful):
                 "This Aggregator is closed. Make a new one, or keep the calls inside its `with` block."
             )
 
-    def _rows(
-        self,
-        temperature_c: ArrayLike,
-        on: ArrayLike,
-        age: int,
-        ambient_c: ArrayLike | None,
-        substation_kw: ArrayLike | None,
-    ) -> Rows:
-        fleet, history = self._fleet, self._history
-        temperatures, modes = _arguments.report_rows(temperature_c, on, len(fleet))
-        if not isinstance(age, Integral) or not 0 <= int(age) <= history.length:
-            raise InputError(f"age_steps is {age!r}, but must be a whole number from 0 to {history.length}.")
-        interval = history.now - age - np.arange(len(modes), 0, -1)
-        sent, outside_c, readings_kw = history.at(interval)
-        if ambient_c is not None:
-            outside_c = _arguments.ambient_rows(ambient_c, len(modes), len(fleet))
-        if substation_kw is not None:
-            readings_kw = _arguments.rows_of(
-                "substation_kw", substation_kw, len(fleet.substations), "substations"
-            )
-            if len(readings_kw) != len(modes):
-                raise InputError(
-                    f"substation_kw has {len(readings_kw)} rows, but the report has {len(modes)}."
-                )
-        return Rows(interval, temperatures, modes, outside_c, readings_kw, sent)
-
     def _step(
         self, goal: float | Broadcast, ambient_c: ArrayLike, substation_kw: ArrayLike | None
     ) -> Broadcast:
@@ -277,17 +259,26 @@ class Aggregator(Stateful):
         readings_kw = _arguments.readings(substation_kw, len(fleet.substations))
         self._history.add_readings(readings_kw)
         readings_kw = readings_kw - self._bias_kw
+        reach_kw = self._rated_kw + 8 * model.meter_noise_kw
+        if (wild := (readings_kw < -reach_kw) | (readings_kw > self._rated_kw + reach_kw)).any():
+            warnings.warn(
+                "A reading far beyond its loads' rated power was skipped. Is other load taken off, in kW?",
+                stacklevel=3,
+            )
+            readings_kw[wild] = np.nan
         estimate = self._estimate = self._estimator.estimate(readings_kw)
 
         soc, was_on = soc_of(estimate.temperature_c, model.setpoint_c, self._span_c), estimate.on > 0.5
-        price_kw = self._options.switch_price_kw
+        price_kw, held = self._options.switch_price_kw, estimate.held
+        if estimate.response:  # a distribution has no one lockout timer, so follow its likelier mode
+            held = np.where(was_on == self._expected_on, self._expected_held, 1)
         if isinstance(goal, Broadcast):
             sent = goal
         elif estimate.response:
             sent = from_response(estimate.response, goal, price_kw, fleet.rated_kw.mean())
         else:
-            idle, _ = switch(soc, was_on, estimate.held, self._lockout)
-            free = model.responsive & ~is_locked(was_on, estimate.held, self._lockout)
+            idle, _ = switch(soc, was_on, held, self._lockout)
+            free = model.responsive & ~is_locked(was_on, held, self._lockout)
             gap_kw = self._feedback(readings_kw - fleet._by_substation(fleet.rated_kw * estimate.on))
             price_kw += self._fusion.price_kw(fleet.rated_kw.mean()) if self._fusion else 0.0
             sent = from_priority_list(soc, idle, free, fleet.rated_kw, gap_kw, goal, price_kw)
@@ -295,7 +286,7 @@ class Aggregator(Stateful):
         variance = self._estimator.advance(sent, surroundings(fleet, ambient_c))
         self._history.add_step(sent, ambient_c)
         band = tightened(*band_of(sent), model.responsive)
-        self._expected_on, self._expected_held = switch(soc, was_on, estimate.held, self._lockout, *band)
+        self._expected_on, self._expected_held = switch(soc, was_on, held, self._lockout, *band)
         self._switched_kw = fleet._by_substation(fleet.rated_kw * (self._expected_on != was_on))
         if isinstance(goal, Broadcast):
             sent = replace(sent, estimated_kw=float(fleet.rated_kw @ self._expected_on))

@@ -1,13 +1,43 @@
 """Checks on the arrays that a caller gives an `Aggregator`. They run before any state changes."""
 
+import warnings
+from numbers import Integral
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from aggregator._arrays import Floats, numbers
 from aggregator._errors import InputError
+from aggregator.control._history import History
+from aggregator.control._knowledge import Rows
+from aggregator.loads._fleet import Fleet
 
 
-def rows_of(name: str, value: ArrayLike, width: int, things: str) -> Floats:
+def report(
+    fleet: Fleet,
+    history: History,
+    temperature_c: ArrayLike,
+    on: ArrayLike,
+    age: int,
+    ambient_c: ArrayLike | None,
+    substation_kw: ArrayLike | None,
+) -> Rows:
+    """`Aggregator.report`'s arguments, beside the aggregator's own record of the same intervals."""
+    temperatures, modes = _report_rows(temperature_c, on, len(fleet))
+    if not isinstance(age, Integral) or not 0 <= int(age) <= history.length:
+        raise InputError(f"age_steps is {age!r}, but must be a whole number from 0 to {history.length}.")
+    interval = history.now - age - np.arange(len(modes), 0, -1)
+    sent, outside_c, readings_kw = history.at(interval)
+    if ambient_c is not None:
+        outside_c = _ambient_rows(ambient_c, len(modes), len(fleet))
+    if substation_kw is not None:
+        readings_kw = _rows_of("substation_kw", substation_kw, len(fleet.substations), "substations")
+        if len(readings_kw) != len(modes):
+            raise InputError(f"substation_kw has {len(readings_kw)} rows, but the report has {len(modes)}.")
+    return Rows(interval, temperatures, modes, outside_c, readings_kw, sent)
+
+
+def _rows_of(name: str, value: ArrayLike, width: int, things: str) -> Floats:
     """One row or several, with NaN for what is missing, as shape (steps, width)."""
     array = numbers(name, value)
     if array.ndim not in (1, 2) or array.shape[-1] != width or not array.size:
@@ -20,10 +50,10 @@ def rows_of(name: str, value: ArrayLike, width: int, things: str) -> Floats:
     return np.atleast_2d(array)
 
 
-def report_rows(temperature_c: ArrayLike, on: ArrayLike, loads: int) -> tuple[Floats, Floats]:
+def _report_rows(temperature_c: ArrayLike, on: ArrayLike, loads: int) -> tuple[Floats, Floats]:
     temperatures, modes = (
-        rows_of("temperature_c", temperature_c, loads, "loads"),
-        rows_of("on", on, loads, "loads"),
+        _rows_of("temperature_c", temperature_c, loads, "loads"),
+        _rows_of("on", on, loads, "loads"),
     )
     if temperatures.shape != modes.shape:
         raise InputError(
@@ -49,14 +79,18 @@ def readings(substation_kw: ArrayLike | None, substations: int) -> Floats:
             f"substation_kw has shape {array.shape}, but needs one reading for each of the {substations} "
             "substations (NaN if missing)."
         )
-    return rows_of("substation_kw", array, substations, "substations")[0]
+    return _rows_of("substation_kw", array, substations, "substations")[0]
 
 
-def ambient_rows(ambient_c: ArrayLike, steps: int, loads: int) -> Floats:
+def _ambient_rows(ambient_c: ArrayLike, steps: int, loads: int) -> Floats:
     """A report's ambient temperatures, as (steps, 1) or (steps, loads)."""
     array = numbers("ambient_c", ambient_c)
     if array.shape == (steps,) and steps != loads:
         array = array[:, None]
+    elif array.shape == (steps,) and np.ptp(array):
+        warnings.warn(
+            f"ambient_c is read as one per load. For one per step, give shape ({steps}, 1).", stacklevel=4
+        )
     if array.shape not in ((), (loads,), (steps, 1), (steps, loads)) or np.isinf(array).any():
         raise InputError(
             f"ambient_c has shape {array.shape}, but takes finite numbers: one, one per load ({loads}), "

@@ -9,6 +9,14 @@ from aggregator.loads._thermostat import LONG_AGO, is_locked, next_mode
 _METER_MEMORY = 2000  # steps
 _DRIFT_MEMORY = 270  # short, so that errors from before the parameters were learnt fade
 _DRIFT_BLOCK = 45  # the drift that matters is that over half the time between reports
+_OUTLIER = 6.0  # standard deviations: the most that one glitch may count for
+_ENOUGH = 8  # values whose median can be trusted
+
+
+def _median(values: Floats) -> Floats:
+    """Down each column, ignoring NaN; 0 where there is nothing else."""
+    seen = (~np.isnan(values)).sum(axis=0)
+    return np.nan_to_num(np.take_along_axis(np.sort(values, axis=0), seen[None] // 2, axis=0)[0])
 
 
 class MeterErrors(Stateful):
@@ -23,6 +31,12 @@ class MeterErrors(Stateful):
 
     def update(self, error_kw: Floats) -> None:
         """Errors of shape (steps, substations), NaN where unknown."""
+        bias_kw, noise_kw, _ = self.learnt()
+        if len(error_kw) >= _ENOUGH:
+            bias_kw = _median(error_kw)
+            noise_kw = np.maximum(noise_kw, 1.5 * _median(np.abs(error_kw - bias_kw)))
+        widest_kw = _OUTLIER * np.maximum(noise_kw, 0.1)
+        error_kw = np.clip(error_kw, bias_kw - widest_kw, bias_kw + widest_kw)
         seen, change = ~np.isnan(error_kw), np.diff(error_kw, axis=0)
         self._sums *= np.exp(-seen.sum(axis=0) / _METER_MEMORY)
         self._sums += [
@@ -79,13 +93,18 @@ class Drift(Stateful):
                 continue
             seen, weight = ~np.isnan(total), steps / _DRIFT_BLOCK
             ratio = np.where(seen, (total**2 - sensor_step_c**2 / 6) / steps / self._prior_c**2, 0.0)
+            usual = max(self._level(), 2 * np.median(ratio[seen]) if seen.sum() >= _ENOUGH else 0)
+            ratio = np.minimum(ratio, _OUTLIER**2 * usual + 2 * sensor_step_c**2 / steps / self._prior_c**2)
             self._sums = self._sums * np.exp(-steps / _DRIFT_MEMORY * seen) + [weight * seen, weight * ratio]
 
     def learnt(self) -> Floats:
         """The fleet's level, moved a little by each load's own few blocks."""
         count, total = self._sums
-        level = max((total.sum() + 2) / (count.sum() + 2), 0.01)
-        return self._prior_c * np.sqrt((np.maximum(total, 0) + 20 * level) / (count + 20))
+        return self._prior_c * np.sqrt((np.maximum(total, 0) + 20 * self._level()) / (count + 20))
+
+    def _level(self) -> float:
+        count, total = self._sums.sum(axis=1)
+        return float(max((total + 2) / (count + 2), 0.01))
 
 
 class Misses(Stateful):

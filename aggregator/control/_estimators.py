@@ -26,7 +26,7 @@ def _build(options: Options, fleet: Fleet, model: Model, numbers: Ints | None) -
     if options.estimator == "mhse":
         from aggregator.estimation._mhse import Mhse
 
-        return Mhse(fleet, options.step_s, model, options, options.workers)
+        return Mhse(fleet, options.step_s, model, options, options.workers, options.feedback == "fused")
     if options.estimator == "belief":
         from aggregator.estimation._belief import Belief
 

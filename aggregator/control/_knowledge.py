@@ -1,6 +1,7 @@
 """Reading reports: learn from their history, and hand the estimator each load's latest state."""
 
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from aggregator._state import Stateful
 from aggregator.control._calibration import Drift, MeterErrors, Misses
 from aggregator.control._history import History
 from aggregator.control._options import Options
-from aggregator.control._rounding import rounding_step, unround
+from aggregator.control._sensors import rounding_step, unround, without_glitches
 from aggregator.estimation._interface import Model, Report
 from aggregator.identification._learner import FleetLearner
 from aggregator.loads._fleet import Fleet
@@ -73,6 +74,9 @@ class Knowledge(Stateful):
         return Model(*loads, noise_kw, correlation, self._misses.learnt()), bias_kw
 
     def read(self, rows: Rows, history: History, last: tuple[Bools, Ints] | None) -> Report:
+        gain_c = np.abs((1 - self._theta[:, 0]) * self._theta[:, 1])
+        widest_c = 1.5 + self.sensor_step_c + 5 * gain_c + 20 * self._drift.learnt()
+        rows = replace(rows, temperature_c=without_glitches(rows.temperature_c, widest_c))
         if self._options.sensor_step_c is None and (found := rounding_step(rows.temperature_c)) is not None:
             self.sensor_step_c = found
         if history.now == 0:  # reports from before the first step have no place in time, so none overlaps
@@ -85,8 +89,16 @@ class Knowledge(Stateful):
     def _learn(self, rows: Rows) -> Floats:
         """Update the parameters and the process noise from what is new. Returns the last one-step errors."""
         before_c = np.where(self._reported_at == rows.interval[0], self._reported_c, np.nan)
-        first = int(np.isnan(before_c).all())
+        first = max(int(np.isnan(before_c).all()), self._first_new(rows))
         residual_c = np.zeros((1, len(self._fleet)))
+        if (
+            self._learner
+            and len(rows.interval) == first == 1
+            and rows.interval[0] > self._reported_at.max() >= 0
+        ):
+            _cannot_learn(
+                "A report of one row, long after the last,", "Send the history since the last report."
+            )
         for begin in range(first, len(rows.interval), _CHUNK):
             part = slice(begin, begin + _CHUNK)
             path_c = np.vstack(
@@ -95,16 +107,22 @@ class Knowledge(Stateful):
             on = np.where(rows.interval[part, None] >= self._reported_at, rows.on[part], np.nan)
             ambient_c = self._around(rows.ambient_c[part])
             residual_c = path_c[1:] - next_temperature(self.theta, path_c[:-1], on, ambient_c)
+            if self._learner and np.isnan(ambient_c[-1]).all() and begin + _CHUNK >= len(rows.interval):
+                _cannot_learn("History from before the first step", "Give its ambient_c.")
             if self._learner and not np.isnan(residual_c).all():
                 self._learner.update(path_c, ambient_c, on, self._drift.learnt(), self.sensor_step_c)
             if self._options.learn_noise:
                 self._drift.update(residual_c, self.sensor_step_c)
         return residual_c
 
+    def _first_new(self, rows: Rows) -> int:
+        """The first row that tells of any load something that an earlier report did not."""
+        sending = ~np.isnan(rows.temperature_c).all(axis=0)
+        return int(np.searchsorted(rows.interval, self._reported_at[sending].min(initial=2**62)))
+
     def _calibrate(self, rows: Rows) -> None:
-        fleet = self._fleet
-        new = rows.interval >= self._reported_at.min()
-        if new.any() and not np.isnan(rows.substation_kw).all():
+        fleet, new = self._fleet, slice(self._first_new(rows), None)
+        if not np.isnan(rows.substation_kw[new]).all():
             true_kw = np.array([fleet._by_substation(fleet.rated_kw * on) for on in rows.on[new]])
             self._meters.update(rows.substation_kw[new] - true_kw)
         if len(rows.interval) > 1:
@@ -158,6 +176,10 @@ class Knowledge(Stateful):
         if np.isnan(self._fleet.indoor_c).all():
             return np.broadcast_to(ambient_c, (len(ambient_c), len(self._fleet)))
         return surroundings(self._fleet, ambient_c)
+
+
+def _cannot_learn(cause: str, cure: str) -> None:
+    warnings.warn(f"{cause} teaches no parameters. {cure}", stacklevel=5)
 
 
 def _held(modes: Floats, row: Ints, on: Bools, age: Ints, last: tuple[Bools, Ints] | None) -> Ints:

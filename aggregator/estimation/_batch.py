@@ -64,7 +64,7 @@ def warm_up(task: tuple[Method, int]) -> None:
     method, horizon = task
     window = _toy_window(horizon)
     solve_window(window, method)
-    if milp := pose(window, method, settle=False).milp:
+    if milp := pose(window, method._replace(settle=False)).milp:
         backend(method).solve(milp, 1.0)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from aggregator._arrays import Floats, Ints
+from aggregator._arrays import Bools, Floats, Ints
 from aggregator.estimation._batch import Batch, solve_batch, warm_up
 from aggregator.estimation._interface import Estimate, Model, Report, by_substation
 from aggregator.estimation._mhse_settings import MhseSettings, method_of, weights_of
@@ -23,6 +23,7 @@ from formulations._window import FAR, MARGIN
 # would turn each window into a subset-sum puzzle over the ratings.
 _LEAST_PROCESS_NOISE_C = 1e-4
 _LEAST_METER_NOISE = 0.25  # of the substation's mean rating
+_PINNED = 1e3  # an m4 that no reading can outweigh
 
 
 class Mhse(Predictor):
@@ -35,11 +36,17 @@ class Mhse(Predictor):
     )
 
     def __init__(
-        self, fleet: Fleet, step_s: float, model: Model, settings: MhseSettings, workers: int | None
+        self,
+        fleet: Fleet,
+        step_s: float,
+        model: Model,
+        settings: MhseSettings,
+        workers: int | None,
+        shares_meter: bool,
     ) -> None:
         super().__init__(fleet, step_s, model)
         self._fleet, self._horizon = fleet, settings.horizon
-        self._method, self._settings = method_of(settings), settings
+        self._method, self._settings, self._shares_meter = method_of(settings), settings, shares_meter
         self._deadline_s = settings.deadline_s or 0.8 * step_s
         self._order, self._bounds = by_substation(fleet._meter)
         self._typical_kw = fleet._by_substation(fleet.rated_kw) / np.diff(self._bounds)
@@ -66,7 +73,7 @@ class Mhse(Predictor):
         self._room_c[sent] = report.room_c[sent]
         # What the report settles leaves the MILP, but still counts in the means of eq. 15.
         for j in range(1, min(len(report.modes), self._horizon) + 1):
-            modes = report.modes[-j]
+            modes = np.where(j > report.age, report.modes[-j], np.nan)
             self._modes[-j] = np.where(np.isnan(modes), self._modes[-j], modes > 0.5)
             self._noise_c[-j, sent] = report.noise_c[-j, sent]
             known_kw = self._fleet._by_substation(self._fleet.rated_kw * modes)
@@ -75,10 +82,11 @@ class Mhse(Predictor):
     def estimate(self, substation_kw: Floats) -> Estimate:
         until = time.monotonic() + self._deadline_s
         self._readings[-1] = substation_kw
-        steps = np.minimum(np.minimum.reduceat(self._age[self._order], self._bounds[:-1]), self._horizon)
+        steps = np.minimum(np.maximum.reduceat(self._age[self._order], self._bounds[:-1]), self._horizon)
         self.solve_s = []
         if steps.any():
-            batch = self._batch(np.maximum(steps, 1))
+            steps = np.maximum(steps, 1)
+            batch = self._batch(steps)
             if self.on_batch:
                 self.on_batch(batch)
             outcomes = self._solve(batch, until)
@@ -113,43 +121,56 @@ class Mhse(Predictor):
         """One σw, signed so that a load that is on moves up."""
         return np.copysign(np.maximum(self.model.process_noise_c, _LEAST_PROCESS_NOISE_C), self._span_c)
 
+    def _first_open(self) -> Ints:
+        """Each load's first step that no report has settled. It is `horizon` if all are."""
+        return np.maximum(self._horizon - self._age, 0)
+
     def _batch(self, steps: Ints) -> Batch:
+        """A window reaches back to its substation's oldest report.
+
+        A load with a newer one sits still until it.
+        """
         fleet, model, unit_c, horizon = self._fleet, self.model, self._unit_c(), self._horizon
         unit_kw = np.maximum(model.meter_noise_kw, _LEAST_METER_NOISE * self._typical_kw)
-        weights = weights_of(self._settings, self._typical_kw / unit_kw)
-        first, loads, step = horizon - steps[fleet._meter], np.arange(len(fleet)), np.arange(horizon)[:, None]
-        reported = self._age == horizon - first
-        room = np.sort(self._room_c / unit_c[:, None], axis=1)
-        exact = reported & (room[:, 0] == room[:, 1])
+        weights = weights_of(self._settings, self._typical_kw / unit_kw, self._shares_meter)
+        first, loads, step = self._first_open(), np.arange(len(fleet)), np.arange(horizon)[:, None]
+        settled, begin = step < first, horizon - steps[fleet._meter]
+        was_on, held = (
+            np.vstack(rows)[first, loads] for rows in ((self._was_on, self.on), (self._was_held, self.held))
+        )
+        guess = np.where(settled, was_on, self._modes)
+        reading_kw = self._readings
+        if (first > begin).any():
+            excess_kw = fleet.rated_kw * (1.0 * self._modes - guess)
+            reading_kw = reading_kw - [fleet._by_substation(row) for row in excess_kw]
 
+        reported, room = self._age <= horizon, np.sort(self._room_c / unit_c[:, None], axis=1)
+        exact = reported & (room[:, 0] == room[:, 1])
+        anchor = weights["m4"][fleet._meter] * (~exact & ((step < horizon - 1) | (step == first)))
+        gain = (1 - model.theta[:, 0]) * model.theta[:, 1] / unit_c
         calm_c = next_temperature(model.theta, self._path_c, 0.0, self._ambient_c)
         drift = (calm_c - np.roll(self._path_c, -1, axis=0)) / unit_c
-        edges = []
-        for soc in tightened(self._bands[:, :1], self._bands[:, 1:], model.responsive):
-            edge = (model.setpoint_c + (soc - 0.5) * self._span_c - self._path_c) / unit_c
-            # A reported temperature cannot move out of an edge's margin, so the edge moves instead.
-            at_start = edge[first, loads]
-            close = reported & (np.abs(at_start) < 2 * MARGIN)
-            edge[first[close], close] = np.where(self._modes[first, loads], 2 * MARGIN, -2 * MARGIN)[close]
-            edges.append(edge)
-        was_on = self._was_on[first, loads]
+        low, high = (
+            self._edge(soc, unit_c, reported & (step == first))
+            for soc in tightened(self._bands[:, :1], self._bands[:, 1:], model.responsive)
+        )
         by_load = {
             "decay": model.theta[:, 0],
-            "gain": (1 - model.theta[:, 0]) * model.theta[:, 1] / unit_c,
-            "drift": drift.T,
-            "low": edges[0].T,
-            "high": edges[1].T,
+            "gain": gain,
+            "drift": np.where(settled, -gain * was_on, drift).T,
+            "low": low.T,
+            "high": high.T,
             "start": np.where(reported[:, None], room, [-FAR, FAR]),
-            "anchor": (weights["m4"][fleet._meter] * (~exact & ((step < horizon - 1) | (step == first)))).T,
+            "anchor": np.where(exact & (step > begin) & (step <= first), _PINNED, anchor * ~settled).T,
             "was_on": was_on,
-            "hold": np.maximum(np.where(was_on, *self._lockout[::-1]) - self._was_held[first, loads], 0),
+            "hold": np.maximum(np.where(was_on, *self._lockout[::-1]) - held, 0) + first - begin,
             "lockout": self._lockout.T,
-            "guess": self._modes.T,
+            "guess": guess.T,
             "rated": fleet.rated_kw / unit_kw[fleet._meter],
-            "past_noise": (self._noise_c * (step < first)).sum(axis=0) / unit_c,
+            "past_noise": (self._noise_c * settled).sum(axis=0) / unit_c,
         }
         per_substation = {
-            "reading": (self._readings / unit_kw).T,
+            "reading": (reading_kw / unit_kw).T,
             "past_error": (self._errors * (step < horizon - steps)).sum(axis=0) / unit_kw,
             "m1": weights["m1"] * unit_kw,
             "m3": weights["m3"],
@@ -159,6 +180,11 @@ class Mhse(Predictor):
         ordered = {name: np.ascontiguousarray(array[self._order]) for name, array in by_load.items()}
         return Batch(ordered, per_substation, shared, self._bounds, steps)
 
+    def _edge(self, soc: Floats, unit_c: Floats, reported: Bools) -> Floats:
+        """An edge of the band. A reported temperature cannot move out of its margin, so the edge moves."""
+        edge = (self.model.setpoint_c + (soc - 0.5) * self._span_c - self._path_c) / unit_c
+        return np.where(reported & (np.abs(edge) < 2 * MARGIN), (4 * self._modes - 2) * MARGIN, edge)
+
     def _solve(self, batch: Batch, until: float) -> list[Outcome]:
         parts = list(batch.parts(self._pool.size))
         outcomes: list[Any] = [None] * len(batch)
@@ -167,26 +193,28 @@ class Mhse(Predictor):
         for position, result in self._pool.run(solve_batch, tasks, until - time.monotonic()):
             begin, part = parts[position]
             if isinstance(result, Exception):
-                result = [Outcome(str(result) if isinstance(result, Lost) else f"failed ({result})")] * len(
-                    part
-                )
+                why = str(result) if isinstance(result, Lost) else f"failed ({result})"
+                result = [Outcome(why)] * len(part)
             outcomes[begin : begin + len(part)] = result
         return outcomes
 
     def _adopt(self, outcomes: list[Outcome], steps: Ints) -> None:
         """Write each solution over the last estimate. A substation with none keeps its prediction."""
-        x, solved = np.zeros(self._path_c.shape), np.zeros(len(self._fleet), dtype=bool)
+        x, modes = np.zeros(self._path_c.shape), self._modes.copy()
+        solved = np.zeros(len(self._fleet), dtype=bool)
         for k, outcome in enumerate(outcomes):
-            if outcome.fit is not None and steps[k]:
+            if outcome.fit is not None:
                 loads = self._order[self._bounds[k] : self._bounds[k + 1]]
-                x[-steps[k] :, loads], self._modes[-steps[k] :, loads] = outcome.fit.x.T, outcome.fit.on.T
+                x[-steps[k] :, loads], modes[-steps[k] :, loads] = outcome.fit.x.T, outcome.fit.on.T
                 solved[loads] = True
-        self._path_c += x * self._unit_c()
-        first = np.where(solved, self._horizon - steps[self._fleet._meter], self._horizon)
+        first = np.where(solved, self._first_open(), self._horizon)
+        open_ = np.arange(self._horizon)[:, None] >= first
+        self._path_c += open_ * x * self._unit_c()
+        self._modes = np.where(open_, modes, self._modes)
         on, held = self.on, self.held
         for j in range(first.min(), self._horizon):
             self._was_on[j] = on = np.where(j > first, on, self._was_on[j])
             self._was_held[j] = held = np.where(j > first, held, self._was_held[j])
             on, held = self._modes[j], np.where(self._modes[j] == on, np.minimum(held + 1, LONG_AGO), 1)
         now_c = next_temperature(self.model.theta, self._path_c[-1], on, self._ambient_c[-1])
-        self._set(solved, now_c, on, held)
+        self._set(open_[-1], now_c, on, held)

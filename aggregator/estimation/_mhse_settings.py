@@ -41,7 +41,7 @@ class MhseSettings(Section):
     free_loads: int = Field(32, ge=1, description="Most loads that one `tight` MILP leaves undecided.")
 
 
-def weights_of(settings: MhseSettings, rated: Floats) -> dict[str, Any]:
+def weights_of(settings: MhseSettings, rated: Floats, shares_meter: bool) -> dict[str, Any]:
     """m1 to m6, for substations whose mean ratings are `rated` times their σv.
 
     m3, m4 and m6 are by substation.
@@ -52,6 +52,8 @@ def weights_of(settings: MhseSettings, rated: Floats) -> dict[str, Any]:
         # follows rated.
         # Under a fine meter, more m3 or less m4 buys only solve time.
         meter = np.minimum(1.9 * rated, 5 / rated)
+        if shares_meter:
+            meter *= 0.6  # fused feedback acts on the same readings, which must not count twice
         weights |= {"m3": meter, "m4": np.clip(rated / 4, 0.3, 1.0), "m6": meter / 2}
     weights |= {name: chosen for name in weights if (chosen := getattr(settings, name)) is not None}
     return weights | {name: np.full(len(rated), weights[name]) for name in ("m3", "m4", "m6")}

@@ -35,6 +35,7 @@ def _serve(request: tuple[str, list[tuple[Any, ...]]]) -> tuple[Any, Counter[str
     result = None
     for name, *arguments in calls:
         if name == "build":
+            _evict(token.rpartition("/")[0] + "/")  # any earlier life of the same shard
             _RESIDENTS[token] = arguments[0](*arguments[1:])
         else:
             result = getattr(_RESIDENTS[token], name)(*arguments)
@@ -89,7 +90,7 @@ class Remote(Predictor):
         for shard, answer in zip(self._shards, answers, strict=True):
             if answer is None:
                 lost[shard.loads] = True
-                self.solves += count([Outcome(shard.trouble)] * len(shard.substations))
+                self._count_loss(shard)
                 continue
             temperature_c[shard.loads], on[shard.loads] = answer.temperature_c, answer.on
             if answer.response:
@@ -105,7 +106,11 @@ class Remote(Predictor):
 
     def advance(self, sent: Broadcast, ambient_c: Floats) -> float:
         super().advance(sent, ambient_c)
+        housed = [shard for shard in self._shards if shard.worker]
         variances = self._ask(lambda shard: ("advance", sent, ambient_c[shard.loads]), self._deadline_s)
+        for shard in housed:
+            if not shard.worker:
+                self._count_loss(shard)
         return float(sum(np.nan if variance is None else variance for variance in variances))
 
     def close(self) -> None:
@@ -122,10 +127,6 @@ class Remote(Predictor):
         return arrays
 
     def _restore(self, arrays: Mapping[str, Any]) -> None:
-        if "shards" not in arrays:
-            raise InputError(
-                "This checkpoint was made without a Dask scheduler, and resumes only without one."
-            )
         super()._restore(arrays)
         self._divide(int(arrays["shards"]))
         for k, shard in enumerate(self._shards):
@@ -133,6 +134,9 @@ class Remote(Predictor):
                 shard.queued.append(("_restore", state))
             else:
                 shard.worker = None
+
+    def _count_loss(self, shard: _Shard) -> None:
+        self.solves += count([Outcome(shard.trouble)] * len(shard.substations))
 
     def _divide(self, parts: int) -> None:
         """Runs of whole substations, of about equal numbers of loads, each built on a worker."""
@@ -156,7 +160,7 @@ class Remote(Predictor):
             busy = Counter(other.worker for other in self._shards)
             shard.worker = min(threads, key=lambda worker: busy[worker] / threads[worker])
             shard.token, model = (
-                f"{self._name}-{uuid.uuid4().hex}",
+                f"{self._name}/{shard.loads[0]}/{uuid.uuid4().hex}",
                 self.model.take(shard.loads, shard.substations),
             )
             shard.queued = [("build", self._build, self._fleet._take(shard.loads), model, shard.loads)]

@@ -53,7 +53,10 @@ def pooled(rates: Gaussian, prior: Floats) -> Floats:
 def _typical(own: Gaussian) -> tuple[Floats, Floats]:
     """The mean and covariance of the class's rates, by expectation–maximisation (empirical Bayes)."""
     usual, sample = _CAUSES @ _CAUSES.T, slice(None, None, len(own.mean) // _SAMPLE + 1)
-    own = Gaussian(own.mean[sample], own.covariance[sample])
+    low, high = np.quantile(
+        own.mean[sample], [0.1, 0.9], axis=0
+    )  # so that no one faulty load sways its class
+    own = Gaussian(np.clip(own.mean[sample], 3 * low - 2 * high, 3 * high - 2 * low), own.covariance[sample])
     count, centre, spread = len(own.mean), np.zeros(4), usual
     if count < _FEWEST:
         return centre, spread

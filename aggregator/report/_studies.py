@@ -92,17 +92,30 @@ def _table(entries: list[dict[str, Any]], columns: Mapping[str, str]) -> Table:
 
 def solver_table(trial: "SolverTrial") -> Table:
     counts = {"windows": "Windows", "optimal": "Optimal", "skipped": "By bounds"}
-    times = {"mean_ms": "Mean (ms)", "p99_ms": "p99 (ms)", "mean_nodes": "Nodes", "max_gap": "Worst gap"}
+    times = {
+        "mean_ms": "Mean (ms)",
+        "p99_ms": "p99 (ms)",
+        "called_ms": "When called (ms)",
+        "mean_nodes": "Nodes",
+        "max_gap": "Worst gap",
+    }
     return _table(
         trial.table, {"solver": "Solver", "formulation": "Form", **counts, **times, "agree": "Agree"}
     )
 
 
 def solver_notes(trial: "SolverTrial") -> list[str]:
-    absent = [
+    notes = [
         f"{entry['solver']} is not installed. {entry['install']}" for entry in trial.table if entry["install"]
     ]
-    return list(dict.fromkeys(absent)) + [
+    if len({entry["solver"] for entry in trial.table}) > 1 and any(
+        2 * entry["skipped"] > entry["windows"] for entry in trial.table
+    ):
+        notes.append(
+            "Bounds settled most tight windows, the same way for every solver. "
+            "--always-solve tests the solvers on all."
+        )
+    return list(dict.fromkeys(notes)) + [
         f"{entry['solver']}, {entry['formulation']}: {count} of {entry['windows']} windows {status}."
         for entry in trial.table
         for status, count in entry["statuses"].items()

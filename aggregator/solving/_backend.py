@@ -29,6 +29,7 @@ class Method(NamedTuple):
     formulation: str = "tight"
     time_limit_s: float = math.inf
     free_loads: int = 32
+    settle: bool = True  # let bounds settle a tight window where they can, with no call to the solver
 
 
 @dataclass(frozen=True)

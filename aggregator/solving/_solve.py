@@ -35,12 +35,10 @@ def _backend(solver: Solver, thread: int) -> Backend:
     return ThroughPyomo(solver)
 
 
-def pose(window: Window, method: Method, settle: bool = True) -> Posed:
-    return (
-        pose_literal(window)
-        if method.formulation == "literal"
-        else pose_tight(window, method.free_loads, settle)
-    )
+def pose(window: Window, method: Method) -> Posed:
+    if method.formulation == "literal":
+        return pose_literal(window)
+    return pose_tight(window, method.free_loads, method.settle)
 
 
 def prepare_for(window: Window, method: Method) -> None:

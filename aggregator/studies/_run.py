@@ -123,6 +123,12 @@ def _warnings(summary: dict[str, Any], steps: int) -> list[str]:
             f"{solves['fallback']} of {solves['total']} windows fell back to an incumbent or the "
             f"predictor: {reasons}."
         )
+    if solves["reduced"] > 0.01 * solves["total"]:
+        found.append(
+            f"{solves['reduced']} of {solves['total']} windows were cut to size, "
+            "and are optimal only among the "
+            "likeliest choices. See estimator.free_loads and estimator.horizon."
+        )
     if solves["convex_fallback"]:
         found.append(f"{solves['convex_fallback']} convex solves failed, and their closed forms stood in.")
     return found

@@ -25,6 +25,7 @@ from aggregator.studies._run import Progress
 from formulations._window import Window
 
 _AGREEMENT = 1e-3
+_SHOWN = ("status", "skipped", "reduced", "objective", "nodes", "gap")
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,9 @@ def record_windows(case: Case, count: int, progress: Progress = lambda done, tot
     return windows
 
 
-def methods_for(case: Case, solvers: Sequence[str], formulations: Sequence[str]) -> dict[Method, str]:
+def methods_for(
+    case: Case, solvers: Sequence[str], formulations: Sequence[str], settle: bool = True
+) -> dict[Method, str]:
     """Each method, with how to install its solver if that is absent.
 
     Raw options go to the scenario's solver only.
@@ -80,8 +83,7 @@ def methods_for(case: Case, solvers: Sequence[str], formulations: Sequence[str])
                     update={"solver": name, "formulation": formulation, "solver_options": options}
                 )
             )
-            if math.isinf(method.time_limit_s):
-                method = method._replace(time_limit_s=case.scenario.step_s)
+            method = method._replace(time_limit_s=keys.time_limit_s or case.scenario.step_s, settle=settle)
             try:
                 backend(method)
                 methods[method] = ""
@@ -102,37 +104,22 @@ def replay(
     for k, window in enumerate(windows):
         for method in present:
             outcome = solve_window(window, method)
-            found = {
-                name: getattr(outcome, name)
-                for name in ("status", "skipped", "reduced", "objective", "nodes", "gap")
-            }
             rows.append(
-                {
-                    "window": k,
-                    "solver": method.solver.name,
-                    "formulation": method.formulation,
-                    "ms": 1e3 * outcome.seconds,
-                    **found,
-                }
+                (
+                    k,
+                    method.solver.name,
+                    method.formulation,
+                    1e3 * outcome.seconds,
+                    *(getattr(outcome, name) for name in _SHOWN),
+                )
             )
         progress(k + 1, len(windows))
-    solves = pd.DataFrame(
-        rows,
-        columns=[
-            "window",
-            "solver",
-            "formulation",
-            "ms",
-            "status",
-            "skipped",
-            "reduced",
-            "objective",
-            "nodes",
-            "gap",
-        ],
-    )
+    solves = pd.DataFrame(rows, columns=["window", "solver", "formulation", "ms", *_SHOWN])
     best = solves.groupby("window")["objective"].transform("min")
-    solves["agree"] = solves["objective"] <= best + _AGREEMENT * best.abs() + 1e-6
+    answered = solves["status"].isin(
+        ["optimal", "stopped at a limit"]
+    )  # else any objective is the incumbent's
+    solves["agree"] = answered & (solves["objective"] <= best + _AGREEMENT * best.abs() + 1e-6)
     return SolverTrial([_entry(method, cure, solves) for method, cure in methods.items()], solves)
 
 
@@ -145,7 +132,7 @@ def export(windows: Sequence[Window], formulations: Sequence[str], kind: str, ou
         path = Path(folder, f"window.{kind}")
         for k, window in enumerate(windows):
             for formulation in formulations:
-                milp = pose(window, Method(formulation=formulation), settle=False).milp
+                milp = pose(window, Method(formulation=formulation, settle=False)).milp
                 assert milp is not None
                 options = {"symbolic_solver_labels": True} | (
                     {"skip_objective_sense": True} if kind == "mps" else {}
@@ -164,6 +151,7 @@ def _entry(method: Method, cure: str, solves: pd.DataFrame) -> dict[str, Any]:
         "skipped": int(own["skipped"].sum()),
         "mean_ms": float(own["ms"].mean()),
         "p99_ms": float(own["ms"].quantile(0.99)) if len(own) else math.nan,
+        "called_ms": float(own["ms"][~own["skipped"].astype(bool)].mean()),
         "mean_nodes": float(own["nodes"].mean()),
         "max_gap": float(own["gap"].max()),
         "agree": float(own["agree"].mean()),

@@ -56,11 +56,17 @@ def test_without_noise_every_estimator_knows_the_truth(estimator, age):
 
 @pytest.mark.parametrize("estimator", ["mhse", "belief"])
 def test_a_good_meter_makes_it_much_better_than_prediction(estimator):
-    def error(name):
-        steering = controller(estimator=name, feedback="estimate", measurement_noise_kw=1.0)
-        return rms(drive(steering, Houses(FRAME, meter_kw=1.0), 360)[0])
+    def error(name, seed):
+        frame = fleet_frame(40, 2, seed)
+        steering = controller(
+            Fleet.from_frame(frame), estimator=name, feedback="estimate", measurement_noise_kw=1.0
+        )
+        return rms(drive(steering, Houses(frame, meter_kw=1.0, seed=seed + 1), 360)[0])
 
-    assert error(estimator) < 0.75 * error("predictor")
+    better, predicted = (
+        np.mean([error(name, seed) for seed in range(4)]) for name in (estimator, "predictor")
+    )
+    assert better < 0.75 * predicted
 
 
 def test_mhse_without_readings_is_the_predictor():
@@ -97,6 +103,108 @@ def test_missing_readings_and_reports_are_skipped(estimator):
     )
     assert np.isfinite([(each.soc_threshold, each.estimated_kw) for each in sent]).all()
     assert rms(errors[90:]) < 0.12 * houses.baseline
+
+
+@pytest.mark.parametrize("formulation", ["tight", "literal"])
+def test_mhse_works_when_loads_report_in_turn(formulation):
+    frame = fleet_frame(20 if formulation == "tight" else 5, 1, min_on_s=20)
+
+    def error(estimator):
+        houses, turn = Houses(frame, meter_kw=1.0), np.arange(len(frame)) * 4 % 80
+        options = {"formulation": formulation, "horizon": 10 if formulation == "tight" else 3}
+        steering = controller(
+            Fleet.from_frame(frame),
+            estimator=estimator,
+            feedback="estimate",
+            measurement_noise_kw=1.0,
+            **options,
+        )
+        drive(steering, houses, 1)
+        misses = []
+        for k in range(1, 400 if formulation == "tight" else 60):
+            steering.report(np.where(turn == k % 80, houses.temperature, np.nan), houses.on)
+            drive(steering, houses, 1, period=10**6)
+            found = steering.loads()
+            assert found["temperature_c"][turn == k % 80].tolist() == pytest.approx(
+                houses.log[-2][0][turn == k % 80]
+            )
+            misses.append(houses.rated @ (found["on"] - houses.log[-2][1]))
+        assert steering.solves["fallback"] == 0
+        return rms(misses)
+
+    assert error("mhse") < 0.6 * error("predictor")
+
+
+def test_modes_after_a_loads_last_temperature_break_nothing():
+    frame = fleet_frame(20, 1, min_on_s=60, min_off_s=60)
+    steering = controller(Fleet.from_frame(frame))
+
+    def first_row_only(temperature):
+        return (
+            np.where(np.arange(len(temperature))[:, None] == 0, temperature, np.nan)
+            if temperature.ndim > 1
+            else temperature
+        )
+
+    drive(steering, Houses(frame), 200, period=8, sense=first_row_only)
+    assert steering.solves["optimal"] == steering.solves["total"] > 190
+
+
+@pytest.mark.parametrize("glitch_c", [1.2, 64.0])
+def test_one_glitch_in_a_sensor_or_a_meter_spoils_nothing(glitch_c):
+    def run(size):
+        houses, steering = Houses(FRAME), controller(estimator="belief", learning="single")
+
+        def sense(temperature):
+            if len(houses.log) == 90:
+                temperature[44, 0] += size * glitch_c
+            return temperature
+
+        errors, _ = drive(
+            steering, houses, 270, sense=sense, read=lambda kw: kw + size * 9999 * (len(houses.log) == 30)
+        )
+        return (
+            rms(errors[100:]),
+            steering.loads()["process_noise_c"].mean(),
+            steering.meters()["noise_kw"].max(),
+        )
+
+    with pytest.warns(UserWarning, match="far beyond"):
+        assert run(1) == pytest.approx(run(0), rel=0.3)
+
+
+def test_overlapping_reports_teach_as_much_as_separate_ones():
+    houses = Houses(FRAME, process_c=1e-3)
+    both = [controller(class_averages(FLEET), estimator="predictor", learning="single") for _ in range(2)]
+    for k in range(361):
+        for steering, period in zip(both, (90, 6), strict=True):
+            if k == 0:
+                steering.report(houses.temperature, houses.on)
+            elif k % period == 0:
+                steering.report(*houses.history(min(k, 90)))
+            steering.step(100, 5)
+        houses.obey(0.7 * (k % 100 == 0), True)
+    separate, overlapping = ((1 - each.loads()["theta1"]) * each.loads()["theta2"] for each in both)
+    assert np.median(np.abs(overlapping / separate - 1)) < 0.02
+
+
+def test_reports_that_cannot_teach_say_so():
+    houses, steering = Houses(FRAME), controller(estimator="predictor", learning="single")
+    drive(steering, houses, 20)
+    with pytest.warns(UserWarning, match="Send the history"):
+        steering.report(houses.temperature, houses.on)
+    with pytest.warns(UserWarning, match="Give its ambient_c"):
+        controller(estimator="predictor", learning="single").report(*houses.history(20))
+
+
+def test_the_belief_remembers_lockouts_through_one_row_reports():
+    fleet = Fleet.from_frame(fleet_frame(10, 1, min_on_s=180))
+    steering = controller(fleet, estimator="belief")
+    steering.report(fleet.setpoint_c, np.zeros(10))
+    steering.step(1e3, 5)
+    for k in range(1, 19):
+        steering.report(fleet.setpoint_c, np.ones(10))
+        assert steering.step(0, 5).estimated_kw == pytest.approx(fleet.rated_kw.sum() * (k < 18), abs=1e-6)
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)

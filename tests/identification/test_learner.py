@@ -92,13 +92,14 @@ def test_reports_with_gaps_between_them_still_teach(method):
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_a_silent_load_keeps_its_prior_and_disturbs_no_other(method):
+def test_a_silent_load_takes_after_its_class_and_disturbs_no_other(method):
     plant = Plant()
     whole = plant.teach(plant.learner(method))
     plant.air_c[:, 0], plant.on[:, 1] = np.nan, np.nan
     theta = plant.teach(plant.learner(method))
-    np.testing.assert_allclose(theta[:2], plant.prior[:2], atol=1e-9)
-    np.testing.assert_allclose(theta[2:], whole[2:], rtol=1e-7, atol=1e-12)
+    gain, whole_gain = ((1 - each[:, 0]) * each[:, 1] for each in (theta, whole))
+    np.testing.assert_allclose(gain[:2], whole_gain[2:].mean(), rtol=0.02)
+    np.testing.assert_allclose(gain[2:], whole_gain[2:], rtol=0.002)
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -11,7 +11,7 @@ import pytest
 from house import Houses, drive, fleet_frame, rms
 from processes import wait_for
 
-from aggregator import Aggregator, Fleet, compare, run_scenario
+from aggregator import Aggregator, Fleet, InputError, compare, run_scenario
 
 FRAME = fleet_frame(48, 4)
 
@@ -80,6 +80,8 @@ def test_a_checkpoint_holds_the_workers_state(cluster, tmp_path):
     with Aggregator(Fleet.from_frame(FRAME), scheduler=address) as first:
         drive(first, houses, 15)
         first.save(tmp_path / "state.npz")
+        with pytest.raises(InputError, match="resumes only with one"):
+            Aggregator.load(tmp_path / "state.npz", workers=0)
         with Aggregator.load(tmp_path / "state.npz", scheduler=address) as second:
             assert repr(drive(second, copy.deepcopy(houses), 15)[1]) == repr(drive(first, houses, 15)[1])
 

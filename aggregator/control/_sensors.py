@@ -1,10 +1,19 @@
-"""Reports from sensors that round: each reading is an interval, and their sequence says much more."""
+"""What sensors do to reported temperatures: glitches, and rounding, which makes each one an interval."""
 
 import numpy as np
 from scipy.special import ndtr
 
 from aggregator._arrays import Floats
 from aggregator.loads._thermal import next_temperature
+
+
+def without_glitches(temperature_c: Floats, widest_c: Floats) -> Floats:
+    """Blank each reading that lies further than `widest_c` from every neighbour in time that it has."""
+    jump = np.abs(np.diff(temperature_c, axis=0))
+    if not (far := jump > widest_c).any():
+        return temperature_c
+    far, near = (np.pad(flags, ((1, 1), (0, 0))) for flags in (far, jump <= widest_c))
+    return np.where((far[:-1] | far[1:]) & ~near[:-1] & ~near[1:], np.nan, temperature_c)
 
 
 def rounding_step(temperature_c: Floats) -> float | None:
