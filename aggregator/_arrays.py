@@ -13,13 +13,13 @@ Ints = NDArray[np.integer[Any]]
 
 
 def numbers(name: str, value: ArrayLike) -> Floats:
-    """A private copy of an argument, as floats."""
+    """An argument as floats. It may be the caller's own array, so neither keep it nor change it."""
     try:
         if hasattr(value, "iloc") and hasattr(
             value, "to_numpy"
         ):  # pandas, whose own missing value is no float
             value = value.to_numpy(dtype=float, na_value=np.nan)
-        return np.array(value, dtype=float)
+        return np.asarray(value, dtype=float)
     except (TypeError, ValueError):
         raise InputError(f"{name} must hold numbers only, in rows of equal length.") from None
 

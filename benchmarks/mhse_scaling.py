@@ -1,9 +1,14 @@
 """MHSE's time and memory against loads per substation, horizon, workers and duration, on RegD."""
 
+from contextlib import ExitStack, closing
+
 import numpy as np
 from _common import arguments, hardware, print_table
 from _measure import measure
 from _runs import regd
+
+from aggregator.simulation._loop import COLUMNS, Loop
+from aggregator.studies._run import load_case
 
 
 def sized(label, settings):
@@ -20,6 +25,23 @@ def sized(label, settings):
         found["peak_mb"],
         int(round(served, -1)),
     ]
+
+
+def workers(settings):
+    """The same run on one worker and on two, by turns of ten steps, so that a slow spell falls on both."""
+    with ExitStack() as stack:
+        loops = [
+            stack.enter_context(closing(Loop(load_case("paper-lfc", settings | {"compute.workers": n}))))
+            for n in (1, 2)
+        ]
+        step_ms = [[], []]
+        for loop in loops:
+            loop.warm_up()
+        for _ in range(loops[0].case.scenario.steps // 10):
+            for loop, own in zip(loops, step_ms, strict=True):
+                own += [loop.step()[COLUMNS.index("step_ms")] for _ in range(10)]
+    one, two = np.mean(np.array(step_ms)[:, 4:], axis=1)  # the first steps build the models
+    return one, two, one / two
 
 
 if __name__ == "__main__":
@@ -47,16 +69,19 @@ if __name__ == "__main__":
         [sized(n, base | {"estimator.horizon": n}) for n in horizons],
     )
 
-    rows = []
-    for substations, horizon in [(2, 10)] if quick else [(20, 10), (100, 10), (20, 20)]:
-        settings = base | {"fleet.substations": substations, "estimator.horizon": horizon}
-        one, two = (measure("paper-lfc", settings | {"compute.workers": n})["step_ms"].mean() for n in (1, 2))
-        rows.append([substations, horizon, one, two, one / two])
-    print_table(
-        "Mean time of a whole step (ms)",
-        ["Substations", "Horizon", "One worker", "Two workers", "Ratio"],
-        rows,
-    )
+    cases = {
+        "20 substations": {"fleet.substations": 20},
+        "100 substations": {"fleet.substations": 100, "duration_s": 900},
+        "20 substations, horizon 20": {"fleet.substations": 20, "estimator.horizon": 20, "duration_s": 900},
+        "20 substations, literal, horizon 3": {
+            "fleet.substations": 20,
+            "estimator.formulation": "literal",
+            "estimator.horizon": 3,
+            "duration_s": 200,
+        },
+    }
+    rows = [[name, *workers(base | own)] for name, own in ({"4 substations": {}} if quick else cases).items()]
+    print_table("Mean time of a whole step (ms)", ["Case", "One worker", "Two workers", "Ratio"], rows)
 
     if not quick:
         day = measure(

@@ -45,7 +45,7 @@ def _rows_of(name: str, value: ArrayLike, width: int, things: str) -> Floats:
             f"{name} has shape {array.shape}, but must be ({width},) or (steps, {width}): "
             f"one column for each of the {things}."
         )
-    if (np.abs(array) > 1e12).any():
+    if ((array > 1e12) | (array < -1e12)).any():
         raise InputError(f"{name} holds an infinite or absurd value. Use NaN for a missing reading.")
     return np.atleast_2d(array)
 

@@ -104,9 +104,14 @@ class Knowledge(Stateful):
             path_c = np.vstack(
                 [rows.temperature_c[begin - 1] if begin else before_c, rows.temperature_c[part]]
             )
-            on = np.where(rows.interval[part, None] >= self._reported_at, rows.on[part], np.nan)
+            on, old = rows.on[part], rows.interval[part, None] < self._reported_at
+            on = np.where(old, np.nan, on) if old.any() else on
             ambient_c = self._around(rows.ambient_c[part])
-            residual_c = path_c[1:] - next_temperature(self.theta, path_c[:-1], on, ambient_c)
+            residual_c, theta = np.empty(on.shape), np.asfortranarray(self.theta)
+            for k in range(
+                len(on)
+            ):  # a row at a time stays in the cache, which is much faster for a large fleet
+                residual_c[k] = path_c[k + 1] - next_temperature(theta, path_c[k], on[k], ambient_c[k])
             if self._learner and np.isnan(ambient_c[-1]).all() and begin + _CHUNK >= len(rows.interval):
                 _cannot_learn("History from before the first step", "Give its ambient_c.")
             if self._learner and not np.isnan(residual_c).all():

@@ -9,10 +9,10 @@ from aggregator.loads._thermal import next_temperature
 
 def without_glitches(temperature_c: Floats, widest_c: Floats) -> Floats:
     """Blank each reading that lies further than `widest_c` from every neighbour in time that it has."""
-    jump = np.abs(np.diff(temperature_c, axis=0))
-    if not (far := jump > widest_c).any():
+    if not (np.fmax.reduce(temperature_c) - np.fmin.reduce(temperature_c) > widest_c).any():
         return temperature_c
-    far, near = (np.pad(flags, ((1, 1), (0, 0))) for flags in (far, jump <= widest_c))
+    jump = np.abs(np.diff(temperature_c, axis=0))
+    far, near = (np.pad(flags, ((1, 1), (0, 0))) for flags in (jump > widest_c, jump <= widest_c))
     return np.where((far[:-1] | far[1:]) & ~near[:-1] & ~near[1:], np.nan, temperature_c)
 
 

@@ -1,8 +1,9 @@
 """Many substations' windows in one set of arrays, which is cheap to build and to send to a worker."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -12,6 +13,9 @@ from aggregator.solving._backend import Method
 from aggregator.solving._outcome import Outcome
 from aggregator.solving._solve import backend, pose, solve_window
 from formulations._window import FAR, Window
+
+_USUAL_S = 5e-4  # for a window with no time yet
+_PART_S = 0.01
 
 
 @dataclass(frozen=True)
@@ -44,13 +48,21 @@ class Batch:
             fields[name] = np.ascontiguousarray(fields[name][..., -self.steps[k] :])
         return Window(**fields, **self.shared)
 
-    def parts(self, workers: int) -> Iterator[tuple[int, Self]]:
-        """Large parts first, to save messages; small ones last, so that the workers finish together."""
-        begin = 0
-        while begin < len(self):
-            end = begin + min(-(-(len(self) - begin) // (2 * workers - 1)), 64)
-            yield begin, self.part(begin, end)
-            begin = end
+    def parts(self, workers: int, last_s: Sequence[float]) -> list[tuple[int, Self]]:
+        """Parts of equal work, going by the last step's times, each with its first window's place.
+
+        A message costs as much as an easy window, so a worker gets several parts only of much work.
+        """
+        work_s = (
+            np.nan_to_num(last_s, nan=_USUAL_S) if len(last_s) == len(self) else np.full(len(self), _USUAL_S)
+        )
+        rounds = int(np.clip(work_s.sum() / workers / _PART_S, 1, 16))
+        work_s = np.clip(work_s, 1e-6, 3 * np.median(work_s))  # a hard window is seldom as hard again
+        part = (np.cumsum(work_s) - work_s / 2) * (workers * rounds / work_s.sum())
+        cuts = [0, *np.flatnonzero(np.diff(part.astype(int))) + 1, len(self)]
+        if len(self) <= workers * rounds:
+            cuts = list(range(len(self) + 1))
+        return [(begin, self.part(begin, end)) for begin, end in pairwise(cuts)]
 
 
 def solve_batch(task: tuple[Batch, Method, float]) -> list[Outcome]:

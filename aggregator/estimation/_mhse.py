@@ -83,13 +83,13 @@ class Mhse(Predictor):
         until = time.monotonic() + self._deadline_s
         self._readings[-1] = substation_kw
         steps = np.minimum(np.maximum.reduceat(self._age[self._order], self._bounds[:-1]), self._horizon)
-        self.solve_s = []
+        last_s, self.solve_s = self.solve_s, []
         if steps.any():
             steps = np.maximum(steps, 1)
             batch = self._batch(steps)
             if self.on_batch:
                 self.on_batch(batch)
-            outcomes = self._solve(batch, until)
+            outcomes = self._solve(batch, last_s, until)
             self.solves += count(outcomes)
             self.solve_s = [outcome.seconds for outcome in outcomes]
             self._adopt(outcomes, steps)
@@ -185,8 +185,8 @@ class Mhse(Predictor):
         edge = (self.model.setpoint_c + (soc - 0.5) * self._span_c - self._path_c) / unit_c
         return np.where(reported & (np.abs(edge) < 2 * MARGIN), (4 * self._modes - 2) * MARGIN, edge)
 
-    def _solve(self, batch: Batch, until: float) -> list[Outcome]:
-        parts = list(batch.parts(self._pool.size))
+    def _solve(self, batch: Batch, last_s: list[float], until: float) -> list[Outcome]:
+        parts = batch.parts(self._pool.size, last_s)
         outcomes: list[Any] = [None] * len(batch)
         # Solvers aim to stop a little early, so that their workers need not be killed.
         tasks = [(part, self._method, until - 0.05 * self._deadline_s) for _, part in parts]

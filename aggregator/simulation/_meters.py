@@ -70,7 +70,7 @@ class Meters(Stateful):
             return None
         ends = np.arange(max(end - self._period, -scenario.lead_steps) + 1, end + 1)
         slots = ends % len(self._on)
-        temperature_c, on = self._temperature_c[slots], self._on[slots].astype(np.float32)
+        temperature_c, on = self._temperature_c[slots], self._on[slots].astype(float)
         if (step_c := scenario.noise.sensor_step_c) and not self._exact:
             temperature_c = np.round(temperature_c / step_c) * step_c
         settings_now = self._settings[end // self._period % len(self._settings)].copy()

@@ -1,5 +1,6 @@
 """A worker process: run the calls that arrive on a socket, and end when the parent does."""
 
+import contextlib
 import os
 import pickle
 import shutil
@@ -20,6 +21,10 @@ def _end_with_parent() -> None:
 def main() -> None:
     channel = socket.socket(fileno=int(sys.argv[1]))
     tempfile.tempdir = sys.argv[2]
+    if sys.platform == "linux":
+        # Otherwise a worker that wakes up pushes the parent aside before it has fed the others.
+        with contextlib.suppress(OSError):
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
     watcher = threading.Thread(target=_end_with_parent)
     watcher.start()
     calls = channel.makefile("rb")
