@@ -1,5 +1,7 @@
 """The one error that bad input raises, and the phrases that its messages share."""
 
+import shlex
+import sys
 from collections.abc import Iterable
 from difflib import get_close_matches
 
@@ -17,7 +19,7 @@ def suggest(word: str, choices: Iterable[str]) -> str:
 
 
 def install_command(extra: str) -> str:
-    return f'pip install ".[{extra}]" in the tcl-aggregator folder'
+    return f'{shlex.quote(sys.executable)} -m pip install ".[{extra}]" in the tcl-aggregator folder'
 
 
 def missing_extra(purpose: str, extra: str) -> InputError:

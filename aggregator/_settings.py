@@ -1,6 +1,6 @@
 """Checked settings, with messages that name the key and the cure."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, Literal, TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, ValidationError, field_validator
@@ -39,12 +39,17 @@ def keys_of(schema: type[BaseModel], prefix: str = "") -> dict[str, Any]:
     return keys
 
 
-def checked(schema: type[Schema], values: Mapping[str, Any], place: str) -> Schema:
+def checked(
+    schema: type[Schema], values: Mapping[str, Any], place: str, overridden: Collection[str] = ()
+) -> Schema:
     """Validate `values`, and put the first fault into words."""
     try:
         return schema.model_validate(values)
     except ValidationError as error:
-        raise InputError(f"{place}: {_in_words(schema, error.errors()[0])}") from None
+        fault = error.errors()[0]
+        if ".".join(map(str, fault["loc"])) in overridden:
+            place += ", as overridden"
+        raise InputError(f"{place}: {_in_words(schema, fault)}") from None
 
 
 def _in_words(schema: type[BaseModel], fault: Any) -> str:
@@ -63,6 +68,7 @@ def _in_words(schema: type[BaseModel], fault: Any) -> str:
     reason = fault["msg"].removeprefix("Value error, ").rstrip(".")
     for theirs, ours in (
         ("Input should", "must"),
+        ("valid number, unable to parse string as a number", "plain number, in the unit that ends the key"),
         ("greater than or equal to", "at least"),
         ("less than or equal to", "at most"),
         ("greater than", "above"),

@@ -1,4 +1,7 @@
-"""Files in `formats` were written by a release, and must open whole in every later one. Never write them anew."""
+"""Files in `formats` were written by a release, and must open whole in every later one.
+
+Never write them anew.
+"""
 
 import json
 import shutil
@@ -27,7 +30,10 @@ def test_a_saved_aggregator_opens_whole(name, tmp_path):
 
 def test_a_resolved_scenario_keeps_every_value():
     path = FORMATS / "run-1/scenario.toml"
-    written, read = flatten(tomllib.loads(path.read_text())), flatten(load_scenario(path).model_dump(mode="json"))
+    written, read = (
+        flatten(tomllib.loads(path.read_text())),
+        flatten(load_scenario(path).model_dump(mode="json")),
+    )
     assert {key: read[key] for key in written} == written
 
 

@@ -30,7 +30,7 @@ def command(
     out: Out = None,
     json: Json = False,
 ) -> None:
-    """Learn a building's resistances, capacitances and wall temperatures from its record.
+    """Learn a building's heat network from its record.
 
     Fits the first 70% offline, filters the whole record from there, and scores a one-hour forecast on
     the last 30%. --out gets summary.json, report.html, timeseries.csv and network.toml, a copy of the

@@ -52,7 +52,7 @@ def command(
         f"{summary['loads']:,} loads ({summary['fleet']}) at {summary['substations']:,} substations, "
         f"estimator {summary['estimator']}"
     )
-    common.say(f"Signal: {summary['signal']}")
+    common.say(f"Signal: {summary['signal']}. Weather: {summary['weather']}.")
     steps = f"{summary['step_ms']['p50']:.1f} median, {summary['step_ms']['p99']:.1f} p99"
     rows = headline(summary) | {"Step time (ms)": steps, "Wall time (s)": summary["wall_s"]}
     common.print_table(["", ""], rows.items())

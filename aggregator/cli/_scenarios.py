@@ -14,7 +14,7 @@ def command(
     out: common.Out = None,
     as_json: common.Json = False,
 ) -> None:
-    """List the shipped scenarios, or print one to start your own from."""
+    """List the shipped scenarios, or print one."""
     from aggregator.io._results import Output
     from aggregator.io._toml import shipped
 

@@ -79,9 +79,14 @@ class Aggregator(Stateful):
             Options, options | {"solver": solver, "workers": workers, "seed": seed}, "Aggregator"
         )
         self._fleet, meters = fleet, len(fleet.substations)
-        self._noise = {"process_noise_c": one_per("process_noise_c", process_noise_c, len(fleet), "load", 0)}
+        self._noise = {
+            "process_noise_c": one_per(
+                "process_noise_c", _arguments.in_order(process_noise_c, fleet.load), len(fleet), "load", 0
+            )
+        }
         if measurement_noise_kw is not None:
-            given = one_per("measurement_noise_kw", measurement_noise_kw, meters, "substation", 0)
+            given = _arguments.in_order(measurement_noise_kw, fleet.substations)
+            given = one_per("measurement_noise_kw", given, meters, "substation", 0)
             self._noise["measurement_noise_kw"] = given
         self._span_c, self._lockout = span_c(fleet), lockout_steps(fleet, self._options.step_s)
         self._rated_kw = fleet._by_substation(fleet.rated_kw)
@@ -123,8 +128,13 @@ class Aggregator(Stateful):
         )
         fleet, knowledge = self._fleet, self._knowledge
         knowledge.setpoint_c, knowledge.responsive = (
-            _arguments.updated("setpoint_c", setpoint_c, knowledge.setpoint_c),
-            _arguments.updated("opted_out", opted_out, 1.0 - knowledge.responsive) == 0,
+            _arguments.updated(
+                "setpoint_c", _arguments.in_order(setpoint_c, fleet.load), knowledge.setpoint_c
+            ),
+            _arguments.updated(
+                "opted_out", _arguments.in_order(opted_out, fleet.load), 1.0 - knowledge.responsive
+            )
+            == 0,
         )
         expected = (self._expected_on, self._expected_held) if self._history.now else None
         report = knowledge.read(rows, self._history, expected)
@@ -255,8 +265,8 @@ class Aggregator(Stateful):
         fleet, model = self._fleet, self._model
         if not self._reported:
             raise InputError("step came before any report. Call report(temperature_c, on) first.")
-        ambient_c = one_per("ambient_c", ambient_c, len(fleet), "load", -273.15)
-        readings_kw = _arguments.readings(substation_kw, len(fleet.substations))
+        ambient_c = _arguments.ambient(ambient_c, fleet)
+        readings_kw = _arguments.readings(substation_kw, fleet.substations)
         self._history.add_readings(readings_kw)
         readings_kw = readings_kw - self._bias_kw
         reach_kw = self._rated_kw + 8 * model.meter_noise_kw

@@ -1,16 +1,33 @@
 """Checks on the arrays that a caller gives an `Aggregator`. They run before any state changes."""
 
 import warnings
+from collections.abc import Collection
 from numbers import Integral
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
-from aggregator._arrays import Floats, numbers
+from aggregator._arrays import Floats, numbers, one_per
 from aggregator._errors import InputError
 from aggregator.control._history import History
 from aggregator.control._knowledge import Rows
 from aggregator.loads._fleet import Fleet
+
+
+def in_order(value: Any, names: Collection[str]) -> Any:
+    """A Series, or a DataFrame's columns, in the fleet's order if it is labelled with exactly these names."""
+    labels = value.axes[-1] if isinstance(value, pd.Series | pd.DataFrame) else None
+    if (
+        labels is None
+        or isinstance(labels, pd.RangeIndex)
+        or len(labels) != len(names)
+        or not labels.is_unique
+    ):
+        return value
+    places = labels.astype(str).get_indexer(list(names))
+    return value if (places < 0).any() else value.take(places, axis=value.ndim - 1)
 
 
 def report(
@@ -23,14 +40,19 @@ def report(
     substation_kw: ArrayLike | None,
 ) -> Rows:
     """`Aggregator.report`'s arguments, beside the aggregator's own record of the same intervals."""
-    temperatures, modes = _report_rows(temperature_c, on, len(fleet))
+    temperatures, modes = _report_rows(
+        in_order(temperature_c, fleet.load), in_order(on, fleet.load), len(fleet)
+    )
+    if np.mean(temperatures[-1] - fleet.setpoint_c > 25) > 0.5:
+        warnings.warn("Most temperatures lie far above their set-points. Are they in °C?", stacklevel=3)
     if not isinstance(age, Integral) or not 0 <= int(age) <= history.length:
         raise InputError(f"age_steps is {age!r}, but must be a whole number from 0 to {history.length}.")
     interval = history.now - age - np.arange(len(modes), 0, -1)
     sent, outside_c, readings_kw = history.at(interval)
     if ambient_c is not None:
-        outside_c = _ambient_rows(ambient_c, len(modes), len(fleet))
+        outside_c = _ambient_rows(in_order(ambient_c, fleet.load), len(modes), len(fleet))
     if substation_kw is not None:
+        substation_kw = in_order(substation_kw, fleet.substations)
         readings_kw = _rows_of("substation_kw", substation_kw, len(fleet.substations), "substations")
         if len(readings_kw) != len(modes):
             raise InputError(f"substation_kw has {len(readings_kw)} rows, but the report has {len(modes)}.")
@@ -70,10 +92,18 @@ def _report_rows(temperature_c: ArrayLike, on: ArrayLike, loads: int) -> tuple[F
     return temperatures, modes
 
 
-def readings(substation_kw: ArrayLike | None, substations: int) -> Floats:
+def ambient(ambient_c: ArrayLike, fleet: Fleet) -> Floats:
+    array = one_per("ambient_c", in_order(ambient_c, fleet.load), len(fleet), "load", -273.15)
+    if array.max() > 70:
+        warnings.warn("ambient_c is above 70. Is it in °C?", stacklevel=4)
+    return array
+
+
+def readings(substation_kw: ArrayLike | None, names: list[str]) -> Floats:
+    substations = len(names)
     if substation_kw is None:
         return np.full(substations, np.nan)
-    array = np.atleast_1d(numbers("substation_kw", substation_kw))
+    array = np.atleast_1d(numbers("substation_kw", in_order(substation_kw, names)))
     if array.shape != (substations,):
         raise InputError(
             f"substation_kw has shape {array.shape}, but needs one reading for each of the {substations} "

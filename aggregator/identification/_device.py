@@ -212,6 +212,10 @@ def _doubts(fit: DeviceFit) -> list[str]:
             "The time constant is uncertain by more than half its value, and so are θ2 and R. The on and "
             "off slopes are better known. A longer log with more varied weather would help."
         )
+    elif log.inputs and theta_std(rates)[1] > 0.5 * abs(to_theta(rates.mean)[1]):
+        doubts.append(
+            "θ2 is uncertain by more than half its value, and so are R and C. A longer log would help."
+        )
     if not log.inputs:
         doubts.append(
             "The device never switches in the first 70% of the log, so θ2 is unknown and shown as 0, and "

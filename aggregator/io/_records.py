@@ -64,7 +64,9 @@ def read_record(
         ),
     )
     if lacking := [role for role in network.roles if role not in found]:
-        grid.notes.append(f"The file lacks {', '.join(lacking)}, so what needs them drops out of the model.")
+        grid.notes.append(
+            f"No column was found for {', '.join(lacking)}, so what needs them drops out. --column names one."
+        )
     taken = {column.index for column in used.values()}
     if spare := [
         table.title(c) for c, header in enumerate(table.headers) if c not in taken | grid.time_columns

@@ -64,6 +64,9 @@ class WeatherKeys(WeatherFile):
 
 class SignalKeys(SignalFile):
     band: float = Field(0.5, ge=0, le=100, description="Set-point = baseline × (1 − band × signal).")
+    synthetic: Literal["lively", "slow"] = Field(
+        "lively", description="Without a file: `lively`, like RegD, or the paper's `slow` kind."
+    )
     invert: bool = Field(False, description="A positive signal asks the fleet to consume more.")
     high_pass_hz: float | None = Field(None, gt=0, description="Keep only what lies above this frequency.")
 

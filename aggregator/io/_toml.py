@@ -79,7 +79,7 @@ def load_settings(
     values |= _anchored(given, Path.cwd())
     values = {key: value for key, value in values.items() if value is not None and not _is_empty(value)}
     place = path.name if str(name_or_path) in shipped() else str(path)
-    return checked(schema, _nest(values, place), place)
+    return checked(schema, _nest(values, place), place, given)
 
 
 def parse_overrides(pairs: Iterable[str], option: str = "--set") -> dict[str, str]:

@@ -43,7 +43,7 @@ def demand_page(study: DemandStudy, settings_toml: str) -> str:
         figure = lines(hours, {**series, **behind}, "Time (h)", "Power (kW)")
         figure.update_traces(selector={"name": "Meter"}, line={"color": "#cccccc", "width": 0.8}, zorder=-2)
         figure.update_traces(selector={"name": "True demand"}, line_color="#222222", zorder=-1)
-        figure.update_traces(selector={"name": "DFS-S"}, line_dash="dot")
+        figure.update_traces(selector={"name": "MMKF-S"}, line_width=4)  # DFS-S lies on top of it
         for trace in figure.data:  # the faster an offset drifts, the more of the others it would hide
             if trace.name.startswith("drift"):
                 trace.zorder = -3 - list(series).index(trace.name)
@@ -52,13 +52,24 @@ def demand_page(study: DemandStudy, settings_toml: str) -> str:
     def rows(*names: str) -> dict[str, Floats]:
         return {name: found.demand_kw[name] for name in names}
 
-    demand("Past the paper", rows("EWMA", "DFS-T"), f"EWMA's gain is {summary['ewma_gain']:.3g}.", meter=True)
     demand(
-        "MMKF-S and DFS-S", rows("MMKF-S", "DFS-S"), "With DMD in its Kalman form they coincide (Figure 2)."
+        "The best row, and an average",
+        rows("EWMA", "DFS-T"),
+        f"EWMA's gain is {summary['ewma_gain']:.3g}.",
+        meter=True,
     )
-    demand("MMKF and DFS-M", rows("MMKF", "DFS-M"), "A minimum weight lets a model come back (Figure 3).")
+    demand(
+        "MMKF-S and DFS-S",
+        rows("MMKF-S", "DFS-S"),
+        "With DMD in its Kalman form they coincide (Ledva et al., Figure 2).",
+    )
+    demand(
+        "MMKF and DFS-M", rows("MMKF", "DFS-M"), "A minimum weight lets a model come back (their Figure 3)."
+    )
     fixed = {name: found.expert_kw[name] for name in found.weights["DFS-M"]}
-    demand("Experts on fixed models", fixed, "Each is identified at one outdoor temperature (Figure 4).")
+    demand(
+        "Experts on fixed models", fixed, "Each is identified at one outdoor temperature (their Figure 4)."
+    )
     drifting = {name: found.expert_kw[name] for name in found.weights["DFS-T"]}
     demand("Experts of DFS-T", drifting, "They differ in how fast their offset may drift.")
     outdoors = lines(hours, {"Outdoors": record.ambient_c}, "Time (h)", "Temperature (°C)")

@@ -20,7 +20,7 @@ def run_page(run: Run) -> Page:
         f"{'Open' if open_loop else 'Closed'}-loop run with the {summary['estimator']} estimator",
         f"{summary['loads']:,} loads ({summary['fleet']}) at {summary['substations']:,} substations, "
         "simulated. "
-        f"Signal: {summary['signal']}.",
+        f"Signal: {summary['signal']}. Weather: {summary['weather']}.",
     )
     page.headline(headline(summary))
     page.notes(summary["warnings"], warning=True)
@@ -133,14 +133,19 @@ def _times(page: Page, run: Run, minutes: np.ndarray) -> None:
     if solves["total"]:
         series["Slowest window"] = run.rows["solve_ms"]
     figure = lines(minutes, series, _TIME, "Wall time (ms)").update_yaxes(type="log", dtick=1)
-    page.figure("Solve times", figure, solves_in_words(solves) if solves["total"] else "", height=280)
+    page.figure(
+        "Solve times" if solves["total"] else "Step times",
+        figure,
+        solves_in_words(solves) if solves["total"] else "",
+        height=280,
+    )
 
 
 def solves_in_words(solves: dict) -> str:
     return (
         f"{solves['total']:,} windows: {solves['optimal']:,} optimal ({solves['skipped']:,} of them "
         "proved by bounds "
-        f"alone), {solves['fallback']:,} fallbacks, {solves['reduced']:,} cut to size"
+        f"alone), {solves['fallback']:,} fallbacks, {solves['reduced']:,} reduced in size"
     )
 
 

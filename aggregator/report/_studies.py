@@ -19,7 +19,7 @@ Table = tuple[list[str], list[list[object]]]
 
 
 def with_interval(value: Mapping[str, float]) -> str:
-    spread = "" if np.isnan(value["low"]) else f" [{cell(value['low'])}, {cell(value['high'])}]"
+    spread = "" if np.isnan(value["low"]) else f" [{cell(value['low'])} to {cell(value['high'])}]"
     return cell(value["mean"]) + spread
 
 
@@ -91,16 +91,17 @@ def _table(entries: list[dict[str, Any]], columns: Mapping[str, str]) -> Table:
 
 
 def solver_table(trial: "SolverTrial") -> Table:
-    counts = {"windows": "Windows", "optimal": "Optimal", "skipped": "By bounds"}
-    times = {
+    first = {
+        "solver": "Solver",
+        "formulation": "Form",
         "mean_ms": "Mean (ms)",
         "p99_ms": "p99 (ms)",
-        "called_ms": "When called (ms)",
-        "mean_nodes": "Nodes",
-        "max_gap": "Worst gap",
+        "agree": "Agree",
     }
+    counts = {"windows": "Windows", "optimal": "Optimal", "skipped": "By bounds"}
     return _table(
-        trial.table, {"solver": "Solver", "formulation": "Form", **counts, **times, "agree": "Agree"}
+        trial.table,
+        first | counts | {"called_ms": "When called (ms)", "mean_nodes": "Nodes", "max_gap": "Worst gap"},
     )
 
 
@@ -139,7 +140,7 @@ def solver_page(trial: "SolverTrial", scenario: Scenario, signal: str) -> Page:
     ratios = solved["ms"] / solved.groupby("window")["ms"].transform("min")
     figure = go.Figure(
         layout={
-            "xaxis_title": "Time, as a multiple of the fastest on that window",
+            "xaxis_title": "Time ÷ the window's fastest",
             "yaxis_title": "Share of windows solved",
         }
     )
@@ -174,7 +175,8 @@ def capacity_rule(result: Mapping[str, Any]) -> str:
     return (
         f"The largest band with a {required['part']} score of at least {required['score']:g} in "
         f"{required['share']:.0%} "
-        f"of {result['hours']} hours × {result['seeds']} seeds, simulated. Signal: {result['signal']}."
+        f"of simulated runs ({result['hours']} × {result['duration_s'] / 60:g} min, "
+        f"each on {result['seeds']} seed(s)). Signal: {result['signal']}."
     )
 
 

@@ -152,7 +152,7 @@ def _signal(scenario: Scenario, inputs: Inputs) -> tuple[Floats, str]:
         values, label = inputs.signal.values, inputs.signal.label
     else:
         values, label = (
-            synthetic_signal(scenario.seed, scenario.step_s, scenario.steps),
+            synthetic_signal(scenario.seed, scenario.step_s, scenario.steps, keys.synthetic),
             f"synthetic, seed {scenario.seed}",
         )
     if keys.high_pass_hz:

@@ -7,23 +7,25 @@ from aggregator._arrays import Floats
 from aggregator.loads._thermostat import Broadcast
 from aggregator.simulation._streams import stream
 
-# Sized so that the exact reference switches about as often as in Vrettos et al.'s Table III.
-_SLOW_S, _SLOW = 200.0, 0.25
+# Each drift's time constant and standard deviation. `lively` swings about as RegD does. With `slow` and the
+# jitter, the exact reference switches about as often as in Vrettos et al.'s Table III.
+_DRIFTS = {"lively": (65.0, 0.7), "slow": (200.0, 0.25)}
 _FAST_S, _FAST = 5.0, 0.026
 _GRID_S = 2.0
 
 
-def synthetic_signal(seed: int, step_s: float, steps: int) -> Floats:
-    """A slow drift (white noise through two equal lags) plus a little jitter (through one), within ±1."""
-    lead = int(10 * _SLOW_S / _GRID_S)
+def synthetic_signal(seed: int, step_s: float, steps: int, kind: str) -> Floats:
+    """A drift (white noise through two equal lags) plus a little jitter (through one), within ±1."""
+    drift_s, size = _DRIFTS[kind]
+    lead = int(10 * drift_s / _GRID_S)
     sample = lead + (np.arange(steps) * step_s / _GRID_S).astype(int)
     slow, fast = (
         stream(seed, name).standard_normal(sample[-1] + 1) for name in ("slow signal", "fast signal")
     )
-    a, b = np.exp(-_GRID_S / _SLOW_S), np.exp(-_GRID_S / _FAST_S)
+    a, b = np.exp(-_GRID_S / drift_s), np.exp(-_GRID_S / _FAST_S)
     slow = lfilter([np.sqrt((1 - a**2) ** 3 / (1 + a**2))], [1, -2 * a, a**2], slow)
     fast = lfilter([np.sqrt(1 - b**2)], [1, -b], fast)
-    return np.clip(_SLOW * slow[sample] + _FAST * fast[sample], -1, 1)
+    return np.clip(size * slow[sample] + _FAST * fast[sample], -1, 1)
 
 
 def high_pass(signal: Floats, cutoff_hz: float, step_s: float) -> Floats:

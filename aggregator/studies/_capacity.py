@@ -63,6 +63,7 @@ def capacity(
         **{key: shown[key] for key in shown if key not in ("band", "qualifies", "errors")},
         "required": {"score": required, "part": part, "share": share},
         "hours": hours,
+        "duration_s": scenario.duration_s,
         "seeds": seeds,
         "signal": trials[0].inputs.signal.label if trials[0].inputs.signal else "synthetic",
         "bands": bands,

@@ -166,4 +166,6 @@ def _warnings(
         found.append(
             f"The set-point was at times out of the fleet's reach in {saturated} of {len(runs)} runs."
         )
+    if len(runs) < 5 * len(table):
+        found.append("With fewer than five seeds, the intervals say little.")
     return found + [f"{reused} runs were reused from an earlier call."] * bool(reused)

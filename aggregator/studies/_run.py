@@ -12,6 +12,7 @@ import pandas as pd
 
 from aggregator import __version__
 from aggregator.io._scenario import load_scenario
+from aggregator.loads._thermal import duty_cycle, surroundings
 from aggregator.simulation._case import Case, build_case, read_inputs
 from aggregator.simulation._loop import COLUMNS, Loop
 from aggregator.studies._recording import Recording
@@ -87,6 +88,7 @@ def _summary(loop: Loop, rows: pd.DataFrame) -> dict[str, Any]:
         "fleet": Path(scenario.fleet.file).name
         if scenario.fleet.file
         else f"synthetic {' and '.join(scenario.fleet.mix) or scenario.fleet.preset}",
+        "weather": case.inputs.weather.label if case.inputs.weather else f"{case.ambient_at(0):g} °C",
         "loads": len(case.fleet),
         "substations": len(case.fleet.substations),
         "estimator": scenario.estimator.kind,
@@ -107,7 +109,20 @@ def _summary(loop: Loop, rows: pd.DataFrame) -> dict[str, Any]:
             name: float(rows["step_ms"].quantile(share)) for name, share in (("p50", 0.5), ("p99", 0.99))
         },
     }
-    return summary | {"warnings": [*case.inputs.notes, *_warnings(summary, len(rows))]}
+    return summary | {"warnings": [*case.inputs.notes, *_unsuited(case), *_warnings(summary, len(rows))]}
+
+
+def _unsuited(case: Case) -> list[str]:
+    """Loads that the weather keeps always off or always on, which no controller can make comfortable."""
+    ambient_c = float(case.ambient_c[case.scenario.lead_steps :].mean())
+    duty = duty_cycle(case.fleet, surroundings(case.fleet, ambient_c))
+    if (stuck := int(((duty <= 0) | (duty >= 1)).sum())) <= 0.02 * len(duty):
+        return []
+    return [
+        f"{stuck} of {len(duty)} loads cannot hold their set-points at {ambient_c:.1f} °C, "
+        "and that counts as "
+        "a comfort violation. See weather.ambient_c."
+    ]
 
 
 def _warnings(summary: dict[str, Any], steps: int) -> list[str]:

@@ -89,7 +89,10 @@ def test_paths_in_a_scenario_start_from_its_folder_and_the_baseline_follows_the_
 @pytest.mark.parametrize(
     ("overrides", "message"),
     [
-        ({"estimator.horizn": 5}, "lfc.toml: unknown key estimator.horizn. Did you mean estimator.horizon?"),
+        (
+            {"estimator.horizn": 5},
+            "lfc.toml, as overridden: unknown key estimator.horizn. Did you mean estimator.horizon?",
+        ),
         ({"horizon": 5}, "Did you mean estimator.horizon?"),
         ({"noise.process_c": "-1"}, "noise.process_c is -1, but must be at least 0"),
         ({"noise.process_c": "nan"}, "finite"),

@@ -3,6 +3,7 @@ import zipfile
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 from house import Houses, drive, fleet_frame, rms
 
@@ -186,6 +187,24 @@ def test_overlapping_reports_teach_as_much_as_separate_ones():
         houses.obey(0.7 * (k % 100 == 0), True)
     separate, overlapping = ((1 - each.loads()["theta1"]) * each.loads()["theta2"] for each in both)
     assert np.median(np.abs(overlapping / separate - 1)) < 0.02
+
+
+def test_labelled_values_go_by_label_and_wrong_units_are_queried():
+    def first(labelled):
+        houses, steering = Houses(FRAME), controller(estimator="predictor", feedback="meter")
+        temperature, on, readings = houses.temperature, houses.on, [10.0, np.nan]
+        if labelled:
+            temperature, on = (pd.Series(each, FRAME["load"]).sort_index() for each in (temperature, on))
+            readings = pd.Series(readings, FLEET.substations).sort_index()
+        steering.report(temperature, on)
+        return steering, repr(steering.step(128, 5.0, readings))
+
+    steering, sent = first(True)
+    assert sent == first(False)[1]
+    with pytest.warns(UserWarning, match="Are they in °C"):
+        steering.report(FLEET.setpoint_c * 1.8 + 32, np.zeros(40))
+    with pytest.warns(UserWarning, match="Is it in °C"):
+        steering.step(128, 278.0)
 
 
 def test_reports_that_cannot_teach_say_so():

@@ -152,7 +152,7 @@ def test_a_record_converts_units_and_notes_what_it_lacks(save):
     )
     np.testing.assert_allclose(record.inputs["heat_w"], 1000 * ON, atol=1e-6)
     assert (record.inputs["supply_flow_kgs"][0], record.inputs["supply_air_c"][0]) == pytest.approx((0.1, 20))
-    assert "lacks neighbour_1_c" in " ".join(record.notes)
+    assert "found for neighbour_1_c" in " ".join(record.notes)
 
 
 def test_heat_that_may_be_in_kilowatts_is_flagged(save):

@@ -156,8 +156,10 @@ def test_forcing_follows_equation_16():
 
 
 def test_the_synthetic_signal_is_one_signal_at_any_step_and_length():
-    assert synthetic_signal(3, 10, 100) == pytest.approx(synthetic_signal(3, 2, 900)[:500:5])
-    assert synthetic_signal(3, 10, 100_000).std() == pytest.approx(0.25, abs=0.01)
+    assert synthetic_signal(3, 10, 100, "lively") == pytest.approx(
+        synthetic_signal(3, 2, 900, "lively")[:500:5]
+    )
+    assert synthetic_signal(3, 10, 100_000, "slow").std() == pytest.approx(0.25, abs=0.01)
 
 
 @pytest.mark.parametrize(("hertz", "gain"), [(0.0005, 0.0), (0.02, 0.5**0.5), (0.045, 1.0)])
