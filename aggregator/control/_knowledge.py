@@ -90,7 +90,7 @@ class Knowledge(Stateful):
         """Update the parameters and the process noise from what is new. Returns the last one-step errors."""
         before_c = np.where(self._reported_at == rows.interval[0], self._reported_c, np.nan)
         first = max(int(np.isnan(before_c).all()), self._first_new(rows))
-        residual_c = np.zeros((1, len(self._fleet)))
+        residual_c: Floats = np.zeros((1, len(self._fleet)))
         if (
             self._learner
             and len(rows.interval) == first == 1

@@ -24,7 +24,11 @@ def mhse(**options):
 
 
 def test_the_number_of_workers_changes_nothing():
-    settings = {"duration_s": 1200, "fleet.substations": 3}
+    settings = {
+        "duration_s": 1200,
+        "fleet.substations": 3,
+        "noise.measurement": 0.01,
+    }  # some windows are hard
     none, one, two = (run_scenario("lfc", settings | {"compute.workers": workers}) for workers in (0, 1, 2))
     assert (
         one.summary["solves"]["skipped"] < one.summary["solves"]["optimal"] == one.summary["solves"]["total"]
