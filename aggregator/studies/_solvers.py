@@ -128,6 +128,8 @@ def export(windows: Sequence[Window], formulations: Sequence[str], kind: str, ou
 
     Names are ours alone: loads appear by position.
     """
+    import pyomo.environ  # noqa: F401  (registers the writers)
+
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, f"window.{kind}")
         for k, window in enumerate(windows):
