@@ -69,16 +69,18 @@ if __name__ == "__main__":
         [sized(n, base | {"estimator.horizon": n}) for n in horizons],
     )
 
+    # σv grows with the substation, which hides single loads and makes the MILP easy. So also hold it fixed.
+    fine = base | {"fleet.substations": 1, "duration_s": 100 if quick else 900, "estimator.time_limit_s": 0.5}
+    rows = [
+        sized(n, fine | {"fleet.loads_per_substation": n, "noise.measurement": 0.4 / n})
+        for n in sizes[2:] or sizes
+    ]
+    print_table("Loads, with the σv of a 20-load substation and 0.5 s a solve", ["Loads", *headers], rows)
+
     cases = {
         "20 substations": {"fleet.substations": 20},
         "100 substations": {"fleet.substations": 100, "duration_s": 900},
         "20 substations, horizon 20": {"fleet.substations": 20, "estimator.horizon": 20, "duration_s": 900},
-        "20 substations, literal, horizon 3": {
-            "fleet.substations": 20,
-            "estimator.formulation": "literal",
-            "estimator.horizon": 3,
-            "duration_s": 200,
-        },
     }
     rows = [[name, *workers(base | own)] for name, own in ({"4 substations": {}} if quick else cases).items()]
     print_table("Mean time of a whole step (ms)", ["Case", "One worker", "Two workers", "Ratio"], rows)

@@ -16,6 +16,7 @@ from aggregator.studies._run import load_case
 
 # 100 steps hold two reports, so p99 is the time of a step that reads one.
 BASE = {"estimator.parameters": "true", "warmup_s": 900, "duration_s": 1000, "compute.workers": 0}
+GENTLE = {"signal.band": 0.2}  # for long runs, in which a wide band makes some MHSE windows very slow
 
 
 def row(kind, loads, **more):
@@ -82,7 +83,7 @@ if __name__ == "__main__":
 
     if not options.quick:
         for kind in sizes:
-            short, long = (row(kind, 400, duration_s=seconds)[5] for seconds in (1800, 18000))
+            short, long = (row(kind, 400, duration_s=seconds, **GENTLE)[5] for seconds in (1800, 18000))
             print(f"{kind}: ten times the duration takes {long / short:.3f} times the memory.")
     core_s = 2 * mhse[2] / 1e3 / mhse[1] * 1e6
     print(

@@ -136,6 +136,7 @@ class Processes:
         self._finaliser = weakref.finalize(self, _kill_all, self._workers)
         try:
             self._workers += [_Worker(prepare) for _ in range(size)]
+            self._spread()
             for worker in self._workers:
                 if isinstance(result := worker.receive(), Exception):
                     raise (
@@ -188,3 +189,11 @@ class Processes:
     def _replace(self, worker: _Worker) -> None:
         worker.kill()
         self._workers[self._workers.index(worker)] = _Worker(self._prepare)
+        self._spread()
+
+    def _spread(self) -> None:
+        """With a worker for each core, tie each to its own: Linux tends to wake all on the parent's."""
+        if sys.platform == "linux" and self.size == cores():
+            for worker, core in zip(self._workers, sorted(os.sched_getaffinity(0)), strict=True):
+                with contextlib.suppress(OSError):
+                    os.sched_setaffinity(worker.process.pid, {core})
