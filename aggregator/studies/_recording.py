@@ -88,5 +88,6 @@ class Recording:
 
 
 def discard_checkpoint(folder: Path) -> None:
-    for name in ("checkpoint.npz", "checkpoint.rows"):
-        (folder / name).unlink(missing_ok=True)
+    drafts = folder.glob(".checkpoint.npz.*.draft")  # left by a run that was killed while it saved
+    for path in (folder / "checkpoint.npz", folder / "checkpoint.rows", *drafts):
+        path.unlink(missing_ok=True)

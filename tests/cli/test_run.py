@@ -212,6 +212,7 @@ def test_a_killed_run_resumes_to_the_same_result(tmp_path, cli, kind):
     wait_for(lambda: rows.exists() and rows.stat().st_size > 20_000)
     process.kill()
     process.communicate()
+    (tmp_path / "broken/.checkpoint.npz.1.draft").touch()  # as a kill in mid-write leaves
     assert "another seed" in cli(*run, "broken", "--set", "seed=5", status=2).stderr
 
     resumed, straight = (json.loads(cli(*run, folder).stdout) for folder in ("broken", "whole"))
