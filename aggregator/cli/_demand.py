@@ -5,7 +5,6 @@ from typing import Annotated, Any
 
 import typer
 
-from aggregator._errors import InputError, suggest
 from aggregator.cli import _common
 
 _TABLES = {".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xls"}
@@ -15,7 +14,6 @@ _ROLES = {
     "true_kw": "data.true_column",
     "ambient_c": "weather.column",
 }
-_UNITS = {"data": ("W", "kW", "MW", "Wh", "kWh", "MWh"), "weather": ("C", "F", "K")}
 
 
 def command(
@@ -45,9 +43,10 @@ def command(
     json: _common.Json = False,
 ) -> None:
     """Estimate a fleet's demand from a noisy meter, by MMKF and DFS."""
+    from aggregator.io._columns import check_roles, parse_columns
     from aggregator.io._demand_scenario import DemandScenario
     from aggregator.io._results import Output, csv_text, json_text
-    from aggregator.io._toml import load_settings, parse_overrides, to_toml
+    from aggregator.io._toml import load_settings, to_toml
     from aggregator.report._demand import HEADERS, demand_page, error_rows
     from aggregator.studies._demand import study_demand
 
@@ -55,7 +54,8 @@ def command(
     if Path(scenario).suffix.lower() in _TABLES:
         given["data.file"], scenario = scenario, "demand"
     given = {key: value for key, value in given.items() if value}
-    given |= _column_keys(parse_overrides(columns or [], "--column")) | _common.overrides(pairs)
+    check_roles(named := parse_columns(columns or []), _ROLES)
+    given |= {_ROLES[role]: column for role, column in named.items()} | _common.overrides(pairs)
     settings = load_settings(DemandScenario, scenario, given)
     output = Output(out) if out else None
     with _common.progress("Estimating") as show:
@@ -83,17 +83,3 @@ def command(
     _common.print_table(HEADERS, error_rows(summary["rms_kw"]))
     if output:
         _common.say(f"Report: {output.folder / 'report.html'}")
-
-
-def _column_keys(columns: dict[str, str]) -> dict[str, str]:
-    keys = {}
-    for role, text in columns.items():
-        if role not in _ROLES:
-            raise InputError(f"--column {role}: there is no such role. {suggest(role, _ROLES)}")
-        section = _ROLES[role].partition(".")[0]
-        name, _, unit = text.rpartition(":")
-        known = [each for each in _UNITS[section] if each.lower() == unit.strip(" °").lower()]
-        keys[_ROLES[role]] = name if name and known else text
-        if name and known:
-            keys[f"{section}.unit"] = known[0]
-    return keys

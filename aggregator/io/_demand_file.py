@@ -11,16 +11,16 @@ from aggregator import _limits
 from aggregator._arrays import Floats
 from aggregator._errors import InputError
 from aggregator.io._clock import usual_step_s
-from aggregator.io._series import Series, SeriesFile, open_series
+from aggregator.io._columns import Column, chosen
+from aggregator.io._series import Series
+from aggregator.io._series_file import SeriesFile, TimedTable, open_series
 from aggregator.io._table import Table
-from aggregator.io._times import read_times
+from aggregator.io._temperatures import outdoor_columns
+from aggregator.io._units import UNITS, convert, unit_in
 from aggregator.io._values import key
 from aggregator.io._weather import WeatherFile, read_weather
 
-_KILO = {"w": 1e-3, "kw": 1.0, "mw": 1e3}
 _POWER = re.compile("power|demand|load|meter|measured|reading|consum|energy|leistung|^[km]?wh?$")
-_AMBIENT = [re.compile("ambient|outdoor|outside|drybulb|^t(out|ext|amb)"), re.compile("temp")]
-_OTHER_AIR = re.compile("dew|wet|feel|indoor|inside|humid")
 _LEAST_READINGS = 10
 _MOST_KW = 1e9
 
@@ -77,22 +77,17 @@ class DemandRecord:
 
 def read_demand(settings: DemandFile, weather: WeatherFile) -> DemandRecord:
     """Each row goes to the nearest step. Rows that share one are averaged; a step with none is missing."""
-    table, times = open_series(settings, "data")
-    if not times:
-        raise InputError(
-            f"{table.name}: found no column of times. {table.listing()} Name one in data.time_column."
-        )
-    timeline = read_times(table, times, settings.date_order, settings.timezone)
-    notes = table.notes + timeline.notes
-    truth = table.column(settings.true_column) if settings.true_column else table.find("true_kw")
-    power = _power_column(table, settings, [*times, truth])
+    source = open_series(settings, "data")
+    table, timeline = source.table, source.timeline()
+    power, truth = _power_columns(source, settings)
     row_s = usual_step_s(timeline.seconds)
-    reading_kw = _kilowatts(table, power, settings, row_s)[timeline.rows]
+    reading_kw = _kilowatts(table, power, row_s)[timeline.rows]
     series = Series.of(table.name, "data", timeline, reading_kw)
+    notes = table.notes + timeline.notes
     start_s = series.locate(settings.start, settings.date_order) if settings.start else 0.0
     end_s = timeline.seconds[-1]
     if weather.file is None:
-        column = _ambient_column(table, weather, [*times, power, truth])
+        column = _ambient_column(source, weather, {each.index for each in (power, truth) if each})
         known_s = timeline.seconds[np.abs(table.numbers(column)[timeline.rows]) < 999]  # not NaN or -9999
         if not len(known_s) or known_s[0] >= end_s or known_s[-1] <= start_s:
             raise InputError(f"{table.name}: {table.title(column)} is empty beside the power. Fill it in.")
@@ -118,9 +113,9 @@ def read_demand(settings: DemandFile, weather: WeatherFile) -> DemandRecord:
         notes.append(f"{table.name}: {steps - read:,} of {steps:,} steps have no reading to correct by.")
     true_kw = None
     if truth is not None:
-        true_kw = _step_means(_kilowatts(table, truth, settings, row_s)[timeline.rows], slot, steps)
+        true_kw = _step_means(_kilowatts(table, truth, row_s)[timeline.rows], slot, steps)
         if np.isnan(true_kw).all():
-            raise InputError(f"{table.name}: {table.title(truth)} is empty. Fill it in, or remove it.")
+            raise InputError(f"{table.name}: {table.title(truth.index)} is empty. Fill it in, or remove it.")
     ambient = read_weather(weather, step_s, steps)
     notes += [note for note in ambient.notes if note not in notes]
     if weather.file != settings.file:
@@ -151,18 +146,31 @@ def _count_steps(name: str, span_s: float, step_s: float) -> int:
     return steps
 
 
-def _unit_in(header: str) -> str | None:
-    found = re.findall(r"(?<![a-z])[km]?wh?(?![a-z])", re.sub("(?<=[a-z]{2})(?=[KMW])", " ", header).lower())
-    return found[-1] if found else None
+def _power_columns(source: TimedTable, settings: DemandFile) -> tuple[Column, Column | None]:
+    """The measured power and any true demand. One that names no unit takes a unit given for the other."""
+    table = source.table
+    truth, true_unit = (
+        chosen(table, settings.true_column, "power")
+        if settings.true_column
+        else (table.find("true_kw"), None)
+    )
+    power, unit = (
+        chosen(table, settings.column, "power") if settings.column else (_likely_power(source, truth), None)
+    )
+
+    def column(role: str, index: int, own: str | None) -> Column:
+        found = own or settings.unit or unit_in(table.headers[index], "power") or unit or true_unit
+        return Column(role, index, "power", found)
+
+    return column("power_kw", power, unit), None if truth is None else column("true_kw", truth, true_unit)
 
 
-def _power_column(table: Table, settings: DemandFile, taken: list[int | None]) -> int:
-    if settings.column is not None:
-        return table.column(settings.column)
+def _likely_power(source: TimedTable, truth: int | None) -> int:
+    table = source.table
     if (named := table.find("power_kw")) is not None:
         return named
-    free = [column for column in range(len(table.headers)) if column not in taken]
-    with_unit = [column for column in free if _unit_in(table.headers[column])]
+    free = [column for column in source.others() if column != truth]
+    with_unit = [column for column in free if unit_in(table.headers[column], "power")]
     by_word = [column for column in with_unit or free if _POWER.search(key(table.headers[column]))]
     if len(by_word) != 1:
         raise InputError(
@@ -172,42 +180,39 @@ def _power_column(table: Table, settings: DemandFile, taken: list[int | None]) -
     return by_word[0]
 
 
-def _kilowatts(table: Table, column: int, settings: DemandFile, row_s: float) -> Floats:
-    unit = (settings.unit or _unit_in(table.headers[column]) or "").lower()
-    if not unit:
+def _kilowatts(table: Table, column: Column, row_s: float) -> Floats:
+    title, values = table.title(column.index), table.numbers(column.index)
+    if not column.unit:
         raise InputError(
-            f"{table.name}: {table.title(column)} has no unit. Set data.unit to W, kW or MW, "
+            f"{table.name}: {title} has no unit. Set data.unit to W, kW or MW, "
             "or to Wh, kWh or MWh for the energy of each row."
         )
-    values = table.numbers(column)
     if (huge := np.abs(values) > _MOST_KW).any():
         raise InputError(
-            f"{table.place(int(huge.argmax()))}: {table.title(column)} is {values[huge][0]:g}, which no "
+            f"{table.place(int(huge.argmax()))}: {title} is {values[huge][0]:g}, which no "
             "fleet draws. Correct it, or leave the cell empty."
         )
-    if not unit.endswith("h"):
-        return values * _KILO[unit]
     change = np.diff(values[~np.isnan(values)])
-    if len(change) >= _LEAST_READINGS and change.any() and ((change >= 0).all() or (change <= 0).all()):
+    one_way = len(change) >= _LEAST_READINGS and change.any() and ((change >= 0).all() or (change <= 0).all())
+    if one_way and UNITS["power"][column.unit].per_row:
         raise InputError(
-            f"{table.name}: {table.title(column)} only moves one way, like a meter's running total. "
+            f"{table.name}: {title} only moves one way, like a meter's running total. "
             "Give the energy of each row, or the power."
         )
-    return values * _KILO[unit[:-1]] * 3600 / (row_s or 1.0)
+    return values * (convert(np.ones(1), "power", column.unit, row_s or 1.0) / 1e3)
 
 
-def _ambient_column(table: Table, weather: WeatherFile, taken: list[int | None]) -> int:
+def _ambient_column(source: TimedTable, weather: WeatherFile, taken: set[int]) -> int:
+    table = source.table
     if weather.column is not None:
-        return table.column(weather.column)
-    names = {c: key(header) for c, header in enumerate(table.headers) if c not in taken}
-    for pattern in _AMBIENT:
-        found = [c for c, name in names.items() if pattern.search(name) and not _OTHER_AIR.search(name)]
-        if len(found) == 1:
-            return found[0]
-    raise InputError(
-        f"{table.name}: cannot tell which column holds the outdoor temperature. {table.listing()} "
-        "Name it with --column ambient_c=NAME (in a scenario, the key weather.column), or set weather.file."
-    )
+        return chosen(table, weather.column, "temperature")[0]
+    found = outdoor_columns(table, [c for c in source.others() if c not in taken], unnamed=False)
+    if len(found) != 1:
+        raise InputError(
+            f"{table.name}: cannot tell which column holds the outdoor temperature. {table.listing()} Name "
+            "it with --column ambient_c=NAME (in a scenario, the key weather.column), or set weather.file."
+        )
+    return found[0]
 
 
 def _noise_kw(reading_kw: Floats) -> float:

@@ -14,7 +14,8 @@ from aggregator import _limits
 from aggregator._errors import InputError
 from aggregator._settings import Section
 from aggregator.io._pandapower import from_pandapower
-from aggregator.io._table import Table, read_table
+from aggregator.io._reader import read_table
+from aggregator.io._table import Table
 from aggregator.io._text import decode, read_bytes
 from aggregator.io._values import is_missing, quoted
 from aggregator.loads._topology import Feeder, Supply, join

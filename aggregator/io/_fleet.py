@@ -8,7 +8,8 @@ import pandas as pd
 
 from aggregator import _limits
 from aggregator._errors import InputError
-from aggregator.io._table import Table, read_table
+from aggregator.io._reader import read_table
+from aggregator.io._table import Table
 from aggregator.io._values import quoted
 from aggregator.loads._fleet import OPTIONAL_COLUMNS, REQUIRED_COLUMNS, TEXT_COLUMNS, Fleet
 from aggregator.loads._topology import Feeder

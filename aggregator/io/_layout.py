@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from aggregator.io._rows import Row
-from aggregator.io._values import Kind, key, kind_of
+from aggregator.io._values import Kind, is_day_number, key, kind_of
 
 _UNIT = re.compile(
     r"[\[(].*[\])]|[°º]\s?[cf]|deg\.? ?[cf]|[cfks%-]|[km]?(w|wh|va|var)|sec|ms|min|h|hz|p\.?u\.?"
@@ -79,7 +79,7 @@ def _is_day_numbers(row: Row) -> bool:
     days = [cell for cell in row[1:] if cell]
     if not days or kind_of(row[0]) not in ("empty", "text"):
         return False
-    if not all(re.fullmatch(r"[34]\d{4}(\.0)?", day, re.ASCII) for day in days):
+    if not all(map(is_day_number, days)):
         return False
     return all(float(later) - float(day) == 1 for day, later in pairwise(days))
 

@@ -10,9 +10,11 @@ import numpy as np
 from aggregator._arrays import Floats
 from aggregator._errors import InputError
 from aggregator.identification._device_log import DeviceLog
-from aggregator.io._columns import Column, check_roles, check_temperature_units, find_column, named
+from aggregator.io._columns import Column, check_roles, find_column, named
+from aggregator.io._reader import read_table
 from aggregator.io._regular import WEATHER_BRIDGE_S, Grid, read_grid
-from aggregator.io._table import Table, read_table
+from aggregator.io._table import Table
+from aggregator.io._temperatures import check_temperature_units
 from aggregator.io._values import is_missing, key, kind_of, quoted
 
 _ROLES = ("time", "temperature_c", "ambient_c", "on", "heat_w", "on_NAME")

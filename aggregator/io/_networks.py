@@ -1,6 +1,5 @@
 """Heat networks: from TOML to a graph."""
 
-import os
 import re
 from pathlib import Path
 from typing import Any, Literal
@@ -12,7 +11,7 @@ from aggregator import _limits
 from aggregator._errors import InputError, suggest
 from aggregator._settings import Section, checked
 from aggregator.identification._network import LONG_WAVE, SOLAR, Gain, Network, Parameter, Product
-from aggregator.io._toml import read_toml
+from aggregator.io._toml import locate, read_toml
 from aggregator.io._values import quoted
 
 # A role's name ends in its unit.
@@ -85,13 +84,7 @@ class _File(Section):
 
 
 def network_path(name_or_path: str | Path) -> Path:
-    shipped = {path.stem: path for path in sorted(_FOLDER.glob("*.toml"))}
-    name = str(name_or_path)
-    if name.lower() in shipped:
-        return shipped[name.lower()]
-    if not os.path.exists(name) and not Path(name).suffix:
-        raise InputError(f"{name} is neither a file nor a shipped network. {suggest(name, shipped)}")
-    return Path(name)
+    return locate(name_or_path, {path.stem: path for path in sorted(_FOLDER.glob("*.toml"))}, "network")
 
 
 def read_network(name_or_path: str | Path) -> Network:

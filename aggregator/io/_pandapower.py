@@ -7,7 +7,7 @@ safe on a file from someone else. The tables needed here are ordinary JSON.
 import json
 import math
 from collections import Counter, defaultdict
-from typing import Any
+from typing import Any, NamedTuple
 
 import networkx as nx
 
@@ -38,6 +38,16 @@ _WINDINGS = (
     ("trafo3w", "t3", "mv_bus", "sn_mv_mva"),
     ("trafo3w", "t3", "lv_bus", "sn_lv_mva"),
 )
+
+
+class _Feed(NamedTuple):
+    """A winding or a source in service."""
+
+    bus: str
+    upstream_bus: str | None
+    rating_kw: float | None
+    name: str
+    unique: str  # its table and index, for where several share a name
 
 
 def from_pandapower(text: str, name: str, power_factor: float) -> Feeder:
@@ -90,19 +100,21 @@ def _feeder(net: dict[str, Elements], name: str, power_factor: float) -> Feeder:
             closed = bool(switch["closed"]) and connected(switch, "", 0, "bus", "element")
             join(graph, node(switch["bus"]), node(switch["element"]), closed)
 
-    found: list[
-        Any
-    ] = []  # bus, upstream bus, rating, the element's name, and a name that is sure to be unique
+    found: list[_Feed] = []
     for table, letter, side, rating in _WINDINGS:
         for index, trafo in net[table].items():
             if connected(trafo, letter, index, "hv_bus", side):
                 rating_kw = 1000 * power_factor * _number(trafo[rating]) * _number(trafo.get("parallel") or 1)
                 unique = f"{table} {index}" + f" {side[:2]}" * (table == "trafo3w")
-                found.append((node(trafo[side]), node(trafo["hv_bus"]), rating_kw or None, trafo, unique))
+                ends = node(trafo[side]), node(trafo["hv_bus"])
+                found.append(_Feed(*ends, rating_kw or None, str(trafo.get("name") or unique), unique))
     for table in ("ext_grid", "gen"):
         for index, source in net[table].items():
             if (table == "ext_grid" or source.get("slack")) and connected(source, "", index, "bus"):
-                found.append((node(source["bus"]), None, None, source, f"{table} {index}"))
+                unique = f"{table} {index}"
+                found.append(
+                    _Feed(node(source["bus"]), None, None, str(source.get("name") or unique), unique)
+                )
 
     load_buses, bus_load_kw = [], defaultdict[str, float](float)
     for table, powers in (("load", ["p_mw"]), ("asymmetric_load", ["p_a_mw", "p_b_mw", "p_c_mw"])):
@@ -115,28 +127,24 @@ def _feeder(net: dict[str, Elements], name: str, power_factor: float) -> Feeder:
     return Feeder(name, graph, _supplies(found), load_buses, dict(bus_load_kw), {}, aliases, notes)
 
 
-def _supplies(found: list[Any]) -> list[Supply]:
+def _supplies(found: list[_Feed]) -> list[Supply]:
     """Transformers onto one bus are one substation, which takes the name of the first."""
-    names = [str(element.get("name") or unique) for *_, element, unique in found]
-    uses = Counter(names)
+    uses = Counter(feed.name for feed in found)
     at_bus: dict[str, str] = {}
-    return [
-        Supply(
-            at_bus.setdefault(bus, name if uses[name] == 1 else f"{name} ({unique})"),
-            bus,
-            upstream,
-            rating_kw,
-        )
-        for name, (bus, upstream, rating_kw, _, unique) in zip(names, found, strict=True)
-    ]
+    for feed in found:
+        at_bus.setdefault(feed.bus, feed.name if uses[feed.name] == 1 else f"{feed.name} ({feed.unique})")
+    return [Supply(at_bus[feed.bus], feed.bus, feed.upstream_bus, feed.rating_kw) for feed in found]
 
 
 def _aliases(buses: Elements, file: str) -> tuple[dict[str, str], list[str]]:
     named = [(str(bus["name"]), str(index)) for index, bus in buses.items() if bus.get("name") is not None]
     uses, indices = Counter(name for name, _ in named), set(map(str, buses))
     clashes = [name for name, index in named if name in indices and name != index]
-    note = f"{file}: some buses are named with another's index, such as {{}}. A number means the index."
-    notes = [note.replace("{}", quoted(name)) for name in clashes[:1]]
+    notes = [
+        f"{file}: some buses are named with another's index, such as {quoted(name)}. "
+        "A number means the index."
+        for name in clashes[:1]
+    ]
     return {name: index for name, index in named if uses[name] == 1}, notes
 
 

@@ -10,16 +10,13 @@ from aggregator._errors import InputError
 from aggregator.io._clock import HOUR_S, usual_step_s
 from aggregator.io._stamps import DAY_S, Stamps, civil_s, parse_stamps
 from aggregator.io._table import Table
-from aggregator.io._values import key, quoted, words
+from aggregator.io._units import convert, unit_in
+from aggregator.io._values import key, quoted
 
-DateOrder = Literal["dmy", "mdy"]
 ORDER_CURE = "Give --date-order dmy or mdy (in a scenario, the key date_order)."
 
 SPREADSHEET_1970 = 25569
 """The day number that spreadsheets give to 1 January 1970."""
-_UNIT_S = {"ms": 1e-3, "millis": 1e-3, "milliseconds": 1e-3, "s": 1.0, "sec": 1.0, "secs": 1.0}
-_UNIT_S |= {"second": 1.0, "seconds": 1.0, "min": 60.0, "mins": 60.0, "minute": 60.0, "minutes": 60.0}
-_UNIT_S |= {"h": HOUR_S, "hr": HOUR_S, "hrs": HOUR_S, "hour": HOUR_S, "hours": HOUR_S, "days": DAY_S}
 
 
 @dataclass(frozen=True)
@@ -35,11 +32,11 @@ class Readings:
     notes: list[str] = field(default_factory=list)
 
 
-def _read_column(table: Table, column: int, date_order: str | None) -> Readings:
+def _read_column(table: Table, column: int, date_order: str | None, unit: str | None = None) -> Readings:
     """One column of dates, clock times or numbers."""
     cells = table.text(column)
     if table.kind(column) == "number":
-        return _from_numbers(table, column)
+        return _from_numbers(table, column, unit)
     stamps = parse_stamps(cells, lambda row: f"{table.place(row)}: {table.title(column)}")
     dated = stamps.year > 0
     offset_s = None if np.isnan(stamps.offset_s).all() else stamps.offset_s
@@ -58,29 +55,24 @@ def _read_column(table: Table, column: int, date_order: str | None) -> Readings:
     return replace(_settle_order(table, column, stamps, date_order), offset_s=offset_s)
 
 
-def read_columns(table: Table, columns: list[int], date_order: str | None) -> Readings:
-    """One column, or a column of dates and one of times of day."""
+def read_columns(table: Table, columns: list[int], date_order: str | None, unit: str | None) -> Readings:
+    """One column, or a column of dates and one of times of day. `unit` is that of bare numbers."""
     if len(columns) == 1:
-        return _read_column(table, columns[0], date_order)
-    dates, clocks = columns[:2][:: -1 if table.kind(columns[0]) == "clock" else 1]
-    clock = _read_column(table, clocks, None)
+        return _read_column(table, columns[0], date_order, unit)
+    dates, clocks = columns[:: -1 if table.kind(columns[0]) == "clock" else 1]
+    clock = _read_column(table, clocks, None, unit)
     clock_s, latest_s = clock.clock_s, np.nanmax(clock.clock_s, initial=0)
     if clock.kind == "elapsed" and latest_s <= 1:
         clock_s = np.round(clock_s * DAY_S)  # a spreadsheet's fractions of a day
-    is_clock = (
-        clock.kind == "clock" or latest_s <= 1 or (header_unit_s(table.headers[clocks]) and latest_s <= DAY_S)
-    )
-    if is_clock and len(columns) == 2 and table.kind(dates) == "date":
+    has_unit = unit or unit_in(table.headers[clocks], "time")
+    is_clock = clock.kind == "clock" or latest_s <= (DAY_S if has_unit else 1)
+    if is_clock and table.kind(dates) == "date":
         stamps = parse_stamps(table.text(dates), lambda row: f"{table.place(row)}: {table.title(dates)}")
         date = _settle_order(table, dates, replace(stamps, clock_s=clock_s), date_order)
         return replace(
             date, clock_s=np.where(np.isnan(clock_s), np.nan, date.clock_s), offset_s=clock.offset_s
         )
-    if (
-        is_clock
-        and len(columns) == 2
-        and (date := _from_numbers(table, dates, whole_days=True)).kind == "date"
-    ):
+    if is_clock and (date := _from_numbers(table, dates, None, whole_days=True)).kind == "date":
         return replace(date, clock_s=date.clock_s + clock_s)
     raise InputError(
         f"{table.name}: {' and '.join(map(table.title, columns))} are not a date and a time of "
@@ -126,8 +118,8 @@ def _settle_order(table: Table, column: int, stamps: Stamps, date_order: str | N
     raise InputError(f"{table.place(row)}: {example} could be day or month first. {ORDER_CURE}")
 
 
-def _from_numbers(table: Table, column: int, whole_days: bool = False) -> Readings:
-    """Bare numbers are seconds, unless their header or their size and spacing say otherwise."""
+def _from_numbers(table: Table, column: int, unit: str | None, whole_days: bool = False) -> Readings:
+    """Bare numbers are seconds, unless their unit or their size and spacing say otherwise."""
     values = table.numbers(column)
     known = values[~np.isnan(values)]
     if not len(known):
@@ -140,22 +132,17 @@ def _from_numbers(table: Table, column: int, whole_days: bool = False) -> Readin
     for per_second in (1.0, 1e3, 1e6, 1e9):
         if low >= 3e8 * per_second and high < 7e9 * per_second:
             return Readings("date", values / per_second, np.zeros(len(values)))
-    unit_s, is_date = header_unit_s(table.headers[column]), "date" in key(table.headers[column])
+    unit, is_date = unit or unit_in(table.headers[column], "time"), "date" in key(table.headers[column])
     # Days that step by seconds or minutes have endless decimals, and seconds have few.
     endless = step < 1 and np.abs(known * 100 - np.round(known * 100)).max() > 1e-4
     in_days = whole_days or is_date or (endless and (step > 0.01 or not _is_round(known)))
-    if unit_s in (None, DAY_S) and low >= SPREADSHEET_1970 and high < 80000 and in_days:
+    if unit in (None, "d") and low >= SPREADSHEET_1970 and high < 80000 and in_days:
         note = f"{table.name}: {table.title(column)} was read as spreadsheet day numbers."
         return Readings("date", _days_s(values - SPREADSHEET_1970, step), notes=[note])
-    if unit_s is None and low >= 0 and high <= 1 and endless and not _is_round(known):
+    if unit is None and low >= 0 and high <= 1 and endless and not _is_round(known):
         note = f"{table.name}: {table.title(column)} was read as fractions of a day."
         return Readings("clock", _days_s(values, step), notes=[note])
-    return Readings("elapsed", values * (unit_s or 1.0))
-
-
-def header_unit_s(header: str) -> float | None:
-    """The unit of time that a header names, in seconds."""
-    return next((_UNIT_S[word] for word in reversed(words(header)) if word in _UNIT_S), None)
+    return Readings("elapsed", convert(values, "time", unit))
 
 
 def _is_round(values: Floats) -> bool:

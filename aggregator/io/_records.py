@@ -10,10 +10,12 @@ from aggregator._arrays import Floats
 from aggregator._errors import InputError
 from aggregator.identification._building_record import BuildingRecord
 from aggregator.identification._network import AMBIENT, HUMIDITY, Network
-from aggregator.io._columns import Column, check_roles, check_temperature_units, find_column
+from aggregator.io._columns import Column, check_roles, find_column
 from aggregator.io._networks import QUANTITIES
+from aggregator.io._reader import read_table
 from aggregator.io._regular import WEATHER_BRIDGE_S, read_grid
-from aggregator.io._table import Table, read_table
+from aggregator.io._table import Table
+from aggregator.io._temperatures import check_temperature_units
 
 _ALIASES = {"temperature_c": ("T_int", "T_in", "Ti"), AMBIENT: ("T_ext", "T_out", "Ta")}
 _SHARED_ROLES = ("temperature_c", AMBIENT, "heat_w", "solar_wm2")

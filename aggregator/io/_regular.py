@@ -1,7 +1,7 @@
 """Puts a log's rows on a regular clock, and says what that left out."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,8 +9,9 @@ import numpy as np
 from aggregator import _limits
 from aggregator._arrays import Bools, Floats
 from aggregator._errors import InputError
-from aggregator.io._columns import UNITS, Column, named, without_glitches
+from aggregator.io._columns import Column, chosen
 from aggregator.io._table import Table
+from aggregator.io._temperatures import without_spikes
 from aggregator.io._times import Timeline, find_time_columns, read_times
 
 _HELD_STEPS = 4.5  # an input holds across up to three missing rows
@@ -40,7 +41,7 @@ class Grid:
         if empty := int(np.isnan(values).sum()):
             self.empty_cells[self.table.title(column.index)] = empty
         if column.quantity == "temperature":
-            return without_glitches(values, self.table.title(column.index), self.notes)
+            return without_spikes(values, self.table.title(column.index), self.notes)
         return values
 
     def sampled(self, values: Floats, bridge_s: float = 0.0) -> Floats:
@@ -117,18 +118,14 @@ def _longest_s(seconds: Floats) -> float:
 def read_grid(
     table: Table, given: Mapping[str, str | int], date_order: str | None, timezone: str | None
 ) -> Grid:
-    columns = find_time_columns(table)
+    columns, unit = find_time_columns(table), None
     if "time" in given:
-        column = named(table, "time", "time", given["time"])
-        if column.index not in (columns or []):  # else keep the date that goes with a time of day
-            columns = [column.index]
+        column, unit = chosen(table, given["time"], "time")
+        if column not in (columns or []):  # else keep the date that goes with a time of day
+            columns = [column]
     if not columns:
         raise InputError(f"{table.name}: no column of times. {table.listing()} Give --column time=NAME.")
-    timeline = read_times(table, columns, date_order, timezone)
-    if "time" in given and column.given and column.unit and timeline.kind == "elapsed":
-        span = float(np.ptp(table.numbers(column.index)[timeline.rows]))
-        scale = UNITS["time"][column.unit][1] * span / (timeline.seconds[-1] or 1.0)
-        timeline = replace(timeline, seconds=np.round(timeline.seconds * scale, 2))
+    timeline = read_times(table, columns, date_order, timezone, unit)
     if len(timeline.rows) < 2:
         raise InputError(
             f"{table.name}: too few rows: nothing can be estimated from one. Give a day or more."

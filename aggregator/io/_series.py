@@ -3,48 +3,20 @@
 import datetime as dt
 import re
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
-from pydantic import Field, field_validator
 
 from aggregator._arrays import Floats
 from aggregator._errors import InputError
-from aggregator._settings import Section
 from aggregator.io._clock import HOUR_S, usual_step_s
 from aggregator.io._readings import ORDER_CURE
 from aggregator.io._stamps import DAY_S, Stamps, civil_s, parse_stamp
-from aggregator.io._table import Table, read_table
-from aggregator.io._times import Timeline, find_time_columns, runs_on
+from aggregator.io._times import Timeline
 from aggregator.io._values import quoted
 
 _EPOCH = dt.datetime(1970, 1, 1)
 _SLACK_S = 1e-4  # so that 0.1 * 3 finds the sample at 0.3
-
-
-class SeriesFile(Section):
-    """The keys that every file of timed values has."""
-
-    file: str | None = None
-    start: str | None = None
-    column: str | None = Field(
-        None, description="The column of values, by name or by position from 1. Default: the only one."
-    )
-    time_column: str | None = Field(
-        None, description="The column of times, by name or by position from 1. Default: found by its look."
-    )
-    sheet: str | None = Field(None, description="The sheet of an .xlsx workbook.")
-    date_order: Literal["dmy", "mdy"] | None = Field(
-        None, description="Whether 01/02/2024 has the day (dmy) or the month (mdy) first."
-    )
-    timezone: str | None = Field(
-        None, description="The zone of the file's clock and of start, such as America/New_York."
-    )
-
-    @field_validator("start", mode="before")
-    @classmethod
-    def _toml_times_as_text(cls, value: Any) -> Any:
-        return str(value) if isinstance(value, dt.date | dt.time) else value
 
 
 @dataclass(frozen=True, eq=False)
@@ -210,46 +182,6 @@ class Series:
             )
         values = np.interp(times_s, self.seconds, self.values) if interpolate else self.values[before]
         return values, notes
-
-
-def open_series(settings: SeriesFile, section: str) -> tuple[Table, list[int]]:
-    """The file's table and its time columns, if it has any."""
-    if settings.file is None:
-        raise InputError(f"{section}.file is not set. Name a file.")
-    table = read_table(settings.file, sheet=settings.sheet)
-    if len(table.data_sheets) > 1:
-        raise InputError(
-            f"{table.name}: several sheets hold data: {', '.join(map(quoted, table.data_sheets[:20]))}. "
-            f"Name one in {section}.sheet."
-        )
-    if settings.time_column is not None:
-        return table, [table.column(settings.time_column)]
-    found = find_time_columns(table)
-    if found is None:
-        # With no name to go by, the time is the first column, if its numbers run on.
-        found = [c for c in number_columns(table, [])[:1] if len(table.headers) > 2] or [0]
-        if len(table.headers) < 2 or not runs_on(table, found[0]):
-            return table, []
-    elif not any(table.kind(c) in ("date", "clock") for c in range(len(table.headers)) if c not in found):
-        return table, found
-    titles = " and ".join(map(table.title, found))
-    table.notes.append(
-        f"{table.name}: the time was taken from {titles}. If that is wrong, set {section}.time_column."
-    )
-    return table, found
-
-
-def number_columns(table: Table, but: list[int]) -> list[int]:
-    """The columns that hold numbers, without those that only count the rows."""
-    found = [c for c in range(len(table.headers)) if c not in but and table.kind(c) == "number"]
-    return [column for column in found if not _counts_rows(table, column)] or found
-
-
-def _counts_rows(table: Table, column: int) -> bool:
-    cells = table.text(column)[:50].tolist()
-    if len(cells) < 4 or not all(cell.isdecimal() and len(cell) < 10 for cell in cells):
-        return False
-    return set(np.diff([int(cell) for cell in cells])) in ({1}, {-1})
 
 
 def _span(seconds: float) -> str:

@@ -9,11 +9,12 @@ from aggregator._arrays import Floats
 from aggregator._errors import InputError
 from aggregator.io._clock import usual_step_s
 from aggregator.io._readings import ORDER_CURE, SPREADSHEET_1970
-from aggregator.io._series import Sampled, Series, SeriesFile, number_columns, open_series
+from aggregator.io._series import Sampled, Series
+from aggregator.io._series_file import SeriesFile, TimedTable, open_series
 from aggregator.io._stamps import DAY_S, parse_stamps
 from aggregator.io._table import Table
-from aggregator.io._times import Timeline, read_times
-from aggregator.io._values import TEXT, key, kind_of, quoted
+from aggregator.io._times import Timeline
+from aggregator.io._values import TEXT, is_day_number, key, kind_of, quoted
 
 _ROUNDING = 1e-3  # how far past ±1 a value may lie and be clipped
 _LEAST_GAP_S = 60.0
@@ -50,14 +51,14 @@ class SignalFile(SeriesFile):
 
 def read_signal(settings: SignalFile, step_s: float, steps: int) -> Sampled:
     """The signal at `start + k * step_s`: the latest sample at or before that time."""
-    table, time_columns = open_series(settings, "signal")
-    timeline = _timeline(table, time_columns, settings)
+    source = open_series(settings, "signal")
+    table, timeline = source.table, _timeline(source, settings.sample_s)
     notes = list(timeline.notes)
-    days = [c for c, header in enumerate(table.headers) if c not in time_columns and _names_a_day(header)]
+    days = [c for c in source.others() if _names_a_day(table.headers[c])]
     if days and settings.column is None:
         series = _day_by_day(table, timeline, days, settings, notes)
     else:
-        values = _values(table, _value_column(table, time_columns, settings), settings, notes)
+        values = _values(table, _value_column(source), settings, notes)
         series = Series.of(table.name, "signal", timeline, values[timeline.rows])
     start_s = series.locate(settings.start, settings.date_order)
     times_s = start_s + step_s * np.arange(steps)
@@ -72,24 +73,18 @@ def read_signal(settings: SignalFile, step_s: float, steps: int) -> Sampled:
     return Sampled(values, f"{table.name} from {since}", table.notes + notes + series.notes + gaps)
 
 
-def _timeline(table: Table, columns: list[int], settings: SignalFile) -> Timeline:
-    if settings.sample_s is not None:
-        rows = np.arange(len(table))
-        seconds = rows * settings.sample_s
-        return Timeline(seconds, rows, None, [], "elapsed", seconds)
-    if not columns:
-        raise InputError(
-            f"{table.name}: found no column of times. {table.listing()} Name one in signal.time_column, "
-            "or give the time between rows as signal.sample_s."
-        )
-    return read_times(table, columns, settings.date_order, settings.timezone)
+def _timeline(source: TimedTable, sample_s: float | None) -> Timeline:
+    if sample_s is None:
+        return source.timeline(", or give the time between rows as signal.sample_s")
+    rows = np.arange(len(source.table))
+    return Timeline(rows * sample_s, rows, None, [], "elapsed", rows * sample_s)
 
 
-def _value_column(table: Table, time_columns: list[int], settings: SignalFile) -> int:
-    if settings.column is not None:
-        return table.column(settings.column)
-    others = [c for c in range(len(table.headers)) if c not in time_columns]
-    found = others if len(others) == 1 else number_columns(table, time_columns)
+def _value_column(source: TimedTable) -> int:
+    table = source.table
+    if source.settings.column is not None:
+        return table.column(source.settings.column)
+    found = source.value_columns()
     if len(found) > 1:
         found = [c for c in found if re.match("signal|value|reg[ad]|regulation", key(table.headers[c]))]
     if len(found) != 1:
@@ -123,7 +118,7 @@ def _values(table: Table, column: int, settings: SignalFile, notes: list[str]) -
 
 
 def _names_a_day(header: str) -> bool:
-    return kind_of(header) == "date" or bool(re.fullmatch(r"[34]\d{4}(\.0)?", header, re.ASCII))
+    return kind_of(header) == "date" or is_day_number(header)
 
 
 def _day_by_day(

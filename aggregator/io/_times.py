@@ -83,6 +83,7 @@ def read_times(
     cols: int | Sequence[int],
     date_order: str | None = None,
     timezone: str | None = None,
+    unit: str | None = None,
 ) -> Timeline:
     """Read one column of times, or a column of dates and one of clock times.
 
@@ -91,7 +92,7 @@ def read_times(
     if date_order not in (None, "dmy", "mdy"):
         raise InputError(f"The date order is {quoted(str(date_order))}, but must be dmy or mdy.")
     columns = [int(c) for c in np.atleast_1d(cols)]
-    read = read_columns(table, columns, date_order)
+    read = read_columns(table, columns, date_order, unit)
     notes = list(read.notes)
     rows = np.flatnonzero(~np.isnan(read.clock_s))
     if not len(rows):

@@ -11,10 +11,8 @@ from pydantic import BaseModel
 
 from aggregator import _limits
 from aggregator._errors import InputError, suggest
-from aggregator._settings import Schema, Section, checked, keys_of
+from aggregator._settings import Schema, checked, keys_of
 from aggregator.io._text import read_text
-
-__all__ = ["Section"]
 
 _VERSION = 1
 _PACKAGE = Path(__file__).parents[1]
@@ -27,12 +25,13 @@ def shipped() -> dict[str, Path]:
     return dict(sorted((path.stem, path) for path in folder.glob("*.toml")))
 
 
-def locate(name_or_path: str | Path) -> Path:
-    name, known = str(name_or_path), shipped()
-    if name in known:
-        return known[name]
+def locate(name_or_path: str | Path, known: Mapping[str, Path], kind: str) -> Path:
+    """A shipped file by its name, or else the path as given."""
+    name = str(name_or_path)
+    if name in known or (name.lower() in known and not os.path.isfile(name)):
+        return known[name.lower()]
     if not os.path.exists(name) and not Path(name).suffix:
-        raise InputError(f"{name} is neither a file nor a shipped scenario. {suggest(name, known)}")
+        raise InputError(f"{name} is neither a file nor a shipped {kind}. {suggest(name, known)}")
     return Path(name)
 
 
@@ -59,7 +58,7 @@ def load_settings(
     Every key called `file` is made absolute: from the scenario's folder, or for an override from the
     working folder. An empty text, or None, puts a key back to its default.
     """
-    path = locate(name_or_path)
+    path = locate(name_or_path, shipped(), "scenario")
     values = _anchored(flatten(read_toml(path)), path.parent)
     if not values:
         raise InputError(f"{path}: is empty. Start from a shipped one: aggregator scenarios lfc > mine.toml")
@@ -78,7 +77,7 @@ def load_settings(
     given = {key: _typed(value, fields.get(key)) for key, value in flatten(overrides or {}).items()}
     values |= _anchored(given, Path.cwd())
     values = {key: value for key, value in values.items() if value is not None and not _is_empty(value)}
-    place = path.name if str(name_or_path) in shipped() else str(path)
+    place = path.name if path in shipped().values() else str(path)
     return checked(schema, _nest(values, place), place, given)
 
 

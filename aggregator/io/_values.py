@@ -43,23 +43,14 @@ def key(name: str) -> str:
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
-def words(header: str) -> list[str]:
-    """The words of `timeMs`, `time_ms` or `Time (ms)`, in lower case."""
-    spaced = re.sub("(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKC", header))
-    return re.findall("[a-z]+", spaced.lower())
-
-
-def temperature_unit(header: str) -> str | None:
-    """C, F or K, if a header such as `Outdoor (°F)`, `ambient_c` or `tempF` names one."""
-    for word in reversed(words(header)):
-        if found := re.fullmatch("(?:deg(?:rees?)?|temp|tmp|o)?(c|f|k|celsius|fahrenheit|kelvin)", word):
-            return found[1][0].upper()
-    return None
-
-
 def quoted(cell: str) -> str:
     """A user's text for a message: short, and with control characters escaped."""
     return repr(cell if len(cell) <= 40 else cell[:40] + "...")
+
+
+def is_day_number(cell: str) -> bool:
+    """Whether a header may be a date that lost its format, such as 45322."""
+    return bool(re.fullmatch(r"[34]\d{4}(\.0)?", cell, re.ASCII))
 
 
 def is_missing(cell: str) -> bool:

@@ -40,6 +40,18 @@ def test_units_come_from_the_headers(tmp_path, header, per_kw, ambient):
     np.testing.assert_allclose([record.reading_kw, record.ambient_c], [POWER_KW, AMBIENT_C])
 
 
+def test_each_column_keeps_the_unit_given_with_it(tmp_path):
+    rows = [
+        f"{k},{p / 1e3},{a * 1.8 + 32},{p}" for k, (p, a) in enumerate(zip(POWER_KW, AMBIENT_C, strict=True))
+    ]
+    (tmp_path / "d.csv").write_text("\n".join(["t,P,air,true_kw", *rows]))
+    settings = DemandFile(file=str(tmp_path / "d.csv"), column="P:MW", time_column="t:min")
+    record = read_demand(settings, WeatherFile(column="air:°F"))
+    assert record.step_s == 60
+    np.testing.assert_allclose([record.reading_kw, record.true_kw], [POWER_KW, POWER_KW])
+    np.testing.assert_allclose(record.ambient_c, AMBIENT_C)
+
+
 def test_a_european_export_newest_first_reads_the_same(tmp_path):
     rows = [row.replace(",", ";").replace(".", ",") for row in rows_of()[::-1]]
     record = read(tmp_path, "Feeder 7\n\nTime;POWER_KW;Ambient_C", rows, encoding="utf-16")

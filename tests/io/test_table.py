@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from aggregator import _limits
 from aggregator._errors import InputError
-from aggregator.io._table import read_table
+from aggregator.io._reader import read_table
 
 
 @pytest.fixture

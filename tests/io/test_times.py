@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from aggregator._errors import InputError
-from aggregator.io._table import read_table
+from aggregator.io._reader import read_table
 from aggregator.io._times import find_time_columns, read_times
 
 
