@@ -4,7 +4,19 @@ The names in `__all__` are the public interface. Modules that start with an unde
 """
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:  # so that editors and type checkers know the names
+    from aggregator._errors import InputError as InputError
+    from aggregator.control._aggregator import Aggregator as Aggregator
+    from aggregator.io._fleet import read_fleet as read_fleet
+    from aggregator.loads._fleet import Fleet as Fleet
+    from aggregator.loads._thermostat import Broadcast as Broadcast
+    from aggregator.studies._compare import compare as compare
+    from aggregator.studies._demand import run_demand as run_demand
+    from aggregator.studies._identify import identify_building as identify_building
+    from aggregator.studies._identify import identify_device as identify_device
+    from aggregator.studies._run import run_scenario as run_scenario
 
 __version__ = "0.1.0"
 

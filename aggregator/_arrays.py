@@ -15,9 +15,8 @@ Ints = NDArray[np.integer[Any]]
 def numbers(name: str, value: ArrayLike) -> Floats:
     """An argument as floats. It may be the caller's own array, so neither keep it nor change it."""
     try:
-        if hasattr(value, "iloc") and hasattr(
-            value, "to_numpy"
-        ):  # pandas, whose own missing value is no float
+        # pandas's own missing value is no float.
+        if hasattr(value, "iloc") and hasattr(value, "to_numpy"):
             value = value.to_numpy(dtype=float, na_value=np.nan)
         return np.asarray(value, dtype=float)
     except (TypeError, ValueError):

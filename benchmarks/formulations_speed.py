@@ -4,7 +4,7 @@ import numpy as np
 from _common import arguments, hardware, print_table
 from _runs import SHORT, regd
 
-from aggregator.report._studies import solver_table
+from aggregator.report._solvers import solver_table
 from aggregator.studies._run import load_case
 from aggregator.studies._solvers import methods_for, record_windows, replay
 

@@ -10,7 +10,7 @@ from aggregator.identification._device_filters import METHODS
 from aggregator.identification._device_log import Windows
 from aggregator.identification._device_model import to_rates, to_theta
 from aggregator.identification._device_tracking import plan_for, track
-from aggregator.identification._series import score
+from aggregator.identification._record import score
 from aggregator.io._logs import read_log
 
 CHANGE = 8000  # the step at which the paper takes the water out

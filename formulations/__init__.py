@@ -4,7 +4,13 @@ The names in `__all__` are the public interface. Modules that start with an unde
 """
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:  # so that editors and type checkers know the names
+    from formulations._fixed_share import FixedShare as FixedShare
+    from formulations._fixed_share import WeightRule as WeightRule
+    from formulations._kalman import KalmanCorrection as KalmanCorrection
+    from formulations._mirror_descent import MirrorDescent as MirrorDescent
 
 # Loaded on first use, so that a MILP worker never imports CVXPY.
 _HOMES = {

@@ -1,7 +1,5 @@
 """A parametrised CVXPY problem that is compiled once and solved many times."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -9,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse
 
-from formulations._matrices import Floats
+from formulations._arrays import Floats
 
 ConvexSolver = Literal["clarabel", "osqp", "scs", "highs"]
 

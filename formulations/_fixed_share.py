@@ -1,7 +1,5 @@
 """The weight update of Fixed Share and the MMKF (Ledva et al., eqs. 7, 11, 22 and 23)."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,8 +8,8 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from formulations._arrays import Floats
 from formulations._convex import ConvexSolver, Program, check_solver
-from formulations._matrices import Floats
 
 _WORST_LOSS = 1e100  # stands for inf and NaN, and can be added up for ever
 _WORST_COST = 30.0  # a weight below exp(-30) is beneath any solver's tolerance

@@ -1,15 +1,14 @@
 """The Kalman correction as a convex program (Ledva et al., eqs. 4-5)."""
 
-from __future__ import annotations
-
 import math
 
 import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from formulations._arrays import Floats
 from formulations._convex import ConvexSolver, Program, check_solver
-from formulations._matrices import Floats, innovation, square_root, stacked, times, vectors
+from formulations._matrices import innovation, square_root, stacked, times, vectors
 
 
 class KalmanCorrection:

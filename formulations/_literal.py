@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from pyomo.core import ConcreteModel, Constraint, Objective
 
+from formulations._arrays import Floats
 from formulations._milp import Milp, Posed, add_meter, meter_data, signed, total
 from formulations._mld import add_mld, mld_data
-from formulations._window import Fit, Floats, Window
+from formulations._window import Fit, Window
 
 
 def pose_literal(window: Window) -> Posed:

@@ -1,13 +1,9 @@
 """Checks and factors for the stacks of small matrices that the convex programs take."""
 
-from __future__ import annotations
-
-from typing import Any
-
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-Floats = NDArray[np.floating[Any]]
+from formulations._arrays import Floats
 
 
 def vectors(name: str, value: ArrayLike) -> Floats:

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from pyomo.core import ConcreteModel, Constraint, NonNegativeReals, Param, Var
 
-from formulations._window import FAR, Fit, Floats, Window, is_soft
+from formulations._arrays import Floats
+from formulations._window import FAR, Fit, Window, is_soft
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,5 @@
 """Dynamic Mirror Descent (Ledva et al., eqs. 9-10)."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -11,8 +9,9 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from formulations._arrays import Floats
 from formulations._convex import ConvexSolver, Program, check_solver
-from formulations._matrices import Floats, innovation, square_root, stacked, times, vectors
+from formulations._matrices import innovation, square_root, stacked, times, vectors
 
 Loss = Literal["squared", "mahalanobis", "huber"]
 Divergence = Literal["euclidean", "mahalanobis", "entropic"]

@@ -8,13 +8,12 @@ A path is an integer whose bit j is the mode at step j.
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from formulations._arrays import Floats, Ints
 from formulations._compiled import inner, kernel
 from formulations._piecewise import carry, minimum, new_table
-from formulations._window import FAR, MARGIN, Floats, Window
+from formulations._window import FAR, MARGIN, Window
 
-Ints = NDArray[np.int64]
 BEAM = 128  # partial paths kept per load and step; the one inexact part, and reported when it binds
 
 

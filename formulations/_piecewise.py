@@ -6,8 +6,8 @@ piece's left end and slope, closed by the right end.
 
 import numpy as np
 
+from formulations._arrays import Floats
 from formulations._compiled import inner
-from formulations._window import Floats
 
 
 @inner

@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from formulations._arrays import Floats, Ints
 from formulations._compiled import inner, kernel
-from formulations._paths import Ints
-from formulations._window import Floats
 
 _TIE = 1e-6
 _ROOT_ROUNDS = np.int64(40)  # typed, so that `_ascend` is compiled once and not for each value
@@ -19,8 +18,9 @@ _PROBED = 400  # probing is quadratic, so above this many paths it is left to th
 
 
 class Choice(NamedTuple):
-    """Pick one path per load, to minimise Σ cost + m3 Σ|v| + m6 |past_error + Σv|, v = residual − Σ
-    change.
+    """Pick one path per load, to minimise Σ cost + m3 Σ|v| + m6 |past_error + Σv|.
+
+    The meter's errors are v = residual − Σ change.
     """
 
     load: Ints  # ascending

@@ -5,10 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 from pyomo.core import Binary, ConcreteModel, Constraint, Objective, Var
 
+from formulations._arrays import Floats, Ints
 from formulations._milp import Milp, Posed, add_meter, meter_data
-from formulations._paths import Ints, fit_paths, list_paths
+from formulations._paths import fit_paths, list_paths
 from formulations._screening import Choice, screen, undominated
-from formulations._window import Fit, Floats, Window, is_soft
+from formulations._window import Fit, Window, is_soft
 
 _MOST_PATHS = 256
 

@@ -1,11 +1,11 @@
 """One substation's estimation problem (Vrettos et al., eqs. 10–15), as arrays."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.floating[Any]]
+from formulations._arrays import Floats
 
 # A MILP has no strict inequality, so an estimate keeps this far, in σw, from an edge that decides its mode.
 MARGIN = 0.01
@@ -55,9 +55,7 @@ def is_soft(window: Window) -> bool:
 
 
 def obeys_thermostat(window: Window, fit: Fit) -> bool:
-    """Check rounded modes against eq. 2 itself, since a big-M constraint leaks within a solver's
-    tolerance.
-    """
+    """Check rounded modes against eq. 2 itself, since a big-M row leaks within a solver's tolerance."""
     on, hold = window.was_on, window.hold
     for j in range(len(window.reading)):
         x = fit.x[:, j]

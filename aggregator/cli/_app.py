@@ -11,7 +11,7 @@ import typer
 
 from aggregator import __version__
 from aggregator._errors import InputError
-from aggregator.cli._common import warn
+from aggregator.cli._printing import warn
 
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None

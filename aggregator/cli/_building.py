@@ -1,16 +1,12 @@
-"""`aggregator building`"""
+"""`aggregator building`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
-from aggregator._errors import InputError
-from aggregator.cli._common import Json, Out, print_json, print_table, progress, say, warn
-from aggregator.cli._log_options import Columns, DateOrder, Timezone
-
-if TYPE_CHECKING:
-    from aggregator.identification._building import BuildingFit
+from aggregator.cli._options import Columns, DateOrder, Json, Out, Timezone
+from aggregator.cli._printing import point_to_report, print_json, print_table, progress, say, warn
 
 
 def command(
@@ -28,7 +24,7 @@ def command(
     date_order: DateOrder = None,
     timezone: Timezone = None,
     out: Out = None,
-    json: Json = False,
+    as_json: Json = False,
 ) -> None:
     """Learn a building's heat network from its record.
 
@@ -40,23 +36,26 @@ def command(
     from aggregator.io._columns import parse_columns
     from aggregator.io._networks import network_path, read_network
     from aggregator.io._records import read_record
-    from aggregator.io._results import Output, json_text
+    from aggregator.io._results import Output, csv_text, json_text
     from aggregator.io._text import read_text
-    from aggregator.report._building import PARAMETER_HEADERS, headline, page, parameter_rows
+    from aggregator.report._building import PARAMETER_HEADERS, building_page, headline, parameter_rows
 
     check_options(method, prefilter_hz)
     graph, source = read_network(network), read_text(network_path(network))
     record = read_record(file, graph, parse_columns(column or []), date_order, timezone)
-    output = Output(out) if out else None
-    if out and (out / "timeseries.csv").resolve() == file.resolve():
-        raise InputError(f"{file} would be replaced by the results. Choose another --out folder.")
+    output = Output(out, [file]) if out else None
     with progress("Filtering") as show:
         fit = fit_building(record, graph, method, prefilter_hz, show)
     summary = fit.summary()
     if output:
-        files = {"summary.json": json_text(summary), "report.html": page(fit, summary)}
-        output.write({**files, "timeseries.csv": _timeseries(fit), "network.toml": source})
-    if json:
+        files = {
+            "summary.json": json_text(summary),
+            "report.html": building_page(fit, summary),
+            "timeseries.csv": csv_text(fit.timeseries()),
+            "network.toml": source,
+        }
+        warn(output.write(files))
+    if as_json:
         print_json(summary)
     else:
         for note in summary["notes"]:
@@ -65,19 +64,5 @@ def command(
         print_table(PARAMETER_HEADERS, parameter_rows(summary))
         say("")
         print_table(("", ""), headline(summary).items())
-        if out:
-            say(f"Wrote the results to {out}. Open {out / 'report.html'}.")
+        point_to_report(out)
     warn(f"{record.name}: {text}" for text in summary["warnings"])
-
-
-def _timeseries(fit: "BuildingFit") -> str:
-    import numpy as np
-    import pandas as pd
-
-    from aggregator.io._results import csv_text
-
-    model, estimates = fit.model, fit.estimates
-    times_s = (fit.first + np.arange(len(estimates.z))) * fit.record.step_s
-    columns = ["time_s", *(f"{node}_c" for node in model.states), *model.network.parameters]
-    values = np.column_stack([times_s, estimates.temperature_c.round(4), model.values(estimates.z)])
-    return csv_text(pd.DataFrame(values, columns=columns))

@@ -6,7 +6,8 @@ from typing import Annotated
 import typer
 
 from aggregator._errors import InputError
-from aggregator.cli import _common as common
+from aggregator.cli._options import Json, Out, Scenario, Set, Signal, overrides
+from aggregator.cli._printing import point_to_report, print_json, print_table, progress, say, warn
 
 
 class _Part(StrEnum):
@@ -15,7 +16,7 @@ class _Part(StrEnum):
 
 
 def command(
-    scenario: common.Scenario,
+    scenario: Scenario,
     score: Annotated[float, typer.Option(help="The score that a run must reach, up to 1.")] = 0.75,
     part: Annotated[_Part, typer.Option(help="Which score that is.")] = _Part.composite,
     share: Annotated[float, typer.Option(help="The share of runs that must reach it, up to 1.")] = 0.9,
@@ -24,10 +25,10 @@ def command(
     ] = 3,
     seeds: Annotated[int, typer.Option(min=1, help="Seeds for each, counted from the scenario's own.")] = 2,
     max_band: Annotated[float, typer.Option(help="The largest band to try.")] = 1.0,
-    set_: common.Set = None,
-    signal: common.Signal = None,
-    out: common.Out = None,
-    as_json: common.Json = False,
+    set_: Set = None,
+    signal: Signal = None,
+    out: Out = None,
+    as_json: Json = False,
 ) -> None:
     """Find the largest band at which the fleet earns a PJM score.
 
@@ -38,35 +39,29 @@ def command(
 
     from aggregator.io._results import Output, csv_text, json_text
     from aggregator.io._scenario import load_scenario
-    from aggregator.report import _studies as report
-    from aggregator.studies._capacity import capacity
+    from aggregator.io._toml import input_files
+    from aggregator.report._capacity import capacity_headline, capacity_page, capacity_rule, capacity_table
+    from aggregator.studies._capacity import Requirement, capacity
 
     for name, value, most in (("--score", score, 1), ("--share", share, 1), ("--max-band", max_band, 100)):
         if not 0 < value <= most:
             raise InputError(f"{name} is {value:g}, but must be above 0 and at most {most}.")
-    settings = load_scenario(scenario, common.overrides(set_, signal))
-    with common.progress("Runs") as show:
-        sizes = {"hours": hours, "seeds": seeds}
-        result = capacity(
-            settings,
-            required=score,
-            share=share,
-            part=part.value,
-            **sizes,
-            max_band=max_band,
-            folder=out,
-            progress=show,
-        )
+    settings = load_scenario(scenario, overrides(set_, signal))
+    with progress("Runs") as show:
+        result = capacity(settings, Requirement(score, part.value, share), hours, seeds, max_band, out, show)
     if out:
-        bands = csv_text(pd.DataFrame(result["bands"]).drop(columns="errors"))
-        page = report.capacity_page(result, settings).html()
-        Output(out).write({"summary.json": json_text(result), "bands.csv": bands, "report.html": page})
-    common.warn(result["warnings"])
+        files = {
+            "summary.json": json_text(result),
+            "bands.csv": csv_text(pd.DataFrame(result["bands"]).drop(columns="errors")),
+            "report.html": capacity_page(result, settings),
+        }
+        warn(Output(out, input_files(scenario, settings)).write(files))
+    warn(result["warnings"])
     if as_json:
-        common.print_json(result)
+        print_json(result)
         return
-    common.say(report.capacity_rule(result))
-    common.print_table(["", ""], report.capacity_headline(result).items())
+    say(capacity_rule(result))
+    print_table(["", ""], capacity_headline(result).items())
     print()
-    common.print_table(*report.capacity_table(result))
-    common.point_to_report(out)
+    print_table(*capacity_table(result))
+    point_to_report(out)

@@ -5,11 +5,12 @@ from typing import Annotated
 import typer
 
 from aggregator._errors import InputError
-from aggregator.cli import _common as common
+from aggregator.cli._options import Json, Out, Scenario, Set, Signal, listed, overrides
+from aggregator.cli._printing import point_to_report, print_json, print_table, progress, say, warn
 
 
 def command(
-    scenario: common.Scenario,
+    scenario: Scenario,
     vary: Annotated[
         list[str] | None,
         typer.Option(
@@ -18,10 +19,10 @@ def command(
         ),
     ] = None,
     seeds: Annotated[int, typer.Option(min=1, help="How many seeds, counted from the scenario's own.")] = 10,
-    set_: common.Set = None,
-    signal: common.Signal = None,
-    out: common.Out = None,
-    as_json: common.Json = False,
+    set_: Set = None,
+    signal: Signal = None,
+    out: Out = None,
+    as_json: Json = False,
 ) -> None:
     """Compare settings on paired seeds, with 95% intervals.
 
@@ -29,33 +30,32 @@ def command(
     run, so that the same command resumes after an interruption. Exits with 1 if every run fails.
     """
     from aggregator.io._results import Output, csv_text, json_text
-    from aggregator.io._toml import parse_overrides, to_toml
-    from aggregator.report._studies import comparison_page, comparison_tables
+    from aggregator.io._toml import input_files, parse_overrides, to_toml
+    from aggregator.report._compare import comparison_page, comparison_tables
     from aggregator.studies._compare import compare
 
     texts = parse_overrides(vary or [], "--vary")
     if len(texts) < len(vary or []):
         raise InputError("--vary names one key twice. List all of its values once, with commas between.")
-    varied = {key: common.listed(f"--vary {key}", text) for key, text in texts.items()}
-    with common.progress("Runs") as show:
-        comparison = compare(scenario, varied, seeds, common.overrides(set_, signal), out=out, progress=show)
-    common.warn(comparison.warnings)
+    varied = {key: listed(f"--vary {key}", text) for key, text in texts.items()}
+    with progress("Runs") as show:
+        comparison = compare(scenario, varied, seeds, overrides(set_, signal), out=out, progress=show)
+    warn(comparison.warnings)
     if not any(entry["runs"] for entry in comparison.table):
         raise typer.Exit(1)
     if out:
-        files = {"summary.json": json_text(comparison.table), "runs.csv": csv_text(comparison.runs)}
-        Output(out).write(
-            files
-            | {
-                "report.html": comparison_page(comparison).html(),
-                "scenario.toml": to_toml(comparison._scenario),
-            }
-        )
+        files = {
+            "summary.json": json_text(comparison.table),
+            "runs.csv": csv_text(comparison.runs),
+            "report.html": comparison_page(comparison),
+            "scenario.toml": to_toml(comparison._scenario),
+        }
+        warn(Output(out, input_files(scenario, comparison._scenario)).write(files))
     if as_json:
-        common.print_json(comparison.table)
+        print_json(comparison.table)
         return
-    common.say(f"Means with 95% intervals, paired by seed. Signal: {'; '.join(comparison.signals)}")
+    say(f"Means with 95% intervals, paired by seed. Signal: {'; '.join(comparison.signals)}")
     for table in comparison_tables(comparison).values():
         print()
-        common.print_table(*table)
-    common.point_to_report(out)
+        print_table(*table)
+    point_to_report(out)

@@ -1,21 +1,20 @@
 """`aggregator run`."""
 
-from collections.abc import Iterator
-from typing import Annotated, Any
+from collections.abc import Iterable
+from typing import Annotated
 
 import typer
 
-from aggregator.cli import _common as common
-
-_PIECE = 50_000  # rows of CSV made at a time
+from aggregator.cli._options import Json, Out, Scenario, Set, Signal, overrides
+from aggregator.cli._printing import point_to_report, print_json, print_table, progress, say, warn
 
 
 def command(
-    scenario: common.Scenario,
-    set_: common.Set = None,
-    signal: common.Signal = None,
-    out: common.Out = None,
-    as_json: common.Json = False,
+    scenario: Scenario,
+    set_: Set = None,
+    signal: Signal = None,
+    out: Out = None,
+    as_json: Json = False,
     restart: Annotated[
         bool, typer.Option("--restart", help="Discard an unfinished run in the --out folder.")
     ] = False,
@@ -25,44 +24,38 @@ def command(
     With --out, writes report.html, summary.json, timeseries.csv and scenario.toml. A run that was
     interrupted resumes from its checkpoint when the same command is given again.
     """
-    from aggregator.io._results import Output, json_text
-    from aggregator.io._toml import to_toml
+    from aggregator.io._results import Output, csv_pieces, json_text
+    from aggregator.io._toml import input_files, to_toml
     from aggregator.report._run import headline, run_page, solves_in_words
     from aggregator.studies._recording import discard_checkpoint
     from aggregator.studies._run import SERIES, load_case, simulate
 
-    case = load_case(scenario, common.overrides(set_, signal))
-    output = Output(out) if out else None
-    with common.progress("Running") as show:
+    case = load_case(scenario, overrides(set_, signal))
+    output = Output(out, input_files(scenario, case.scenario)) if out else None
+    with progress("Running") as show:
         run = simulate(case, show, out, restart)
     summary = run.summary
     if output:
-        files = {
+        files: dict[str, Iterable[str]] = {
             "summary.json": json_text(summary),
             "scenario.toml": to_toml(case.scenario),
-            "report.html": run_page(run).html(),
+            "report.html": run_page(run),
+            "timeseries.csv": csv_pieces(run.rows[SERIES]),
         }
-        output.write({**files, "timeseries.csv": _pieces(run.rows[SERIES])})
+        warn(output.write(files))
         discard_checkpoint(output.folder)
-    common.warn(summary["warnings"])
+    warn(summary["warnings"])
     if as_json:
-        common.print_json(summary)
+        print_json(summary)
         return
-    common.say(
+    say(
         f"{summary['loads']:,} loads ({summary['fleet']}) at {summary['substations']:,} substations, "
         f"estimator {summary['estimator']}"
     )
-    common.say(f"Signal: {summary['signal']}. Weather: {summary['weather']}.")
+    say(f"Signal: {summary['signal']}. Weather: {summary['weather']}.")
     steps = f"{summary['step_ms']['p50']:.1f} median, {summary['step_ms']['p99']:.1f} p99"
     rows = headline(summary) | {"Step time (ms)": steps, "Wall time (s)": summary["wall_s"]}
-    common.print_table(["", ""], rows.items())
+    print_table(["", ""], rows.items())
     if summary["solves"]["total"]:
-        common.say(solves_in_words(summary["solves"]))
-    common.point_to_report(out)
-
-
-def _pieces(frame: Any) -> Iterator[str]:
-    from aggregator.io._results import csv_text
-
-    for begin in range(0, len(frame), _PIECE):
-        yield csv_text(frame.iloc[begin : begin + _PIECE], header=not begin)
+        say(solves_in_words(summary["solves"]))
+    point_to_report(out)

@@ -6,13 +6,14 @@ from typing import Annotated
 import typer
 
 from aggregator._errors import InputError, suggest
-from aggregator.cli import _common as common
+from aggregator.cli._options import Json, Out
+from aggregator.cli._printing import print_json, print_table
 
 
 def command(
     name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="Print this scenario's TOML.")] = None,
-    out: common.Out = None,
-    as_json: common.Json = False,
+    out: Out = None,
+    as_json: Json = False,
 ) -> None:
     """List the shipped scenarios, or print one."""
     from aggregator.io._results import Output
@@ -23,7 +24,7 @@ def command(
         if name not in texts:
             raise InputError(f"There is no shipped scenario {name}. {suggest(name, texts)}")
         texts = {name: texts[name]}
-    listed = [
+    entries = [
         {"name": key, "description": text.partition("\n")[0].lstrip("# ")} for key, text in texts.items()
     ]
     if out:
@@ -34,8 +35,8 @@ def command(
                 )
         Output(out).write({f"{key}.toml": text for key, text in texts.items()})
     if as_json:
-        common.print_json({**listed[0], "toml": texts[name]} if name else listed)
+        print_json({**entries[0], "toml": texts[name]} if name else entries)
     elif name:
         sys.stdout.buffer.write(texts[name].encode())  # TOML is UTF-8, whatever the terminal is
     else:
-        common.print_table(["Name", "What it is"], [list(entry.values()) for entry in listed])
+        print_table(["Name", "What it is"], [list(entry.values()) for entry in entries])

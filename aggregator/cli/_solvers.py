@@ -8,7 +8,8 @@ import typer
 
 from aggregator import _limits
 from aggregator._errors import InputError, suggest
-from aggregator.cli import _common as common
+from aggregator.cli._options import Json, Out, Scenario, Set, Signal, listed, overrides
+from aggregator.cli._printing import point_to_report, print_json, print_table, progress, say, warn
 
 
 class _Format(StrEnum):
@@ -17,7 +18,7 @@ class _Format(StrEnum):
 
 
 def command(
-    scenario: common.Scenario,
+    scenario: Scenario,
     solvers: Annotated[
         str, typer.Option(metavar="A,B", help="Solvers, by Pyomo's names.")
     ] = "highs,scip,cbc,glpk",
@@ -35,10 +36,10 @@ def command(
         Path | None, typer.Option(metavar="DIR", help="Write each window as a model file.")
     ] = None,
     export_format: Annotated[_Format, typer.Option(help="The kind of model file.")] = _Format.mps,
-    set_: common.Set = None,
-    signal: common.Signal = None,
-    out: common.Out = None,
-    as_json: common.Json = False,
+    set_: Set = None,
+    signal: Signal = None,
+    out: Out = None,
+    as_json: Json = False,
 ) -> None:
     """Time solvers and formulations on the same MHSE windows.
 
@@ -47,37 +48,38 @@ def command(
     import pandas as pd
 
     from aggregator.io._results import Output, csv_text, json_text
-    from aggregator.report._studies import solver_notes, solver_page, solver_table
+    from aggregator.io._toml import input_files
+    from aggregator.report._solvers import solver_notes, solver_page, solver_table
     from aggregator.studies import _solvers as study
     from aggregator.studies._run import load_case
 
-    forms = list(dict.fromkeys(common.listed("--formulations", formulations)))
+    forms = list(dict.fromkeys(listed("--formulations", formulations)))
     if unknown := [form for form in forms if form not in ("literal", "tight")]:
         raise InputError(
             f"--formulations: there is no {unknown[0]}. {suggest(unknown[0], ['literal', 'tight'])}"
         )
-    case = load_case(scenario, common.overrides(set_, signal))
-    methods = study.methods_for(case, common.listed("--solvers", solvers), forms, not always_solve)
-    output, exported = (Output(folder) if folder else None for folder in (out, export))
-    with common.progress("Recording") as show:
+    case = load_case(scenario, overrides(set_, signal))
+    methods = study.methods_for(case, listed("--solvers", solvers), forms, not always_solve)
+    inputs = input_files(scenario, case.scenario)
+    output, exported = (Output(folder, inputs) if folder else None for folder in (out, export))
+    with progress("Recording") as show:
         recorded = study.record_windows(case, windows, show)
     if exported:
         study.export(recorded, forms, export_format.value, exported)
-    with common.progress("Solving") as show:
+    with progress("Solving") as show:
         trial = study.replay(recorded, methods, show)
     if output:
-        output.write(
-            {
-                "summary.json": json_text(trial.table),
-                "solvers.csv": csv_text(pd.DataFrame(trial.table).drop(columns="statuses")),
-                "solves.csv": csv_text(trial.solves),
-                "report.html": solver_page(trial, case.scenario, case.signal_label).html(),
-            }
-        )
-    common.warn([*case.inputs.notes, *solver_notes(trial)])
+        files = {
+            "summary.json": json_text(trial.table),
+            "solvers.csv": csv_text(pd.DataFrame(trial.table).drop(columns="statuses")),
+            "solves.csv": csv_text(trial.solves),
+            "report.html": solver_page(trial, case.scenario, case.signal_label),
+        }
+        warn(output.write(files))
+    warn([*case.inputs.notes, *solver_notes(trial)])
     if as_json:
-        common.print_json(trial.table)
+        print_json(trial.table)
         return
-    common.say(f"Signal: {case.signal_label}")
-    common.print_table(*solver_table(trial))
-    common.point_to_report(out)
+    say(f"Signal: {case.signal_label}")
+    print_table(*solver_table(trial))
+    point_to_report(out)

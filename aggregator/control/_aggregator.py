@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from aggregator._archive import damaged, read_archive, write_archive
-from aggregator._arrays import Bools, Floats, Ints, numbers, one_per
+from aggregator._arrays import Bools, Floats, Ints, numbers
 from aggregator._errors import InputError
 from aggregator._settings import checked
 from aggregator._state import Stateful, nested, within
@@ -37,6 +37,8 @@ from aggregator.loads._thermostat import (
     tightened,
 )
 from aggregator.solving._outcome import summarise
+
+_STALE_STEPS = 90  # a report this late is worth no more than the estimate that it replaces
 
 
 class Aggregator(Stateful):
@@ -79,15 +81,7 @@ class Aggregator(Stateful):
             Options, options | {"solver": solver, "workers": workers, "seed": seed}, "Aggregator"
         )
         self._fleet, meters = fleet, len(fleet.substations)
-        self._noise = {
-            "process_noise_c": one_per(
-                "process_noise_c", _arguments.in_order(process_noise_c, fleet.load), len(fleet), "load", 0
-            )
-        }
-        if measurement_noise_kw is not None:
-            given = _arguments.in_order(measurement_noise_kw, fleet.substations)
-            given = one_per("measurement_noise_kw", given, meters, "substation", 0)
-            self._noise["measurement_noise_kw"] = given
+        self._noise = _arguments.noise(process_noise_c, measurement_noise_kw, fleet)
         self._span_c, self._lockout = span_c(fleet), lockout_steps(fleet, self._options.step_s)
         self._rated_kw = fleet._by_substation(fleet.rated_kw)
         self._history = History(meters, self._options.step_s)
@@ -127,15 +121,9 @@ class Aggregator(Stateful):
             self._fleet, self._history, temperature_c, on, age_steps, ambient_c, substation_kw
         )
         fleet, knowledge = self._fleet, self._knowledge
-        knowledge.setpoint_c, knowledge.responsive = (
-            _arguments.updated(
-                "setpoint_c", _arguments.in_order(setpoint_c, fleet.load), knowledge.setpoint_c
-            ),
-            _arguments.updated(
-                "opted_out", _arguments.in_order(opted_out, fleet.load), 1.0 - knowledge.responsive
-            )
-            == 0,
-        )
+        setpoint_c = _arguments.updated("setpoint_c", setpoint_c, knowledge.setpoint_c, fleet)
+        opted_out = _arguments.updated("opted_out", opted_out, 1.0 - knowledge.responsive, fleet)
+        knowledge.setpoint_c, knowledge.responsive = setpoint_c, opted_out == 0
         expected = (self._expected_on, self._expected_held) if self._history.now else None
         report = knowledge.read(rows, self._history, expected)
         self._model, self._bias_kw = knowledge.model()
@@ -144,7 +132,9 @@ class Aggregator(Stateful):
         self._expected_held = np.where(report.age == 0, report.held, self._expected_held)
         if self._fusion:
             # A late report has been run forward by the model, which lets some error back in.
-            renewed = np.where(report.age >= 0, np.maximum(1 - report.age / 90, 0), 0) * fleet.rated_kw
+            renewed = (
+                np.where(report.age >= 0, np.maximum(1 - report.age / _STALE_STEPS, 0), 0) * fleet.rated_kw
+            )
             self._fusion.reset(fleet._by_substation(renewed) / self._rated_kw)
         self._reported = True
 
@@ -160,9 +150,8 @@ class Aggregator(Stateful):
     @property
     def solves(self) -> dict[str, Any]:
         """Counts of MHSE windows by outcome, the reasons for any fallback, and failed convex solves."""
-        return summarise(self._estimator.solves) | {
-            "convex_fallback": self._fusion.fallbacks if self._fusion else 0
-        }
+        convex = self._fusion.fallbacks if self._fusion else 0
+        return summarise(self._estimator.solves) | {"convex_fallback": convex}
 
     def loads(self) -> pd.DataFrame:
         """What is believed of each load: its parameters now, and its state as the last step estimated it."""

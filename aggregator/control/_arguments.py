@@ -16,18 +16,26 @@ from aggregator.control._knowledge import Rows
 from aggregator.loads._fleet import Fleet
 
 
-def in_order(value: Any, names: Collection[str]) -> Any:
+def _in_order(value: Any, names: Collection[str]) -> Any:
     """A Series, or a DataFrame's columns, in the fleet's order if it is labelled with exactly these names."""
     labels = value.axes[-1] if isinstance(value, pd.Series | pd.DataFrame) else None
-    if (
-        labels is None
-        or isinstance(labels, pd.RangeIndex)
-        or len(labels) != len(names)
-        or not labels.is_unique
-    ):
+    if labels is None or isinstance(labels, pd.RangeIndex):
+        return value
+    if len(labels) != len(names) or not labels.is_unique:
         return value
     places = labels.astype(str).get_indexer(list(names))
     return value if (places < 0).any() else value.take(places, axis=value.ndim - 1)
+
+
+def noise(process_c: ArrayLike, meter_kw: ArrayLike | None, fleet: Fleet) -> dict[str, Floats]:
+    """The noise levels that were given, under the names of their arguments."""
+    given = {"process_noise_c": (process_c, fleet.load.tolist(), "load")}
+    if meter_kw is not None:
+        given["measurement_noise_kw"] = (meter_kw, fleet.substations, "substation")
+    return {
+        name: one_per(name, _in_order(value, names), len(names), thing, 0)
+        for name, (value, names, thing) in given.items()
+    }
 
 
 def report(
@@ -41,7 +49,7 @@ def report(
 ) -> Rows:
     """`Aggregator.report`'s arguments, beside the aggregator's own record of the same intervals."""
     temperatures, modes = _report_rows(
-        in_order(temperature_c, fleet.load), in_order(on, fleet.load), len(fleet)
+        _in_order(temperature_c, fleet.load), _in_order(on, fleet.load), len(fleet)
     )
     if np.mean(temperatures[-1] - fleet.setpoint_c > 25) > 0.5:
         warnings.warn("Most temperatures lie far above their set-points. Are they in °C?", stacklevel=3)
@@ -50,9 +58,9 @@ def report(
     interval = history.now - age - np.arange(len(modes), 0, -1)
     sent, outside_c, readings_kw = history.at(interval)
     if ambient_c is not None:
-        outside_c = _ambient_rows(in_order(ambient_c, fleet.load), len(modes), len(fleet))
+        outside_c = _ambient_rows(_in_order(ambient_c, fleet.load), len(modes), len(fleet))
     if substation_kw is not None:
-        substation_kw = in_order(substation_kw, fleet.substations)
+        substation_kw = _in_order(substation_kw, fleet.substations)
         readings_kw = _rows_of("substation_kw", substation_kw, len(fleet.substations), "substations")
         if len(readings_kw) != len(modes):
             raise InputError(f"substation_kw has {len(readings_kw)} rows, but the report has {len(modes)}.")
@@ -93,7 +101,7 @@ def _report_rows(temperature_c: ArrayLike, on: ArrayLike, loads: int) -> tuple[F
 
 
 def ambient(ambient_c: ArrayLike, fleet: Fleet) -> Floats:
-    array = one_per("ambient_c", in_order(ambient_c, fleet.load), len(fleet), "load", -273.15)
+    array = one_per("ambient_c", _in_order(ambient_c, fleet.load), len(fleet), "load", -273.15)
     if array.max() > 70:
         warnings.warn("ambient_c is above 70. Is it in °C?", stacklevel=4)
     return array
@@ -103,7 +111,7 @@ def readings(substation_kw: ArrayLike | None, names: list[str]) -> Floats:
     substations = len(names)
     if substation_kw is None:
         return np.full(substations, np.nan)
-    array = np.atleast_1d(numbers("substation_kw", in_order(substation_kw, names)))
+    array = np.atleast_1d(numbers("substation_kw", _in_order(substation_kw, names)))
     if array.shape != (substations,):
         raise InputError(
             f"substation_kw has shape {array.shape}, but needs one reading for each of the {substations} "
@@ -129,11 +137,11 @@ def _ambient_rows(ambient_c: ArrayLike, steps: int, loads: int) -> Floats:
     return np.broadcast_to(array, (steps, np.atleast_1d(array).shape[-1]))
 
 
-def updated(name: str, value: ArrayLike | None, old: Floats) -> Floats:
+def updated(name: str, value: ArrayLike | None, old: Floats, fleet: Fleet) -> Floats:
     """A setting of each load, which stays as it was where it is NaN or not given."""
     if value is None:
         return old
-    new = numbers(name, value)
+    new = numbers(name, _in_order(value, fleet.load))
     if new.shape != old.shape or np.isinf(new).any():
         raise InputError(
             f"{name} has shape {new.shape}, but takes one finite value per load ({len(old)}), or NaN."

@@ -4,7 +4,7 @@ import numpy as np
 
 from aggregator._arrays import Floats, Ints
 from aggregator._state import Stateful
-from aggregator.loads._thermostat import LONG_AGO, is_locked, next_mode
+from aggregator.loads._thermostat import held_after, is_locked, next_mode
 
 _METER_MEMORY = 2000  # steps
 _DRIFT_MEMORY = 270  # short, so that errors from before the parameters were learnt fade
@@ -120,7 +120,8 @@ class Misses(Stateful):
 
         `doubt` is each SOC's possible error.
         """
-        held, counts = np.ones(soc.shape[1], dtype=np.int64), np.zeros(2)
+        held: Ints = np.ones(soc.shape[1], dtype=np.int64)
+        counts = np.zeros(2)
         for k in range(1, len(soc)):
             (threshold, increase), was_on = sent[k], on[k - 1] > 0.5
             if not np.isnan(threshold):
@@ -132,7 +133,7 @@ class Misses(Stateful):
                     & (next_mode(soc[k - 1], was_on, *band) != was_on)
                 )
                 counts += told.sum(), (told & (on[k] == on[k - 1])).sum()
-            held = np.where(on[k] == on[k - 1], np.minimum(held + 1, LONG_AGO), 1)
+            held = held_after(held, on[k] == on[k - 1])
         self._sums = 0.9 * self._sums + counts
 
     def learnt(self) -> float:

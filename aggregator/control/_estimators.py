@@ -15,14 +15,12 @@ def open_estimator(fleet: Fleet, model: Model, options: Options) -> Estimator:
 
     build = partial(_build, options.model_copy(update={"workers": 0}))
     return Remote(
-        fleet, options.step_s, model, build, options.scheduler, options.deadline_s or 0.8 * options.step_s
+        fleet, options.step_s, model, build, options.scheduler, options.deadline_for(options.step_s)
     )
 
 
 def _build(options: Options, fleet: Fleet, model: Model, numbers: Ints | None) -> Estimator:
-    """Imports wait until here, so that nobody loads Pyomo or Numba for an estimator that has no use for
-    them.
-    """
+    """Imports wait until here, so that only an estimator that needs Pyomo or Numba loads it."""
     if options.estimator == "mhse":
         from aggregator.estimation._mhse import Mhse
 

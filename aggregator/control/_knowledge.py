@@ -15,9 +15,10 @@ from aggregator.estimation._interface import Model, Report
 from aggregator.identification._learner import FleetLearner
 from aggregator.loads._fleet import Fleet
 from aggregator.loads._presets import classes_of
-from aggregator.loads._thermal import next_temperature, surroundings, theta_of
+from aggregator.loads._thermal import next_temperature, step_gain_c, surroundings, theta_of
 from aggregator.loads._thermostat import LONG_AGO, Broadcast, lockout_steps, soc_of, span_c
 
+_NEVER = -(2**62)
 _RECENT = 64  # steps of a report that any estimator looks back on
 _CHUNK = 90  # a long history is learnt in pieces, each judged by the model that came before it
 _SAMPLE = 4000  # loads enough to count missed broadcasts on
@@ -50,9 +51,7 @@ class Knowledge(Stateful):
         self._fleet, self._options, self._theta = fleet, options, theta_of(fleet, options.step_s)
         self.setpoint_c, self.responsive = fleet.setpoint_c.copy(), np.ones(len(fleet), dtype=bool)
         self.sensor_step_c = options.sensor_step_c or 0.0
-        self._reported_at = np.full(
-            len(fleet), -(2**62)
-        )  # the step at which each load's state was last known
+        self._reported_at = np.full(len(fleet), _NEVER)  # the step of each load's last known state
         self._reported_c = np.full(len(fleet), np.nan)
         self._learner = None
         if options.learning != "off":
@@ -74,13 +73,13 @@ class Knowledge(Stateful):
         return Model(*loads, noise_kw, correlation, self._misses.learnt()), bias_kw
 
     def read(self, rows: Rows, history: History, last: tuple[Bools, Ints] | None) -> Report:
-        gain_c = np.abs((1 - self._theta[:, 0]) * self._theta[:, 1])
+        gain_c = np.abs(step_gain_c(self._theta))
         widest_c = 1.5 + self.sensor_step_c + 5 * gain_c + 20 * self._drift.learnt()
         rows = replace(rows, temperature_c=without_glitches(rows.temperature_c, widest_c))
         if self._options.sensor_step_c is None and (found := rounding_step(rows.temperature_c)) is not None:
             self.sensor_step_c = found
         if history.now == 0:  # reports from before the first step have no place in time, so none overlaps
-            self._reported_at[:] = -(2**62)
+            self._reported_at[:] = _NEVER
         residual_c = self._learn(rows)
         if self._options.learn_noise:
             self._calibrate(rows)
@@ -91,11 +90,8 @@ class Knowledge(Stateful):
         before_c = np.where(self._reported_at == rows.interval[0], self._reported_c, np.nan)
         first = max(int(np.isnan(before_c).all()), self._first_new(rows))
         residual_c: Floats = np.zeros((1, len(self._fleet)))
-        if (
-            self._learner
-            and len(rows.interval) == first == 1
-            and rows.interval[0] > self._reported_at.max() >= 0
-        ):
+        lone_row = len(rows.interval) == first == 1 and rows.interval[0] > self._reported_at.max() >= 0
+        if self._learner and lone_row:
             _cannot_learn(
                 "A report of one row, long after the last,", "Send the history since the last report."
             )
@@ -108,9 +104,7 @@ class Knowledge(Stateful):
             on = np.where(old, np.nan, on) if old.any() else on
             ambient_c = self._around(rows.ambient_c[part])
             residual_c, theta = np.empty(on.shape), np.asfortranarray(self.theta)
-            for k in range(
-                len(on)
-            ):  # a row at a time stays in the cache, which is much faster for a large fleet
+            for k in range(len(on)):  # one row stays in the cache, which is much faster for a large fleet
                 residual_c[k] = path_c[k + 1] - next_temperature(theta, path_c[k], on[k], ambient_c[k])
             if self._learner and np.isnan(ambient_c[-1]).all() and begin + _CHUNK >= len(rows.interval):
                 _cannot_learn("History from before the first step", "Give its ambient_c.")
@@ -123,7 +117,7 @@ class Knowledge(Stateful):
     def _first_new(self, rows: Rows) -> int:
         """The first row that tells of any load something that an earlier report did not."""
         sending = ~np.isnan(rows.temperature_c).all(axis=0)
-        return int(np.searchsorted(rows.interval, self._reported_at[sending].min(initial=2**62)))
+        return int(np.searchsorted(rows.interval, self._reported_at[sending].min(initial=-_NEVER)))
 
     def _calibrate(self, rows: Rows) -> None:
         fleet, new = self._fleet, slice(self._first_new(rows), None)

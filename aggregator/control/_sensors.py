@@ -17,9 +17,7 @@ def without_glitches(temperature_c: Floats, widest_c: Floats) -> Floats:
 
 
 def rounding_step(temperature_c: Floats) -> float | None:
-    """The step that every change in a history is a multiple of; 0 if there is none, None if it cannot
-    tell.
-    """
+    """The step of which every change is a multiple: 0 if there is none, and None if it cannot be told."""
     changes = np.abs(np.diff(temperature_c[:, :500], axis=0))
     changes = changes[~np.isnan(changes)]
     moves = changes[changes > 1e-9]

@@ -15,9 +15,10 @@ from aggregator._state import Stateful
 from aggregator.estimation import _particles as kernel
 from aggregator.estimation._interface import Estimate, Model, Report, Response
 from aggregator.loads._fleet import Fleet
-from aggregator.loads._thermal import next_temperature
+from aggregator.loads._thermal import next_temperature, step_gain_c
 from aggregator.loads._thermostat import LONG_AGO, Broadcast, band_of, lockout_steps, soc_of, span_c
 
+_KEY_SPACING = np.uint64(0xD1342543DE82EF95)  # sets the loads' random keys far apart
 MEMORY = 40  # steps of readings in use; twice as many gained nothing
 _LEAST_METER_NOISE = 0.1  # of the substation's mean rating: particles are too few to trust a meter further
 
@@ -34,11 +35,8 @@ class Belief(Stateful):
         self.solve_s: list[float] = []
         count, meters = len(fleet), len(fleet.substations)
         self._span_c, self._lockout = span_c(fleet), lockout_steps(fleet, step_s)
-        self._typical_kw = fleet._by_substation(fleet.rated_kw) / np.bincount(fleet._meter)
         self._all = np.arange(count)
-        self._keys = (self._all if numbers is None else numbers).astype(np.uint64) * np.uint64(
-            0xD1342543DE82EF95
-        )
+        self._keys = (self._all if numbers is None else numbers).astype(np.uint64) * _KEY_SPACING
         rng, length = np.random.default_rng([seed, 0xBE11EF]), kernel.DRAWS + kernel.PARTICLES
         normal = rng.standard_normal(length)
         self._draws = np.array(
@@ -77,10 +75,10 @@ class Belief(Stateful):
         fleet, model, slots = self._fleet, self.model, self._slots()
         self._readings[:, slots[-1]] = substation_kw
         surprise_kw = np.nan_to_num(self._readings - self._mean_kw, nan=1e30)
-        noise = np.stack([model.meter_noise_kw, _LEAST_METER_NOISE * self._typical_kw], axis=1) ** 2
+        noise = np.stack([model.meter_noise_kw, _LEAST_METER_NOISE * fleet._typical_kw], axis=1) ** 2
         echo = model.meter_correlation ** np.arange(MEMORY, dtype=float)
         alpha = kernel.regress(
-            self._covariance, surprise_kw, slots, noise, echo, 2 * self._typical_kw, self._factor
+            self._covariance, surprise_kw, slots, noise, echo, 2 * fleet._typical_kw, self._factor
         )
         heard = model.responsive * (1.0 - model.miss_rate)
         soc, on, *response = kernel.weigh(self._cloud(), alpha, slots, fleet.rated_kw, fleet._meter, heard)
@@ -142,7 +140,7 @@ class Belief(Stateful):
         empty_c = model.setpoint_c - span / 2
         physics = np.empty((len(span), 5), dtype=np.float32)
         physics[:, 0] = decay
-        physics[:, 1] = (1 - decay) * model.theta[:, 1] / span
+        physics[:, 1] = step_gain_c(model.theta) / span
         physics[:, 2] = (next_temperature(model.theta, empty_c, 0.0, ambient_c) - empty_c) / span
         physics[:, 3] = model.process_noise_c / span
         physics[:, 4] = np.where(model.responsive, model.miss_rate, 2.0)

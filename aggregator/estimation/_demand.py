@@ -10,6 +10,7 @@ from scipy.signal import lfilter
 
 from aggregator._arrays import Floats
 from aggregator._errors import InputError
+from aggregator._progress import Progress, silent
 from aggregator.estimation._demand_settings import Algorithms
 from aggregator.estimation._experts import Forecasts, follow, scheduled
 from aggregator.estimation._markov import MarkovModel
@@ -58,7 +59,7 @@ def estimate_demand(
     fixed: Models,
     fine: Models,
     settings: Algorithms,
-    progress: Callable[[int, int], None] = lambda done, total: None,
+    progress: Progress = silent,
 ) -> DemandEstimates:
     """Run every algorithm but the exponential average."""
     done = count(1)

@@ -12,8 +12,8 @@ from aggregator.estimation._interface import Estimate, Model, Report, by_substat
 from aggregator.estimation._mhse_settings import MhseSettings, method_of, weights_of
 from aggregator.estimation._predictor import Predictor
 from aggregator.loads._fleet import Fleet
-from aggregator.loads._thermal import next_temperature
-from aggregator.loads._thermostat import LONG_AGO, Broadcast, band_of, tightened
+from aggregator.loads._thermal import next_temperature, step_gain_c
+from aggregator.loads._thermostat import LONG_AGO, Broadcast, band_of, held_after, tightened
 from aggregator.solving._outcome import Outcome, count
 from aggregator.solving._pool import Lost, cores, open_pool
 from aggregator.solving._solve import backend
@@ -47,9 +47,8 @@ class Mhse(Predictor):
         super().__init__(fleet, step_s, model)
         self._fleet, self._horizon = fleet, settings.horizon
         self._method, self._settings, self._shares_meter = method_of(settings), settings, shares_meter
-        self._deadline_s = settings.deadline_s or 0.8 * step_s
+        self._deadline_s = settings.deadline_for(step_s)
         self._order, self._bounds = by_substation(fleet._meter)
-        self._typical_kw = fleet._by_substation(fleet.rated_kw) / np.diff(self._bounds)
         self.on_batch: Callable[[Batch], None] | None = None  # for a study that records windows
 
         shape, meters = (self._horizon, len(fleet)), (self._horizon, len(fleet.substations))
@@ -131,8 +130,8 @@ class Mhse(Predictor):
         A load with a newer one sits still until it.
         """
         fleet, model, unit_c, horizon = self._fleet, self.model, self._unit_c(), self._horizon
-        unit_kw = np.maximum(model.meter_noise_kw, _LEAST_METER_NOISE * self._typical_kw)
-        weights = weights_of(self._settings, self._typical_kw / unit_kw, self._shares_meter)
+        unit_kw = np.maximum(model.meter_noise_kw, _LEAST_METER_NOISE * fleet._typical_kw)
+        weights = weights_of(self._settings, fleet._typical_kw / unit_kw, self._shares_meter)
         first, loads, step = self._first_open(), np.arange(len(fleet)), np.arange(horizon)[:, None]
         settled, begin = step < first, horizon - steps[fleet._meter]
         was_on, held = (
@@ -147,7 +146,7 @@ class Mhse(Predictor):
         reported, room = self._age <= horizon, np.sort(self._room_c / unit_c[:, None], axis=1)
         exact = reported & (room[:, 0] == room[:, 1])
         anchor = weights["m4"][fleet._meter] * (~exact & ((step < horizon - 1) | (step == first)))
-        gain = (1 - model.theta[:, 0]) * model.theta[:, 1] / unit_c
+        gain = step_gain_c(model.theta) / unit_c
         calm_c = next_temperature(model.theta, self._path_c, 0.0, self._ambient_c)
         drift = (calm_c - np.roll(self._path_c, -1, axis=0)) / unit_c
         low, high = (
@@ -215,6 +214,6 @@ class Mhse(Predictor):
         for j in range(first.min(), self._horizon):
             self._was_on[j] = on = np.where(j > first, on, self._was_on[j])
             self._was_held[j] = held = np.where(j > first, held, self._was_held[j])
-            on, held = self._modes[j], np.where(self._modes[j] == on, np.minimum(held + 1, LONG_AGO), 1)
+            on, held = self._modes[j], held_after(held, self._modes[j] == on)
         now_c = next_temperature(self.model.theta, self._path_c[-1], on, self._ambient_c[-1])
         self._set(open_[-1], now_c, on, held)

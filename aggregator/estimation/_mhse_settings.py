@@ -40,6 +40,9 @@ class MhseSettings(Section):
     )
     free_loads: int = Field(32, ge=1, description="Most loads that one `tight` MILP leaves undecided.")
 
+    def deadline_for(self, step_s: float) -> float:
+        return self.deadline_s or 0.8 * step_s
+
 
 def weights_of(settings: MhseSettings, rated: Floats, shares_meter: bool) -> dict[str, Any]:
     """m1 to m6, for substations whose mean ratings are `rated` times their σv.
@@ -49,8 +52,7 @@ def weights_of(settings: MhseSettings, rated: Floats, shares_meter: bool) -> dic
     weights: dict[str, Any] = {"m1": 1e8, "m2": 1.0, "m3": 1.0, "m4": 1.0, "m5": 1.0, "m6": 1.0}
     if settings.weights == "tuned":
         # A wrong mode costs a Gaussian meter ½ rated² a step, and the 1-norm only m3 × rated. So m3
-        # follows rated.
-        # Under a fine meter, more m3 or less m4 buys only solve time.
+        # follows rated. Under a fine meter, more m3 or less m4 buys only solve time.
         meter = np.minimum(1.9 * rated, 5 / rated)
         if shares_meter:
             meter *= 0.6  # fused feedback acts on the same readings, which must not count twice

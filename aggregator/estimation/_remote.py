@@ -23,21 +23,19 @@ from aggregator.solving._outcome import Outcome, count
 Build = Callable[[Fleet, Model, Ints], Estimator]
 _SET_UP_S = 600.0  # a worker's first estimator may have to compile its loops
 _LOST = "its worker was lost"
+_NO_CALL = ("",)  # only delivers what is queued
 _RESIDENTS: dict[str, Estimator] = {}  # on a worker
 
 
 def _serve(request: tuple[str, list[tuple[Any, ...]]]) -> tuple[Any, Counter[str], list[float]]:
-    """On a worker: make these calls on one resident estimator.
-
-    Returns the last one's result, and its solves.
-    """
+    """On a worker: make these calls on one estimator. Returns the last one's result, and the solves."""
     token, calls = request
     result = None
     for name, *arguments in calls:
         if name == "build":
             _evict(token.rpartition("/")[0] + "/")  # any earlier life of the same shard
             _RESIDENTS[token] = arguments[0](*arguments[1:])
-        else:
+        elif name:
             result = getattr(_RESIDENTS[token], name)(*arguments)
     solves, _RESIDENTS[token].solves = _RESIDENTS[token].solves, Counter()
     return result, solves, _RESIDENTS[token].solve_s
@@ -61,9 +59,7 @@ class _Shard:
 
 
 class Remote(Predictor):
-    """Follows the workers' estimates with a predictor, which stands in for a lost worker and seeds its
-    successor.
-    """
+    """Follows the workers' estimates with a predictor, which covers a lost worker and seeds the next."""
 
     def __init__(
         self, fleet: Fleet, step_s: float, model: Model, build: Build, address: str, deadline_s: float
@@ -149,7 +145,7 @@ class Remote(Predictor):
             for k in np.unique(part)
         ]
         self._rehouse(resume=False)
-        self._ask(lambda shard: ("__sizeof__",), _SET_UP_S)  # any call carries the queued one
+        self._ask(lambda shard: _NO_CALL, _SET_UP_S)
 
     def _rehouse(self, resume: bool) -> None:
         """Give each shard that has no worker the least busy one, starting from the predictor's state."""
@@ -159,10 +155,8 @@ class Remote(Predictor):
         for shard in homeless:
             busy = Counter(other.worker for other in self._shards)
             shard.worker = min(threads, key=lambda worker: busy[worker] / threads[worker])
-            shard.token, model = (
-                f"{self._name}/{shard.loads[0]}/{uuid.uuid4().hex}",
-                self.model.take(shard.loads, shard.substations),
-            )
+            shard.token = f"{self._name}/{shard.loads[0]}/{uuid.uuid4().hex}"
+            model = self.model.take(shard.loads, shard.substations)
             shard.queued = [("build", self._build, self._fleet._take(shard.loads), model, shard.loads)]
             if resume:
                 shard.queued.append(("report", self._as_report().take(shard.loads), model))

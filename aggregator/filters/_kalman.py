@@ -53,11 +53,7 @@ def predict(belief: Gaussian, transition: Floats, noise: Floats, drive: Floats |
 
 
 def update(
-    belief: Gaussian,
-    reading: Floats,
-    observation: Floats,
-    noise: Floats,
-    offset: Floats | float = 0.0,
+    belief: Gaussian, reading: Floats, observation: Floats, noise: Floats, offset: Floats | float = 0.0
 ) -> Correction:
     """Correct by a reading y = C x + offset + w, with w ~ N(0, noise)   (eqs. 6 and 7)."""
     cross = product(belief.covariance, observation.swapaxes(-1, -2))

@@ -4,22 +4,17 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from aggregator._arrays import Floats
 from aggregator._errors import InputError, suggest
-from aggregator.identification._building_filter import (
-    Estimates,
-    Noise,
-    Progress,
-    estimate,
-    fit_drift,
-    fit_noise,
-)
-from aggregator.identification._building_offline import OfflineFit, Stretch, fit_offline
+from aggregator._progress import Progress, silent
+from aggregator.identification._building_filter import Estimates, Noise, estimate, fit_drift, fit_noise
+from aggregator.identification._building_offline import OfflineFit, Stretch, fit_offline, size_directions
 from aggregator.identification._building_record import CUTOFF_HZ, BuildingRecord, prefiltered
 from aggregator.identification._heat_model import HeatModel
 from aggregator.identification._network import AMBIENT, Network
-from aggregator.identification._series import Score, score, split_of
+from aggregator.identification._record import Score, score, split_of
 
 METHODS = ("ukf", "ekf", "offline")
 _FEWEST_ROWS = 30
@@ -55,6 +50,21 @@ class BuildingFit:
         known += [flow for *_, flow in network.graph.edges(data="flow")]
         return network.size_spread == 1 or any(np.nanmax(np.abs(inputs[r])) > 0 for r in inputs if r in known)
 
+    @property
+    def undetermined(self) -> list[str]:
+        """The parameters that grow or shrink with the building, where its size cannot be told."""
+        scaling = np.abs(size_directions(self.model)[0]) > 1e-6
+        names = zip(self.model.network.parameters, scaling, strict=True)
+        return [] if self.has_scale else [name for name, scales in names if scales]
+
+    def timeseries(self) -> pd.DataFrame:
+        """Every node's temperature and every parameter, at each step."""
+        model, estimates = self.model, self.estimates
+        times_s = (self.first + np.arange(len(estimates.z))) * self.record.step_s
+        values = np.column_stack([times_s, estimates.temperature_c.round(4), model.values(estimates.z)])
+        temperatures = (f"{node}_c" for node in model.states)
+        return pd.DataFrame(values, columns=["time_s", *temperatures, *model.network.parameters])
+
     def parameters(self, z: Floats) -> dict[str, float]:
         return dict(zip(self.model.network.parameters, self.model.values(z).tolist(), strict=True))
 
@@ -69,6 +79,7 @@ class BuildingFit:
         slopes = (np.array([self.heat_loss_w_per_k(last.mean + nudge) for nudge in nudges]) - loss) / 1e-4
         std = self.model.stds(last.mean, last.std)
         names = self.model.network.parameters
+        flows = np.nanmean(_stretch(self.model, self.record).forcing.weight, axis=0)
         return {
             "file": self.record.name,
             "network": self.model.network.name,
@@ -77,6 +88,8 @@ class BuildingFit:
             "parameter_std": dict(zip(names, std.tolist(), strict=True)),
             "parameter_units": {name: parameter.unit for name, parameter in names.items()},
             "offline_parameters": self.parameters(self.offline.z.mean),
+            "undetermined": self.undetermined,
+            "time_constants_h": (self.model.time_constants_s(last.mean, flows) / 3600).tolist(),
             "heat_loss_w_per_k": loss,
             "heat_loss_std_w_per_k": float(np.sqrt(slopes @ last.covariance @ slopes)),
             "step_s": self.record.step_s,
@@ -106,7 +119,7 @@ def fit_building(
     network: Network,
     method: str = "ukf",
     prefilter_hz: float = CUTOFF_HZ,
-    progress: Progress | None = None,
+    progress: Progress = silent,
 ) -> BuildingFit:
     """Fit the first 70% offline, filter the whole record from there, and score the last 30%."""
     check_options(method, prefilter_hz)

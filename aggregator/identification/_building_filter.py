@@ -1,19 +1,18 @@
 """Joint estimation of a building's temperatures and parameters (Maasoumy et al., section 3)."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
 
 from aggregator._arrays import Floats
+from aggregator._progress import Progress, silent
 from aggregator.filters import _extended, _kalman, _unscented
 from aggregator.filters._kalman import Correction, Gaussian, stack
 from aggregator.filters._matrices import diagonal
 from aggregator.identification._building_offline import OfflineFit, Stretch, simulate
 from aggregator.identification._heat_model import Forcing, HeatModel
 
-Progress = Callable[[int, int], None]
 _DRIFTS = ((0.01, 0.02), (0.01, 0.2), (0.05, 0.2))  # of the fabric, and of the gains
 _WIDEST = 0.3  # of a parameter at the start, which keeps the linearisation sound
 _OUTLIER = 5.0
@@ -74,7 +73,7 @@ def fit_noise(offline: OfflineFit, stretch: Stretch) -> Noise:
 def fit_drift(offline: OfflineFit, noise: Noise, stretch: Stretch) -> Noise:
     """The noise with the likeliest of a few drifts. A faster one must be clearly likelier."""
     trials = [replace(noise, drift=fabric, gain_drift=gains) for fabric, gains in _DRIFTS]
-    scores = np.array([estimate("ekf", offline, trial, stretch, None).log_likelihood for trial in trials])
+    scores = np.array([estimate("ekf", offline, trial, stretch).log_likelihood for trial in trials])
     return trials[int(np.argmax(scores >= scores.max() - 5 - 0.01 * len(stretch)))]
 
 
@@ -118,7 +117,7 @@ def _correct(belief: Gaussian, reading_c: Floats, sensors: Floats, noise: Floats
 
 
 def estimate(
-    method: str, offline: OfflineFit, noise: Noise, stretch: Stretch, progress: Progress | None
+    method: str, offline: OfflineFit, noise: Noise, stretch: Stretch, progress: Progress = silent
 ) -> Estimates:
     """Filter the record by `ekf` or `ukf`; `offline` estimates the temperatures alone."""
     model = offline.model
@@ -146,7 +145,7 @@ def estimate(
             belief = _predict(model, method, now, stretch.forcing[k], process)
         else:
             belief = Gaussian(now.mean, now.covariance + in_gap)
-        if progress and k % 200 == 0:
+        if k % 200 == 0:
             progress(k, len(stretch))
     last = now.part(slice(nodes, None))
     return Estimates(means[:, :nodes], means[:, nodes:], stds[:, nodes:], last, outliers, likelihood)

@@ -56,7 +56,7 @@ def simulate(model: HeatModel, z: Floats, start_c: Floats, stretch: Stretch) -> 
     return path_c @ model.sensors.T
 
 
-def _directions(model: HeatModel) -> Floats:
+def size_directions(model: HeatModel) -> Floats:
     """The moves in z that make the building e times larger, and that make it e times heavier."""
     products = model.network.fabric() + [gain.coefficient for _, gain in model.network.gains()]
     wanted = np.column_stack([np.ones(len(products)), np.arange(len(products)) < len(model.states)])
@@ -67,7 +67,7 @@ def fit_offline(model: HeatModel, stretch: Stretch) -> OfflineFit:
     """Least squares over the parameters and first temperatures, held loosely to the network's starts."""
     spreads = np.array([1.0 if p.signed else np.log(p.spread) for p in model.network.parameters.values()])
     count, nodes = len(spreads), len(model.states)
-    scales = _directions(model) * np.log(model.network.size_spread) * [[1.0], [0.4]]
+    scales = size_directions(model) * np.log(model.network.size_spread) * [[1.0], [0.4]]
     # The unknowns are scaled so that their prior is a standard normal.
     root = np.linalg.cholesky(np.diag(spreads**2) + scales.T @ scales)
     leeway_c = np.where(model.sensors.any(0), 0.2, _HIDDEN_START_C)

@@ -7,13 +7,13 @@ import numpy as np
 from scipy.signal import butter, lfilter, lfilter_zi
 
 from aggregator._arrays import Bools, Floats
-from aggregator.identification._series import Series
+from aggregator.identification._record import Record
 
 CUTOFF_HZ = 0.001
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class BuildingRecord(Series):
+class BuildingRecord(Record):
     """Sensor readings and inputs by role, each (steps,), in °C, W, W/m², kg/s, ppm or per cent."""
 
     readings: Mapping[str, Floats]

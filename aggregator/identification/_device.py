@@ -19,7 +19,7 @@ from aggregator.identification._device_tracking import (
     plan_for,
     track,
 )
-from aggregator.identification._series import Score, moving_rms, score, split_of
+from aggregator.identification._record import Score, moving_rms, score, split_of
 from aggregator.identification._thermostat import estimate_band
 
 _FEWEST_ROWS = 30

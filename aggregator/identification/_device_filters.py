@@ -42,7 +42,7 @@ class Tuning:
 
 
 @dataclass(frozen=True)
-class Knowledge:
+class FilterState:
     """All that a filter carries from block to block."""
 
     mean: Floats  # (devices, rates + 1): the rates, then the temperature
@@ -53,7 +53,7 @@ class Knowledge:
     surprise: Floats  # running mean of squared residual / its variance; about 1 when all is well
 
     @classmethod
-    def from_prior(cls, rates: Gaussian) -> "Knowledge":
+    def from_prior(cls, rates: Gaussian) -> "FilterState":
         """What is known before any reading."""
         devices, size = rates.mean.shape
         belief = stack(rates, _scalar(np.zeros(devices), 1.0))
@@ -131,10 +131,7 @@ def _dual(belief: Gaussian, block: Block, tuning: Tuning) -> Correction:
     noise = _matrix(tuning.process_variance) + expected.covariance
     ahead = _kalman.spread(before, _matrix(_memory(rates.mean, block))) + noise
     state = _kalman.update(
-        Gaussian(expected.mean, ahead),
-        block.end_c[:, None],
-        np.eye(1),
-        _matrix(tuning.sensor_variance),
+        Gaussian(expected.mean, ahead), block.end_c[:, None], np.eye(1), _matrix(tuning.sensor_variance)
     )
     # The filtered temperature holds only the gain's share of the reading's noise.
     gain = ahead / state.innovation_covariance
@@ -186,7 +183,7 @@ def check_method(method: str) -> None:
         raise InputError(f"There is no filter {method!r}. Choose one of {', '.join(METHODS)}.")
 
 
-def _ready(known: Knowledge, block: Block, tuning: Tuning) -> Gaussian:
+def _ready(known: FilterState, block: Block, tuning: Tuning) -> Gaussian:
     """The belief at the block's start: the rates' random walk (eq. 27a), and any restart."""
     # Residuals that stay too large mean that the device has changed, so let the rates move.
     days = len(block.on) * tuning.step_s / 86400 * (1 + 100 * np.maximum(known.surprise - 2.5, 0))
@@ -203,7 +200,7 @@ def _ready(known: Knowledge, block: Block, tuning: Tuning) -> Gaussian:
     return Gaussian(mean, covariance)
 
 
-def learn(method: str, known: Knowledge, block: Block, tuning: Tuning) -> tuple[Knowledge, Floats]:
+def learn(method: str, known: FilterState, block: Block, tuning: Tuning) -> tuple[FilterState, Floats]:
     """Take in one block. Returns what is now known, and each device's residual in °C."""
     belief = _ready(known, block, tuning)
     inputs = Gaussian(known.input_mean, known.input_covariance)
@@ -220,7 +217,7 @@ def learn(method: str, known: Knowledge, block: Block, tuning: Tuning) -> tuple[
     def pick(new: Floats, old: Floats | float) -> Floats:
         return new if usable.all() else np.where(usable.reshape(-1, *[1] * (new.ndim - 1)), new, old)
 
-    return Knowledge(
+    return FilterState(
         pick(after.mean, known.mean),
         pick(after.covariance, belief.covariance),
         pick(inputs.mean, known.input_mean),

@@ -8,13 +8,13 @@ from scipy.signal import lfilter
 
 from aggregator._arrays import Bools, Floats
 from aggregator.identification._device_model import LEAK_RANGE
-from aggregator.identification._series import Series
+from aggregator.identification._record import Record
 
 LONGEST_TIME_CONSTANT_H = 1000.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class DeviceLog(Series):
+class DeviceLog(Record):
     """A thermostat's log."""
 
     temperature_c: Floats  # (steps,)

@@ -7,10 +7,10 @@ import numpy as np
 
 from aggregator._arrays import Floats, Ints
 from aggregator.filters._kalman import Gaussian
-from aggregator.identification._device_filters import Block, Knowledge, Tuning, learn
+from aggregator.identification._device_filters import Block, FilterState, Tuning, learn
 from aggregator.identification._device_log import DeviceLog, Windows
 from aggregator.identification._device_model import physical
-from aggregator.identification._series import sensor_variance
+from aggregator.identification._record import sensor_variance
 
 FEWEST_WINDOWS = 12
 _MOST_BLOCKS = 12_000  # bounds the time that a very long log takes
@@ -133,7 +133,7 @@ def track(log: DeviceLog, method: str, plan: Plan, prior: Gaussian, split: int) 
         np.concatenate([np.full((2 * block, *each.shape[1:]), np.nan), each])
         for each in (log.temperature_c, log.outside_c, log.on)
     )
-    known = Knowledge.from_prior(Gaussian(np.tile(prior.mean, (len(lags), 1)), prior.covariance))
+    known = FilterState.from_prior(Gaussian(np.tile(prior.mean, (len(lags), 1)), prior.covariance))
     tuning = Tuning(log.step_s, np.full(len(lags), plan.process_variance), plan.sensor_variance)
     span = np.arange(block, 2 * block + 1)[:, None] - lags
     means, covariances, residuals = [], [], []

@@ -133,6 +133,11 @@ class HeatModel:
         rates, axes = np.linalg.eigh(root * self.coupling(z, weight) / root.swapaxes(-1, -2))
         return np.minimum(rates, 0.0), axes / root, (axes * root).swapaxes(-1, -2)
 
+    def time_constants_s(self, z: Floats, weight: Floats) -> Floats:
+        """The longest first. A network with no way out has one fewer than it has nodes."""
+        rates = -self._modes(z, weight)[0][::-1]
+        return 1 / rates[rates > 1e-9 * rates.max()]
+
     def _reach(self, rates: Floats) -> Floats:
         return np.asarray(self.step_s * exprel(rates * self.step_s))
 

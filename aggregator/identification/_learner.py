@@ -7,11 +7,11 @@ import numpy as np
 from aggregator._arrays import Floats, Ints
 from aggregator._state import Stateful
 from aggregator.filters._kalman import Gaussian
-from aggregator.identification._device_filters import Block, Knowledge, Tuning, check_method, learn
+from aggregator.identification._device_filters import Block, FilterState, Tuning, check_method, learn
 from aggregator.identification._device_model import LEAK_RANGE, physical, to_rates, to_theta
 from aggregator.identification._pooling import pooled, wide
 
-_KNOWN = tuple(field.name for field in fields(Knowledge))
+_KNOWN = tuple(field.name for field in fields(FilterState))
 _BLOCK_S = 150.0  # long enough for a load to move by about a rounding step
 _CHUNK = 4096  # loads filtered together, so that their arrays stay in the cache
 
@@ -43,7 +43,7 @@ class FleetLearner(Stateful):
         self._setpoint_c = np.array(setpoint_c, dtype=float)
         self._ambient_c = self._setpoint_c.copy()  # the latest seen
         self._prior = np.asfortranarray(to_rates(self._theta)[:, [0, 1, 0, 2]])
-        known = Knowledge.from_prior(wide(self._prior))
+        known = FilterState.from_prior(wide(self._prior))
         for name in _KNOWN:
             setattr(self, f"_{name}", getattr(known, name))
         # Steps that do not fill a block yet wait here for the next report.
@@ -92,7 +92,7 @@ class FleetLearner(Stateful):
         self._ambient_c = np.where(np.isfinite(ambient_c[-1]), ambient_c[-1], self._ambient_c)
         for first in range(0, len(self._theta), _CHUNK):
             loads = slice(first, first + _CHUNK)
-            known = Knowledge(*(getattr(self, f"_{name}")[loads] for name in _KNOWN))
+            known = FilterState(*(getattr(self, f"_{name}")[loads] for name in _KNOWN))
             setpoint_c = self._setpoint_c[loads]
             inputs = np.stack([on[:, loads], ambient_c[:, loads] - setpoint_c])
             for start in range(0, len(on), self._block):
@@ -112,7 +112,7 @@ class FleetLearner(Stateful):
                 known, _ = learn(self._method, known, block, tuning)
             for name in _KNOWN:
                 getattr(self, f"_{name}")[loads] = getattr(known, name)
-        rates = Knowledge(*(getattr(self, f"_{name}") for name in _KNOWN)).rates
+        rates = FilterState(*(getattr(self, f"_{name}") for name in _KNOWN)).rates
         mean = np.empty_like(rates.mean)
         for alike in self._classes:
             mean[alike] = pooled(Gaussian(rates.mean[alike], rates.covariance[alike]), self._prior[alike])

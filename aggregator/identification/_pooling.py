@@ -14,8 +14,7 @@ from aggregator.filters._matrices import diagonal
 _LOG_ODDS_OF_TYPICAL = 3.0
 _FEWEST, _SAMPLE = 10, 500  # loads from which a class's own distribution is learnt
 _ROUNDS = 12
-# What moves the rates of one-node loads: capacitance, resistance, heat rate, steady gains (°C), a
-# little weather.
+# What moves the rates of one-node loads: capacitance, resistance, heat rate, gains (°C) and weather.
 _CAUSES = np.array(
     [
         [0.25, 0.2, 0.0, 0.0, 0.0],
@@ -53,9 +52,7 @@ def pooled(rates: Gaussian, prior: Floats) -> Floats:
 def _typical(own: Gaussian) -> tuple[Floats, Floats]:
     """The mean and covariance of the class's rates, by expectation–maximisation (empirical Bayes)."""
     usual, sample = _CAUSES @ _CAUSES.T, slice(None, None, len(own.mean) // _SAMPLE + 1)
-    low, high = np.quantile(
-        own.mean[sample], [0.1, 0.9], axis=0
-    )  # so that no one faulty load sways its class
+    low, high = np.quantile(own.mean[sample], [0.1, 0.9], axis=0)  # so that no faulty load sways its class
     own = Gaussian(np.clip(own.mean[sample], 3 * low - 2 * high, 3 * high - 2 * low), own.covariance[sample])
     count, centre, spread = len(own.mean), np.zeros(4), usual
     if count < _FEWEST:

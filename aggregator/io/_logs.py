@@ -82,7 +82,7 @@ def read_log(
         signs=tuple(each.sign for each in inputs),
         warnings=_unit_doubts(table, inside, temperature_c[seen]),
     )
-    return replace(log, **grid.series(log.usable, read))
+    return replace(log, **grid.record_fields(log.usable, read))
 
 
 def check_log_roles(columns: Mapping[str, object]) -> None:

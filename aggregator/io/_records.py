@@ -74,7 +74,9 @@ def read_record(
         table.title(c) for c, header in enumerate(table.headers) if c not in taken | grid.time_columns
     ]:
         grid.notes.append(f"Not used: {', '.join(spare[:20])}. Give one a role with --column role=NAME.")
-    return replace(record, **grid.series(record.usable, [column.reading(table) for column in used.values()]))
+    return replace(
+        record, **grid.record_fields(record.usable, [column.reading(table) for column in used.values()])
+    )
 
 
 def _unit_doubts(table: Table, column: Column, values: Floats) -> list[str]:

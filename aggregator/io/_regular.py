@@ -79,8 +79,8 @@ class Grid:
         seen = np.isfinite(values)
         return self.timeline.seconds[seen], values[seen]
 
-    def series(self, usable: Bools, read: list[str]) -> dict[str, Any]:
-        """The fields of a `Series`, with notes on what was read and what was dropped."""
+    def record_fields(self, usable: Bools, read: list[str]) -> dict[str, Any]:
+        """The fields of a `Record`, with notes on what was read and what was dropped."""
         steps = np.minimum(np.round(self.timeline.seconds / self.step_s).astype(int), len(usable) - 1)
         used, rows = int(usable[steps].sum()), len(self.table)
         notes = [f"Read {rows:,} rows, {self.step_s:g} s apart: {'; '.join(read)}.", *self.notes]

@@ -2,8 +2,9 @@
 
 import json
 import math
+import os
 import tempfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +13,15 @@ import pandas as pd
 
 from aggregator._files import cannot_write, replacing
 
+_PIECE_ROWS = 50_000
+
 
 class Output:
     """A results folder. Make it before the long work: that proves that it can be written."""
 
-    def __init__(self, folder: str | Path) -> None:
-        self.folder = Path(folder)
+    def __init__(self, folder: str | Path, inputs: Iterable[str | Path] = ()) -> None:
+        """`inputs` are the user's own files, which no result may replace."""
+        self.folder, self._inputs = Path(folder), list(inputs)
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
             with tempfile.TemporaryFile(dir=self.folder, buffering=0) as probe:
@@ -25,12 +29,26 @@ class Output:
         except OSError as error:
             raise cannot_write(self.folder, error) from None
 
-    def write(self, files: Mapping[str, str | Iterable[str]]) -> None:
-        """Write each text, whole or in pieces, under its name. The names must be ours, never a user's."""
-        with replacing(*(self.folder / name for name in files)) as drafts:
+    def write(self, files: Mapping[str, str | Iterable[str]]) -> list[str]:
+        """Write each text, whole or in pieces, under its name. The names must be ours, never a user's.
+
+        Returns a warning for each that had to take another name.
+        """
+        paths = {name: self._beside_inputs(self.folder / name) for name in files}
+        with replacing(*paths.values()) as drafts:
             for draft, content in zip(drafts, files.values(), strict=True):
                 with draft.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
                     file.writelines([content] if isinstance(content, str) else content)
+        return [
+            f"{self.folder / name} is an input, and was left as it is. That result is in {path}."
+            for name, path in paths.items()
+            if path.name != name
+        ]
+
+    def _beside_inputs(self, path: Path) -> Path:
+        while path.exists() and any(os.path.exists(own) and path.samefile(own) for own in self._inputs):
+            path = path.with_stem(f"{path.stem}.result")
+        return path
 
 
 def csv_text(frame: pd.DataFrame, header: bool = True) -> str:
@@ -39,6 +57,12 @@ def csv_text(frame: pd.DataFrame, header: bool = True) -> str:
     for name in safe.columns[[not pd.api.types.is_numeric_dtype(kind) for kind in safe.dtypes]]:
         safe[name] = safe[name].map(_inert)
     return str(safe.to_csv(index=False, header=header, lineterminator="\n"))
+
+
+def csv_pieces(frame: pd.DataFrame) -> Iterator[str]:
+    """The same text a part at a time, since a long run's would fill the memory."""
+    for begin in range(0, len(frame), _PIECE_ROWS):
+        yield csv_text(frame.iloc[begin : begin + _PIECE_ROWS], header=not begin)
 
 
 def _inert(cell: Any) -> Any:

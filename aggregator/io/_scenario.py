@@ -178,6 +178,10 @@ class Scenario(Section):
     forcing: ForcingKeys = Field(default_factory=ForcingKeys.model_construct)
     compute: ComputeKeys = Field(default_factory=ComputeKeys.model_construct)
 
+    def in_one_process(self) -> Self:
+        """The same run, with no workers of its own."""
+        return self.model_copy(update={"compute": ComputeKeys.model_validate({"workers": 0})})
+
     def steps_in(self, seconds: float) -> int:
         return round(seconds / self.step_s)
 

@@ -1,6 +1,7 @@
 """Scenario files: finding, reading, overriding and writing them."""
 
 import os
+import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -79,6 +80,15 @@ def load_settings(
     values = {key: value for key, value in values.items() if value is not None and not _is_empty(value)}
     place = path.name if path in shipped().values() else str(path)
     return checked(schema, _nest(values, place), place, given)
+
+
+def input_files(name_or_path: str | Path, settings: BaseModel) -> list[Path]:
+    """The files that a scenario names, and its own unless that is a resolved copy, which loses nothing."""
+    values, path = flatten(settings.model_dump()), locate(name_or_path, shipped(), "scenario")
+    named = [Path(value) for key, value in values.items() if key.endswith(".file") and value]
+    has_every_table = set(read_toml(path)) == set(type(settings).model_fields)
+    has_comments = re.search(r"(^|\s)#", read_text(path))
+    return named if has_every_table and not has_comments else [path, *named]
 
 
 def parse_overrides(pairs: Iterable[str], option: str = "--set") -> dict[str, str]:

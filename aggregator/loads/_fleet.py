@@ -93,6 +93,11 @@ class Fleet:
         """Each load's position in `substations`."""
         return np.asarray(pd.factorize(self.substation)[0], dtype=np.int64)
 
+    @cached_property
+    def _typical_kw(self) -> Floats:
+        """Each substation's mean rating."""
+        return self._by_substation(self.rated_kw) / np.bincount(self._meter)
+
     def _by_substation(self, values: Floats) -> Floats:
         return np.bincount(self._meter, values, len(self.substations)).astype(float, copy=False)
 

@@ -20,6 +20,11 @@ def next_temperature(
     return decay * temperature_c + (1 - decay) * (ambient_c + lift_c * on) + offset_c
 
 
+def step_gain_c(theta: Floats) -> Floats:
+    """(1 − θ1) θ2: what running adds to the temperature in one step."""
+    return (1 - theta[:, 0]) * theta[:, 1]
+
+
 def surroundings(fleet: Fleet, ambient_c: Floats | float) -> Floats:
     """The temperature around each load: the weather's, unless it stands indoors."""
     return np.where(np.isnan(fleet.indoor_c), ambient_c, fleet.indoor_c)

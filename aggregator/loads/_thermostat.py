@@ -68,4 +68,9 @@ def switch(
 ) -> tuple[Bools, Ints]:
     """The next mode, and the steps for which it will have been held."""
     new = np.where(is_locked(on, held, lockout), on, next_mode(soc, on, low, high))
-    return new, np.where(new == on, np.minimum(held + 1, LONG_AGO), 1)
+    return new, held_after(held, new == on)
+
+
+def held_after(held: Ints, kept: Bools) -> Ints:
+    """The steps for which a mode has been held, after one more in which it was `kept`, or changed."""
+    return np.where(kept, np.minimum(held + 1, LONG_AGO), 1)

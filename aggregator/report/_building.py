@@ -29,6 +29,7 @@ def headline(summary: Mapping[str, Any]) -> dict[str, object]:
         "Heat loss (W/K)": f"{cell(loss)} ± {cell(float(f'{std:.2g}'))}" if np.isfinite(loss) else "unknown",
         f"Forecast error, {summary['horizon_s'] / 60:.0f} min ahead (°C)": summary["forecast_rmse_c"],
         'Error of "no change" (°C)': summary["persistence_rmse_c"],
+        "Time constants (h)": ", ".join(map(cell, summary["time_constants_h"][:3])) or "unknown",
         "Rows used": summary["rows_used"],
     }
 
@@ -36,29 +37,32 @@ def headline(summary: Mapping[str, Any]) -> dict[str, object]:
 def parameter_rows(summary: Mapping[str, Any]) -> list[list[object]]:
     columns = [summary[key] for key in ("parameters", "parameter_std", "offline_parameters")]
     return [
-        [name, unit, *(f"{column[name]:.3g}" for column in columns)]
+        [name, unit, "cannot be told", None, None]
+        if name in summary["undetermined"]
+        else [name, unit, *(f"{column[name]:.3g}" for column in columns)]
         for name, unit in summary["parameter_units"].items()
     ]
 
 
-def page(fit: BuildingFit, summary: Mapping[str, Any]) -> str:
+def building_page(fit: BuildingFit, summary: Mapping[str, Any]) -> str:
     record, model, estimates = fit.record, fit.model, fit.estimates
-    result = Page(
+    page = Page(
         "Building identification", f"{record.name}, network {model.network.name}, method {fit.method}"
     )
-    result.headline(headline(summary))
-    result.notes(summary["warnings"], warning=True)
-    result.table("Parameters", PARAMETER_HEADERS, parameter_rows(summary), "± is one standard deviation.")
-    result.notes(summary["notes"])
-    result.figure(
+    page.headline(headline(summary))
+    page.notes(summary["warnings"], warning=True)
+    page.table("Parameters", PARAMETER_HEADERS, parameter_rows(summary), "± is one standard deviation.")
+    page.notes(summary["notes"])
+    page.figure(
         "Network",
-        _network_plot(model.network, summary["parameters"]),
-        "Dashed lines are windows, and dotted ones supply air. Point at a node or a line for its value.",
+        _network_plot(model.network, summary["parameters"], fit.has_scale),
+        "Dashed lines are windows, and dotted ones supply air."
+        + " Point at a node or a line for its value." * fit.has_scale,
         420,
     )
     steps, rest = fit.first + np.arange(len(estimates.z)), slice(fit.split, None)
     for at, (node, role) in enumerate(model.network.measured.items()):
-        result.figure(
+        page.figure(
             f"Forecast of {node}, one hour ahead",
             forecast_plot(record, steps[rest], record.readings[role][steps[rest]], fit.forecast_c[rest, at]),
             "The last 30% of the record. A forecast uses earlier readings alone, and the recorded inputs.",
@@ -67,7 +71,7 @@ def page(fit: BuildingFit, summary: Mapping[str, Any]) -> str:
     curves = dict(zip(model.states, estimates.temperature_c.T, strict=True))
     if AMBIENT in record.inputs:
         curves[AMBIENT] = record.inputs[AMBIENT][steps]
-    result.figure(
+    page.figure(
         "Room and wall temperatures",
         lines(x, curves, title, "Temperature (°C)"),
         "Walls are estimated, unless they have a sensor.",
@@ -77,18 +81,19 @@ def page(fit: BuildingFit, summary: Mapping[str, Any]) -> str:
     panels = {
         f"{name} ({parameter.unit})" if parameter.unit else name: (values[:, at], std[:, at])
         for at, (name, parameter) in enumerate(model.network.parameters.items())
-        if at < _MOST_PANELS
+        if at < _MOST_PANELS and name not in summary["undetermined"]
     }
-    result.figure(
-        "Parameters over time",
-        estimates_plot(record, steps, fit.first + fit.split, panels),
-        "Bands are two standard deviations. The offline fit saw the record up to the dashed line.",
-        80 + PANEL_HEIGHT * len(panels),
-    )
-    return result.html()
+    if panels:
+        page.figure(
+            "Parameters over time",
+            estimates_plot(record, steps, fit.first + fit.split, panels),
+            "Bands are two standard deviations. The offline fit saw the record up to the dashed line.",
+            80 + PANEL_HEIGHT * len(panels),
+        )
+    return page.html()
 
 
-def _network_plot(network: Network, parameters: Mapping[str, float]) -> go.Figure:
+def _network_plot(network: Network, parameters: Mapping[str, float], has_scale: bool) -> go.Figure:
     graph, figure = network.graph, go.Figure()
     at = nx.kamada_kawai_layout(graph)
     for one, other, edge in graph.edges(data=True):
@@ -117,6 +122,6 @@ def _network_plot(network: Network, parameters: Mapping[str, float]) -> go.Figur
             hoverinfo="text",
             cliponaxis=False,
         )
-    return figure.update_xaxes(visible=False, range=[-1.35, 1.35]).update_yaxes(
-        visible=False, range=[-1.2, 1.3]
-    )
+    figure.update_layout(hovermode="closest" if has_scale else False)
+    figure.update_xaxes(visible=False, range=[-1.35, 1.35])
+    return figure.update_yaxes(visible=False, range=[-1.2, 1.3])

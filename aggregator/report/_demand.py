@@ -6,6 +6,8 @@ import numpy as np
 
 from aggregator._arrays import Floats
 from aggregator.estimation._demand import DESCRIPTIONS
+from aggregator.io._demand_scenario import DemandScenario
+from aggregator.io._toml import to_toml
 from aggregator.report._page import Page, lines
 from aggregator.studies._demand import DemandStudy
 
@@ -20,7 +22,7 @@ def error_rows(rms_kw: Mapping[str, float]) -> list[list[object]]:
     ]
 
 
-def demand_page(study: DemandStudy, settings_toml: str) -> str:
+def demand_page(study: DemandStudy, settings: DemandScenario) -> str:
     summary, record, found = study.summary, study.record, study.estimates
     hours = record.step_s * np.arange(summary["steps"]) / 3600
     page = Page("Aggregate demand", f"{record.label}: {summary['steps']:,} steps of {record.step_s:g} s")
@@ -77,5 +79,5 @@ def demand_page(study: DemandStudy, settings_toml: str) -> str:
     for name, weights in found.weights.items():
         figure = lines(hours, weights, "Time (h)", "Weight").update_yaxes(range=[-0.03, 1.03])
         page.figure(f"Weights of {name}", figure, f"{DESCRIPTIONS[name]}.", height=230)
-    page.code("Settings", settings_toml)
+    page.code("Settings", to_toml(settings))
     return page.html()

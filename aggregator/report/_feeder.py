@@ -1,6 +1,5 @@
 """The network on a report: a map by substation, and each transformer's peak against its rating."""
 
-import math
 from collections import Counter, defaultdict
 
 import networkx as nx
@@ -10,9 +9,8 @@ from numpy.typing import ArrayLike
 
 from aggregator._arrays import Floats
 from aggregator.loads._topology import Feeder
+from aggregator.report._feeder_places import map_places, tree_places
 from aggregator.report._page import COLOURS, Page, plain
-
-Places = dict[str, tuple[float, float]]
 
 _MOST_BARS = 30
 _MOST_ROWS = 200
@@ -108,9 +106,9 @@ def _add_map(page: Page, feeder: Feeder, substations: list[str]) -> None:
         buses = [bus for bus, name in owner.items() if name in kept]
         graph, substations = graph.subgraph(buses[:_MOST_BUSES]).copy(), substations[:count]
         part += f" Only {_MOST_BUSES:,} buses are drawn." * (len(buses) > _MOST_BUSES)
-    places = _map_places(graph)
+    places = map_places(graph)
     is_map = bool(places)
-    places = places or _tree_places(graph, feeder)
+    places = places or tree_places(graph, feeder)
     colour = _colours(graph, owner, substations)
     segments: dict[str, list[tuple[str, str]]] = defaultdict(list)
     for a, b, closed in graph.edges(data="closed"):
@@ -173,37 +171,3 @@ def _colours(graph: nx.Graph, owner: dict[str, str], substations: list[str]) -> 
         colour[name] = min((shade in taken, uses[shade], at, shade) for at, shade in enumerate(COLOURS))[-1]
         uses[colour[name]] += 1
     return colour
-
-
-def _map_places(graph: nx.Graph) -> Places:
-    """Coordinates about their centre, if most buses have them. The rest borrow a neighbour's."""
-    places = {bus: xy for bus, xy in graph.nodes(data="xy") if xy}
-    if 2 * len(places) <= len(graph) or len(set(places.values())) < 2:
-        return {}
-    for layer in nx.bfs_layers(graph, list(places)):
-        for bus in layer:
-            places.setdefault(bus, next((places[other] for other in graph[bus] if other in places), (0, 0)))
-    xy = np.array(list(places.values()))
-    centre = xy.mean(axis=0)
-    in_degrees = (np.abs(xy).max(axis=0) <= (180, 90)).all() and np.ptp(xy, axis=0).max() < 1
-    scale = (math.cos(math.radians(centre[1])) if in_degrees else 1.0, 1.0)
-    return {bus: (x, y) for bus, (x, y) in zip(places, ((xy - centre) * scale).tolist(), strict=True)}
-
-
-def _tree_places(graph: nx.Graph, feeder: Feeder) -> Places:
-    """Each substation's lines hanging from it, with every leaf in a column of its own."""
-    closed = graph.copy()  # a view would count its nodes anew for every search
-    closed.remove_edges_from([(a, b) for a, b, is_closed in graph.edges(data="closed") if not is_closed])
-    places: Places = {}
-    column = 0
-    for root in [*(supply.bus for supply in feeder.supplies), *(bus for bus in graph if graph[bus])]:
-        if root in places or root not in graph:
-            continue
-        tree = nx.bfs_tree(closed, root)
-        depth = nx.shortest_path_length(tree, root)
-        for bus in nx.dfs_postorder_nodes(tree, root):
-            below = [places[child][0] for child in tree[bus]]
-            places[bus] = ((below[0] + below[-1]) / 2 if below else column, -depth[bus])
-            column += not below
-        column += 1
-    return places

@@ -9,25 +9,25 @@ import plotly.graph_objects as go
 from plotly.subplots import make_subplots
 
 from aggregator._arrays import Floats, Ints
-from aggregator.identification._series import Series
+from aggregator.identification._record import Record
 from aggregator.report._page import COLOURS, lines, plain
 
 PANEL_HEIGHT = 120
 _POINTS = 1000
 
 
-def clock(series: Series, steps: Ints) -> tuple[Any, str]:
+def clock(record: Record, steps: Ints) -> tuple[Any, str]:
     """Axis values for these steps, and the axis's title."""
-    seconds = steps * series.step_s
-    if series.origin is None or not 1700 < series.origin.year < 2200:
+    seconds = steps * record.step_s
+    if record.origin is None or not 1700 < record.origin.year < 2200:
         return seconds / 3600, "Time (h)"
-    start = pd.Timestamp(series.origin).tz_localize(None)
+    start = pd.Timestamp(record.origin).tz_localize(None)
     return (start + pd.to_timedelta(seconds, unit="s")).to_numpy(), "Time"
 
 
-def forecast_plot(series: Series, steps: Ints, measured_c: Floats, forecast_c: Floats) -> go.Figure:
-    x, title = clock(series, steps)
-    before_c = np.r_[np.full(series.horizon, np.nan), measured_c][: len(measured_c)]
+def forecast_plot(record: Record, steps: Ints, measured_c: Floats, forecast_c: Floats) -> go.Figure:
+    x, title = clock(record, steps)
+    before_c = np.r_[np.full(record.horizon, np.nan), measured_c][: len(measured_c)]
     curves = {"Measured": measured_c, "Forecast": forecast_c, "No change": before_c}
     if 0 < (made := np.isfinite(forecast_c)).mean() < 0.5:  # lone points would draw no line
         x, curves = x[made], {name: values[made] for name, values in curves.items()}
@@ -37,7 +37,7 @@ def forecast_plot(series: Series, steps: Ints, measured_c: Floats, forecast_c: F
 
 
 def estimates_plot(
-    series: Series, steps: Ints, split: int, panels: Mapping[str, tuple[Floats, Floats]]
+    record: Record, steps: Ints, split: int, panels: Mapping[str, tuple[Floats, Floats]]
 ) -> go.Figure:
     """A panel for each estimate, with a band of two standard deviations, and a line at the split."""
     figure = make_subplots(
@@ -48,7 +48,7 @@ def estimates_plot(
         vertical_spacing=0.3 / len(panels),
     )
     keep = np.unique(np.linspace(0, len(steps) - 1, _POINTS).astype(int))
-    x, title = clock(series, steps[keep])
+    x, title = clock(record, steps[keep])
     for row, (name, (mean, std)) in enumerate(panels.items(), 1):
         mean, std = mean[keep], std[keep]
         band = {"mode": "lines", "line": {"width": 0}, "hoverinfo": "skip", "row": row, "col": 1}
@@ -65,14 +65,10 @@ def estimates_plot(
         )
         # The first guesses are far wider than the rest, and would flatten it.
         reach = np.minimum(2.2 * std, 3 * np.nanmedian(std))
-        if (
-            np.isfinite(
-                limits := [np.nanquantile(mean - reach, 0.02), np.nanquantile(mean + reach, 0.98)]
-            ).all()
-            and limits[0] < limits[1]
-        ):
-            figure.update_yaxes(range=limits + 0.1 * np.diff(limits) * [-1, 1], row=row, col=1)
-    at = clock(series, np.array([split]))[0][0]
+        low, high = np.nanquantile(mean - reach, 0.02), np.nanquantile(mean + reach, 0.98)
+        if 0 < (margin := 0.1 * (high - low)) < np.inf:
+            figure.update_yaxes(range=[low - margin, high + margin], row=row, col=1)
+    at = clock(record, np.array([split]))[0][0]
     at = at if title != "Time" else str(at)
     figure.add_shape(
         type="line",

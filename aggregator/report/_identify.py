@@ -10,8 +10,8 @@ from aggregator.identification._device import DeviceFit
 from aggregator.identification._device_model import theta_std, to_theta
 from aggregator.report._fits import PANEL_HEIGHT, clock, estimates_plot, forecast_plot
 from aggregator.report._page import Page, lines
+from aggregator.studies._devices import MOST_KEPT
 
-MOST_PLOTTED = 12
 OVERVIEW = ("File", "Reliable", "Time constant (h)", "θ2 (°C)", "Forecast error (°C)", "No change (°C)")
 
 
@@ -55,35 +55,33 @@ def overview(summaries: Sequence[Mapping[str, Any]]) -> list[list[object]]:
     return rows
 
 
-def page(summaries: Sequence[Mapping[str, Any]], fits: Mapping[int, DeviceFit]) -> str:
+def device_page(summaries: Sequence[Mapping[str, Any]], fits: Mapping[int, DeviceFit]) -> str:
     """`fits` holds those to plot, by their position in `summaries`."""
     many = len(summaries) > 1
     about = f"{len(summaries)} logs" if many else summaries[0]["file"]
-    result = Page("Device identification", f"{about}, fitted on the first 70% and scored on the rest")
+    page = Page("Device identification", f"{about}, fitted on the first 70% and scored on the rest")
     if many:
-        result.table(
-            "Overview", OVERVIEW, overview(summaries), f"Up to {MOST_PLOTTED} logs are plotted below."
-        )
+        page.table("Overview", OVERVIEW, overview(summaries), f"Up to {MOST_KEPT} logs are plotted below.")
     for at, summary in enumerate(summaries):
         prefix = f"{summary['file']}: " if many else ""
         doubts = [summary["error"]] if "error" in summary else [prefix + text for text in summary["warnings"]]
-        result.notes(doubts, warning=True)
+        page.notes(doubts, warning=True)
         if at in fits:
-            result.table(
+            page.table(
                 f"{prefix}Model, by the {summary['method']} filter",
                 ("Quantity", "Value"),
                 facts(summary),
                 "± is one standard deviation.",
             )
-            result.notes(summary["notes"])
-            _plots(result, fits[at], prefix)
-    return result.html()
+            page.notes(summary["notes"])
+            _plots(page, fits[at], prefix)
+    return page.html()
 
 
-def _plots(result: Page, fit: DeviceFit, prefix: str) -> None:
+def _plots(page: Page, fit: DeviceFit, prefix: str) -> None:
     log, track, steps = fit.log, fit.track, np.arange(len(fit.log.on))
     rest = slice(fit.split, None)
-    result.figure(
+    page.figure(
         f"{prefix}Forecast, one hour ahead",
         forecast_plot(log, steps[rest], log.temperature_c[rest], fit.forecast_c[rest]),
         "The last 30% of the log, with the parameters fixed and the inputs as recorded.",
@@ -94,14 +92,14 @@ def _plots(result: Page, fit: DeviceFit, prefix: str) -> None:
         panels[f"θ2 of {name} (°C)"] = (theta[:, j], std[:, j])
         panels[f"Effect of {name} (°C/h)"] = (hourly * track.rates.mean[:, j], hourly * track.rates.std[:, j])
     panels[f"θ3 (°C per {log.step_s:g} s)"] = (theta[:, -1], std[:, -1])
-    result.figure(
+    page.figure(
         f"{prefix}Convergence",
         estimates_plot(log, track.steps, fit.split, panels),
         "Bands are two standard deviations. The model above is the estimate at the dashed line.",
         80 + PANEL_HEIGHT * len(panels),
     )
     x, title = clock(log, steps)
-    result.figure(
+    page.figure(
         f"{prefix}RMSE300",
         lines(x, {"RMSE300": fit.rmse300_c}, title, "Error (°C)"),
         "The one-step error of the running estimate, over the last 300 steps.",

@@ -18,6 +18,13 @@ from aggregator._cells import cell
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#444444", "#8C6D31", "#7B3294"]
 _POINTS = 4000
 
+Table = tuple[list[str], list[list[object]]]
+
+
+def table_of(entries: Iterable[Mapping[str, Any]], headers: Mapping[str, str]) -> Table:
+    """A row for each entry, and a column for each key in `headers`."""
+    return list(headers.values()), [[entry[key] for key in headers] for entry in entries]
+
 
 def plain(text: object) -> str:
     """A user's text for a Plotly label, which would otherwise read it as markup or as a template."""

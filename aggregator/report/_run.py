@@ -13,14 +13,13 @@ _TIME = "Time (min)"
 _SCATTERED = 1000  # loads enough to see a cloud
 
 
-def run_page(run: Run) -> Page:
+def run_page(run: Run) -> str:
     summary, case = run.summary, run.loop.case
     open_loop = summary["study"] == "open-loop"
     page = Page(
         f"{'Open' if open_loop else 'Closed'}-loop run with the {summary['estimator']} estimator",
         f"{summary['loads']:,} loads ({summary['fleet']}) at {summary['substations']:,} substations, "
-        "simulated. "
-        f"Signal: {summary['signal']}. Weather: {summary['weather']}.",
+        f"simulated. Signal: {summary['signal']}. Weather: {summary['weather']}.",
     )
     page.headline(headline(summary))
     page.notes(summary["warnings"], warning=True)
@@ -34,7 +33,7 @@ def run_page(run: Run) -> Page:
     if case.inputs.feeder:
         add_feeder(page, case.inputs.feeder, case.fleet.substations, run.loop.peak_kw, run.loop.idle_peak_kw)
     page.code("Settings", to_toml(case.scenario))
-    return page
+    return page.html()
 
 
 def headline(summary: dict) -> dict[str, object]:
@@ -75,10 +74,8 @@ def _tracking(page: Page, run: Run, minutes: np.ndarray, open_loop: bool) -> Non
     figure.update_traces(line={"color": COLOURS[1], "width": 0.8}, selector={"name": "Estimated"})
     if rows["uncertainty_kw"].notna().any():
         keep = thinned(rows["estimated_kw"])
-        middle, half = (
-            rows["estimated_kw"].to_numpy()[keep],
-            BAND_90 * rows["uncertainty_kw"].to_numpy()[keep],
-        )
+        middle = rows["estimated_kw"].to_numpy()[keep]
+        half = BAND_90 * rows["uncertainty_kw"].to_numpy()[keep]
         band = {
             "x": minutes[keep],
             "mode": "lines",
@@ -144,8 +141,7 @@ def _times(page: Page, run: Run, minutes: np.ndarray) -> None:
 def solves_in_words(solves: dict) -> str:
     return (
         f"{solves['total']:,} windows: {solves['optimal']:,} optimal ({solves['skipped']:,} of them "
-        "proved by bounds "
-        f"alone), {solves['fallback']:,} fallbacks, {solves['reduced']:,} reduced in size"
+        f"proved by bounds alone), {solves['fallback']:,} fallbacks, {solves['reduced']:,} reduced in size"
     )
 
 

@@ -86,9 +86,8 @@ def build_case(scenario: Scenario, inputs: Inputs) -> Case:
     mean_kw = fleet._by_substation(np.mean([baseline_by_load(fleet, each) for each in typical_c], axis=0))
     if not mean_kw.sum() > 0:
         raise InputError(
-            f"At {typical_c.mean():.1f} °C no load in this fleet needs to run, "
-            "so there is nothing to regulate. "
-            "Change weather.ambient_c, or weather.start."
+            f"At {typical_c.mean():.1f} °C no load in this fleet needs to run, so there is nothing to "
+            "regulate. Change weather.ambient_c, or weather.start."
         )
     other_kw, noise_kw = (
         (inputs.feeder.other_load_kw, inputs.feeder.meter_noise_kw) if inputs.feeder else ({}, {})
@@ -151,13 +150,9 @@ def _signal(scenario: Scenario, inputs: Inputs) -> tuple[Floats, str]:
     if inputs.signal:
         values, label = inputs.signal.values, inputs.signal.label
     else:
-        values, label = (
-            synthetic_signal(scenario.seed, scenario.step_s, scenario.steps, keys.synthetic),
-            f"synthetic, seed {scenario.seed}",
-        )
+        values = synthetic_signal(scenario.seed, scenario.step_s, scenario.steps, keys.synthetic)
+        label = f"synthetic, seed {scenario.seed}"
     if keys.high_pass_hz:
-        values, label = (
-            high_pass(values, keys.high_pass_hz, scenario.step_s),
-            f"{label}, above {keys.high_pass_hz:.3g} Hz",
-        )
+        values = high_pass(values, keys.high_pass_hz, scenario.step_s)
+        label += f", above {keys.high_pass_hz:.3g} Hz"
     return (-values, f"{label}, inverted") if keys.invert else (values, label)

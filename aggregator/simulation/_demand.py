@@ -39,11 +39,8 @@ def free_run(
 def simulate_demand(scenario: DemandScenario) -> DemandRecord:
     """The true demand, and a meter's noisy readings of it."""
     loads, meter = (np.random.default_rng([scenario.seed, stream]) for stream in range(2))
-    steps, weather, noise = (
-        int(scenario.duration_s / scenario.step_s + 1e-9),
-        scenario.weather,
-        scenario.noise,
-    )
+    steps = int(scenario.duration_s / scenario.step_s + 1e-9)
+    weather, noise = scenario.weather, scenario.noise
     phase = 2 * np.pi * scenario.step_s * np.arange(steps) / weather.period_s
     ambient_c: Floats = weather.ambient_c + weather.swing_c * np.sin(phase)
     notes = []

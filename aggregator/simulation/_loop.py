@@ -10,8 +10,8 @@ from aggregator.control._aggregator import Aggregator
 from aggregator.control._options import EstimatorSettings
 from aggregator.loads._presets import class_averages
 from aggregator.loads._thermostat import IDLE, Broadcast
+from aggregator.simulation._accuracy import clusters_by_rating, estimation_errors
 from aggregator.simulation._case import Case, baseline_by_load
-from aggregator.simulation._errors import clusters_by_rating, estimation_errors
 from aggregator.simulation._meters import Meters
 from aggregator.simulation._plant import Plant
 from aggregator.simulation._signals import forcing
@@ -19,16 +19,8 @@ from aggregator.simulation._signals import forcing
 TRACED = 3  # loads whose own states are recorded
 COLUMNS = (
     *("time_s", "signal", "setpoint_kw", "power_kw", "estimated_kw", "soc_threshold", "increase"),
-    *(
-        "baseline_kw",
-        "uncertainty_kw",
-        "saturated",
-        "step_ms",
-        "solve_ms",
-        "soc_error",
-        "on_error",
-        "power_error_kw",
-    ),
+    *("baseline_kw", "uncertainty_kw", "saturated", "step_ms", "solve_ms"),
+    *("soc_error", "on_error", "power_error_kw"),
     *(f"{name}_{k}" for name in ("soc", "estimated_soc", "on", "estimated_on") for k in range(TRACED)),
 )
 
@@ -120,15 +112,10 @@ class Loop(Stateful):
         solve_s = [seconds for seconds in controller._estimator.solve_s if not np.isnan(seconds)]
         return [
             *(k * case.scenario.step_s, case.signal[k], setpoint_kw, float(case.fleet.rated_kw @ plant.on)),
-            *(
-                sent.estimated_kw,
-                sent.soc_threshold,
-                sent.increase,
-                baseline_kw,
-                sent.uncertainty_kw,
-                sent.saturated,
-            ),
-            *(step_ms, 1e3 * max(solve_s, default=np.nan), *errors, *traces),
+            *(sent.estimated_kw, sent.soc_threshold, sent.increase),
+            *(baseline_kw, sent.uncertainty_kw, sent.saturated, step_ms, 1e3 * max(solve_s, default=np.nan)),
+            *errors,
+            *traces,
         ]
 
     def close(self) -> None:

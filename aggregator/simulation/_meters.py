@@ -25,10 +25,8 @@ class Meters(Stateful):
         self.reading_kw, self._fresh_kw = np.full((2, meters), np.nan)
         # Rings by step, long enough for a report that is still on its way.
         length = self._period + self._delay
-        self._temperature_c, self._on = (
-            np.zeros((length, len(case.fleet))),
-            np.zeros((length, len(case.fleet)), dtype=bool),
-        )
+        self._temperature_c = np.zeros((length, len(case.fleet)))
+        self._on = np.zeros((length, len(case.fleet)), dtype=bool)
         self._readings_kw = np.zeros((length, meters))
         self._settings = np.zeros((length // self._period + 1, 2, len(case.fleet)))
 
@@ -37,24 +35,17 @@ class Meters(Stateful):
         noise, comms, step, count = self._scenario.noise, self._scenario.comms, plant.step, len(self._error)
         shock = unit_noise(stream(self._scenario.seed, "meter", step), count, noise.tail_dof)
         self._error = noise.correlation * self._error + np.sqrt(1 - noise.correlation**2) * shock
-        stale_kw, self._fresh_kw = (
-            self._fresh_kw,
-            plant.substation_kw + self._bias_kw + self._case.meter_noise_kw * self._error,
-        )
+        stale_kw = self._fresh_kw
+        self._fresh_kw = plant.substation_kw + self._bias_kw + self._case.meter_noise_kw * self._error
         reading_kw, lost = self._fresh_kw, self._silent(step)
         if comms.reading_loss or comms.reading_late:
             loss, late = stream(self._scenario.seed, "readings", step).random((2, count))
-            reading_kw, lost = (
-                np.where(late < comms.reading_late, stale_kw, reading_kw),
-                lost | (loss < comms.reading_loss),
-            )
+            reading_kw = np.where(late < comms.reading_late, stale_kw, reading_kw)
+            lost |= loss < comms.reading_loss
         self.reading_kw = np.where(lost, np.nan, reading_kw)
         slot = step % len(self._on)
-        self._temperature_c[slot], self._on[slot], self._readings_kw[slot] = (
-            plant.temperature_c,
-            plant.on,
-            self.reading_kw,
-        )
+        self._temperature_c[slot], self._on[slot] = plant.temperature_c, plant.on
+        self._readings_kw[slot] = self.reading_kw
         if step % self._period == 0:
             self._settings[step // self._period % len(self._settings)] = plant.setpoint_c, plant.opted_out
 

@@ -46,7 +46,7 @@ def _check_workers(client: Any, address: str) -> None:
         raise InputError(f"The Dask worker at {odd[0]} lacks tcl-aggregator {__version__}. Install it there.")
 
 
-def _caught(function: Callable[[Any], Any], wrapped: Callable[[], Any]) -> Any:
+def _unwrapped(function: Callable[[Any], Any], wrapped: Callable[[], Any]) -> Any:
     return function(wrapped())
 
 
@@ -61,7 +61,7 @@ class _Opaque:
 
 
 def submit(client: Any, function: Callable[[Any], Any], argument: Any, **where: Any) -> Any:
-    return client.submit(_caught, function, _Opaque(argument), pure=False, **where)
+    return client.submit(_unwrapped, function, _Opaque(argument), pure=False, **where)
 
 
 class Cluster:

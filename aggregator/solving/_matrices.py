@@ -116,9 +116,7 @@ def _bound(bound: Any, absent: float) -> Any:
 
 
 def _affine(numbers: list[Any], parameters: list[Any]) -> tuple[Floats, Any]:
-    """Find each number's constant and slopes by probing, and check them at a point where nothing is 0
-    or 1.
-    """
+    """Find each number's constant and slopes by probing, and check them at a random point."""
     place = {id(parameter): k for k, parameter in enumerate(parameters)}
     trial = np.random.default_rng(0).uniform(0.2, 0.8, len(parameters))
     for parameter, setting in zip(parameters, trial.tolist(), strict=True):

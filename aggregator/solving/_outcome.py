@@ -32,6 +32,5 @@ def count(outcomes: Iterable[Outcome]) -> Counter[str]:
 
 def summarise(tally: Counter[str]) -> dict[str, Any]:
     reasons = {key.removeprefix("fallback: "): n for key, n in tally.items() if key.startswith("fallback: ")}
-    return {key: tally[key] for key in ("total", "optimal", "fallback", "skipped", "reduced")} | {
-        "reasons": reasons
-    }
+    counts = {key: tally[key] for key in ("total", "optimal", "fallback", "skipped", "reduced")}
+    return {**counts, "reasons": reasons}

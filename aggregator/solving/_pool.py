@@ -22,6 +22,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Protocol
 
 Call = tuple[Callable[[Any], Any], Any]
+_WORKER = (sys.executable, "-P", "-m", "aggregator.solving._worker")
 
 
 class Lost(Exception):
@@ -77,14 +78,7 @@ class _Worker:
         limits = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
         with theirs:
             self.process = subprocess.Popen(
-                [
-                    sys.executable,
-                    "-P",
-                    "-m",
-                    "aggregator.solving._worker",
-                    str(theirs.fileno()),
-                    self._scratch,
-                ],
+                [*_WORKER, str(theirs.fileno()), self._scratch],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.DEVNULL,
                 pass_fds=[theirs.fileno()],
@@ -98,9 +92,8 @@ class _Worker:
 
     def send(self, call: Call, within_s: float) -> None:
         self.channel.settimeout(None if math.isinf(within_s) else max(within_s, 0.05))
-        with contextlib.suppress(
-            OSError
-        ):  # a dead worker shows when its result is read, a stuck one at the deadline
+        # A dead worker shows when its result is read, and a stuck one at the deadline.
+        with contextlib.suppress(OSError):
             self.channel.sendall(pickle.dumps(call, pickle.HIGHEST_PROTOCOL))
 
     def receive(self) -> Any:
@@ -138,12 +131,10 @@ class Processes:
             self._workers += [_Worker(prepare) for _ in range(size)]
             self._spread()
             for worker in self._workers:
-                if isinstance(result := worker.receive(), Exception):
-                    raise (
-                        result
-                        if isinstance(result, ValueError)
-                        else RuntimeError(f"A worker did not start: {result}")
-                    )
+                if isinstance(result := worker.receive(), ValueError):
+                    raise result
+                if isinstance(result, Exception):
+                    raise RuntimeError(f"A worker did not start: {result}")
                 worker.ready = True
         except BaseException:
             self.close()

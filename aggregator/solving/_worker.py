@@ -33,12 +33,10 @@ def main() -> None:
             function, argument = pickle.load(calls)
             try:
                 result = function(argument)
-            except Exception as error:  # the caller decides what a failure means
-                result = (
-                    error
-                    if isinstance(error, ValueError)
-                    else RuntimeError(f"{type(error).__name__}: {error}")
-                )
+            except ValueError as error:  # the caller decides what a failure means
+                result = error
+            except Exception as error:  # a solver's own may not survive pickling
+                result = RuntimeError(f"{type(error).__name__}: {error}")
             channel.sendall(pickle.dumps(result, pickle.HIGHEST_PROTOCOL))
     except (EOFError, OSError):
         watcher.join()

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from aggregator._errors import InputError
+from aggregator._progress import Progress
 from aggregator.io._scenario import Scenario
-from aggregator.studies._run import Progress
 from aggregator.studies._trials import Runner, Trial, check_size, prepare
 
 # A score is poor both at small bands, where noise drowns the signal, and at large ones, which saturate.
@@ -19,12 +19,17 @@ _SCAN = np.array([0.05, 0.1, 0.2, 0.35, 0.5, 0.75, 1.0])
 _RESOLUTION = 0.02  # of the largest band tried
 
 
+class Requirement(NamedTuple):
+    """A `share` of the runs must reach this `score` in this `part` of PJM's."""
+
+    score: float
+    part: str
+    share: float
+
+
 def capacity(
     scenario: Scenario,
-    *,
-    required: float,
-    share: float,
-    part: str,
+    required: Requirement,
     hours: int,
     seeds: int,
     max_band: float,
@@ -44,9 +49,7 @@ def capacity(
         def attempt(bands: Sequence[float]) -> None:
             summaries = runner.run([_at_band(trial, band) for band in bands for trial in trials], progress)
             for k, band in enumerate(bands):
-                tried[band] = _judged(
-                    band, summaries[k * len(trials) : (k + 1) * len(trials)], required, share, part
-                )
+                tried[band] = _judged(band, summaries[k * len(trials) : (k + 1) * len(trials)], required)
 
         attempt([float(f"{band:.4g}") for band in max_band * _SCAN])
         while best := max((band for band in tried if tried[band]["qualifies"]), default=None):
@@ -61,7 +64,7 @@ def capacity(
         "capacity_kw": best * shown["baseline_kw"] if best else 0.0,
         "band": best or 0.0,
         **{key: shown[key] for key in shown if key not in ("band", "qualifies", "errors")},
-        "required": {"score": required, "part": part, "share": share},
+        "required": required._asdict(),
         "hours": hours,
         "duration_s": scenario.duration_s,
         "seeds": seeds,
@@ -98,20 +101,18 @@ def _at_band(trial: Trial, band: float) -> Trial:
     return Trial(trial.scenario.model_copy(update={"signal": signal}), trial.inputs)
 
 
-def _judged(
-    band: float, summaries: list[dict[str, Any]], required: float, share: float, part: str
-) -> dict[str, Any]:
+def _judged(band: float, summaries: list[dict[str, Any]], required: Requirement) -> dict[str, Any]:
     """A run that failed counts as one that did not qualify."""
     runs = [summary for summary in summaries if "error" not in summary]
-    scores = [run["score"][part] for run in runs]
-    passed = sum(score >= required for score in scores) / len(summaries)
+    scores = [run["score"][required.part] for run in runs]
+    passed = sum(score >= required.score for score in scores) / len(summaries)
 
     def mean(values: list[float]) -> float:
         return float(np.mean(values)) if values else np.nan
 
     return {
         "band": band,
-        "qualifies": passed >= share - 1e-9,
+        "qualifies": passed >= required.share - 1e-9,
         "score": mean(scores),
         "worst_score": min(scores, default=np.nan),
         "precision": mean([run["score"]["precision"] for run in runs]),

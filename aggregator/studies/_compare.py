@@ -13,14 +13,14 @@ import numpy as np
 import pandas as pd
 
 from aggregator._errors import InputError
+from aggregator._progress import Progress, silent
 from aggregator.io._scenario import Scenario, load_scenario
 from aggregator.io._toml import flatten
-from aggregator.studies._run import Progress
+from aggregator.studies._fallbacks import fallback_warnings
 from aggregator.studies._statistics import improvement, mean_interval
 from aggregator.studies._trials import Runner, check_size, prepare
 
-# Less is better in each. The paired improvement in RMSE is `improvement_pct`; the others' are under
-# their names.
+# Less is better in each. The paired improvement in RMSE is `improvement_pct`; the others hold their own.
 METRICS = {
     "rmse_kw": "Tracking RMSE (kW)",
     "switches_per_load": "Switches per load",
@@ -57,7 +57,7 @@ def compare(
     overrides: Mapping[str, Any] | None = None,
     *,
     out: str | Path | None = None,
-    progress: Progress = lambda done, total: None,
+    progress: Progress = silent,
 ) -> Comparison:
     """Run every combination of the values in `vary` on `seeds` seeds, counted from the scenario's own.
 
@@ -155,13 +155,7 @@ def _warnings(
         for entry in table
         for run in entry["failed"]
     ]
-    if fallbacks := int(runs["solves.fallback"].sum()):
-        found.append(
-            f"{fallbacks} of {int(runs['solves.total'].sum())} windows fell back to an incumbent or the "
-            "predictor."
-        )
-    if convex := sum(summary["solves"]["convex_fallback"] for summary in summaries if "solves" in summary):
-        found.append(f"{convex} convex solves failed, and their closed forms stood in.")
+    found += fallback_warnings(summary["solves"] for summary in summaries if "solves" in summary)
     if saturated := sum(bool(summary.get("saturated_steps")) for summary in summaries):
         found.append(
             f"The set-point was at times out of the fleet's reach in {saturated} of {len(runs)} runs."

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -12,11 +12,13 @@ import pandas as pd
 
 from aggregator._arrays import Floats
 from aggregator._errors import InputError
+from aggregator._progress import Progress, silent
 from aggregator.estimation._demand import DemandEstimates, Models, best_average, estimate_demand
 from aggregator.io._demand_file import DemandRecord, read_demand
 from aggregator.io._demand_scenario import DemandScenario
 from aggregator.io._toml import load_settings
 from aggregator.simulation._demand import identify_models, simulate_demand
+from aggregator.studies._fallbacks import fallback_warnings
 
 _SCHEDULE_SPACING_C = 3.0
 _MOST_SCHEDULED_MODELS = 12
@@ -57,9 +59,7 @@ def run_demand(
     return study.summary, study.estimate_table(), study.weight_table()
 
 
-def study_demand(
-    scenario: DemandScenario, progress: Callable[[int, int], None] = lambda done, total: None
-) -> DemandStudy:
+def study_demand(scenario: DemandScenario, progress: Progress = silent) -> DemandStudy:
     began = time.perf_counter()
     record = read_demand(scenario.data, scenario.weather) if scenario.data.file else simulate_demand(scenario)
     fixed, fine, loads = models_for(scenario, record)
@@ -70,9 +70,6 @@ def study_demand(
     average_kw, gain = best_average(record.reading_kw, target_kw, found.demand_kw["DFS-T"][0])
     found = replace(found, demand_kw={**found.demand_kw, "EWMA": average_kw})
     rms_kw = {name: math.sqrt(np.nanmean((path - target_kw) ** 2)) for name, path in found.demand_kw.items()}
-    warnings = list(record.notes)
-    if found.fallbacks:
-        warnings.append(f"{found.fallbacks:,} convex solves failed, and were replaced by closed forms.")
     summary = {
         "rms_kw": rms_kw,
         "best": min(rms_kw, key=rms_kw.__getitem__),
@@ -88,7 +85,7 @@ def study_demand(
         "on_share": {"min": float(found.on_share.min()), "max": float(found.on_share.max())},
         "fallbacks": found.fallbacks,
         "wall_s": time.perf_counter() - began,
-        "warnings": warnings,
+        "warnings": record.notes + fallback_warnings([{"convex_fallback": found.fallbacks}]),
     }
     return DemandStudy(summary, record, found)
 
@@ -105,10 +102,8 @@ def models_for(scenario: DemandScenario, record: DemandRecord) -> tuple[Models, 
     )
     loads: float | None = scenario.data.loads if scenario.data.file else scenario.fleet.loads
     if loads is None:
-        each_kw, mean_kw = (
-            np.interp(record.ambient_c, fine_c, fine.mean_kw).mean(),
-            np.nanmean(record.reading_kw),
-        )
+        each_kw = np.interp(record.ambient_c, fine_c, fine.mean_kw).mean()
+        mean_kw = np.nanmean(record.reading_kw)
         if each_kw <= 0:
             raise InputError(
                 f"{record.label}: {scenario.fleet.preset} never run at {low_c:.3g} to {high_c:.3g} °C. "

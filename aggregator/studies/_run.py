@@ -1,7 +1,7 @@
 """One run of a scenario, and its summary."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,14 +11,15 @@ import numpy as np
 import pandas as pd
 
 from aggregator import __version__
+from aggregator._progress import Progress, silent
 from aggregator.io._scenario import load_scenario
 from aggregator.loads._thermal import duty_cycle, surroundings
 from aggregator.simulation._case import Case, build_case, read_inputs
 from aggregator.simulation._loop import COLUMNS, Loop
+from aggregator.studies._fallbacks import fallback_warnings
 from aggregator.studies._recording import Recording
 from aggregator.studies._score import performance_score
 
-Progress = Callable[[int, int], None]
 SERIES = list(COLUMNS[:7])
 BAND_90 = 1.6449  # standard deviations either side
 
@@ -50,10 +51,7 @@ def load_case(name_or_path: str | Path, overrides: Mapping[str, Any] | None = No
 
 
 def simulate(
-    case: Case,
-    progress: Progress = lambda done, total: None,
-    folder: Path | None = None,
-    restart: bool = False,
+    case: Case, progress: Progress = silent, folder: Path | None = None, restart: bool = False
 ) -> Run:
     """With a folder, the run keeps checkpoints there, and resumes from one that it finds."""
     began, steps = time.perf_counter(), case.scenario.steps
@@ -79,15 +77,14 @@ def _summary(loop: Loop, rows: pd.DataFrame) -> dict[str, Any]:
         response = (rows["baseline_kw"] - rows["power_kw"]).to_numpy() / offered_kw
         score = performance_score(case.signal, response, scenario.step_s)
     miss_kw = (rows["power_kw"] - rows["estimated_kw"]).abs()
-    has_bands = rows["uncertainty_kw"].notna().any()
+    covered = miss_kw <= BAND_90 * rows["uncertainty_kw"] + 1e-6
+    presets = " and ".join(scenario.fleet.mix) or scenario.fleet.preset
     summary = {
         "format_version": 1,
         "version": __version__,
         "study": scenario.study,
         "signal": case.signal_label,
-        "fleet": Path(scenario.fleet.file).name
-        if scenario.fleet.file
-        else f"synthetic {' and '.join(scenario.fleet.mix) or scenario.fleet.preset}",
+        "fleet": Path(scenario.fleet.file).name if scenario.fleet.file else f"synthetic {presets}",
         "weather": case.inputs.weather.label if case.inputs.weather else f"{case.ambient_at(0):g} °C",
         "loads": len(case.fleet),
         "substations": len(case.fleet.substations),
@@ -100,9 +97,7 @@ def _summary(loop: Loop, rows: pd.DataFrame) -> dict[str, Any]:
         "soc_mae": float(rows["soc_error"].mean()),
         "on_off_mae": float(rows["on_error"].mean()),
         "power_mae_kw": float(rows["power_error_kw"].abs().mean()),
-        "band_coverage": float((miss_kw <= BAND_90 * rows["uncertainty_kw"] + 1e-6).mean())
-        if has_bands
-        else None,
+        "band_coverage": float(covered.mean()) if rows["uncertainty_kw"].notna().any() else None,
         "score": score,
         "solves": loop.controller.solves,
         "step_ms": {
@@ -119,9 +114,8 @@ def _unsuited(case: Case) -> list[str]:
     if (stuck := int(((duty <= 0) | (duty >= 1)).sum())) <= 0.02 * len(duty):
         return []
     return [
-        f"{stuck} of {len(duty)} loads cannot hold their set-points at {ambient_c:.1f} °C, "
-        "and that counts as "
-        "a comfort violation. See weather.ambient_c."
+        f"{stuck} of {len(duty)} loads cannot hold their set-points at {ambient_c:.1f} °C, and that counts "
+        "as a comfort violation. See weather.ambient_c."
     ]
 
 
@@ -132,18 +126,9 @@ def _warnings(summary: dict[str, Any], steps: int) -> list[str]:
             f"The set-point was out of the fleet's reach in {summary['saturated_steps']} of {steps} steps, "
             "so the broadcast saturated. A smaller signal.band avoids that."
         )
-    if solves["fallback"]:
-        reasons = "; ".join(f"{count} {reason}" for reason, count in solves["reasons"].items())
-        found.append(
-            f"{solves['fallback']} of {solves['total']} windows fell back to an incumbent or the "
-            f"predictor: {reasons}."
-        )
     if solves["reduced"] > 0.01 * solves["total"]:
         found.append(
-            f"{solves['reduced']} of {solves['total']} windows were cut to size, "
-            "and are optimal only among the "
-            "likeliest choices. See estimator.free_loads and estimator.horizon."
+            f"{solves['reduced']} of {solves['total']} windows were cut to size, and are optimal only among "
+            "the likeliest choices. See estimator.free_loads and estimator.horizon."
         )
-    if solves["convex_fallback"]:
-        found.append(f"{solves['convex_fallback']} convex solves failed, and their closed forms stood in.")
-    return found
+    return found + fallback_warnings([solves])

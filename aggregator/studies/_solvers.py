@@ -12,16 +12,15 @@ import numpy as np
 import pandas as pd
 
 from aggregator._errors import InputError
+from aggregator._progress import Progress, silent
 from aggregator.estimation._batch import Batch
 from aggregator.estimation._mhse import Mhse
 from aggregator.estimation._mhse_settings import method_of
 from aggregator.io._results import Output
-from aggregator.io._scenario import ComputeKeys
 from aggregator.simulation._case import Case
 from aggregator.simulation._loop import Loop
 from aggregator.solving._backend import AbsentSolver, Method
 from aggregator.solving._solve import backend, pose, prepare_for, solve_window
-from aggregator.studies._run import Progress
 from formulations._window import Window
 
 _AGREEMENT = 1e-3
@@ -34,18 +33,18 @@ class SolverTrial:
     solves: pd.DataFrame  # a row per solve
 
 
-def record_windows(case: Case, count: int, progress: Progress = lambda done, total: None) -> list[Window]:
+def record_windows(case: Case, count: int, progress: Progress = silent) -> list[Window]:
     """`count` windows spread evenly over a run with MHSE, or all if there are fewer."""
     scenario = case.scenario
     # The run itself is always tight, and in this process: it only supplies the windows.
     estimator = scenario.estimator.model_copy(update={"kind": "mhse", "formulation": "tight"})
-    changes = {"estimator": estimator, "compute": ComputeKeys.model_validate({"workers": 0})}
+    scenario = scenario.in_one_process().model_copy(update={"estimator": estimator})
     total = scenario.steps * len(case.fleet.substations)
     # A random place within each equal stretch, lest the sample fall into step with the reports.
     edges = np.linspace(0, total, min(count, total) + 1).astype(int)
     wanted = np.random.default_rng(scenario.seed).integers(edges[:-1], edges[1:]).tolist()[::-1]
     windows: list[Window] = []
-    with closing(Loop(replace(case, scenario=scenario.model_copy(update=changes)))) as loop:
+    with closing(Loop(replace(case, scenario=scenario))) as loop:
 
         def keep(batch: Batch) -> None:
             """A step with a fresh report has no windows, so its turn passes to the next."""
@@ -92,9 +91,7 @@ def methods_for(
     return methods
 
 
-def replay(
-    windows: Sequence[Window], methods: dict[Method, str], progress: Progress = lambda done, total: None
-) -> SolverTrial:
+def replay(windows: Sequence[Window], methods: dict[Method, str], progress: Progress = silent) -> SolverTrial:
     """Time each window end to end. Methods take turns, so that a busy spell slows all of them alike."""
     present = [method for method, cure in methods.items() if not cure]
     for method in present:
@@ -104,21 +101,12 @@ def replay(
     for k, window in enumerate(windows):
         for method in present:
             outcome = solve_window(window, method)
-            rows.append(
-                (
-                    k,
-                    method.solver.name,
-                    method.formulation,
-                    1e3 * outcome.seconds,
-                    *(getattr(outcome, name) for name in _SHOWN),
-                )
-            )
+            shown = (getattr(outcome, name) for name in _SHOWN)
+            rows.append((k, method.solver.name, method.formulation, 1e3 * outcome.seconds, *shown))
         progress(k + 1, len(windows))
     solves = pd.DataFrame(rows, columns=["window", "solver", "formulation", "ms", *_SHOWN])
     best = solves.groupby("window")["objective"].transform("min")
-    answered = solves["status"].isin(
-        ["optimal", "stopped at a limit"]
-    )  # else any objective is the incumbent's
+    answered = solves["status"].isin(["optimal", "stopped at a limit"])  # else the objective is a fallback's
     solves["agree"] = answered & (solves["objective"] <= best + _AGREEMENT * best.abs() + 1e-6)
     return SolverTrial([_entry(method, cure, solves) for method, cure in methods.items()], solves)
 
@@ -130,15 +118,13 @@ def export(windows: Sequence[Window], formulations: Sequence[str], kind: str, ou
     """
     import pyomo.environ  # noqa: F401  (registers the writers)
 
+    options = {"symbolic_solver_labels": True} | ({"skip_objective_sense": True} if kind == "mps" else {})
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, f"window.{kind}")
         for k, window in enumerate(windows):
             for formulation in formulations:
                 milp = pose(window, Method(formulation=formulation, settle=False)).milp
                 assert milp is not None
-                options = {"symbolic_solver_labels": True} | (
-                    {"skip_objective_sense": True} if kind == "mps" else {}
-                )
                 milp.model().write(str(path), io_options=options)
                 output.write({f"window-{k:04}-{formulation}.{kind}": path.read_text()})
 

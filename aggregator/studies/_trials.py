@@ -10,15 +10,16 @@ from typing import Any, NamedTuple
 import formulations
 from aggregator import __version__, _limits
 from aggregator._errors import InputError
+from aggregator._progress import Progress
 from aggregator.control._options import ComputeSettings
 from aggregator.estimation._mhse_settings import method_of
 from aggregator.io._results import Output, json_text
-from aggregator.io._scenario import ComputeKeys, Scenario
+from aggregator.io._scenario import Scenario
 from aggregator.simulation._case import Inputs, build_case, read_inputs
 from aggregator.solving._cluster import Cluster
 from aggregator.solving._pool import Pool, cores, open_pool
 from aggregator.studies._recording import settings_of
-from aggregator.studies._run import Progress, simulate
+from aggregator.studies._run import simulate
 
 _READING = {"step_s", "duration_s", "warmup_s", "grid", "weather", "signal"}  # what decides `read_inputs`
 
@@ -112,8 +113,7 @@ class Runner:
 
 def _run_trial(trial: Trial) -> str:
     """The runs are what is spread over the cores, so each solves its own windows."""
-    scenario = trial.scenario.model_copy(update={"compute": ComputeKeys.model_validate({"workers": 0})})
-    return json_text(simulate(build_case(scenario, trial.inputs)).summary)
+    return json_text(simulate(build_case(trial.scenario.in_one_process(), trial.inputs)).summary)
 
 
 @cache

@@ -235,3 +235,19 @@ def test_help_loads_no_solver(command):
     assert "Usage" in done.stdout
     assert "typer" in imported
     assert not imported & {"pyomo", "highspy", "cvxpy", "numba", "scipy", "pandas"}
+
+
+def test_a_result_never_replaces_an_input(tmp_path, cli):
+    own = {
+        "scenario.toml": b'# mine\n[signal]\nfile = "timeseries.csv"\n',
+        "timeseries.csv": b"time,signal\n0,0.1\n200,0.2\n400,0.3\n",
+    }
+    for name, data in own.items():
+        (tmp_path / name).write_bytes(data)
+    assert "scenario.result.toml" in cli("run", "scenario.toml", *QUICK, "--out", ".").stderr
+    assert own.items() <= contents(tmp_path).items()
+    assert len(pd.read_csv(tmp_path / "timeseries.result.csv")) == 30
+
+    (tmp_path / "scenario.result.toml").replace(tmp_path / "scenario.toml")
+    cli("run", "scenario.toml", "--set", "seed=7", "--out", ".")
+    assert "seed = 7" in (tmp_path / "scenario.toml").read_text()  # a resolved copy loses nothing

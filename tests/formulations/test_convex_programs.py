@@ -12,12 +12,7 @@ from formulations._kalman import KalmanCorrection, kalman_program
 from formulations._mirror_descent import MirrorDescent
 
 SOLVERS = ["clarabel", "osqp", "scs", "highs"]
-ONE = {
-    "estimate": [0.5, 0.5],
-    "output_matrix": [[0.0, 1.0]],
-    "reading": [0.7],
-    "covariance": np.eye(2),
-}
+ONE = {"estimate": [0.5, 0.5], "output_matrix": [[0.0, 1.0]], "reading": [0.7], "covariance": np.eye(2)}
 
 
 def covariance(rng, size, rank=None):

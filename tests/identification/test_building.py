@@ -11,6 +11,7 @@ from aggregator.identification._heat_model import HeatModel
 from aggregator.identification._radiation import emitted_wm2, sky_wm2
 from aggregator.io._networks import read_network
 from aggregator.io._records import read_record
+from aggregator.report._building import parameter_rows
 
 INPUTS = {"ambient_c": 2.0, "neighbour_1_c": 19.0, "neighbour_2_c": 23.0, "neighbour_3_c": 17.0}
 INPUTS |= {"supply_air_c": 30.0, "supply_flow_kgs": 0.05, "heat_w": 400.0, "solar_wm2": 300.0}
@@ -152,6 +153,18 @@ def test_a_missing_input_leaves_the_heat_loss_unknown(kept, words):
     found = fit_building(replace(record, inputs={kept: record.inputs[kept]}), read_network("2r2c")).summary()
     assert np.isnan(found["heat_loss_w_per_k"])
     assert words in " ".join(found["warnings"])
+    assert bool(found["undetermined"]) == (kept == "ambient_c")
+    for name, _, shown, *_ in parameter_rows(found):
+        assert (shown == "cannot be told") == (name in found["undetermined"])
+
+
+def test_one_node_has_the_time_constant_r_times_c():
+    found = fit_building(house(200), read_network("1r1c")).summary()
+    resistance, capacitance = (
+        next(found["parameters"][name] for name, own in found["parameter_units"].items() if own == unit)
+        for unit in ("K/W", "J/K")
+    )
+    assert found["time_constants_h"] == pytest.approx([resistance * capacitance / 3600])
 
 
 @pytest.mark.parametrize("method", ["offline", "ekf", "ukf"])

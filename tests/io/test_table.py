@@ -191,10 +191,7 @@ def test_a_workbook_that_unpacks_past_the_limit_is_refused(tmp_path, monkeypatch
     ],
 )
 def test_measured_files_match_pandas_when_it_is_told_their_layout(data, name, options):
-    expected, found = (
-        pd.read_csv(data / name, **options),
-        read_table(data / name),
-    )
+    expected, found = (pd.read_csv(data / name, **options), read_table(data / name))
     assert found.cells.shape == expected.shape
     for column, (_, values) in enumerate(expected.items()):
         if values.dtype.kind in "if":

@@ -35,11 +35,7 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
-@given(
-    start=st.integers(0, 2 * 10**9),
-    step=st.sampled_from([2, 300, 86400]),
-    newest_first=st.booleans(),
-)
+@given(start=st.integers(0, 2 * 10**9), step=st.sampled_from([2, 300, 86400]), newest_first=st.booleans())
 def test_dates_written_by_pandas_read_back(tmp_path_factory, form, start, step, newest_first):
     times = pd.date_range(pd.Timestamp(start, unit="s"), periods=6, freq=f"{step}s")
     cells = list(times.strftime(form))[:: -1 if newest_first else 1]

@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 
 from aggregator import Fleet
 from aggregator.loads._thermostat import IDLE
-from aggregator.simulation._errors import clusters_by_rating, estimation_errors
+from aggregator.simulation._accuracy import clusters_by_rating, estimation_errors
 from aggregator.simulation._loop import COLUMNS, Loop, controller_options
 from aggregator.simulation._meters import Meters
 from aggregator.simulation._plant import Plant

@@ -12,7 +12,7 @@ FITTED_SHARE = 0.7
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Series:
+class Record:
     """A file on a regular clock. Inputs hold from their step to the next, and NaN is a gap."""
 
     name: str
