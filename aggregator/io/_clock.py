@@ -5,7 +5,7 @@ from zoneinfo import ZoneInfo, available_timezones
 import numpy as np
 import pandas as pd
 
-from aggregator._arrays import Floats
+from aggregator._arrays import Bools, Floats
 from aggregator._errors import InputError
 from aggregator.io._stamps import DAY_S
 from aggregator.io._values import quoted
@@ -58,6 +58,12 @@ def past_midnights(clock_s: Floats) -> Floats:
     return clock_s + DAY_S * np.cumsum(midnights)
 
 
+def closing_midnights(wall_s: Floats) -> Bools:
+    """Where 00:00 ends the day that it is dated, as meters write 24:00. Times come oldest first."""
+    back_s, on_s = -np.diff(wall_s, prepend=wall_s[0]), np.diff(wall_s, append=np.inf)
+    return (wall_s % DAY_S == 0) & (back_s > DAY_S / 2) & (back_s < DAY_S) & (on_s > DAY_S)
+
+
 def utc_to_wall(utc_s: Floats, zone: ZoneInfo) -> Floats:
     whole = np.floor(utc_s)
     local = _index(whole).tz_localize("UTC").tz_convert(zone).tz_localize(None)
@@ -66,6 +72,15 @@ def utc_to_wall(utc_s: Floats, zone: ZoneInfo) -> Floats:
 
 def wall_to_utc(wall_s: Floats, zone: ZoneInfo) -> Floats:
     """UTC for wall-clock times that come oldest first; NaN for a time that the clock skipped."""
+    utc_s = _localised(wall_s, zone)
+    if (np.diff(utc_s) > 0).all():
+        return utc_s
+    # A meter that stamps the end of each interval names the moment of a change by the old clock.
+    as_ends_s = _localised(wall_s - 1, zone) + 1
+    return as_ends_s if (np.diff(as_ends_s) > 0).all() else utc_s
+
+
+def _localised(wall_s: Floats, zone: ZoneInfo) -> Floats:
     whole = np.floor(wall_s)
     early, late = (
         _seconds(_index(whole).tz_localize(zone, ambiguous=np.full(len(whole), dst), nonexistent="NaT"))

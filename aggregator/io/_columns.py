@@ -12,6 +12,10 @@ from aggregator.io._table import Table
 from aggregator.io._units import UNITS, convert, split_header, unit_named
 from aggregator.io._values import key, quoted
 
+NO_READING = (-99999.0, -9999.9, -9999.0, -999.9, -999.0)
+"""What loggers write in place of a value."""
+_FEWEST_RISES = 9
+
 
 @dataclass(frozen=True)
 class Column:
@@ -23,10 +27,18 @@ class Column:
     unit: str | None
     given: bool = False  # whether the user stated the unit
 
-    def values(self, table: Table, rows: Ints, interval_s: Floats) -> Floats:
+    def values(self, table: Table, rows: Ints, interval_s: Floats | float) -> Floats:
         """The numbers in these rows, in the quantity's first unit."""
         values = table.numbers(self.index)[rows]
-        return convert(np.where(np.abs(values) < 1e12, values, np.nan), self.quantity, self.unit, interval_s)
+        values[np.isin(values, NO_READING) | (np.abs(values) >= 1e12)] = np.nan
+        if self.quantity == "power" and self.unit and UNITS["power"][self.unit].per_row:
+            changes = np.diff(values[~np.isnan(values)])
+            if (changes > 0).sum() >= _FEWEST_RISES and (changes >= 0).all():
+                raise InputError(
+                    f"{table.name}: {table.title(self.index)} only ever rises, like a meter's running total. "
+                    "Give the energy of each row, or the power."
+                )
+        return convert(values, self.quantity, self.unit, interval_s)
 
     def option(self, table: Table, unit: str) -> str:
         """The option that would read this column in a unit. An awkward name goes by position."""
@@ -51,6 +63,11 @@ def parse_columns(pairs: Iterable[str]) -> dict[str, str]:
         if columns.setdefault(role.lower(), name) != name:
             raise InputError(f"--column {role} is given twice. Give each role one column.")
     return columns
+
+
+def names_of(given: Mapping[str, str | int]) -> list[str]:
+    """The headers that a user's choices lead one to expect."""
+    return [str(choice).rpartition(":")[0] or str(choice) for choice in given.values()]
 
 
 def check_roles(given: Iterable[str], roles: Collection[str]) -> None:

@@ -52,11 +52,14 @@ def _separator(text: str) -> str:
 
 
 def _is_one_column_with_decimal_commas(lines: list[str], body: list[str]) -> bool:
-    """A header of one name over lines such as `-0,25`."""
+    """Lines such as `-0,25`, under a header of one name or none."""
     if not body or not all(re.fullmatch(r"-?\d+(,\d+)?", line.strip()) for line in body):
         return False
     units = {line.strip().split(",")[0] for line in body}  # times would all differ
-    return "," not in lines[0] and (len(units) < len(body) or units <= {"0", "-0", "1", "-1"})
+    is_small = units <= {"0", "-0", "1", "-1"}
+    if "," not in lines[0]:
+        return is_small or len(units) < len(body)
+    return is_small and len(body) > 4 and kind_of(lines[0].strip()) == "number"
 
 
 def _lines(text: str) -> Iterator[io.StringIO]:

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from aggregator import _limits
-from aggregator._arrays import Floats
+from aggregator._arrays import Floats, Ints
 from aggregator._errors import InputError
 from aggregator.io._clock import usual_step_s
 from aggregator.io._columns import Column, chosen
@@ -16,11 +16,12 @@ from aggregator.io._series import Series
 from aggregator.io._series_file import SeriesFile, TimedTable, open_series
 from aggregator.io._table import Table
 from aggregator.io._temperatures import outdoor_columns
-from aggregator.io._units import UNITS, convert, unit_in
-from aggregator.io._values import key
+from aggregator.io._units import unit_in
+from aggregator.io._values import key, quoted
 from aggregator.io._weather import WeatherFile, read_weather
 
 _POWER = re.compile("power|demand|load|meter|measured|reading|consum|energy|leistung|^[km]?wh?$")
+_NOT_DEMAND = re.compile("forecast|predict|^pv|solar|reactive")
 _LEAST_READINGS = 10
 _MOST_KW = 1e9
 
@@ -81,11 +82,11 @@ def read_demand(settings: DemandFile, weather: WeatherFile) -> DemandRecord:
     table, timeline = source.table, source.timeline()
     power, truth = _power_columns(source, settings)
     row_s = usual_step_s(timeline.seconds)
-    reading_kw = _kilowatts(table, power, row_s)[timeline.rows]
+    reading_kw = _kilowatts(table, power, timeline.rows, row_s)
     series = Series.of(table.name, "data", timeline, reading_kw)
-    notes = table.notes + timeline.notes
+    notes = list(timeline.notes)
     start_s = series.locate(settings.start, settings.date_order) if settings.start else 0.0
-    end_s = timeline.seconds[-1]
+    end_s, start_utc_s = timeline.seconds[-1], None
     if weather.file is None:
         column = _ambient_column(source, weather, {each.index for each in (power, truth) if each})
         known_s = timeline.seconds[np.abs(table.numbers(column)[timeline.rows]) < 999]  # not NaN or -9999
@@ -101,6 +102,7 @@ def read_demand(settings: DemandFile, weather: WeatherFile) -> DemandRecord:
         )
     elif weather.start is None and series.kind == "date":
         weather = weather.model_copy(update={"start": series.show(start_s)})
+        start_utc_s = None if series.origin_utc_s is None else series.origin_utc_s + start_s
     step_s = settings.step_s or row_s
     steps = _count_steps(table.name, end_s - start_s, step_s)
     slot = np.floor((timeline.seconds - start_s + min(row_s, step_s) / 2) / step_s)
@@ -113,11 +115,11 @@ def read_demand(settings: DemandFile, weather: WeatherFile) -> DemandRecord:
         notes.append(f"{table.name}: {steps - read:,} of {steps:,} steps have no reading to correct by.")
     true_kw = None
     if truth is not None:
-        true_kw = _step_means(_kilowatts(table, truth, row_s)[timeline.rows], slot, steps)
+        true_kw = _step_means(_kilowatts(table, truth, timeline.rows, row_s), slot, steps)
         if np.isnan(true_kw).all():
             raise InputError(f"{table.name}: {table.title(truth.index)} is empty. Fill it in, or remove it.")
-    ambient = read_weather(weather, step_s, steps)
-    notes += [note for note in ambient.notes if note not in notes]
+    ambient = read_weather(weather, step_s, steps, start_utc_s=start_utc_s)
+    notes = list(dict.fromkeys(table.notes + notes + ambient.notes))
     if weather.file != settings.file:
         notes.append(f"The outdoor temperature is from {ambient.label}.")
     noise_kw = settings.noise_kw or _noise_kw(reading_kw)
@@ -170,49 +172,38 @@ def _likely_power(source: TimedTable, truth: int | None) -> int:
     if (named := table.find("power_kw")) is not None:
         return named
     free = [column for column in source.others() if column != truth]
-    with_unit = [column for column in free if unit_in(table.headers[column], "power")]
-    by_word = [column for column in with_unit or free if _POWER.search(key(table.headers[column]))]
-    if len(by_word) != 1:
-        raise InputError(
-            f"{table.name}: cannot tell which column holds the power. {table.listing()} "
-            "Name it with --column power_kw=NAME (in a scenario, the key data.column)."
-        )
-    return by_word[0]
+    among = [column for column in free if unit_in(table.headers[column], "power")]
+    among = among or [column for column in free if _POWER.search(key(table.headers[column]))]
+    likely = [column for column in among if not _NOT_DEMAND.search(key(table.headers[column]))] or among
+    likely = [column for column in likely if _POWER.search(key(table.headers[column]))] or likely
+    cure = "with --column power_kw=NAME (in a scenario, the key data.column)"
+    return source.the_one(likely, among, "the power", cure, "power_kw")
 
 
-def _kilowatts(table: Table, column: Column, row_s: float) -> Floats:
-    title, values = table.title(column.index), table.numbers(column.index)
+def _kilowatts(table: Table, column: Column, rows: Ints, row_s: float) -> Floats:
+    title = table.title(column.index)
     if not column.unit:
         raise InputError(
             f"{table.name}: {title} has no unit. Set data.unit to W, kW or MW, "
             "or to Wh, kWh or MWh for the energy of each row."
         )
-    if (huge := np.abs(values) > _MOST_KW).any():
+    if (huge := np.abs(table.numbers(column.index)[rows]) > _MOST_KW).any():
+        row = rows[huge.argmax()]
         raise InputError(
-            f"{table.place(int(huge.argmax()))}: {title} is {values[huge][0]:g}, which no "
-            "fleet draws. Correct it, or leave the cell empty."
+            f"{table.place(row)}: {title} is {quoted(table.text(column.index)[row])}, which no fleet draws. "
+            "Correct it, or leave the cell empty."
         )
-    change = np.diff(values[~np.isnan(values)])
-    one_way = len(change) >= _LEAST_READINGS and change.any() and ((change >= 0).all() or (change <= 0).all())
-    if one_way and UNITS["power"][column.unit].per_row:
-        raise InputError(
-            f"{table.name}: {title} only moves one way, like a meter's running total. "
-            "Give the energy of each row, or the power."
-        )
-    return values * (convert(np.ones(1), "power", column.unit, row_s or 1.0) / 1e3)
+    return column.values(table, rows, row_s or 1.0) / 1e3
 
 
 def _ambient_column(source: TimedTable, weather: WeatherFile, taken: set[int]) -> int:
     table = source.table
     if weather.column is not None:
         return chosen(table, weather.column, "temperature")[0]
-    found = outdoor_columns(table, [c for c in source.others() if c not in taken], unnamed=False)
-    if len(found) != 1:
-        raise InputError(
-            f"{table.name}: cannot tell which column holds the outdoor temperature. {table.listing()} Name "
-            "it with --column ambient_c=NAME (in a scenario, the key weather.column), or set weather.file."
-        )
-    return found[0]
+    among = [column for column in source.value_columns() if column not in taken]
+    likely = outdoor_columns(table, among, unnamed=False)
+    cure = "with --column ambient_c=NAME (in a scenario, the key weather.column), or set weather.file"
+    return source.the_one(likely, among, "the outdoor temperature", cure, "ambient_c")
 
 
 def _noise_kw(reading_kw: Floats) -> float:

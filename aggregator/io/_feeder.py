@@ -17,7 +17,7 @@ from aggregator.io._pandapower import from_pandapower
 from aggregator.io._reader import read_table
 from aggregator.io._table import Table
 from aggregator.io._text import decode, read_bytes
-from aggregator.io._values import is_missing, quoted
+from aggregator.io._values import is_missing, key, quoted
 from aggregator.loads._topology import Feeder, Supply, join
 
 _COLUMNS = {
@@ -63,7 +63,8 @@ def read_feeder(settings: GridFile) -> Feeder:
         raise InputError("grid.file is not set. Name an edge list or a pandapower JSON file.")
     name, data = Path(settings.file).name, read_bytes(settings.file)
     text = "" if data.startswith(b"PK") else decode(data, name)[0]
-    if re.match(r"\s*[{\[]", text) or name.lower().endswith(".json"):
+    # A bracket before a word begins a title, such as [Draft].
+    if re.match(r"\s*(\{|\[(?![^\W\d]))", text) or name.lower().endswith(".json"):
         feeder = from_pandapower(text, name, settings.power_factor)
     else:
         table = read_table(settings.file, expect=[name for names in _COLUMNS.values() for name in names])
@@ -145,6 +146,9 @@ def _edges(table: Table) -> _Edges:
     if len(table) > _limits.BUSES:
         raise InputError(f"{table.name}: {len(table):,} edges, but the limit is {_limits.BUSES:,}. Split it.")
     columns = {role: column for role, names in _COLUMNS.items() if (column := table.find(*names)) is not None}
+    named_type = "kind" in columns and key(table.headers[columns["kind"]]) == "type"
+    if named_type and _KINDS.keys().isdisjoint(np.strings.lower(table.text(columns["kind"])).tolist()):
+        del columns["kind"]  # makes of cable, not kinds of edge
     if "from" not in columns or "to" not in columns:
         raise InputError(f"{table.name}: an edge list needs the columns from and to. {table.listing()}")
     for column in set(range(len(table.headers))) - set(columns.values()):

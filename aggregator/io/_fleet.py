@@ -36,7 +36,9 @@ def load_fleet(path: str | Path, feeder: Feeder | None = None, notes: list[str] 
         raise InputError(
             f"{table.name}: {len(table):,} loads, but the limit is {_limits.LOADS:,}. Split the fleet."
         )
-    found = {name: column for name in _COLUMNS if (column := table.find(name)) is not None}
+    # `Resistance (°C/kW)` is `resistance_c_per_kw`.
+    columns = {name: table.find(name, name.replace("_per_", "/")) for name in _COLUMNS}
+    found = {name: column for name, column in columns.items() if column is not None}
     on_feeder = feeder is not None and "bus" in found
     _check_columns(table, found, on_feeder)
     frame = pd.DataFrame(

@@ -5,9 +5,10 @@ from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass
 from itertools import pairwise
+from statistics import median_low
 
 from aggregator.io._rows import Row
-from aggregator.io._values import Kind, is_day_number, key, kind_of
+from aggregator.io._values import Kind, is_day_number, is_missing, key, kind_of
 
 _UNIT = re.compile(
     r"[\[(].*[\])]|[°º]\s?[cf]|deg\.? ?[cf]|[cfks%-]|[km]?(w|wh|va|var)|sec|ms|min|h|hz|p\.?u\.?"
@@ -31,7 +32,7 @@ def find_layout(rows: list[Row], expect: Collection[str] = ()) -> Layout:
     header = _row_naming(rows, {key(name) for name in expect})
     if header is None and kinds:
         first = next((i for i, row in enumerate(rows) if _is_data(row, kinds)), len(rows))
-        header = _header_among(rows[:first], kinds)
+        header = _header_among(rows[: max(first, _first_whole(rows, kinds))], kinds)
         if header is None:
             while first and _votes(rows[first - 1], kinds)[0]:
                 first -= 1  # a damaged first row is data, to be complained about
@@ -45,8 +46,14 @@ def find_layout(rows: list[Row], expect: Collection[str] = ()) -> Layout:
 
 
 def _row_naming(rows: list[Row], names: set[str]) -> int | None:
-    counts = [len(names.intersection(map(key, row))) for row in rows] if names else [0]
-    return counts.index(max(counts)) if max(counts) >= 2 else None
+    counts = [names_in(row, names) for row in rows]
+    return counts.index(max(counts)) if any(counts) else None
+
+
+def names_in(row: Row, names: set[str]) -> int:
+    """How many of these keys a row holds; 0 for a lone one, or for a title such as `Date:,2024-01-31`."""
+    count = len(names.intersection(map(key, row))) if names else 0
+    return count if count > max(1, sum(kind_of(cell) not in ("text", "empty") for cell in row)) else 0
 
 
 def _column_kinds(rows: list[Row]) -> dict[int, Kind]:
@@ -74,6 +81,13 @@ def _is_data(row: Row, kinds: dict[int, Kind]) -> bool:
     return like > unlike and 2 * len(row) > max(kinds)
 
 
+def _first_whole(rows: list[Row], kinds: dict[int, Kind]) -> int:
+    """The first row as full of data as most are. A title with a date or a number in it falls short."""
+    likes = [_votes(row, kinds)[0] for row in rows]
+    usual = median_low(likes[len(rows) // 2 :])
+    return next(i for i, like in enumerate(likes) if like >= usual)
+
+
 def _is_day_numbers(row: Row) -> bool:
     """The header of a sheet with a column a day, whose dates have lost their format."""
     days = [cell for cell in row[1:] if cell]
@@ -97,7 +111,7 @@ def _header_among(rows: list[Row], kinds: dict[int, Kind]) -> int | None:
             continue
         if index and _is_units(row) and sum(map(bool, rows[index - 1])) >= sum(map(bool, row)):
             continue
-        named = sum(column < len(row) and bool(row[column]) for column in wanted)
+        named = sum(column < len(row) and not is_missing(row[column]) for column in wanted)
         if 2 * named > len(wanted):
             return index
         if partial is None and named and len(row) > 1 and not row[0].startswith("#"):

@@ -10,7 +10,7 @@ import numpy as np
 from aggregator._arrays import Floats
 from aggregator._errors import InputError
 from aggregator.identification._device_log import DeviceLog
-from aggregator.io._columns import Column, check_roles, find_column, named
+from aggregator.io._columns import Column, check_roles, find_column, named, names_of
 from aggregator.io._reader import read_table
 from aggregator.io._regular import WEATHER_BRIDGE_S, Grid, read_grid
 from aggregator.io._table import Table
@@ -23,8 +23,8 @@ _OUTSIDE = ("Outdoor Temp", "T_out")
 _ECOBEE_STAGE = re.compile(r"(coolstage|heatstage|auxheat|compcool|compheat)\d(sec)?")
 _BREWPI_STATES = {"cooling": ((4, 8), -1), "heating": ((3, 9), 1)}
 _BREWPI_FRIDGE, _BREWPI_STATE, _BREWPI_ROOM = 4, 7, 8
-_IDLE = re.compile(r"0|false|no|idle|standby|none|fan.*|.*off")
-_RUNNING = re.compile(r"1|true|yes|on|run|running|active")
+_IDLE = re.compile(r"0|false|falsch|faux|no|none|aus|fan.*|.*(off|idle|standby)|not?(heat|cool|run|active).*")
+_RUNNING = re.compile(r"1|true|wahr|vrai|yes|on|ein|an|run|running|active")
 _MOST_INPUTS = 8
 _LEAST_AMBIENT = 0.2  # the share of the log that must have one
 
@@ -45,7 +45,7 @@ def read_log(
     """Read a log. `columns` maps roles to `name`, `position` or either with `:unit`."""
     given = dict(columns or {})
     check_log_roles(given)
-    table = read_table(path, expect=(*_ROLES, "date", "timestamp", "operation"))
+    table = read_table(path, expect=(*_ROLES, "date", "timestamp", "operation", *names_of(given)))
     brewpi = _is_brewpi(table)
     if brewpi:
         given.setdefault("temperature_c", _BREWPI_FRIDGE + 1)

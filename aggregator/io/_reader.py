@@ -1,5 +1,6 @@
 """The one reader of tables: CSV in any dialect, and .xlsx."""
 
+import re
 from collections.abc import Collection, Iterator
 from itertools import chain
 from pathlib import Path
@@ -16,12 +17,13 @@ from aggregator.io._table import Table
 from aggregator.io._text import decode, read_bytes
 from aggregator.io._values import TEXT, Texts, decimal_marks, key, kind_of
 
-_TOTALS = ("total", "totals", "grandtotal", "sum", "summe", "average", "mean")
+_SUMMARY = re.compile("(grand)?totals?|gesamt|sum(me)?|average|mean|mittelwert|min(imum)?|max(imum)?|count")
+_MOST_FOOTERS = 10
 
 
 def read_table(path: str | Path, *, sheet: str | None = None, expect: Collection[str] = ()) -> Table:
     """Read a table. `expect` lists likely headers, which helps where most columns are text."""
-    rows = _open(path, sheet)
+    rows = _open(path, sheet, expect)
     top, top_lines = _top(rows.blocks)
     if not top:
         raise InputError(f"{rows.name}: the file is empty. Export the data again.")
@@ -32,12 +34,19 @@ def read_table(path: str | Path, *, sheet: str | None = None, expect: Collection
     names = [] if layout.header is None else list(top[layout.header])
     if names[:1] == ["#"] and rows.separator == " ":
         del names[0]  # as numpy.savetxt writes a header
+    if names and rows.separator in ("\t", " ") and _has_row_names(body[:SAMPLE_ROWS], len(names)):
+        names.insert(0, "")
     width = _width(names, body[:SAMPLE_ROWS])
     names = (names + [""] * width)[:width]
     units = ([] if layout.units is None else top[layout.units]) + [""] * width
     first = (body, np.array(top_lines[layout.first_data :]))
-    cells, lines = _gather(rows, chain([first], rows.blocks), names, layout.header is not None)
+    cells, lines, short = _gather(rows, chain([first], rows.blocks), names, layout.header is not None)
     cells, lines = _trimmed(cells, lines, names, rows)
+    if rows.separator and (short := [line for line in short if line <= lines[-1]]):
+        rows.notes.append(
+            f"{rows.name}: {len(short):,} row(s) end early, the first on line {short[0]}. "
+            "Their last cells count as empty."
+        )
     names = names[: cells.shape[1]]
     marks = decimal_marks(cell for row in body[:SAMPLE_ROWS] for cell in row)
     return Table(
@@ -48,15 +57,16 @@ def read_table(path: str | Path, *, sheet: str | None = None, expect: Collection
         cells=cells,
         lines=lines,
         data_sheets=rows.data_sheets,
+        separator=rows.separator,
         _names=names,
         _decimal_marks=marks if rows.separator else marks | {"."},
     )
 
 
-def _open(path: str | Path, sheet: str | None) -> Rows:
+def _open(path: str | Path, sheet: str | None, expect: Collection[str]) -> Rows:
     data, name = read_bytes(path), Path(path).name
     if data.startswith(b"PK\x03\x04"):
-        return sheet_rows(data, name, sheet)
+        return sheet_rows(data, name, sheet, expect)
     text, notes = decode(data, name)
     rows = text_rows(text, name)
     rows.notes.extend(notes)
@@ -76,6 +86,11 @@ def _top(blocks: Iterator[Block]) -> tuple[list[Row], list[int]]:
     return top, lines
 
 
+def _has_row_names(body: list[Row], named: int) -> bool:
+    """R numbers the rows of a table, and gives that column no place in the header."""
+    return all(_used(row) == named + 1 and row[0] == str(number) for number, row in enumerate(body, 1))
+
+
 def _width(names: Row, body: list[Row]) -> int:
     """Columns up to the last that has a name or, within the header's reach, data."""
     if not names:
@@ -88,24 +103,41 @@ def _used(row: Row) -> int:
 
 
 def _trimmed(cells: Texts, lines: Ints, names: Row, source: Rows) -> tuple[Texts, Ints]:
-    """Without unnamed empty columns at the right, or a row of totals at the foot."""
+    """Without unnamed empty columns at the right, or totals and remarks at the foot."""
     while cells.shape[1] > max(1, _used(names)) and (cells[:, -1] == "").all():
         cells = cells[:, :-1]
-    if len(cells) > 2 and key(cells[-1, 0]) in _TOTALS:
-        above, last = ([kind_of(cell) for cell in row] for row in cells[-2:].tolist())
-        if above[0] != "text" or "empty" in last[1:2]:
-            source.notes.append(f"{source.name}: left out the totals on line {lines[-1]}.")
-            return cells[:-1], lines[:-1]
-    return cells, lines
+    end, model = len(cells), cells[max(len(cells) // 2 - 1, 0)].tolist()
+    while end > max(2, len(cells) - _MOST_FOOTERS) and _is_footer(cells[end - 1].tolist(), model):
+        end -= 1
+    if end < len(cells):
+        source.notes.append(f"{source.name}: left out the totals or remarks from line {lines[end]} on.")
+    return cells[:end], lines[:end]
+
+
+def _is_footer(row: Row, model: Row) -> bool:
+    """`model` is a row of data. A load may be called Total, or have letters where others have numbers."""
+    filled, usual = [cell for cell in row if cell], kind_of(model[0])
+    if _SUMMARY.fullmatch(key(row[0])):
+        return usual != "text" or row[1:2] == [""]
+    if len(filled) > 1 or sum(map(bool, model)) < 2:
+        return usual in ("date", "clock") and kind_of(row[0]) == "text" and not re.match(r"\d", row[0])
+    is_sentence = kind_of(filled[0]) == "text" and (" " in filled[0] or usual != "text")
+    return is_sentence or (not row[0] and usual != "empty")
 
 
 def _with_unit(name: str, unit: str) -> str:
     unit = unit.strip("[]() -")
-    return f"{name} ({unit})".strip() if unit and not key(unit).startswith("unit") else name
+    return (
+        f"{name} ({unit})".strip()
+        if unit and not key(unit).startswith("unit") and kind_of(name) != "date"
+        else name
+    )
 
 
-def _gather(source: Rows, blocks: Iterator[Block], names: Row, has_header: bool) -> tuple[Texts, Ints]:
-    """All rows at one width, without blank ones and repeats of the header."""
+def _gather(
+    source: Rows, blocks: Iterator[Block], names: Row, has_header: bool
+) -> tuple[Texts, Ints, list[int]]:
+    """All rows at one width, without blank ones and repeats of the header; their lines; the short ones'."""
     width, parts, lines, short, count = len(names), [], [], [], 0
     for rows, numbers in blocks:
         count += len(rows) * width
@@ -119,14 +151,9 @@ def _gather(source: Rows, blocks: Iterator[Block], names: Row, has_header: bool)
             keep &= (cells != np.array(names, dtype=TEXT)).any(axis=1)
         parts.append(cells if keep.all() else cells[keep])
         lines.append(numbers[keep])
-    if short and source.separator:
-        source.notes.append(
-            f"{source.name}: {len(short):,} row(s) end early, the first on line {short[0]}. "
-            "Their last cells count as empty."
-        )
     if not sum(map(len, lines)):
         raise InputError(f"{source.name}: there are no rows of data below the header.")
-    return _joined(parts), np.concatenate(lines)
+    return _joined(parts), np.concatenate(lines), short
 
 
 def _joined(parts: list[Texts]) -> Texts:

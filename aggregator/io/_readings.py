@@ -11,12 +11,13 @@ from aggregator.io._clock import HOUR_S, usual_step_s
 from aggregator.io._stamps import DAY_S, Stamps, civil_s, parse_stamps
 from aggregator.io._table import Table
 from aggregator.io._units import convert, unit_in
-from aggregator.io._values import key, quoted
+from aggregator.io._values import Texts, key, quoted
 
 ORDER_CURE = "Give --date-order dmy or mdy (in a scenario, the key date_order)."
 
 SPREADSHEET_1970 = 25569
 """The day number that spreadsheets give to 1 January 1970."""
+_MATLAB_1970 = 719529
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,9 @@ def _read_column(table: Table, column: int, date_order: str | None, unit: str | 
 
 
 def read_columns(table: Table, columns: list[int], date_order: str | None, unit: str | None) -> Readings:
-    """One column, or a column of dates and one of times of day. `unit` is that of bare numbers."""
+    """One column, a date and a time of day, or the parts of both. `unit` is that of bare numbers."""
+    if len(columns) > 2:
+        return _from_parts(table, columns)
     if len(columns) == 1:
         return _read_column(table, columns[0], date_order, unit)
     dates, clocks = columns[:: -1 if table.kind(columns[0]) == "clock" else 1]
@@ -67,7 +70,9 @@ def read_columns(table: Table, columns: list[int], date_order: str | None, unit:
     has_unit = unit or unit_in(table.headers[clocks], "time")
     is_clock = clock.kind == "clock" or latest_s <= (DAY_S if has_unit else 1)
     if is_clock and table.kind(dates) == "date":
-        stamps = parse_stamps(table.text(dates), lambda row: f"{table.place(row)}: {table.title(dates)}")
+        stamps = parse_stamps(
+            _filled_down(table.text(dates)), lambda row: f"{table.place(row)}: {table.title(dates)}"
+        )
         date = _settle_order(table, dates, replace(stamps, clock_s=clock_s), date_order)
         return replace(
             date, clock_s=np.where(np.isnan(clock_s), np.nan, date.clock_s), offset_s=clock.offset_s
@@ -78,6 +83,27 @@ def read_columns(table: Table, columns: list[int], date_order: str | None, unit:
         f"{table.name}: {' and '.join(map(table.title, columns))} are not a date and a time of "
         "day. Put both in one column, like 2024-01-31 09:00:00."
     )
+
+
+def _filled_down(dates: Texts) -> Texts:
+    """A date may stand only on its day's first row, as merged cells leave it."""
+    written = dates != ""
+    if 2 * written.sum() > len(dates):
+        return dates
+    return dates[np.maximum.accumulate(written * np.arange(len(dates)))]
+
+
+def _from_parts(table: Table, columns: list[int]) -> Readings:
+    """The year, month and day, and then as many of the hour, minute and second as there are."""
+    parts = np.array([table.numbers(column) for column in columns])
+    dates_s = civil_s(*np.nan_to_num(parts[:3]).clip(0, 9999).astype(np.int64))
+    if len(bad := np.flatnonzero(np.isnan(dates_s) & ~np.isnan(parts[:3]).any(axis=0))):
+        raise InputError(
+            f"{table.place(bad[0])}: {', '.join(map(table.title, columns[:3]))} make no possible date. "
+            "Correct them, with four digits in the year."
+        )
+    clock_s = np.array([HOUR_S, 60.0, 1.0])[: len(parts) - 3] @ parts[3:]
+    return Readings("date", dates_s + np.where(np.abs(clock_s) < 2 * DAY_S, clock_s, np.nan))
 
 
 def _settle_order(table: Table, column: int, stamps: Stamps, date_order: str | None) -> Readings:
@@ -94,6 +120,7 @@ def _settle_order(table: Table, column: int, stamps: Stamps, date_order: str | N
             f"{table.place(row)}: {quoted(table.text(column)[row])} is not a possible date{how}. "
             "Correct it, or the date order (--date-order, or the key date_order)."
         )
+    _check_year_last(table, column, stamps)
     if (
         len(possible) == 1
         or stamps.dotted.any()
@@ -118,6 +145,17 @@ def _settle_order(table: Table, column: int, stamps: Stamps, date_order: str | N
     raise InputError(f"{table.place(row)}: {example} could be day or month first. {ORDER_CURE}")
 
 
+def _check_year_last(table: Table, column: int, stamps: Stamps) -> None:
+    """24-01-15 followed by 24-01-16 is the next day, not the next year."""
+    rows = np.flatnonzero(stamps.either_order)
+    year, month, day = (np.diff(part[rows]) != 0 for part in (stamps.year, stamps.month, stamps.day))
+    if year.sum() > 2 * (month | day).sum():
+        raise InputError(
+            f"{table.place(rows[0])}: {quoted(table.text(column)[rows[0]])} seems to have the year first. "
+            "Write years with four digits, like 2024-01-31."
+        )
+
+
 def _from_numbers(table: Table, column: int, unit: str | None, whole_days: bool = False) -> Readings:
     """Bare numbers are seconds, unless their unit or their size and spacing say otherwise."""
     values = table.numbers(column)
@@ -136,9 +174,10 @@ def _from_numbers(table: Table, column: int, unit: str | None, whole_days: bool 
     # Days that step by seconds or minutes have endless decimals, and seconds have few.
     endless = step < 1 and np.abs(known * 100 - np.round(known * 100)).max() > 1e-4
     in_days = whole_days or is_date or (endless and (step > 0.01 or not _is_round(known)))
-    if unit in (None, "d") and low >= SPREADSHEET_1970 and high < 80000 and in_days:
-        note = f"{table.name}: {table.title(column)} was read as spreadsheet day numbers."
-        return Readings("date", _days_s(values - SPREADSHEET_1970, step), notes=[note])
+    for program, epoch in (("spreadsheet", SPREADSHEET_1970), ("MATLAB", _MATLAB_1970)):
+        if unit in (None, "d") and in_days and epoch <= low <= high < epoch + 55000:
+            note = f"{table.name}: {table.title(column)} was read as {program} day numbers."
+            return Readings("date", _days_s(values - epoch, step), notes=[note])
     if unit is None and low >= 0 and high <= 1 and endless and not _is_round(known):
         note = f"{table.name}: {table.title(column)} was read as fractions of a day."
         return Readings("clock", _days_s(values, step), notes=[note])

@@ -1,5 +1,6 @@
 """Building records: the columns that a heat network asks for."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -10,12 +11,13 @@ from aggregator._arrays import Floats
 from aggregator._errors import InputError
 from aggregator.identification._building_record import BuildingRecord
 from aggregator.identification._network import AMBIENT, HUMIDITY, Network
-from aggregator.io._columns import Column, check_roles, find_column
+from aggregator.io._columns import Column, check_roles, find_column, names_of
 from aggregator.io._networks import QUANTITIES
 from aggregator.io._reader import read_table
 from aggregator.io._regular import WEATHER_BRIDGE_S, read_grid
 from aggregator.io._table import Table
 from aggregator.io._temperatures import check_temperature_units
+from aggregator.io._units import UNITS
 
 _ALIASES = {"temperature_c": ("T_int", "T_in", "Ti"), AMBIENT: ("T_ext", "T_out", "Ta")}
 _SHARED_ROLES = ("temperature_c", AMBIENT, "heat_w", "solar_wm2")
@@ -34,7 +36,7 @@ def read_record(
     """Read a record. `columns` maps roles to `name`, `position` or either with `:unit`."""
     given = dict(columns or {})
     check_roles(given, dict.fromkeys(["time", *network.roles, *_SHARED_ROLES]))
-    table = read_table(path, expect=["time", *network.roles])
+    table = read_table(path, expect=["time", *network.roles, *names_of(given)])
     found: dict[str, Column] = {}
     for role in network.roles:
         column = find_column(table, role, QUANTITIES[role.rpartition("_")[2]], given, _ALIASES.get(role, ()))
@@ -82,6 +84,12 @@ def read_record(
 def _unit_doubts(table: Table, column: Column, values: Floats) -> list[str]:
     low, high, unit = _SUSPECT.get(column.quantity, (0.0, 0.0, ""))
     largest = np.nanmax(np.abs(values), initial=0.0)
+    if column.unit is None and re.search(r"[(\[].+[)\]]$", table.headers[column.index]):
+        known = list(UNITS[column.quantity])
+        return [
+            f"{table.title(column.index)} names no unit that is known, and was read in {known[0]}. Give "
+            f"{column.option(table, 'UNIT')}, with one of {', '.join(known)}."
+        ]
     if column.unit or not low < largest <= high:
         return []
     return [

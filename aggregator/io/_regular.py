@@ -9,10 +9,11 @@ import numpy as np
 from aggregator import _limits
 from aggregator._arrays import Bools, Floats
 from aggregator._errors import InputError
-from aggregator.io._columns import Column, chosen
+from aggregator.io._columns import Column
 from aggregator.io._table import Table
 from aggregator.io._temperatures import without_spikes
-from aggregator.io._times import Timeline, find_time_columns, read_times
+from aggregator.io._time_columns import chosen_time_columns, find_time_columns
+from aggregator.io._times import Timeline, read_times
 
 _HELD_STEPS = 4.5  # an input holds across up to three missing rows
 WEATHER_BRIDGE_S = 3 * 3600.0
@@ -118,11 +119,10 @@ def _longest_s(seconds: Floats) -> float:
 def read_grid(
     table: Table, given: Mapping[str, str | int], date_order: str | None, timezone: str | None
 ) -> Grid:
-    columns, unit = find_time_columns(table), None
     if "time" in given:
-        column, unit = chosen(table, given["time"], "time")
-        if column not in (columns or []):  # else keep the date that goes with a time of day
-            columns = [column]
+        columns, unit = chosen_time_columns(table, given["time"])
+    else:
+        columns, unit = find_time_columns(table) or [], None
     if not columns:
         raise InputError(f"{table.name}: no column of times. {table.listing()} Give --column time=NAME.")
     timeline = read_times(table, columns, date_order, timezone, unit)

@@ -10,12 +10,12 @@ from pydantic import Field, field_validator
 
 from aggregator._errors import InputError
 from aggregator._settings import Section
-from aggregator.io._columns import chosen
 from aggregator.io._reader import read_table
 from aggregator.io._table import Table
-from aggregator.io._times import Timeline, find_time_columns, read_times, runs_on
+from aggregator.io._time_columns import chosen_time_columns, find_time_columns, runs_on
+from aggregator.io._times import Timeline, read_times
 from aggregator.io._units import unit_in
-from aggregator.io._values import quoted
+from aggregator.io._values import key, quoted
 
 
 class SeriesFile(Section):
@@ -70,6 +70,17 @@ class TimedTable:
         others = self.others()
         return others if len(others) == 1 else _number_columns(self.table, others)
 
+    def the_one(self, likely: list[int], among: list[int], what: str, cure: str, usual: str) -> int:
+        """The one likely column. Unless it has the `usual` name, a choice among several is reported."""
+        table = self.table
+        if len(likely) != 1:
+            raise InputError(
+                f"{table.name}: cannot tell which column holds {what}. {table.listing()} Name it {cure}."
+            )
+        if len(among) > 1 and key(table.headers[likely[0]]) != key(usual):
+            table.note(f"{what} was taken from {table.title(likely[0])}. If that is wrong, name it {cure}.")
+        return likely[0]
+
 
 def open_series(settings: SeriesFile, section: str) -> TimedTable:
     if settings.file is None:
@@ -83,8 +94,7 @@ def open_series(settings: SeriesFile, section: str) -> TimedTable:
     if settings.time_column is None:
         columns, unit = _likely_times(table, section), None
     else:
-        column, unit = chosen(table, settings.time_column, "time")
-        columns = [column]
+        columns, unit = chosen_time_columns(table, settings.time_column)
     if len(columns) == 1:
         unit = unit or unit_in(table.headers[columns[0]], "time")
     return TimedTable(table, settings, section, columns, unit)
@@ -101,9 +111,10 @@ def _likely_times(table: Table, section: str) -> list[int]:
     elif not any(table.kind(c) in ("date", "clock") for c in every if c not in found):
         return found
     titles = " and ".join(map(table.title, found))
-    table.notes.append(
-        f"{table.name}: the time was taken from {titles}. If that is wrong, set {section}.time_column."
-    )
+    if len(found) == 1 and _counts_rows(table, found[0]):
+        titles += ", which counts the rows, as seconds"
+    cure = f"{section}.time_column" + " or signal.sample_s" * (section == "signal")
+    table.note(f"the time was taken from {titles}. If that is wrong, set {cure}.")
     return found
 
 

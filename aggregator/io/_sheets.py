@@ -5,7 +5,7 @@ import io
 import unicodedata
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from itertools import islice
 from typing import Any
 
@@ -13,14 +13,15 @@ import numpy as np
 
 from aggregator import _limits
 from aggregator._errors import InputError
+from aggregator.io._layout import names_in
 from aggregator.io._rows import BLOCK_ROWS, SAMPLE_ROWS, Block, Rows, check_cell_count
 from aggregator.io._values import key, quoted
 
 _SHEET_ROWS = 1 << 20
 
 
-def sheet_rows(data: bytes, name: str, sheet: str | None) -> Rows:
-    """The named sheet of an .xlsx workbook, or else the first of those with the most data."""
+def sheet_rows(data: bytes, name: str, sheet: str | None, expect: Collection[str]) -> Rows:
+    """The named sheet of an .xlsx workbook, or else the one with the expected headers or the most data."""
     import openpyxl
 
     try:
@@ -32,7 +33,7 @@ def sheet_rows(data: bytes, name: str, sheet: str | None) -> Rows:
                 )
         with warnings.catch_warnings(action="ignore"):  # about styles and other things not read
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            chosen, rivals = _choose_sheet(book.worksheets, name, sheet)
+            chosen, rivals = _choose_sheet(book.worksheets, name, sheet, expect)
     except InputError:
         raise
     except Exception as error:  # openpyxl passes on whatever its zip and XML parsers raise
@@ -50,7 +51,9 @@ def _damaged(name: str) -> InputError:
     )
 
 
-def _choose_sheet(sheets: list[Any], name: str, wanted: str | None) -> tuple[Any, list[str]]:
+def _choose_sheet(
+    sheets: list[Any], name: str, wanted: str | None, expect: Collection[str]
+) -> tuple[Any, list[str]]:
     for sheet in sheets:
         sheet.reset_dimensions()  # some programs declare a wrong size, which would cut rows off
     if wanted is not None:
@@ -60,14 +63,13 @@ def _choose_sheet(sheets: list[Any], name: str, wanted: str | None) -> tuple[Any
         titles = ", ".join(quoted(sheet.title) for sheet in sheets[:20])
         raise InputError(f"{name}: no sheet is named {quoted(wanted)}. Choose from {titles}.")
     shown = [sheet for sheet in sheets if sheet.sheet_state == "visible"] or sheets
-    sizes = [
-        sum(
-            sum(cell is not None for cell in row) > 1
-            for row in sheet.iter_rows(max_row=SAMPLE_ROWS, values_only=True)
-        )
-        for sheet in shown
-    ]
-    full = [sheet for sheet, size in zip(shown, sizes, strict=True) if size >= 0.9 * max(sizes)]
+    keys, scores = {key(name) for name in expect}, []
+    for sheet in shown:
+        top = [[*map(_cell_text, row)] for row in sheet.iter_rows(max_row=SAMPLE_ROWS, values_only=True)]
+        named = max((names_in(row, keys) for row in top), default=0)
+        scores.append((named, sum(sum(map(bool, row)) > 1 for row in top)))
+    named, size = max(scores)
+    full = [sheet for sheet, score in zip(shown, scores, strict=True) if score >= (named, 0.9 * size)]
     return full[0], [sheet.title for sheet in full]
 
 

@@ -5,7 +5,7 @@ import re
 import numpy as np
 from pydantic import Field
 
-from aggregator._arrays import Floats
+from aggregator._arrays import Floats, Ints
 from aggregator._errors import InputError
 from aggregator.io._clock import usual_step_s
 from aggregator.io._readings import ORDER_CURE, SPREADSHEET_1970
@@ -18,6 +18,7 @@ from aggregator.io._values import TEXT, is_day_number, key, kind_of, quoted
 
 _ROUNDING = 1e-3  # how far past ±1 a value may lie and be clipped
 _LEAST_GAP_S = 60.0
+_SIGNAL = re.compile("(signal|value|reg[ad]|regulation|agc)(?!.*(quality|flag|status|valid))")
 
 
 class SignalFile(SeriesFile):
@@ -58,15 +59,16 @@ def read_signal(settings: SignalFile, step_s: float, steps: int) -> Sampled:
     if days and settings.column is None:
         series = _day_by_day(table, timeline, days, settings, notes)
     else:
-        values = _values(table, _value_column(source), settings, notes)
-        series = Series.of(table.name, "signal", timeline, values[timeline.rows])
+        values = _values(table, _value_column(source), timeline.rows, settings, notes)
+        series = Series.of(table.name, "signal", timeline, values)
     start_s = series.locate(settings.start, settings.date_order)
     times_s = start_s + step_s * np.arange(steps)
     values, gaps = series.sample(times_s, settings.max_gap_s, _LEAST_GAP_S, settings.interpolate)
     if (own_step_s := usual_step_s(series.seconds)) > 1.01 * step_s and not settings.interpolate:
         notes.append(
             f"{table.name}: samples are {own_step_s:g} s apart, more than the step, and each is held until "
-            "the next. signal.interpolate draws straight lines instead."
+            "the next. signal.interpolate draws straight lines instead. If they are closer, the times were "
+            "misread: 00:02 is two minutes, and a bare number is seconds unless the header names a unit."
         )
     # A date that reads both ways is best shown as the user gave it.
     since = settings.start if series.swapped_s and settings.start else series.show(start_s)
@@ -84,26 +86,20 @@ def _value_column(source: TimedTable) -> int:
     table = source.table
     if source.settings.column is not None:
         return table.column(source.settings.column)
-    found = source.value_columns()
-    if len(found) > 1:
-        found = [c for c in found if re.match("signal|value|reg[ad]|regulation", key(table.headers[c]))]
-    if len(found) != 1:
-        raise InputError(
-            f"{table.name}: cannot tell which column holds the signal. {table.listing()} "
-            "Name it in signal.column."
-        )
-    return found[0]
+    among = source.value_columns()
+    likely = [c for c in among if len(among) == 1 or _SIGNAL.match(key(table.headers[c]))]
+    return source.the_one(likely, among, "the signal", "in signal.column", "signal")
 
 
-def _values(table: Table, column: int, settings: SignalFile, notes: list[str]) -> Floats:
+def _values(table: Table, column: int, rows: Ints, settings: SignalFile, notes: list[str]) -> Floats:
     """A whole column is checked, since an hour of a signal in MW may stay within ±1 by chance."""
-    raw = table.numbers(column)
+    raw = table.numbers(column)[rows]
     scale = settings.scale or 1.0
     outside = np.abs(raw) > scale * (1 + _ROUNDING)
     if outside.any():
         row = int(outside.argmax())
         raise InputError(
-            f"{table.place(row)}: the signal is {raw[row]:g}, outside {-scale:g} to {scale:g}, and "
+            f"{table.place(rows[row])}: the signal is {raw[row]:g}, outside {-scale:g} to {scale:g}, and "
             f"{table.title(column)} reaches {np.nanmax(np.abs(raw)):g}. If it is in percent or MW, set "
             "signal.scale to the value that stands for 1, such as 100."
         )
@@ -136,7 +132,7 @@ def _day_by_day(
     # Latest day first, because np.unique keeps the first of equal times.
     clock_s = (midnights_s[order[::-1], None] + of_day_s).ravel()
     values = np.concatenate(
-        [_values(table, columns[day], settings, notes)[timeline.rows] for day in order[::-1]]
+        [_values(table, columns[day], timeline.rows, settings, notes) for day in order[::-1]]
     )
     filled_first = np.argsort(np.isnan(values), kind="stable")
     clock_s, first = np.unique(clock_s[filled_first], return_index=True)

@@ -42,7 +42,7 @@ _CLOCK = (
 )
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
 _FORMS = [re.compile(f"{_WEEKDAY}{date}(?:(?:t|_|,? +){_CLOCK})?") for date in _DATES]
-_FORMS.append(re.compile(_CLOCK))
+_FORMS.append(re.compile(f"(?:(?P<days>9{{1,4}}) days?,? )?{_CLOCK}"))
 _LONGEST = 60
 _BLOCK = 1 << 16
 
@@ -130,6 +130,9 @@ def _groups(shapes: np.ndarray) -> list[Ints]:
 
 @lru_cache(maxsize=1024)
 def _match(shape: str) -> re.Match[str] | None:
+    start, _, end = shape.partition(" - ")
+    if ":" in start and ":" in end:
+        shape = start  # an interval counts as its start
     for form in _FORMS:
         if found := form.fullmatch(shape):
             parts = found.groupdict()
@@ -169,6 +172,7 @@ def _fill(stamps: Stamps, rows: Ints, form: re.Match[str], codes: np.ndarray) ->
     elif "year" in parts:
         bad |= hour > 24
     fraction = number("fraction") / 10 ** len(parts.get("fraction", ""))
+    hour += 24 * number("days") if "days" in parts else 0
     stamps.clock_s[rows] = 3600 * hour + 60 * minute + second + fraction
     if "zone" in parts or "sign" in parts:
         shift = (3600 * number("zone_h") + 60 * number("zone_min")) * (-1 if parts.get("sign") == "-" else 1)

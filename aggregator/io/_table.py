@@ -24,6 +24,8 @@ class Table:
     lines: Ints
     data_sheets: list[str]
     """In a workbook, the sheet that was read and those that hold as much data."""
+    separator: str
+    """Empty for a workbook."""
     _names: list[str]
     _decimal_marks: set[str]
 
@@ -80,7 +82,8 @@ class Table:
         if not self.has_header:
             return f"The file has {len(self.headers)} columns and no header."
         more = ", ..." if len(self.headers) > 24 else ""
-        return f"The columns are {', '.join(map(quoted, self.headers[:24]))}{more}."
+        where = f" of sheet {quoted(self.data_sheets[0])}" if self.data_sheets else ""
+        return f"The columns{where} are {', '.join(map(quoted, self.headers[:24]))}{more}."
 
     def title(self, column: int) -> str:
         """A column's name in a message."""
@@ -105,12 +108,21 @@ class Table:
         own = decimal_marks(cells[:: max(1, len(cells) // 500)].tolist())
         marks = own or self._decimal_marks
         values = to_numbers(cells, marks, lambda row: f"{self.place(row)}: {title}")
-        other = "." if marks == {","} else ","
-        if not own and len(marks) == 1 and (np.strings.find(cells, other) >= 0).any():
-            note = f"{self.name}: in {title}, {other!r} was taken to separate thousands, like elsewhere."
-            if note not in self.notes:
-                self.notes.append(note)
+        other = "," if marks == {"."} else "."
+        if own or len(marks) > 1 or not (marked := np.strings.find(cells, other) >= 0).any():
+            return values
+        if marks:
+            self.note(f"in {title}, {other!r} was taken to separate thousands, like elsewhere.")
+        elif self.separator != ",":
+            self.note(
+                f"in {title}, the point in {quoted(cells[marked.argmax()])} could separate thousands, and "
+                "was read as a decimal one. If that is wrong, save the file with no thousands separators."
+            )
         return values
+
+    def note(self, text: str) -> None:
+        if (note := f"{self.name}: {text}") not in self.notes:
+            self.notes.append(note)
 
     def place(self, row: int) -> str:
         return f"{self.name}, line {self.lines[row]}"

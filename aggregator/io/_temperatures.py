@@ -13,13 +13,19 @@ from aggregator.io._values import key
 
 _POSSIBLE_C = (-90.0, 150.0)  # beyond these lie loggers' codes for "no reading", such as -127 and 999
 _SPIKE_C = 8.0
-_OUTDOOR = re.compile("ambient|outdoor|outside|drybulb|tempair|airtemp|t2m|temperature2m|^t(out|ext|amb|a$)")
-_NOT_AIR = re.compile("dew|wet|apparent|feel|soil|ground|indoor|inside|humid|source|uncert|flag")
+_OUTDOOR = re.compile(
+    "ambient|outdoor|outside|aussen|^oat|drybulb|tempair|airtemp|t2m|temperature2m|^t(out|ext|amb|a$)"
+)
+_NOT_AIR = re.compile("dew|wet|apparent|feel|soil|ground|indoor|inside|humid|rh$|source|uncert|flag")
+_SHELTERED = re.compile("zone|room|raum|transformer")
 
 
 def outdoor_columns(table: Table, among: Iterable[int], unnamed: bool) -> list[int]:
     """Those named as the outdoor air; else as a temperature; else, with `unnamed`, as nothing else."""
     names = {c: name for c in among if not _NOT_AIR.search(name := key(table.headers[c]))}
+    names = {
+        c: name for c, name in names.items() if _OUTDOOR.search(name) or not _SHELTERED.search(name)
+    } or names
     outdoor = [c for c, name in names.items() if _OUTDOOR.search(name)]
     return outdoor or [c for c, name in names.items() if "temp" in name] or list(names) * unnamed
 

@@ -1,7 +1,6 @@
 """A table's rows in the order of time, on a clock that never jumps."""
 
 import datetime as dt
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
@@ -12,6 +11,7 @@ import pandas as pd
 from aggregator._arrays import Floats, Ints
 from aggregator._errors import InputError
 from aggregator.io._clock import (
+    closing_midnights,
     find_zone,
     past_midnights,
     runs_backwards,
@@ -20,12 +20,9 @@ from aggregator.io._clock import (
     wall_to_utc,
 )
 from aggregator.io._readings import Readings, read_columns
+from aggregator.io._stamps import DAY_S
 from aggregator.io._table import Table
-from aggregator.io._values import key, quoted
-
-_TIME_NAMES = ("time", "timestamp", "datetime", "date", "time_s", "seconds")
-# These could name something else, as T does a temperature, so they count only if their numbers run on.
-_MAYBE_TIME = re.compile(r".*(time|zeit|epoch|elapsed).*|t?(|m?s|sec(ond)?s?|min(ute)?s?|h|hours?|days?)")
+from aggregator.io._values import quoted
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,40 +39,6 @@ class Timeline:
     clock_s: Floats
     """What the clock showed. This and `kind` and `swapped_s` are as in `Readings`."""
     swapped_s: float = 0.0
-
-
-def find_time_columns(table: Table) -> list[int] | None:
-    """The column of times, or those of the date and the time of day: by their look, or name."""
-    kinds = [table.kind(column) for column in range(len(table.headers))]
-    dates, clocks = ([c for c, kind in enumerate(kinds) if kind == wanted] for wanted in ("date", "clock"))
-    middle = table.cells[max(0, len(table) // 2 - 2) :][:5]
-    full = [c for c in dates if any(":" in cell for cell in middle[:, c].tolist())]
-    # A spreadsheet writes a bare date with a midnight after it.
-    full = [c for c in full if not clocks or len(set(middle[:, c].tolist())) > 2]
-    if full:
-        return full[:1]
-    if not dates and (named := table.find("date")) is not None and named not in clocks:
-        dates = [named]
-    if dates and not clocks and (named := table.find("time", "hour")) is not None:
-        clocks = [named] if named not in dates else []
-    if dates or clocks:
-        return dates[:1] + clocks[:1]
-    if (named := table.find(*_TIME_NAMES)) is not None:
-        return [named]
-    maybe = (
-        c for c, header in enumerate(table.headers) if key(header) and _MAYBE_TIME.fullmatch(key(header))
-    )
-    return next(([c] for c in maybe if runs_on(table, c)), None)
-
-
-def runs_on(table: Table, column: int) -> bool:
-    """Whether a column holds numbers that nearly always rise, or nearly always fall."""
-    if table.kind(column) != "number":
-        return False
-    steps = np.diff(table.numbers(column))
-    return bool(
-        max((steps > 0).sum(), (steps < 0).sum()) >= 0.9 * (np.abs(steps) > 0).sum() > 0.45 * len(steps)
-    )
 
 
 def read_times(
@@ -135,6 +98,9 @@ def _steady(
     if read.kind != "date":
         counted_s = past_midnights(clock_s) if read.kind == "clock" else clock_s
         return counted_s, counted_s, False
+    if (closing := closing_midnights(clock_s)).any():
+        clock_s = clock_s + DAY_S * closing
+        notes.append(f"{table.name}: 00:00 follows its own day's evening, and was read as 24:00.")
     if read.offset_s is not None:
         utc_s = clock_s - read.offset_s[rows]
         return utc_s, utc_to_wall(utc_s, zone) if zone else clock_s, True

@@ -16,7 +16,7 @@ class Unit(NamedTuple):
 
 
 _AIR_KG_PER_M3 = 1.2
-_WATTS = {"W": Unit("w watt watts"), "kW": Unit("kw", 1e3)}
+_WATTS = {"W": Unit("w watt watts whh"), "kW": Unit("kw kwhh", 1e3)}
 _SECONDS, _MINUTES = "s sec secs second seconds", "min mins minute minutes"
 # Each quantity is converted to its first unit.
 UNITS = {
@@ -27,10 +27,11 @@ UNITS = {
     },
     "power": {
         **_WATTS,
-        "MW": Unit("mw", 1e6),
+        "MW": Unit("mw mwhh", 1e6),
         "Wh": Unit("wh", 3600.0, per_row=True),
         "kWh": Unit("kwh", 3.6e6, per_row=True),
         "MWh": Unit("mwh", 3.6e9, per_row=True),
+        "BTU": Unit("btu", 1055.056, per_row=True),
         "BTU/h": Unit("btuh btuhr", 0.29307107),
     },
     "irradiance": {"W/m2": Unit("wm2"), "kW/m2": Unit("kwm2", 1e3)},
@@ -61,6 +62,7 @@ UNITS = {
     },
 }
 _ENDINGS = (
+    r"(.*?)[ ,(\[]*° ?([CFK])\b.*",
     r"(.*?)[(\[]([^()\[\]]*)[)\]]",
     r"(.*?)[ _°](\w+/\w+)",
     r"(.*)[ _°/,]([\w%]+)",
@@ -84,7 +86,7 @@ def unit_named(text: str, quantity: str) -> str | None:
 
 
 def split_header(header: str, quantity: str) -> tuple[str, str | None]:
-    """A header's name, and the unit that ends it: `Ti (°F)`, `Ti [F]`, `Ti °F` and `ti_f` all give `F`."""
+    """A header's name, and its unit: `Ti (°F)`, `Ti [F]`, `Ti °F` and `ti_f` all give `F`."""
     header = unicodedata.normalize("NFKC", header.replace("º", "°"))
     for pattern in _ENDINGS:
         if (match := re.fullmatch(pattern, header.strip()[:200])) and (

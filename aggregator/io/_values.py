@@ -21,8 +21,8 @@ _MISSING = frozenset(
     {"", "-", "--", "---", "?", "\u2013", "\u2014", "nan", "nat", "na", "n/a", "<na>", "none", "null"}
     | {"missing", "unavailable", "unknown", "#n/a", "#nv", "#div/0!", "#value!", "#num!", "#ref!"}
 )
-_NUMBER = re.compile(r"[-+\u2212]?(\d[\d.,']*|[.,]\d+)([eE][-+]?\d+)?")
-_CLOCK = re.compile(r"\d{1,4}:\d\d(:\d\d([.,]\d+)?)?(\s?[ap]\.?m\.?)?", re.IGNORECASE)
+_NUMBER = re.compile(r"[-+\u2212]?(\d[\d.,']*|[.,]\d+)([eE][-+]?\d+)?( ?%)?")
+_CLOCK = re.compile(r"(\d+ days?,? )?\d{1,4}:\d\d(:\d\d([.,]\d+)?)?(\s?[ap]\.?m\.?)?", re.IGNORECASE)
 _DATE = re.compile(
     r"([a-z]{3,9},? )?(\d{1,4}([-/.])\d\d?\3\d{1,4}|\d{8}T\d{4,6}"
     r"|\d\d?\.?[- ][a-z]{3,9}\.?[- ]\d{2,4}|[a-z]{3,9}\.? +\d\d?,? \d{4})"
@@ -123,6 +123,7 @@ def _number(cell: str, marks: set[str]) -> float:
         cell = cell.replace("\u2212", "-").replace("\u2013", "-").replace("\u2019", "'")
     if is_missing(cell):
         return np.nan
+    cell = cell.removesuffix("%").rstrip()
     if _EITHER_MARK.fullmatch(cell):
         if len(marks) == 1:
             cell = cell.replace(",", ".") if cell[-4] in marks else cell[:-4] + cell[-3:]

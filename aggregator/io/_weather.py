@@ -1,5 +1,6 @@
 """Outdoor temperature from EPW and TMY3 files, or from any table of times and temperatures."""
 
+import datetime as dt
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -8,7 +9,7 @@ from pydantic import Field, field_validator
 
 from aggregator._errors import InputError
 from aggregator.io._clock import HOUR_S, usual_step_s
-from aggregator.io._columns import chosen
+from aggregator.io._columns import NO_READING, chosen
 from aggregator.io._series import Sampled, Series
 from aggregator.io._series_file import SeriesFile, TimedTable, open_series
 from aggregator.io._temperatures import outdoor_columns
@@ -23,7 +24,7 @@ from aggregator.io._typical_year import (
 from aggregator.io._units import convert, unit_in, unit_named
 
 _LEAST_GAP_S = 3 * HOUR_S
-_NO_READING = (-9999.0, -9900.0, -999.9, -999.0, -99.9, 999.0, 999.9, 9999.0)
+_NO_READING = (*NO_READING, -9900.0, -99.9, 999.0, 999.9, 9999.0)
 
 
 class WeatherFile(SeriesFile):
@@ -48,16 +49,27 @@ class WeatherFile(SeriesFile):
         return unit_named(value, "temperature") or value if isinstance(value, str) else value
 
 
-def read_weather(settings: WeatherFile, step_s: float, steps: int, lead_steps: int = 0) -> Sampled:
+def read_weather(
+    settings: WeatherFile, step_s: float, steps: int, lead_steps: int = 0, start_utc_s: float | None = None
+) -> Sampled:
     """°C at `start + k * step_s` for k from `-lead_steps`, on straight lines between samples.
 
     Before the file begins its first value holds. A whole typical year joins its end to its start.
+    `start_utc_s` is the same moment as `start` on another file's clock, and decides if this has a zone.
     """
     series, notes = _read(settings)
     whole_year_s = year_length_s(series)
     if whole_year_s:
         series = repeated(series, whole_year_s, 0, 1)  # so that 01-01 00:00 is the year's last sample
-    start_s = series.locate(settings.start, settings.date_order)
+    start = settings.start
+    if start_utc_s is not None and series.origin_utc_s is not None:
+        start = dt.datetime.fromtimestamp(start_utc_s, dt.UTC).isoformat()
+    elif start_utc_s is not None:
+        notes.append(
+            f"{series.name}: has no time zone, so its clock was taken to be the record's. If it is not, set "
+            "weather.timezone or weather.start."
+        )
+    start_s = series.locate(start, settings.date_order)
     times_s = start_s + step_s * np.arange(-lead_steps, steps)
     label = f"{series.name} from {series.show(start_s)}"
     if whole_year_s:
@@ -111,13 +123,9 @@ def _temperature_column(source: TimedTable) -> tuple[int, str | None]:
     table = source.table
     if source.settings.column is not None:
         return chosen(table, source.settings.column, "temperature")
-    found = outdoor_columns(table, source.value_columns(), unnamed=True)
-    if len(found) != 1:
-        raise InputError(
-            f"{table.name}: cannot tell which column holds the outdoor temperature. {table.listing()} "
-            "Name it in weather.column."
-        )
-    return found[0], None
+    among = source.value_columns()
+    likely = outdoor_columns(table, among, unnamed=True)
+    return source.the_one(likely, among, "the outdoor temperature", "in weather.column", "ambient_c"), None
 
 
 def _assume_celsius(series: Series, notes: list[str]) -> str:

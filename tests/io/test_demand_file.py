@@ -30,13 +30,14 @@ def rows_of(power=POWER_KW, ambient=AMBIENT_C):
     [
         ("time,power_kw,ambient_c", 1, AMBIENT_C),
         ("Timestamp,Load (MW),Outdoor Temp (°F)", 1e-3, AMBIENT_C * 1.8 + 32),
+        ("time,Load (kWh/h),OAT (C)", 1, AMBIENT_C),
         ("time,demand [W],T_out (K)", 1e3, AMBIENT_C + 273.15),
         ("time,Energy kWh,temperature_c", 1 / 60, AMBIENT_C),
     ],
 )
 def test_units_come_from_the_headers(tmp_path, header, per_kw, ambient):
     record = read(tmp_path, header, rows_of(POWER_KW * per_kw, ambient))
-    assert record.step_s == 60
+    assert (record.step_s, record.notes) == (60, [])
     np.testing.assert_allclose([record.reading_kw, record.ambient_c], [POWER_KW, AMBIENT_C])
 
 
@@ -50,6 +51,24 @@ def test_each_column_keeps_the_unit_given_with_it(tmp_path):
     assert record.step_s == 60
     np.testing.assert_allclose([record.reading_kw, record.true_kw], [POWER_KW, POWER_KW])
     np.testing.assert_allclose(record.ambient_c, AMBIENT_C)
+
+
+def test_a_forecast_is_not_the_power_and_a_marker_is_no_reading(tmp_path):
+    power_kw = np.where(np.arange(20) == 5, -9999, POWER_KW)
+    record = read(
+        tmp_path, "time,Actual (kW),ambient_c,Load forecast (kW)", [f"{row},1" for row in rows_of(power_kw)]
+    )
+    np.testing.assert_allclose(record.reading_kw, np.where(power_kw < 0, np.nan, POWER_KW))
+    assert "taken from Actual (kW)" in record.notes[0]
+
+
+def test_weather_in_another_zone_is_joined_at_the_same_moment(tmp_path):
+    (tmp_path / "w.csv").write_text(
+        "time,ambient_c\n" + "".join(f"2024-07-15T{h}:00Z,{h}\n" for h in range(10, 20))
+    )
+    weather = {"file": str(tmp_path / "w.csv")}
+    record = read(tmp_path, "time,power_kw,x", rows_of(), weather, timezone="America/New_York")
+    assert record.ambient_c[0] == 16
 
 
 def test_a_european_export_newest_first_reads_the_same(tmp_path):

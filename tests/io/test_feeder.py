@@ -105,6 +105,11 @@ def test_json_is_data_and_imports_nothing(tmp_path, monkeypatch):
             feeder_of(tmp_path, broken)
 
 
+def test_a_title_in_brackets_and_a_column_of_cable_types_do_no_harm(tmp_path):
+    feeder = feeder_of(tmp_path, "[Draft] 12\nfrom,to,substation,type\ngrid,a,North,\na,b,,NAYY 4x150\n")
+    assert feeder.substations_of(["1"], ["b"]) == ["North"]
+
+
 def pandapower_feeding(net):
     """Each bus's transformers, by pandapower's own graph search."""
     from pandapower import topology

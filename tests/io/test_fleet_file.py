@@ -21,6 +21,11 @@ def fleet(tmp_path):
     return read
 
 
+def test_headers_may_give_their_units_in_brackets(fleet):
+    header = CLEAN.replace("resistance_c_per_kw", "Resistance (°C/kW)").replace("rated_kw", "Rated (kW)")
+    assert fleet(header).to_frame().equals(fleet(CLEAN).to_frame())
+
+
 def test_an_untidy_file_gives_the_fleet_of_the_frame(fleet):
     rows = [
         ["007", "01", "heating", 4.5, 2.5, 2, 10, 20, 1],

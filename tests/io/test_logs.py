@@ -46,6 +46,8 @@ def assert_clean(log):
         (CLEAN, {}),
         ({**CLEAN, "time": 300 * STEPS, "on": np.where(ON, "ON", "Off")}, {}),
         ({**CLEAN, "on": ON.astype(bool)}, {}),
+        ({**CLEAN, "on": np.where(ON, "Heating", "Not heating")}, {}),
+        ({**CLEAN, "on": np.where(ON, "WAHR", "FALSCH")}, {}),
         (
             {
                 "timestamp": TIMES,
@@ -158,6 +160,13 @@ def test_a_record_converts_units_and_notes_what_it_lacks(save):
 def test_heat_that_may_be_in_kilowatts_is_flagged(save):
     record = read_record(save({**CLEAN, "Ph": 40 * ON}), read_network("1r1c"), {"heat_w": "Ph"})
     assert "--column heat_w=Ph:kW" in record.warnings[0]
+
+
+def test_a_running_total_is_refused_and_an_unknown_unit_is_flagged(save):
+    with pytest.raises(InputError, match="running total"):
+        read_record(save({**CLEAN, "heat_kwh": ON.cumsum()}), read_network("1r1c"))
+    record = read_record(save({**CLEAN, "Q (therm)": 900 * ON}), read_network("1r1c"), {"heat_w": 5})
+    assert "no unit that is known" in record.warnings[0]
 
 
 NUMBERS = st.sampled_from(["", "0", "1", "0.5", "20", "21.5", "-80", "140", "1e11", "1e-300", "nan"])

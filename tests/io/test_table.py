@@ -68,6 +68,14 @@ def test_any_mix_of_habits_gives_the_clean_result(
         ("Source,PJM\n,7/16/2020\n0:00:00,0.5\n0:00:02,-1\n", ["", "7/16/2020"]),
         ("t,v\n0,0.5\nt,v\n1,-1\n", ["t", "v"]),
         ("```csv\nt,v\n0,0.5\n1,-1\n```\n", ["t", "v"]),
+        ("7/16/2020\nt,v\n2020-07-16,0.5\n2020-07-17,-1\n", ["t", "v"]),
+        ("Meter,12\nFrom,2020-07-16\ns,t,v\nA,2020-07-16,0.5\nA,2020-07-17,-1\n", ["s", "t", "v"]),
+        ("t,v\n0,0.5\n1,-1\nEnd of report\n", ["t", "v"]),
+        ("t,v\n0,0.5\n1,-1\n,-0.5\n", ["t", "v"]),
+        ("t,v\n0,0.5\n1,-1\nMin,-1\n", ["t", "v"]),
+        ("t,v\n0,0.5%\n1,-1 %\n", ["t", "v"]),
+        ('"t"\t"v"\n"1"\t0\t0.5\n"2"\t2\t-1\n', ["", "t", "v"]),
+        ("t,7/16/2020\nhh:mm,p.u.\n0:00,0.5\n0:02,-1\n", ["t (hh:mm)", "7/16/2020"]),
         ("v\n0,5\n-1\n", ["v"]),
         ("t,v\n0,０.５\n1,−1\n", ["t", "v"]),
     ],
@@ -101,6 +109,28 @@ def test_a_thousands_mark_inferred_from_other_columns_is_reported(table):
     assert "thousands" in found.notes[0]
 
 
+@pytest.mark.parametrize(("separator", "doubtful"), [(";", True), (",", False)])
+def test_a_point_that_could_separate_thousands_is_reported(table, separator, doubtful):
+    found = table("a,b\n1,1.500\n2,630\n".replace(",", separator))
+    assert (found.numbers(1).tolist(), bool(found.notes)) == ([1.5, 630], doubtful)
+
+
+def test_a_lone_column_of_decimal_commas_needs_no_header(table):
+    assert table("0,25\n-0,5\n" * 6).numbers(0).tolist() == [0.25, -0.5] * 6
+
+
+def test_a_title_that_holds_expected_names_is_no_header(table):
+    text = "Date:,2024-01-20,Time:,10:00\nStamp,Room\n0,21\n1,22\n"
+    assert table(text, expect=["date", "time"]).headers == ["Stamp", "Room"]
+
+
+def test_the_sheet_with_the_expected_headers_beats_a_longer_one(tmp_path):
+    with pd.ExcelWriter(tmp_path / "b.xlsx") as book:
+        pd.DataFrame({"Column": ["load", "kind"] * 9, "Meaning": "text"}).to_excel(book, sheet_name="Notes")
+        pd.DataFrame({"Load": [7], "Kind": ["heating"]}).to_excel(book, sheet_name="Fleet", index=False)
+    assert read_table(tmp_path / "b.xlsx", expect=["load", "kind"]).cells.tolist() == [["7", "heating"]]
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
@@ -126,8 +156,8 @@ def test_faults_are_named_with_their_line(table, text, message):
 def test_short_rows_and_totals_are_reported(table):
     found = table("t,a,b\n0,1,2\n1,1\n2,1,2\nTotal,3,4\n")
     np.testing.assert_array_equal(found.numbers(2), [2, np.nan, 2])
-    assert "line 3" in found.notes[0]
-    assert "totals on line 5" in found.notes[1]
+    assert "totals or remarks from line 5" in found.notes[0]
+    assert "line 3" in found.notes[1]
 
 
 def test_columns_by_name_or_position(table):

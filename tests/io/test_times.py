@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 
 from aggregator._errors import InputError
 from aggregator.io._reader import read_table
-from aggregator.io._times import find_time_columns, read_times
+from aggregator.io._time_columns import find_time_columns
+from aggregator.io._times import read_times
 
 
 def times_of(folder, cells, header="when", **options):
@@ -64,6 +65,13 @@ def test_dates_written_by_pandas_read_back(tmp_path_factory, form, start, step, 
         ("t", ["0.5", "0.500694444", "0.501388889"], None),
         ("t", [45000, 45060, 45120], None),
         ("Time (min)", [0, 1, 2], None),
+        ("t", ["0 days 23:59:00", "1 days 00:00:00", "1 days 00:01:00"], None),
+        ("t", ["739282.5", "739282.500694", "739282.501389"], "2024-01-31 12:00"),
+        ("t", [f"31.01.2024 12:0{k} - 31.01.2024 12:0{k + 1}" for k in range(3)], "2024-01-31 12:00"),
+        ("t", ["2024-01-31 23:59", "2024-01-31 00:00", "2024-02-01 00:01"], "2024-01-31 23:59"),
+        ("date;time", ["2024-01-31;12:00", ";12:01", ";12:02"], "2024-01-31 12:00"),
+        ("Year;Month;Day;Hour;Minute", [f"2024;1;31;12;{k}" for k in range(3)], "2024-01-31 12:00"),
+        ("made;t", [f"2020-05-01 10:00;2024-01-31 12:0{k}" for k in range(3)], "2024-01-31 12:00"),
     ],
 )
 def test_other_ways_to_write_three_minutes(tmp_path, header, cells, origin):
@@ -72,8 +80,9 @@ def test_other_ways_to_write_three_minutes(tmp_path, header, cells, origin):
     assert found.origin == (origin and pd.Timestamp(origin))
 
 
-def test_a_date_and_an_hour(tmp_path):
-    found = times_of(tmp_path, ["2024-01-31;23", "2024-01-31;24", "2024-02-01;1"], "Date;Hour")
+@pytest.mark.parametrize("hour", ["Hour", "Hour Ending"])
+def test_a_date_and_an_hour(tmp_path, hour):
+    found = times_of(tmp_path, ["2024-01-31;23", "2024-01-31;24", "2024-02-01;1"], f"Date;{hour}")
     assert (found.origin, found.seconds.tolist()) == (pd.Timestamp("2024-01-31 23:00"), [0, 3600, 7200])
 
 
@@ -117,6 +126,13 @@ def test_clock_changes_are_undone(tmp_path, zone, start, order, step_s, told):
     assert ["daylight saving" in note for note in found.notes] == ([] if told else [True])
 
 
+@pytest.mark.parametrize("start", ["2023-03-25 20:00", "2023-10-28 20:00"])
+def test_times_that_end_their_intervals_cross_a_clock_change(tmp_path, start):
+    begins = pd.date_range(start, periods=48, freq="15min", tz="Europe/Berlin").tz_localize(None)
+    found = times_of(tmp_path, begins + pd.Timedelta("15min"), timezone="Europe/Berlin")
+    assert found.seconds.tolist() == [900 * k for k in range(48)]
+
+
 def test_an_hour_lost_on_an_ordinary_night_stays_a_gap(tmp_path):
     cells = ["2023-03-14 01:50", "2023-03-14 01:55", "2023-03-14 03:00", "2023-03-14 03:05"]
     assert times_of(tmp_path, cells).seconds.tolist() == [0, 300, 4200, 4500]
@@ -135,6 +151,7 @@ def test_disorder_repeats_and_empty_times_are_reported(tmp_path):
         (["2024-02-28", "2024-02-30"], {}, "line 3: '2024-02-30' is not a possible date"),
         (["13/01/2024", "01/14/2024"], {}, "line 3.*not a possible date"),
         (["13/01/2024", "14/01/2024"], {"date_order": "mdy"}, "line 2.*in the order mdy"),
+        (["24-01-15 10:00", "24-01-16 10:00"], {}, "line 2.*year first"),
         (["10:00", "10:61", "10:02"], {}, "line 3.*not a date or a time"),
         (["2024-01-31 10:00Z", "2024-01-31 11:00"], {}, "line 3.*no time zone"),
         (["2024-01-31 10:00"] * 30 + ["2024-01-31 10:01"] * 30, {}, "line 3.*values differ.*seconds"),

@@ -41,7 +41,7 @@ def epw(records):
         ("tempF", [32, 50], {}),
         ("t2m [K]", [273.15, 283.15], {}),
         ("temp", [32, 50], {"unit": "°f"}),
-        ("dew point,Indoor temp,Dry bulb (C)", ["1,20,0", "1,20,10"], {}),
+        ('"Temp, °F (LBL: Site C)"', [32, 50], {}),
         ("a,b_c", ["1,0", "1,10"], {"column": "b_c"}),
     ],
 )
@@ -49,6 +49,16 @@ def test_units_and_columns(weather, header, values, settings):
     found = weather(hourly(header, values), **settings)
     np.testing.assert_allclose(found.values, [0, 5, 10], atol=1e-9)
     assert (found.label, found.notes) == ("w from 2024-04-15 00:00:00", [])
+
+
+@pytest.mark.parametrize(
+    "header",
+    ["dew point,Indoor temp,Dry bulb (C)", "Zone Temp,Wind,OAT (C)", "Outdoor RH,Room temp,Temperature (C)"],
+)
+def test_a_choice_among_columns_is_reported(weather, header):
+    found = weather(hourly(header, ["1,20,0", "1,20,10"]))
+    assert found.values.tolist() == [0, 5, 10]
+    assert [f"taken from {header.split(',')[-1]}" in note for note in found.notes] == [True]
 
 
 def test_a_column_named_t_is_the_time_only_if_it_runs_on(weather):
