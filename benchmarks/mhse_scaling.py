@@ -1,6 +1,8 @@
 """MHSE's time and memory against loads per substation, horizon, workers and duration, on RegD."""
 
 from contextlib import ExitStack, closing
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 from _common import arguments, hardware, print_table
@@ -42,6 +44,30 @@ def workers(settings):
                 own += [loop.step()[COLUMNS.index("step_ms")] for _ in range(10)]
     one, two = np.mean(np.array(step_ms)[:, 4:], axis=1)  # the first steps build the models
     return one, two, one / two
+
+
+def saturated():
+    """A signal that stays at -1 fills the fleet, and crowds every load at the edge of its band."""
+    cases = {
+        "mhse": {},
+        "mhse, 4 free loads": {"estimator.free_loads": 4},
+        "belief": {"estimator.kind": "belief"},
+    }
+    with TemporaryDirectory() as folder:
+        (path := Path(folder, "full.csv")).write_text("time,signal\n0,-1\n3000,-1\n")
+        settings = {"signal.file": str(path), "duration_s": 3000, "compute.workers": 0}
+        found = {name: measure("lfc", settings | own) for name, own in cases.items()}
+    rows = [
+        [
+            name,
+            run["step_ms"].mean(),
+            np.quantile(run["step_ms"], 0.99),
+            run["solves"]["fallback"],
+            run["rmse_kw"],
+        ]
+        for name, run in found.items()
+    ]
+    print_table("A full fleet", ["Estimator", "Mean step (ms)", "p99 (ms)", "Fallbacks", "RMSE (kW)"], rows)
 
 
 if __name__ == "__main__":
@@ -86,6 +112,7 @@ if __name__ == "__main__":
     print_table("Mean time of a whole step (ms)", ["Case", "One worker", "Two workers", "Ratio"], rows)
 
     if not quick:
+        saturated()
         day = measure(
             "lfc",
             regd(1)[0]

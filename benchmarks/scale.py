@@ -16,7 +16,7 @@ from aggregator.studies._run import load_case
 
 # 100 steps hold two reports, so p99 is the time of a step that reads one.
 BASE = {"estimator.parameters": "true", "warmup_s": 900, "duration_s": 1000, "compute.workers": 0}
-GENTLE = {"signal.band": 0.2}  # for long runs, in which a wide band makes some MHSE windows very slow
+GENTLE = {"signal.band": 0.2}  # for long runs, in which a wide band fills the fleet and slows MHSE
 
 
 def row(kind, loads, **more):

@@ -81,3 +81,12 @@ def test_every_scenario_key_and_public_name_is_documented():
     assert documented == set(keys_of(Scenario))
     api = (ROOT / "docs/api.md").read_text()
     assert [name for name in aggregator.__all__ if name not in api or not getattr(aggregator, name)] == []
+
+
+def test_the_architecture_page_names_every_package_and_every_reader():
+    text = (ROOT / "docs/architecture.md").read_text()
+    packages = {path.parent.name for path in ROOT.glob("aggregator/*/__init__.py")}
+    assert set(re.findall(r"^\| `aggregator/(\w+)` \|", text, re.M)) == packages
+    readers = {path.stem for path in ROOT.glob("aggregator/io/_[a-z]*.py")}
+    section = text.partition("## From a file")[2].partition("\n## ")[0]
+    assert set(re.findall(r"`(_\w+)`", section)) == readers

@@ -26,7 +26,7 @@ def command(
     """
     from aggregator.io._results import Output, csv_pieces, json_text
     from aggregator.io._toml import input_files, to_toml
-    from aggregator.report._run import headline, run_page, solves_in_words
+    from aggregator.report._run import fleet_in_words, headline, run_page, solves_in_words
     from aggregator.studies._recording import discard_checkpoint
     from aggregator.studies._run import SERIES, load_case, simulate
 
@@ -48,10 +48,7 @@ def command(
     if as_json:
         print_json(summary)
         return
-    say(
-        f"{summary['loads']:,} loads ({summary['fleet']}) at {summary['substations']:,} substations, "
-        f"estimator {summary['estimator']}"
-    )
+    say(f"{fleet_in_words(summary)}, estimator {summary['estimator']}")
     say(f"Signal: {summary['signal']}. Weather: {summary['weather']}.")
     steps = f"{summary['step_ms']['p50']:.1f} median, {summary['step_ms']['p99']:.1f} p99"
     rows = headline(summary) | {"Step time (ms)": steps, "Wall time (s)": summary["wall_s"]}

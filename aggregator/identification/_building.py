@@ -185,7 +185,7 @@ def _doubts(fit: BuildingFit) -> list[str]:
     if not fit.has_scale:
         doubts.append(
             "The record has no heat input, so resistances, capacitances and the heat loss cannot be told. "
-            "Time constants (R times C) and the forecast still can. Give --column heat_w=NAME."
+            "The time constants hold only if the building was unheated. Give --column heat_w=NAME."
         )
     if AMBIENT not in record.inputs:
         doubts.append(

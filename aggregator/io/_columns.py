@@ -49,8 +49,8 @@ class Column:
     def reading(self, table: Table) -> str:
         unit = self.unit or (None if self.quantity == "mode" else next(iter(UNITS[self.quantity])))
         shown = {"C": "°C", "F": "°F"}.get(unit or "", unit)
-        assumed = "" if self.unit else ", assumed"
-        return f"{self.role} from {table.title(self.index)}" + (f" ({shown}{assumed})" if unit else "")
+        how = "in" if self.unit else "assumed in"
+        return f"{self.role} from {table.title(self.index)}" + (f", {how} {shown}" if unit else "")
 
 
 def parse_columns(pairs: Iterable[str]) -> dict[str, str]:

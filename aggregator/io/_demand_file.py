@@ -201,7 +201,7 @@ def _ambient_column(source: TimedTable, weather: WeatherFile, taken: set[int]) -
     if weather.column is not None:
         return chosen(table, weather.column, "temperature")[0]
     among = [column for column in source.value_columns() if column not in taken]
-    likely = outdoor_columns(table, among, unnamed=False)
+    likely = outdoor_columns(table, set(source.others()) - taken, unnamed=False)
     cure = "with --column ambient_c=NAME (in a scenario, the key weather.column), or set weather.file"
     return source.the_one(likely, among, "the outdoor temperature", cure, "ambient_c")
 

@@ -29,7 +29,7 @@ def headline(summary: Mapping[str, Any]) -> dict[str, object]:
         "Heat loss (W/K)": f"{cell(loss)} ± {cell(float(f'{std:.2g}'))}" if np.isfinite(loss) else "unknown",
         f"Forecast error, {summary['horizon_s'] / 60:.0f} min ahead (°C)": summary["forecast_rmse_c"],
         'Error of "no change" (°C)': summary["persistence_rmse_c"],
-        "Time constants (h)": ", ".join(map(cell, summary["time_constants_h"][:3])) or "unknown",
+        "Time constants (h)": "; ".join(map(cell, summary["time_constants_h"][:3])) or "unknown",
         "Rows used": summary["rows_used"],
     }
 

@@ -55,7 +55,7 @@ def demand_page(study: DemandStudy, settings: DemandScenario) -> str:
         return {name: found.demand_kw[name] for name in names}
 
     demand(
-        "The best row, and an average",
+        "DFS-T and an average",
         rows("EWMA", "DFS-T"),
         f"EWMA's gain is {summary['ewma_gain']:.3g}.",
         meter=True,

@@ -80,6 +80,6 @@ def estimates_plot(
         line={"color": "#777", "dash": "dash", "width": 1},
     )
     figure.update_annotations(font_size=13, x=0, xanchor="left")
-    figure.update_yaxes(exponentformat="e", nticks=4)
+    figure.update_yaxes(exponentformat="e", nticks=5)
     figure.update_xaxes(title_text=title, row=len(panels), col=1)
     return figure.update_layout(showlegend=False)

@@ -93,7 +93,7 @@ class Page:
             legend={"orientation": "h", "x": 0, "y": 1.02, "yanchor": "bottom"},
         )
         figure.update_xaxes(automargin=True, zeroline=False, title_standoff=8)
-        figure.update_yaxes(automargin=True, zeroline=False, title_standoff=8)
+        figure.update_yaxes(automargin=True, zeroline=False, title_standoff=8, ticklabelstandoff=4)
         data = figure.to_json().replace("<", "\\u003c")
         self._blocks.append(
             {"kind": "figure", "title": title, "caption": caption, "data": data, "height": height}

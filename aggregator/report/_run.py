@@ -18,8 +18,7 @@ def run_page(run: Run) -> str:
     open_loop = summary["study"] == "open-loop"
     page = Page(
         f"{'Open' if open_loop else 'Closed'}-loop run with the {summary['estimator']} estimator",
-        f"{summary['loads']:,} loads ({summary['fleet']}) at {summary['substations']:,} substations, "
-        f"simulated. Signal: {summary['signal']}. Weather: {summary['weather']}.",
+        f"{fleet_in_words(summary)}, simulated. Signal: {summary['signal']}. Weather: {summary['weather']}.",
     )
     page.headline(headline(summary))
     page.notes(summary["warnings"], warning=True)
@@ -122,20 +121,25 @@ def _states(page: Page, run: Run, minutes: np.ndarray) -> None:
     levels = [1.5 * k + mode for k in range(len(names)) for mode in (0, 1)]
     modes.update_yaxes(tickvals=levels, ticktext=["off", "on"] * len(names))
     page.figure("State of charge", soc, "Three of the loads. Solid is true, and dotted is estimated.")
-    page.figure("Modes", modes, "The same loads. The belief's estimate is a probability.", height=300)
+    caption = "The same loads." + " The estimate is a probability." * (run.summary["estimator"] == "belief")
+    page.figure("Modes", modes, caption, height=300)
 
 
 def _times(page: Page, run: Run, minutes: np.ndarray) -> None:
     series, solves = {"Whole step": run.rows["step_ms"]}, run.summary["solves"]
     if solves["total"]:
-        series["Slowest window"] = run.rows["solve_ms"]
-    figure = lines(minutes, series, _TIME, "Wall time (ms)").update_yaxes(type="log", dtick=1)
-    page.figure(
-        "Solve times" if solves["total"] else "Step times",
-        figure,
-        solves_in_words(solves) if solves["total"] else "",
-        height=280,
+        figure = lines(minutes, series | {"Slowest window": run.rows["solve_ms"]}, _TIME, "Wall time (ms)")
+        page.figure("Solve times", figure.update_yaxes(type="log", dtick=1), solves_in_words(solves), 280)
+    else:
+        figure = lines(minutes, series, _TIME, "Wall time (ms)")
+        page.figure("Step times", figure.update_yaxes(rangemode="tozero"), height=280)
+
+
+def fleet_in_words(summary: dict) -> str:
+    loads, substations = (
+        f"{summary[name]:,} {name if summary[name] > 1 else name[:-1]}" for name in ("loads", "substations")
     )
+    return f"{loads} ({summary['fleet']}) at {substations}"
 
 
 def solves_in_words(solves: dict) -> str:

@@ -146,7 +146,7 @@ def _usual_ambient_c(fleet: Fleet) -> float:
 def _signal(scenario: Scenario, inputs: Inputs) -> tuple[Floats, str]:
     keys = scenario.signal
     if scenario.study == "open-loop":
-        return np.zeros(scenario.steps), "none: synthetic open-loop forcing"
+        return np.zeros(scenario.steps), "synthetic open-loop forcing"
     if inputs.signal:
         values, label = inputs.signal.values, inputs.signal.label
     else:
