@@ -51,10 +51,13 @@ def read_standard(path: str) -> Series | None:
         return None
     name = Path(path).name
     text = decode(data, name)[0].lstrip()
-    is_epw = text[:9].upper() == "LOCATION," and "DATA PERIODS" in text[:20000].upper()
-    if not is_epw and not re.match(r".*\nDate \(MM/DD/YYYY\),Time \(HH:MM\),ETR", text):
+    epw = re.match(r"(?i)LOCATION([,;\t])", text) if "DATA PERIODS" in text[:20000].upper() else None
+    if not (found := epw or re.match(r".*\nDate \(MM/DD/YYYY\)([,;\t])Time \(HH:MM\).ETR", text)):
         return None
-    form = "EPW" if is_epw else "TMY3"
+    # A spreadsheet saves either with its own separator and decimal mark, and pads the rows.
+    text = text if found[1] == "," else text.replace(",", ".").replace(found[1], ",")
+    text = "\n".join(filter(None, (line.rstrip(", ") for line in text.split("\n"))))
+    form = "EPW" if epw else "TMY3"
     try:
         from pvlib.iotools import read_epw, read_tmy3
     except ImportError:
@@ -62,8 +65,8 @@ def read_standard(path: str) -> Series | None:
     try:
         with warnings.catch_warnings(action="ignore"):
             # A buffer, since pvlib would fetch a name that starts with http.
-            source = io.StringIO(re.sub(r"\n[\s,]*\n", "\n", text))
-            if is_epw:
+            source = io.StringIO(text)
+            if epw:
                 frame = read_epw(source)[0]
                 month, day, clock_s = frame["month"], frame["day"], _epw_clock_s(frame)
             else:

@@ -124,3 +124,10 @@ def test_typical_years_match_their_columns_and_wrap_round(data, weather, name, s
     found = weather(text, step_s=3600, steps=8760, lead_steps=400, start="01-15 06:00")
     np.testing.assert_allclose(found.values, expected[(14 * 24 + 5 + np.arange(-400, 8760)) % 8760])
     assert found.label == "w from 01-15 06:00:00"
+
+
+@pytest.mark.parametrize(("separator", "mark"), [(",", "."), (";", ","), ("\t", ".")])
+def test_an_epw_file_that_a_spreadsheet_saved_again(weather, separator, mark):
+    rows = epw([(1, 1, 1, 0, 0.5), (1, 1, 2, 0, 10.5)]).splitlines()
+    text = "\n".join(row + "," * (70 - row.count(",")) for row in rows)
+    assert weather(text.replace(",", separator).replace(".", mark)).values.tolist() == [0.5, 5.5, 10.5]
