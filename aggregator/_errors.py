@@ -19,7 +19,16 @@ def suggest(word: str, choices: Iterable[str]) -> str:
 
 
 def install_command(extra: str) -> str:
-    return f'{shlex.quote(sys.executable)} -m pip install ".[{extra}]" in the tcl-aggregator folder'
+    """Names the extra's packages too, since an installed wheel has no folder to install from."""
+    from importlib import metadata
+
+    pip = f"{shlex.quote(sys.executable)} -m pip install"
+    listed = [
+        line for found in metadata.distributions(name="tcl-aggregator") for line in found.requires or []
+    ]
+    packages = sorted({line.partition(";")[0] for line in listed if line[:-1].endswith(extra)})
+    first = f"{pip} {shlex.join(packages)}, or pip install" if packages else pip
+    return f'{first} ".[{extra}]" in the source folder'
 
 
 def missing_extra(purpose: str, extra: str) -> InputError:

@@ -7,6 +7,13 @@ import typer
 
 from aggregator._errors import InputError
 
+
+def _folder(path: Path | None) -> Path | None:
+    if path and str(path).startswith("--"):
+        raise InputError(f"--out is followed by {path}, but needs a folder, as in --out results.")
+    return path
+
+
 Scenario = Annotated[
     str,
     typer.Argument(
@@ -20,7 +27,10 @@ Signal = Annotated[
     Path | None,
     typer.Option("--signal", metavar="FILE", help="The signal file; short for --set signal.file=FILE."),
 ]
-Out = Annotated[Path | None, typer.Option("--out", metavar="DIR", help="Write the results to this folder.")]
+Out = Annotated[
+    Path | None,
+    typer.Option("--out", metavar="DIR", callback=_folder, help="Write the results to this folder."),
+]
 Json = Annotated[
     bool, typer.Option("--json", help="Print one JSON value, and nothing else, to standard output.")
 ]

@@ -14,6 +14,7 @@ from rich.text import Text
 
 from aggregator._cells import cell
 from aggregator._progress import Progress
+from aggregator.cli import _stopping
 
 
 def _printable(text: str) -> str:
@@ -59,4 +60,10 @@ def progress(label: str) -> Iterator[Progress]:
         *columns, console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()
     ) as bar:
         task = bar.add_task(label, total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)
+
+        def show(done: int, total: int) -> None:
+            _stopping.check()
+            bar.update(task, completed=done, total=total)
+
+        yield show
+    _stopping.check()

@@ -3,15 +3,19 @@
 import json
 import math
 import os
+import shutil
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping
+from itertools import count
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from aggregator._errors import InputError
 from aggregator._files import cannot_write, replacing
+from aggregator.io._toml import is_resolved
 
 _PIECE_ROWS = 50_000
 
@@ -22,6 +26,8 @@ class Output:
     def __init__(self, folder: str | Path, inputs: Iterable[str | Path] = ()) -> None:
         """`inputs` are the user's own files, which no result may replace."""
         self.folder, self._inputs = Path(folder), list(inputs)
+        if os.path.isfile(self.folder):
+            raise InputError(f"{self.folder} is a file, where a folder is needed. Choose another name.")
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
             with tempfile.TemporaryFile(dir=self.folder, buffering=0) as probe:
@@ -32,23 +38,39 @@ class Output:
     def write(self, files: Mapping[str, str | Iterable[str]]) -> list[str]:
         """Write each text, whole or in pieces, under its name. The names must be ours, never a user's.
 
-        Returns a warning for each that had to take another name.
+        Returns a warning for each that had to take another name, and for each file that was set aside.
         """
         paths = {name: self._beside_inputs(self.folder / name) for name in files}
-        with replacing(*paths.values()) as drafts:
-            for draft, content in zip(drafts, files.values(), strict=True):
+        kept = {path: _unused(path) for name, path in paths.items() if _may_be_users(path, files[name])}
+        with replacing(*kept.values(), *paths.values()) as drafts:
+            for draft, path in zip(drafts, kept, strict=False):
+                shutil.copyfile(path, draft)
+            for draft, content in zip(drafts[len(kept) :], files.values(), strict=True):
                 with draft.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
                     file.writelines([content] if isinstance(content, str) else content)
         return [
             f"{self.folder / name} is an input, and was left as it is. That result is in {path}."
             for name, path in paths.items()
             if path.name != name
-        ]
+        ] + [f"{path} was replaced. The earlier one is kept as {copy}." for path, copy in kept.items()]
 
     def _beside_inputs(self, path: Path) -> Path:
         while path.exists() and any(os.path.exists(own) and path.samefile(own) for own in self._inputs):
             path = path.with_stem(f"{path.stem}.result")
         return path
+
+
+def _may_be_users(path: Path, content: object) -> bool:
+    """Some results have the names that people give to files of their own."""
+    if path.name not in ("scenario.toml", "network.toml", "fleet.csv") or not path.is_file():
+        return False
+    if not os.access(path, os.R_OK):
+        return True  # copying it will fail, and say why
+    return path.read_bytes() != str(content).encode(errors="replace") and not is_resolved(path)
+
+
+def _unused(path: Path) -> Path:
+    return next(copy for n in count(1) if not (copy := path.with_stem(f"{path.stem}.earlier-{n}")).exists())
 
 
 def csv_text(frame: pd.DataFrame, header: bool = True) -> str:

@@ -1,7 +1,6 @@
 """Scenario files: finding, reading, overriding and writing them."""
 
 import os
-import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -60,6 +59,8 @@ def load_settings(
     working folder. An empty text, or None, puts a key back to its default.
     """
     path = locate(name_or_path, shipped(), "scenario")
+    if path.suffix.lower() in (".csv", ".xlsx"):
+        raise InputError(f"{path}: a table, where a scenario is needed. For a signal: lfc --signal {path}")
     values = _anchored(flatten(read_toml(path)), path.parent)
     if not values:
         raise InputError(f"{path}: is empty. Start from a shipped one: aggregator scenarios lfc > mine.toml")
@@ -69,7 +70,7 @@ def load_settings(
             f"{path}: version is {version!r}, but this release reads {_VERSION}. Upgrade tcl-aggregator."
         )
     fields = keys_of(schema)
-    study = values.get("study")
+    study = values.get("study", "closed-loop" if "estimator.kind" in values else None)
     if study is not None and "study" in fields and study not in get_args(fields["study"].annotation):
         command = "demand" if study == "demand" else "run"
         raise InputError(
@@ -86,9 +87,16 @@ def input_files(name_or_path: str | Path, settings: BaseModel) -> list[Path]:
     """The files that a scenario names, and its own unless that is a resolved copy, which loses nothing."""
     values, path = flatten(settings.model_dump()), locate(name_or_path, shipped(), "scenario")
     named = [Path(value) for key, value in values.items() if key.endswith(".file") and value]
-    has_every_table = set(read_toml(path)) == set(type(settings).model_fields)
-    has_comments = re.search(r"(^|\s)#", read_text(path))
-    return named if has_every_table and not has_comments else [path, *named]
+    return named if is_resolved(path) else [path, *named]
+
+
+def is_resolved(path: Path) -> bool:
+    """Whether a file is as `to_toml` writes them, with no comment or layout of a user's own."""
+    try:
+        tables = read_toml(path)
+    except InputError:
+        return False
+    return {"version", "study", "seed"} <= tables.keys() and tomli_w.dumps(tables) == read_text(path)
 
 
 def parse_overrides(pairs: Iterable[str], option: str = "--set") -> dict[str, str]:

@@ -87,7 +87,7 @@ def build_case(scenario: Scenario, inputs: Inputs) -> Case:
     if not mean_kw.sum() > 0:
         raise InputError(
             f"At {typical_c.mean():.1f} °C no load in this fleet needs to run, so there is nothing to "
-            "regulate. Change weather.ambient_c, or weather.start."
+            "regulate. Change weather.ambient_c, or with a file weather.start and weather.unit."
         )
     other_kw, noise_kw = (
         (inputs.feeder.other_load_kw, inputs.feeder.meter_noise_kw) if inputs.feeder else ({}, {})

@@ -115,7 +115,7 @@ def _unsuited(case: Case) -> list[str]:
         return []
     return [
         f"{stuck} of {len(duty)} loads cannot hold their set-points at {ambient_c:.1f} °C, and that counts "
-        "as a comfort violation. See weather.ambient_c."
+        "as a comfort violation. See the keys in [weather]."
     ]
 
 

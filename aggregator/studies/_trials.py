@@ -69,7 +69,7 @@ class Runner:
     """Runs trials on one pool, which starts when first needed. With a folder, it keeps them in `runs/`."""
 
     def __init__(self, compute: ComputeSettings, folder: Path | None) -> None:
-        self._compute, self._store = compute, Output(folder / "runs") if folder else None
+        self._compute, self._store = compute, Output(Output(folder).folder / "runs") if folder else None
         self._pool: Pool | None = None
         self.reused = 0
 

@@ -251,3 +251,38 @@ def test_a_result_never_replaces_an_input(tmp_path, cli):
     (tmp_path / "scenario.result.toml").replace(tmp_path / "scenario.toml")
     cli("run", "scenario.toml", "--set", "seed=7", "--out", ".")
     assert "seed = 7" in (tmp_path / "scenario.toml").read_text()  # a resolved copy loses nothing
+
+
+def test_a_users_own_file_in_the_folder_is_set_aside(tmp_path, cli):
+    (tmp_path / "scenario.toml").write_text("seed = 3  # mine\n")
+    assert "scenario.earlier-1.toml" in cli("run", "lfc", *QUICK, "--out", ".").stderr
+    assert (tmp_path / "scenario.earlier-1.toml").read_text() == "seed = 3  # mine\n"
+    assert "[estimator]" in (tmp_path / "scenario.toml").read_text()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs /dev/full")
+@pytest.mark.parametrize("arguments", [["scenarios", "lfc"], ["scenarios"], ["--help"]])
+def test_a_full_standard_output_is_one_message(arguments):
+    with open("/dev/full", "w") as full:
+        command = [sys.executable, "-m", "aggregator", *arguments]
+        done = subprocess.run(command, stdout=full, stderr=subprocess.PIPE, text=True)
+    assert (done.returncode, done.stderr.count("\n"), "No space" in done.stderr) == (2, 1, True)
+
+
+def test_an_interrupt_that_a_library_swallows_still_stops_the_run(tmp_path):
+    script = """
+import contextlib, signal
+from aggregator.cli._app import main
+from aggregator.simulation._loop import Loop
+
+def deaf(loop, step=Loop.step):
+    with contextlib.suppress(KeyboardInterrupt):
+        signal.raise_signal(signal.SIGINT)
+    return step(loop)
+
+Loop.step = deaf
+main()
+"""
+    command = [sys.executable, "-c", script, "run", "lfc", *QUICK, "--out", "out"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert (done.returncode, done.stderr.count("\n"), contents(tmp_path / "out")) == (130, 1, {})
