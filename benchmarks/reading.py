@@ -53,16 +53,16 @@ def main():
     clocks = [f"{s // 3600:02}:{s // 60 % 60:02}:{s % 60:02}" for s in range(0, 2 * samples, 2)]
     values = [f"{value:.6f}" for value in np.random.default_rng(0).uniform(-1, 1, samples)]
     cases = [
-        ("CSV, time and value", write_rows, [month, 10 * month]),
-        ("CSV, a column a day", write_sheet, [month, 10 * month]),
-        (".xlsx, a column a day", write_workbook, [month]),
+        ("CSV, time and value", write_rows),
+        ("CSV, a column a day", write_sheet),
+        (".xlsx, a column a day", write_workbook),
     ]
     rows = []
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "signal"
-        for layout, write, lengths in cases:
+        for layout, write in cases:
             first = None
-            for days in lengths:
+            for days in (month, 10 * month):
                 write(path, days, clocks, values)
                 command = [sys.executable, "-c", READER, path, str(samples)]
                 cpu_s, memory_mb, last = json.loads(subprocess.check_output(command))
