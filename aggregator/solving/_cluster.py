@@ -13,9 +13,14 @@ _PATIENCE_S = 5
 def connect(address: str) -> Any:
     """A client of a scheduler that has workers, all of which run this release."""
     try:
-        from distributed import Client
+        from distributed import Client, Security
     except ImportError:
         raise missing_extra("compute.scheduler", "cluster") from None
+    if address.startswith("tls://") and not Security().tls_ca_file:  # Dask would hang, then raise as it ends
+        raise InputError(
+            f"compute.scheduler: {address} needs certificates. Set DASK_DISTRIBUTED__COMM__TLS__CA_FILE, and "
+            "the client's CERT and KEY, as docs/scale.md shows."
+        )
     try:
         client = Client(address, timeout=_PATIENCE_S, set_as_default=False)
     except (OSError, ValueError, RuntimeError, TypeError) as error:

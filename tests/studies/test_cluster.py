@@ -12,6 +12,7 @@ from house import Houses, drive, fleet_frame, rms
 from processes import wait_for
 
 from aggregator import Aggregator, Fleet, InputError, compare, run_scenario
+from aggregator.solving._cluster import connect
 
 FRAME = fleet_frame(48, 4)
 
@@ -116,3 +117,10 @@ def test_no_scheduler_is_one_clear_message(cli):
         )
     assert "no Dask scheduler answers" in done.stderr
     assert len(done.stderr.splitlines()) == 1
+
+
+def test_tls_without_certificates_names_the_cure():
+    with socket.socket() as held:
+        held.bind(("127.0.0.1", 0))
+        with pytest.raises(InputError, match="needs certificates"):
+            connect(f"tls://127.0.0.1:{held.getsockname()[1]}")
