@@ -23,9 +23,5 @@ def _stop(number: int, frame: object) -> None:
     if not _asked.is_set():
         _asked.set()
         logging.disable()  # Pyomo logs an error for each expression that it was inside
-        print(
-            "Stopped: earlier results are unchanged. Given --out, the commands run, compare and capacity "
-            "resume when repeated.",
-            file=sys.stderr,
-        )
+        print("Stopped: earlier results are unchanged.", file=sys.stderr)
     raise KeyboardInterrupt
