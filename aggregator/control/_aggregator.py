@@ -268,18 +268,22 @@ class Aggregator(Stateful):
         estimate = self._estimate = self._estimator.estimate(readings_kw)
 
         soc, was_on = soc_of(estimate.temperature_c, model.setpoint_c, self._span_c), estimate.on > 0.5
-        price_kw, held = self._options.switch_price_kw, estimate.held
+        price_kw, held, typical_kw = (
+            self._options.switch_price_kw,
+            estimate.held,
+            float(fleet.rated_kw.mean()),
+        )
         if estimate.response:  # a distribution has no one lockout timer, so follow its likelier mode
             held = np.where(was_on == self._expected_on, self._expected_held, 1)
         if isinstance(goal, Broadcast):
             sent = goal
         elif estimate.response:
-            sent = from_response(estimate.response, goal, price_kw, fleet.rated_kw.mean())
+            sent = from_response(estimate.response, goal, price_kw, typical_kw)
         else:
             idle, _ = switch(soc, was_on, held, self._lockout)
             free = model.responsive & ~is_locked(was_on, held, self._lockout)
             gap_kw = self._feedback(readings_kw - fleet._by_substation(fleet.rated_kw * estimate.on))
-            price_kw += self._fusion.price_kw(fleet.rated_kw.mean()) if self._fusion else 0.0
+            price_kw += self._fusion.price_kw(typical_kw) if self._fusion else 0.0
             sent = from_priority_list(soc, idle, free, fleet.rated_kw, gap_kw, goal, price_kw)
 
         variance = self._estimator.advance(sent, surroundings(fleet, ambient_c))

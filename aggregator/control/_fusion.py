@@ -102,7 +102,7 @@ class Fusion(Stateful):
 
         The price grows with the gap's standard deviation, up to a share of one load's rating.
         """
-        spread_kw = np.sqrt(max(self._mixer.weights @ self._covariance[..., 0, 0].sum(axis=1), 0.0))
+        spread_kw = np.sqrt(max(float(self._mixer.weights @ self._covariance[..., 0, 0].sum(axis=1)), 0.0))
         return self._caution * float(min(spread_kw, typical_kw))
 
     def reset(self, share: Floats) -> None:

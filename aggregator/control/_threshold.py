@@ -31,7 +31,7 @@ def from_priority_list(
     count = int(cost.argmin())
     saturated = abs(setpoint_kw - idle_kw) > switched_kw[-1] + rated_kw.mean() / 2
     # Midway to the next load: exactly at the last one's estimate, it would switch only half the time.
-    reach = distance[count : count + 2].mean() if count else 0.0
+    reach = float(distance[count : count + 2].mean()) if count else 0.0
     if saturated and count == len(listed):
         reach = 1.0
     return _broadcast(reach, increase, idle_kw, switched_kw[count], saturated)
@@ -52,7 +52,8 @@ def from_response(response: Response, setpoint_kw: float, price_kw: float, typic
     variance = _VARIANCE_WEIGHT * variance + np.outer(np.abs(bin_kw) * typical_kw, left * (1 - left))
     cost = _cost(switched_kw, need_kw, price_kw) + variance / 2
     place, split = divmod(int(np.argmax(cost <= cost.min() + 1e-9)), len(left))  # the first of equals
-    reach, saturated = (place + split / _SPLITS) / len(bin_kw), need_kw > bin_kw.sum() + typical_kw / 2
+    reach = (place + split / _SPLITS) / len(bin_kw)
+    saturated = need_kw > float(bin_kw.sum()) + typical_kw / 2
     return _broadcast(reach, increase, response.idle_kw, switched_kw[place, split], saturated)
 
 

@@ -162,7 +162,7 @@ def _from_numbers(table: Table, column: int, unit: str | None, whole_days: bool 
     known = values[~np.isnan(values)]
     if not len(known):
         return Readings("elapsed", values)
-    low, high, step = known.min(), known.max(), usual_step_s(known)
+    low, high, step = float(known.min()), float(known.max()), usual_step_s(known)
     if max(-low, high) > 1e19:
         raise InputError(f"{table.name}: {table.title(column)} holds numbers too large for times.")
     if (packed := _packed_dates(values, low, high)) is not None:

@@ -83,7 +83,9 @@ def build_case(scenario: Scenario, inputs: Inputs) -> Case:
             scenario = scenario.model_copy(update={"weather": weather})
         ambient_c = np.full(scenario.lead_steps + scenario.steps, scenario.weather.ambient_c)
     typical_c = np.quantile(ambient_c[scenario.lead_steps :], np.linspace(0.05, 0.95, 10))
-    mean_kw = fleet._by_substation(np.mean([baseline_by_load(fleet, each) for each in typical_c], axis=0))
+    mean_kw = fleet._by_substation(
+        np.array([baseline_by_load(fleet, each) for each in typical_c.tolist()]).mean(0)
+    )
     if not mean_kw.sum() > 0:
         raise InputError(
             f"At {typical_c.mean():.1f} °C no load in this fleet needs to run, so there is nothing to "

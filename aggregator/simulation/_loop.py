@@ -90,7 +90,7 @@ class Loop(Stateful):
         case, plant, controller, k = self.case, self.plant, self.controller, self.plant.step
         ambient_c, report = case.ambient_at(k), self._meters.report(plant)
         if self._baseline[0] != ambient_c:
-            self._baseline = ambient_c, baseline_by_load(case.fleet, ambient_c).sum()
+            self._baseline = ambient_c, float(baseline_by_load(case.fleet, ambient_c).sum())
         baseline_kw = self._baseline[1]
         setpoint_kw = baseline_kw * (1 - case.scenario.signal.band * case.signal[k])
 

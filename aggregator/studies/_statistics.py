@@ -11,7 +11,7 @@ Interval = dict[str, float]
 def mean_interval(values: Floats) -> Interval:
     """Student's interval for the mean."""
     values = values[~np.isnan(values)]
-    return _around(values.mean() if len(values) else np.nan, values)
+    return _around(float(values.mean()) if len(values) else np.nan, values)
 
 
 def improvement(baseline: Floats, other: Floats) -> Interval:
@@ -25,7 +25,7 @@ def improvement(baseline: Floats, other: Floats) -> Interval:
         return {"mean": 0.0, "low": 0.0, "high": 0.0}
     if not both.any() or baseline.mean() == 0:
         return _around(np.nan, baseline[:0])
-    ratio = other.mean() / baseline.mean()
+    ratio = float(other.mean() / baseline.mean())
     return _around(100 * (1 - ratio), 100 * (other - ratio * baseline) / baseline.mean())
 
 
