@@ -6,6 +6,8 @@ The names in `__all__` are the public interface. Modules that start with an unde
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from aggregator._version import __version__ as __version__
+
 if TYPE_CHECKING:  # so that editors and type checkers know the names
     from aggregator._errors import InputError as InputError
     from aggregator.control._aggregator import Aggregator as Aggregator
@@ -17,8 +19,6 @@ if TYPE_CHECKING:  # so that editors and type checkers know the names
     from aggregator.studies._identify import identify_building as identify_building
     from aggregator.studies._identify import identify_device as identify_device
     from aggregator.studies._run import run_scenario as run_scenario
-
-__version__ = "0.1.0"
 
 # Loaded on first use, so that `aggregator --help` and the workers import only what they need.
 _HOMES = {

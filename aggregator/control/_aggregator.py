@@ -83,7 +83,7 @@ class Aggregator(Stateful):
         self._fleet, meters = fleet, len(fleet.substations)
         self._noise = _arguments.noise(process_noise_c, measurement_noise_kw, fleet)
         self._span_c, self._lockout = span_c(fleet), lockout_steps(fleet, self._options.step_s)
-        self._rated_kw = fleet._by_substation(fleet.rated_kw)
+        self._mean_rating_kw = float(fleet.rated_kw.mean())
         self._history = History(meters, self._options.step_s)
         self._knowledge = Knowledge(
             fleet, self._options, self._noise["process_noise_c"], self._noise.get("measurement_noise_kw")
@@ -135,7 +135,7 @@ class Aggregator(Stateful):
             renewed = (
                 np.where(report.age >= 0, np.maximum(1 - report.age / _STALE_STEPS, 0), 0) * fleet.rated_kw
             )
-            self._fusion.reset(fleet._by_substation(renewed) / self._rated_kw)
+            self._fusion.reset(fleet._by_substation(renewed) / fleet._total_kw)
         self._reported = True
 
     def step(
@@ -258,8 +258,8 @@ class Aggregator(Stateful):
         readings_kw = _arguments.readings(substation_kw, fleet.substations)
         self._history.add_readings(readings_kw)
         readings_kw = readings_kw - self._bias_kw
-        reach_kw = self._rated_kw + 8 * model.meter_noise_kw
-        if (wild := (readings_kw < -reach_kw) | (readings_kw > self._rated_kw + reach_kw)).any():
+        reach_kw = fleet._total_kw + 8 * model.meter_noise_kw
+        if (wild := (readings_kw < -reach_kw) | (readings_kw > fleet._total_kw + reach_kw)).any():
             warnings.warn(
                 "A reading far beyond its loads' rated power was skipped. Is other load taken off, in kW?",
                 stacklevel=3,
@@ -268,22 +268,18 @@ class Aggregator(Stateful):
         estimate = self._estimate = self._estimator.estimate(readings_kw)
 
         soc, was_on = soc_of(estimate.temperature_c, model.setpoint_c, self._span_c), estimate.on > 0.5
-        price_kw, held, typical_kw = (
-            self._options.switch_price_kw,
-            estimate.held,
-            float(fleet.rated_kw.mean()),
-        )
+        price_kw, held = self._options.switch_price_kw, estimate.held
         if estimate.response:  # a distribution has no one lockout timer, so follow its likelier mode
             held = np.where(was_on == self._expected_on, self._expected_held, 1)
         if isinstance(goal, Broadcast):
             sent = goal
         elif estimate.response:
-            sent = from_response(estimate.response, goal, price_kw, typical_kw)
+            sent = from_response(estimate.response, goal, price_kw, self._mean_rating_kw)
         else:
             idle, _ = switch(soc, was_on, held, self._lockout)
             free = model.responsive & ~is_locked(was_on, held, self._lockout)
             gap_kw = self._feedback(readings_kw - fleet._by_substation(fleet.rated_kw * estimate.on))
-            price_kw += self._fusion.price_kw(typical_kw) if self._fusion else 0.0
+            price_kw += self._fusion.price_kw(self._mean_rating_kw) if self._fusion else 0.0
             sent = from_priority_list(soc, idle, free, fleet.rated_kw, gap_kw, goal, price_kw)
 
         variance = self._estimator.advance(sent, surroundings(fleet, ambient_c))

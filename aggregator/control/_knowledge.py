@@ -58,7 +58,7 @@ class Knowledge(Stateful):
             self._learner = FleetLearner(
                 options.learning, self._theta, fleet.setpoint_c, options.step_s, classes_of(fleet)
             )
-        guess_kw = _GUESSED_METER_NOISE * fleet._by_substation(fleet.rated_kw)
+        guess_kw = _GUESSED_METER_NOISE * fleet._total_kw
         self._meters = MeterErrors(guess_kw, 1) if meter_noise_kw is None else MeterErrors(meter_noise_kw, 10)
         self._drift, self._misses = Drift(process_noise_c), Misses()
 

@@ -9,6 +9,7 @@ import pandas as pd
 from aggregator._arrays import Floats
 from aggregator._errors import InputError, suggest
 from aggregator._progress import Progress, silent
+from aggregator.filters._kalman import Gaussian
 from aggregator.identification._building_filter import Estimates, Noise, estimate, fit_drift, fit_noise
 from aggregator.identification._building_offline import OfflineFit, Stretch, fit_offline, size_directions
 from aggregator.identification._building_record import CUTOFF_HZ, BuildingRecord, prefiltered
@@ -53,9 +54,11 @@ class BuildingFit:
     @property
     def undetermined(self) -> list[str]:
         """The parameters that grow or shrink with the building, where its size cannot be told."""
+        if self.has_scale:
+            return []
         scaling = np.abs(size_directions(self.model)[0]) > 1e-6
         names = zip(self.model.network.parameters, scaling, strict=True)
-        return [] if self.has_scale else [name for name, scales in names if scales]
+        return [name for name, scales in names if scales]
 
     def timeseries(self) -> pd.DataFrame:
         """Every node's temperature and every parameter, at each step."""
@@ -71,12 +74,23 @@ class BuildingFit:
     def heat_loss_w_per_k(self, z: Floats) -> float:
         return self.model.network.heat_loss_w_per_k(self.parameters(z)) if self.has_scale else np.nan
 
-    def summary(self) -> dict[str, Any]:
-        """What `aggregator building --json` prints. The parameters are those at the record's end."""
-        last = self.estimates.last if self.method != "offline" else self.offline.z
+    @property
+    def last(self) -> Gaussian:
+        """The belief about the parameters at the record's end."""
+        return self.estimates.last if self.method != "offline" else self.offline.z
+
+    def last_heat_loss(self) -> tuple[float, float]:
+        """In W/K, with its standard deviation to first order."""
+        last = self.last
         nudges = 1e-4 * np.eye(len(last.mean))
         loss = self.heat_loss_w_per_k(last.mean)
         slopes = (np.array([self.heat_loss_w_per_k(last.mean + nudge) for nudge in nudges]) - loss) / 1e-4
+        return loss, float(np.sqrt(slopes @ last.covariance @ slopes))
+
+    def summary(self) -> dict[str, Any]:
+        """What `aggregator building --json` prints. The parameters are those at the record's end."""
+        last = self.last
+        loss, loss_std = self.last_heat_loss()
         std = self.model.stds(last.mean, last.std)
         names = self.model.network.parameters
         flows = np.nanmean(_stretch(self.model, self.record).forcing.weight, axis=0)
@@ -91,7 +105,7 @@ class BuildingFit:
             "undetermined": self.undetermined,
             "time_constants_h": (self.model.time_constants_s(last.mean, flows) / 3600).tolist(),
             "heat_loss_w_per_k": loss,
-            "heat_loss_std_w_per_k": float(np.sqrt(slopes @ last.covariance @ slopes)),
+            "heat_loss_std_w_per_k": loss_std,
             "step_s": self.record.step_s,
             "rows_used": self.record.rows_used,
             "horizon_s": self.record.horizon * self.record.step_s,
@@ -181,7 +195,7 @@ def _forecast(
 
 
 def _doubts(fit: BuildingFit) -> list[str]:
-    record, summary, doubts = fit.record, fit.summary(), []
+    record, doubts = fit.record, []
     if not fit.has_scale:
         doubts.append(
             "The record has no heat input, so resistances, capacitances and the heat loss cannot be told. "
@@ -192,7 +206,8 @@ def _doubts(fit: BuildingFit) -> list[str]:
             "The record has no outdoor temperature, so the heat loss cannot be estimated. Capacitances and "
             "the forecast still can, roughly. Give --column ambient_c=NAME."
         )
-    if summary["heat_loss_std_w_per_k"] > 0.5 * summary["heat_loss_w_per_k"]:
+    loss, loss_std = fit.last_heat_loss()
+    if loss_std > 0.5 * loss:
         doubts.append("The heat loss is uncertain by more than half its value. A longer record would help.")
     air_c = np.concatenate(
         [v for role, v in {**record.readings, **record.inputs}.items() if role.endswith("_c")]

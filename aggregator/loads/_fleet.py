@@ -94,9 +94,14 @@ class Fleet:
         return np.asarray(pd.factorize(self.substation)[0], dtype=np.int64)
 
     @cached_property
+    def _total_kw(self) -> Floats:
+        """Each substation's rated power."""
+        return self._by_substation(self.rated_kw)
+
+    @cached_property
     def _typical_kw(self) -> Floats:
         """Each substation's mean rating."""
-        return self._by_substation(self.rated_kw) / np.bincount(self._meter)
+        return self._total_kw / np.bincount(self._meter)
 
     def _by_substation(self, values: Floats) -> Floats:
         return np.bincount(self._meter, values, len(self.substations)).astype(float, copy=False)

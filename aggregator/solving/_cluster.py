@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from aggregator._errors import InputError, missing_extra
+from aggregator._version import __version__
 from aggregator.solving._pool import Lost
 
 _PATIENCE_S = 5
@@ -37,8 +38,6 @@ def connect(address: str) -> Any:
 
 
 def _check_workers(client: Any, address: str) -> None:
-    from aggregator import __version__
-
     try:
         client.wait_for_workers(1, timeout=2 * _PATIENCE_S)
     except TimeoutError:
