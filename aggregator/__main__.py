@@ -1,3 +1,3 @@
-from aggregator.cli._app import main
+from aggregator.cli.app import main
 
 main()

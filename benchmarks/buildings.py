@@ -3,11 +3,11 @@
 from dataclasses import replace
 
 import numpy as np
-from _common import arguments, data, hardware, print_table
+from support.common import arguments, data, hardware, print_table
 
-from aggregator.identification._building import fit_building
-from aggregator.io._networks import read_network
-from aggregator.io._records import read_record
+from aggregator.identification.building.fit import fit_building
+from aggregator.io.formats.building_record import read_record
+from aggregator.io.formats.heat_network import read_network
 
 METHODS = ("offline", "ekf", "ukf")
 TWIN = {"temperature_c": "living_c", "heat_w": "heater_w", "solar_wm2": "solar_south_wm2"}

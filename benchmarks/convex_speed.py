@@ -5,13 +5,13 @@ from collections.abc import Callable
 
 import cvxpy as cp
 import numpy as np
-from _common import arguments, hardware, print_table
+from support.common import arguments, hardware, print_table
 
-from aggregator.control._fusion import Fusion, FusionSettings
-from aggregator.studies._demand import run_demand
-from formulations._fixed_share import FixedShare, WeightRule
-from formulations._kalman import KalmanCorrection
-from formulations._mirror_descent import MirrorDescent
+from aggregator.demand.fusion import Fusion, FusionSettings
+from aggregator.studies.demand import run_demand
+from formulations.convex.fixed_share import FixedShare, WeightRule
+from formulations.convex.kalman import KalmanCorrection
+from formulations.convex.mirror_descent import MirrorDescent
 
 X, C, P, R = (
     np.array([0.6, 0.4]),

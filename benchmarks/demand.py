@@ -1,10 +1,10 @@
 """Table I of Ledva et al., with our two further rows, over many seeds."""
 
 import numpy as np
-from _common import arguments, hardware, print_table
 from scipy import stats
+from support.common import arguments, hardware, print_table
 
-from aggregator.studies._demand import run_demand
+from aggregator.studies.demand import run_demand
 
 # The paper's Table I, in kW. Its MMKF-W underflowed.
 PAPER_KW = {"MMKF": 104.5, "MMKF-S": 104.5, "MMKF-M": 63.4, "MMKF-E": 61.1}

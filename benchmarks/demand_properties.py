@@ -4,15 +4,15 @@ All seeds go through one batched CVXPY program, and share the models identified 
 """
 
 import numpy as np
-from _common import arguments, hardware, print_table
+from support.common import arguments, hardware, print_table
 
-from aggregator.estimation._experts import Forecasts, follow
-from aggregator.io._demand_scenario import DemandScenario
-from aggregator.io._toml import load_settings
-from aggregator.simulation._demand import identify_models, simulate_demand
-from formulations._fixed_share import FixedShare, WeightRule
-from formulations._kalman import KalmanCorrection
-from formulations._mirror_descent import MirrorDescent
+from aggregator.demand.experts import Forecasts, follow
+from aggregator.io.formats.settings_file import load_settings
+from aggregator.simulation.demand_scenario import DemandScenario
+from aggregator.simulation.uncontrolled import identify_models, simulate_demand
+from formulations.convex.fixed_share import FixedShare, WeightRule
+from formulations.convex.kalman import KalmanCorrection
+from formulations.convex.mirror_descent import MirrorDescent
 
 DECAY = WeightRule(rate=1.2, share=1e-5, decay=0.995)
 RULES = [WeightRule(), WeightRule(share=1e-5), WeightRule(share=1e-5, window=250), DECAY]

@@ -1,8 +1,8 @@
 """The `lfc` demo on hours of the RegD day, and what two hours of learning are worth."""
 
 import numpy as np
-from _common import print_table
-from _runs import ESTIMATORS, SHORT, regd, run_all, save, subplots, with_figures
+from support.common import print_table
+from support.runs import ESTIMATORS, SHORT, regd, run_all, save, subplots, with_figures
 
 from aggregator import run_scenario
 

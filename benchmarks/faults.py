@@ -2,8 +2,8 @@
 400 loads.
 """
 
-from _common import print_table
-from _runs import ESTIMATORS, TRUE, regd, run_all, save, subplots, with_figures
+from support.common import print_table
+from support.runs import ESTIMATORS, TRUE, regd, run_all, save, subplots, with_figures
 
 # As in `field`: parameters are identified, and the controller is told nothing of the noise.
 BASE = {"fleet.substations": 20, "signal.band": 0.3, "estimator.known_noise": False}

@@ -2,10 +2,10 @@
 forcing.
 """
 
-from _common import print_table
-from _runs import SHORT, run_all, save, seeds, subplots, with_figures
+from support.common import print_table
+from support.runs import SHORT, run_all, save, seeds, subplots, with_figures
 
-from aggregator.studies._run import load_case, simulate
+from aggregator.studies.run import load_case, simulate
 
 VARIANTS = {
     "Predictor": {"estimator.kind": "predictor"},

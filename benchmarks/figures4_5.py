@@ -3,8 +3,8 @@
 from itertools import product
 
 import numpy as np
-from _common import print_table
-from _runs import run_all, save, seeds, subplots, with_figures
+from support.common import print_table
+from support.runs import run_all, save, seeds, subplots, with_figures
 
 FORCING = {"high": 0.5, "low": 0.1}
 PROCESS, METER = (5e-4, 1e-3, 5e-3), (0, 0.02, 0.05, 0.1)

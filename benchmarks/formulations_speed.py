@@ -1,12 +1,12 @@
 """`tight` against `literal`, and solver against solver, on the same windows of real RegD hours."""
 
 import numpy as np
-from _common import arguments, hardware, print_table
-from _runs import SHORT, regd
+from support.common import arguments, hardware, print_table
+from support.runs import SHORT, regd
 
-from aggregator.report._solvers import solver_table
-from aggregator.studies._run import load_case
-from aggregator.studies._solvers import methods_for, record_windows, replay
+from aggregator.report.solvers import solver_table
+from aggregator.studies.run import load_case
+from aggregator.studies.solvers import methods_for, record_windows, replay
 
 
 def windows_of(settings, quick):

@@ -1,7 +1,7 @@
 """What each part of fused feedback is worth, with the predictor on RegD and true parameters."""
 
-from _common import arguments, print_table
-from _runs import ESTIMATORS, TRUE, regd, run_all
+from support.common import arguments, print_table
+from support.runs import ESTIMATORS, TRUE, regd, run_all
 
 SUMMED = [(0.98, 0.01), (0.98, 0.1), (0.9, 0.1), (0.9, 0.5), (0.7, 1.0)]
 VARIANTS = {

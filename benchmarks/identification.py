@@ -1,17 +1,17 @@
 """Device identification: Burger and Moura's fridges (synthetic), and measured thermostat logs."""
 
 import numpy as np
-from _common import arguments, data, hardware, print_table
-from _fridges import FRIDGES, WEEK, halved, logs
+from support.common import arguments, data, hardware, print_table
+from support.fridges import FRIDGES, WEEK, halved, logs
 
-from aggregator.filters._kalman import Gaussian
-from aggregator.identification._device import fit_device
-from aggregator.identification._device_filters import METHODS
-from aggregator.identification._device_log import Windows
-from aggregator.identification._device_model import to_rates, to_theta
-from aggregator.identification._device_tracking import plan_for, track
-from aggregator.identification._record import score
-from aggregator.io._logs import read_log
+from aggregator.filters.kalman import Gaussian
+from aggregator.identification.device.filters import METHODS
+from aggregator.identification.device.fit import fit_device
+from aggregator.identification.device.log import Windows
+from aggregator.identification.device.model import to_rates, to_theta
+from aggregator.identification.device.tracking import plan_for, track
+from aggregator.identification.record import score
+from aggregator.io.formats.thermostat_log import read_log
 
 CHANGE = 8000  # the step at which the paper takes the water out
 PAPER = {"TCL1": ("1,500", "–"), "TCL2": ("3,000", "1,000")}

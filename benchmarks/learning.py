@@ -3,11 +3,11 @@
 import time
 
 import numpy as np
-from _common import arguments, hardware, print_table
+from support.common import arguments, hardware, print_table
 
-from aggregator.identification._device_filters import METHODS
-from aggregator.identification._learner import FleetLearner
-from aggregator.loads._thermal import next_temperature
+from aggregator.devices.thermal import next_temperature
+from aggregator.identification.device.filters import METHODS
+from aggregator.identification.device.learner import FleetLearner
 
 REPORT, STEP_H, AMBIENT_C = 90, 1 / 360, 5.0
 AVERAGE = np.array([np.exp(-STEP_H / 14), 35.0, 0.0])

@@ -5,12 +5,12 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
-from _common import arguments, hardware, print_table
-from _measure import measure
-from _runs import regd
+from support.common import arguments, hardware, print_table
+from support.measure import measure
+from support.runs import regd
 
-from aggregator.simulation._loop import COLUMNS, Loop
-from aggregator.studies._run import load_case
+from aggregator.simulation.loop import COLUMNS, Loop
+from aggregator.studies.run import load_case
 
 
 def sized(label, settings):

@@ -9,12 +9,12 @@ from pathlib import Path
 
 import numpy as np
 import openpyxl
-from _common import arguments, hardware, print_table
+from support.common import arguments, hardware, print_table
 
 # Each file is read in a process of its own, so that the peak memory is that file's.
 READER = """
 import json, resource, sys, time
-from aggregator.io._signal import SignalFile, read_signal
+from aggregator.io.formats.signal import SignalFile, read_signal
 def peak_mb():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
 before_mb, began = peak_mb(), time.process_time()

@@ -1,7 +1,7 @@
 """Every estimator and feedback on PJM's RegD and RegA signals, at 40 and 400 loads, with true parameters."""
 
-from _common import arguments, print_table
-from _runs import ESTIMATORS, TRUE, rega, regd, run_all
+from support.common import arguments, print_table
+from support.runs import ESTIMATORS, TRUE, rega, regd, run_all
 
 if __name__ == "__main__":
     quick = arguments(__doc__).parse_args().quick

@@ -7,12 +7,12 @@ import pickle
 from contextlib import closing
 
 import numpy as np
-from _common import arguments, hardware, print_table
-from _measure import measure
+from support.common import arguments, hardware, print_table
+from support.measure import measure
 
 from aggregator import Broadcast
-from aggregator.simulation._loop import Loop
-from aggregator.studies._run import load_case
+from aggregator.simulation.loop import Loop
+from aggregator.studies.run import load_case
 
 # 100 steps hold two reports, so p99 is the time of a step that reads one.
 BASE = {"estimator.parameters": "true", "warmup_s": 900, "duration_s": 1000, "compute.workers": 0}

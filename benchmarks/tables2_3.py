@@ -3,8 +3,8 @@
 The signals are synthetic.
 """
 
-from _common import arguments, print_table
-from _runs import ESTIMATORS, run_all, seeds
+from support.common import arguments, print_table
+from support.runs import ESTIMATORS, run_all, seeds
 
 SIGNALS = {"Standard": "paper-lfc", "Fast": "paper-lfc-fast"}
 # The paper's RMSE in kW: the reference, the predictor, MHSE.

@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 import aggregator
-from aggregator._settings import keys_of
-from aggregator.io._scenario import Scenario
+from aggregator.core.settings import keys_of
+from aggregator.simulation.scenario import Scenario
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -87,6 +87,6 @@ def test_the_architecture_page_names_every_package_and_every_reader():
     text = (ROOT / "docs/architecture.md").read_text()
     packages = {path.parent.name for path in ROOT.glob("aggregator/*/__init__.py")}
     assert set(re.findall(r"^\| `aggregator/(\w+)` \|", text, re.M)) == packages
-    readers = {path.stem for path in ROOT.glob("aggregator/io/_[a-z]*.py")}
+    readers = {path.stem for path in ROOT.glob("aggregator/io/*/[a-z]*.py")}
     section = text.partition("## From a file")[2].partition("\n## ")[0]
-    assert set(re.findall(r"`(_\w+)`", section)) == readers
+    assert set(re.findall(r"`(\w+)`", section)) == readers

@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 from aggregator import Aggregator
-from aggregator.io._scenario import load_scenario
-from aggregator.io._toml import flatten
+from aggregator.io.formats.settings_file import flatten
+from aggregator.simulation.scenario import load_scenario
 
 FORMATS = Path(__file__).parent / "formats"
 

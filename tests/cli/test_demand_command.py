@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from aggregator._errors import InputError
-from aggregator.studies._demand import run_demand
+from aggregator.core.errors import InputError
+from aggregator.studies.demand import run_demand
 
 SMALL = ["--set", "duration_s=400", "--set", "models.loads=1000", "--set", "models.steps=500"]
 ROWS = [*(f"MMKF{end}" for end in ("", "-S", "-M", "-W", "-E")), *(f"DFS-{end}" for end in "SMWET"), "EWMA"]

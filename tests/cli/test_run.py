@@ -11,7 +11,7 @@ from house import fleet_frame
 from processes import is_gone, start, wait_for, workers_of
 
 from aggregator import InputError, run_scenario
-from aggregator.io._toml import shipped
+from aggregator.io.formats.settings_file import shipped
 
 QUICK = ["--set", "estimator.kind=predictor", "--set", "duration_s=300", "--set", "warmup_s=0"]
 FILES = ["report.html", "scenario.toml", "summary.json", "timeseries.csv"]
@@ -272,8 +272,8 @@ def test_a_full_standard_output_is_one_message(arguments):
 def test_an_interrupt_that_a_library_swallows_still_stops_the_run(tmp_path):
     script = """
 import contextlib, signal
-from aggregator.cli._app import main
-from aggregator.simulation._loop import Loop
+from aggregator.cli.app import main
+from aggregator.simulation.loop import Loop
 
 def deaf(loop, step=Loop.step):
     with contextlib.suppress(KeyboardInterrupt):

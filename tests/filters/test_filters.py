@@ -3,33 +3,29 @@ import pytest
 from scipy.linalg import block_diag
 from scipy.stats import multivariate_normal
 
-from aggregator.filters import _extended, _kalman, _unscented
-from aggregator.filters._kalman import Gaussian
-from aggregator.filters._matrices import root
+from aggregator.filters import extended, kalman, unscented
+from aggregator.filters.kalman import Gaussian
+from aggregator.filters.linear_algebra import root
 
 A = np.array([[0.9, 0.2, 0.0], [-0.1, 0.8, 0.1], [0.0, 0.05, 0.95]])
 C = np.array([[1.0, 0.0, 0.5], [0.0, 1.0, -1.0]])
 Q, R = np.diag([0.1, 0.2, 0.05]), np.array([[0.3, 0.1], [0.1, 0.4]])
 START = Gaussian(np.array([1.0, -2.0, 0.5]), np.diag([2.0, 1.0, 3.0]))
-NARROW = _unscented.Scaling(alpha=0.1, kappa=1.0)
+NARROW = unscented.Scaling(alpha=0.1, kappa=1.0)
 
 
-def kalman(belief, y):
-    return _kalman.update(_kalman.predict(belief, A, Q), y, C, R)
+def linear(belief, y):
+    return kalman.update(kalman.predict(belief, A, Q), y, C, R)
 
 
-def extended(belief, y):
-    ahead = _extended.predict(belief, lambda x: (x @ A.T, A), Q)
-    return _extended.update(ahead, y, lambda x: (x @ C.T, C), R)
+def linearised(belief, y):
+    ahead = extended.predict(belief, lambda x: (x @ A.T, A), Q)
+    return kalman.update(ahead, y, C, R)
 
 
-def additive(belief, y, scaling=_unscented.DEFAULT):
-    ahead = _unscented.predict(belief, lambda x: x @ A.T, Q, scaling)
-    return _unscented.update(ahead, y, lambda x: x @ C.T, R, scaling)
-
-
-def augmented(belief, y):
-    return _unscented.augmented_step(belief, y, lambda x, v: x @ A.T + v, lambda x, w: x @ C.T + w, Q, R)
+def additive(belief, y, scaling=unscented.DEFAULT):
+    ahead = unscented.predict(belief, lambda x: x @ A.T, Q, scaling)
+    return unscented.update(ahead, y, lambda x: x @ C.T, R, scaling)
 
 
 def narrow(belief, y):
@@ -56,7 +52,7 @@ def conditioned(readings):
 
 
 @pytest.mark.parametrize("batch", [1, 100])
-@pytest.mark.parametrize("step", [kalman, extended, additive, narrow, augmented])
+@pytest.mark.parametrize("step", [linear, linearised, additive, narrow])
 def test_every_filter_is_exact_on_a_linear_system_with_missing_readings(step, batch):
     rng = np.random.default_rng(0)
     readings = np.where(rng.random((12, batch, 2)) < 0.25, np.nan, rng.normal(size=(12, batch, 2)))
@@ -74,18 +70,10 @@ def test_every_filter_is_exact_on_a_linear_system_with_missing_readings(step, ba
 
 
 def test_the_transform_gives_the_exact_moments_of_a_square():
-    moved, cross = _unscented.transform(Gaussian(np.array([3.0]), np.array([[0.25]])), np.square)
+    moved, cross = unscented.transform(Gaussian(np.array([3.0]), np.array([[0.25]])), np.square)
     assert moved.mean[0] == pytest.approx(9 + 0.25)
     assert moved.covariance[0, 0] == pytest.approx(4 * 9 * 0.25 + 2 * 0.25**2)
     assert cross[0, 0] == pytest.approx(2 * 3 * 0.25)
-
-
-def test_the_augmented_form_takes_noise_that_multiplies():
-    known = Gaussian(np.array([4.0]), np.zeros((1, 1)))
-    after = _unscented.augmented_step(
-        known, np.array([5.0]), lambda x, v: x * (1 + v), lambda x, w: x + w, np.eye(1) / 16, np.eye(1)
-    ).belief
-    assert (after.mean[0], after.covariance[0, 0]) == pytest.approx((4.5, 0.5))
 
 
 @pytest.mark.parametrize("batch", [(), (80,)])
@@ -105,8 +93,8 @@ def test_a_covariance_stays_definite_over_a_long_run_with_a_sharp_sensor():
 
     true, belief, lowest = np.array([1.0, 0.0]), Gaussian(np.array([0.8, 0.1]), 0.1 * np.eye(2)), np.inf
     for _ in range(5000):
-        true, ahead = swing(true), _unscented.predict(belief, swing, 1e-14 * np.eye(2))
-        belief = _unscented.update(ahead, true[:1], lambda x: x[..., :1], 1e-10 * np.eye(1)).belief
+        true, ahead = swing(true), unscented.predict(belief, swing, 1e-14 * np.eye(2))
+        belief = unscented.update(ahead, true[:1], lambda x: x[..., :1], 1e-10 * np.eye(1)).belief
         lowest = min(lowest, np.linalg.eigvalsh(belief.covariance)[0])
     assert lowest > 0
     np.testing.assert_allclose(belief.mean, true, atol=1e-5)

@@ -6,10 +6,10 @@ import pytest
 from scipy.optimize import minimize
 from scipy.special import kl_div, softmax
 
-from formulations._convex import Program
-from formulations._fixed_share import FixedShare, WeightRule, weight_program
-from formulations._kalman import KalmanCorrection, kalman_program
-from formulations._mirror_descent import MirrorDescent
+from formulations.convex.fixed_share import FixedShare, WeightRule, weight_program
+from formulations.convex.kalman import KalmanCorrection, kalman_program
+from formulations.convex.mirror_descent import MirrorDescent
+from formulations.convex.program import Program
 
 SOLVERS = ["clarabel", "osqp", "scs", "highs"]
 ONE = {"estimate": [0.5, 0.5], "output_matrix": [[0.0, 1.0]], "reading": [0.7], "covariance": np.eye(2)}

@@ -3,13 +3,13 @@ import pyomo.environ as pyo
 import pytest
 from windows import load_cost, optimum, random_window, thermostat
 
-from aggregator.solving._backend import Method, Solver
-from aggregator.solving._solve import backend, solve_window
-from formulations._milp import Milp
-from formulations._mld import add_mld, mld_data
-from formulations._paths import fit_paths
-from formulations._tight import pose_tight
-from formulations._window import Fit, obeys_thermostat
+from aggregator.solving.backend import Method, Solver
+from aggregator.solving.windows import backend, solve_window
+from formulations.milp import Milp
+from formulations.window.mld import add_mld, mld_data
+from formulations.window.paths import fit_paths
+from formulations.window.problem import Fit, obeys_thermostat
+from formulations.window.tight import pose_tight
 
 EXACT = Solver(gap=0.0)
 

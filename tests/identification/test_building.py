@@ -5,13 +5,13 @@ import pytest
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
-from aggregator.identification._building import fit_building
-from aggregator.identification._building_record import BuildingRecord, prefiltered
-from aggregator.identification._heat_model import HeatModel
-from aggregator.identification._radiation import emitted_wm2, sky_wm2
-from aggregator.io._networks import read_network
-from aggregator.io._records import read_record
-from aggregator.report._building import parameter_rows
+from aggregator.identification.building.fit import fit_building
+from aggregator.identification.building.heat_model import HeatModel
+from aggregator.identification.building.radiation import emitted_wm2, sky_wm2
+from aggregator.identification.building.record import BuildingRecord, prefiltered
+from aggregator.io.formats.building_record import read_record
+from aggregator.io.formats.heat_network import read_network
+from aggregator.report.building import parameter_rows
 
 INPUTS = {"ambient_c": 2.0, "neighbour_1_c": 19.0, "neighbour_2_c": 23.0, "neighbour_3_c": 17.0}
 INPUTS |= {"supply_air_c": 30.0, "supply_flow_kgs": 0.05, "heat_w": 400.0, "solar_wm2": 300.0}

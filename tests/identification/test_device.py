@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from aggregator._errors import InputError
-from aggregator.identification._device import fit_device
-from aggregator.identification._device_filters import METHODS
-from aggregator.identification._device_log import DeviceLog, Windows
-from aggregator.io._logs import read_log
-from aggregator.loads._fleet import Fleet
-from aggregator.loads._thermal import theta_of
+from aggregator.core.errors import InputError
+from aggregator.devices.fleet import Fleet
+from aggregator.devices.thermal import theta_of
+from aggregator.identification.device.filters import METHODS
+from aggregator.identification.device.fit import fit_device
+from aggregator.identification.device.log import DeviceLog, Windows
+from aggregator.io.formats.thermostat_log import read_log
 
 TCL1, TCL2 = (0.998, -50.329, 0.004), (0.987, -36.193, -0.141)
 

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from aggregator._errors import InputError
-from aggregator.identification._device_filters import METHODS
-from aggregator.identification._learner import FleetLearner
+from aggregator.core.errors import InputError
+from aggregator.identification.device.filters import METHODS
+from aggregator.identification.device.learner import FleetLearner
 
 LOADS = 70
 # Class averages of (R C in hours, θ2, set-point, dead-band, ambient).

@@ -11,11 +11,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from aggregator._errors import InputError
-from aggregator.io._feeder import GridFile, read_feeder
-from aggregator.io._fleet import load_fleet
-from aggregator.io._signal import SignalFile, read_signal
-from aggregator.io._weather import WeatherFile, read_weather
+from aggregator.core.errors import InputError
+from aggregator.io.formats.feeder import GridFile, read_feeder
+from aggregator.io.formats.fleet import load_fleet
+from aggregator.io.formats.signal import SignalFile, read_signal
+from aggregator.io.formats.weather import WeatherFile, read_weather
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from aggregator._errors import InputError
-from aggregator.io._demand_file import DemandFile, read_demand
-from aggregator.io._weather import WeatherFile
+from aggregator.core.errors import InputError
+from aggregator.io.formats.demand_record import DemandFile, read_demand
+from aggregator.io.formats.weather import WeatherFile
 
 POWER_KW = 100 + 10 * np.sin(np.arange(20))
 AMBIENT_C = 25 + np.arange(20) / 10

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.sparse.csgraph import connected_components
 
-from aggregator._errors import InputError
-from aggregator.io._feeder import GridFile, read_feeder
+from aggregator.core.errors import InputError
+from aggregator.io.formats.feeder import GridFile, read_feeder
 
 EDGES = """from,to,switch,substation,rating_kw,other_load_kw,meter_noise_kw
 grid,n0,,North,50,20,1.5

@@ -1,10 +1,10 @@
 import pandas as pd
 import pytest
 
-from aggregator._errors import InputError
-from aggregator.io._feeder import GridFile, read_feeder
-from aggregator.io._fleet import load_fleet
-from aggregator.loads._fleet import Fleet
+from aggregator.core.errors import InputError
+from aggregator.devices.fleet import Fleet
+from aggregator.io.formats.feeder import GridFile, read_feeder
+from aggregator.io.formats.fleet import load_fleet
 
 CLEAN = """load,substation,kind,rated_kw,cop,resistance_c_per_kw,capacitance_kwh_per_c,setpoint_c,deadband_c
 007,01,heating,4.5,2.5,2,10,20,1

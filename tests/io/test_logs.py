@@ -6,13 +6,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from aggregator._errors import InputError
-from aggregator.identification._building import fit_building
-from aggregator.identification._device import fit_device
-from aggregator.identification._device_filters import METHODS
-from aggregator.io._logs import read_log
-from aggregator.io._networks import read_network
-from aggregator.io._records import read_record
+from aggregator.core.errors import InputError
+from aggregator.identification.building.fit import fit_building
+from aggregator.identification.device.filters import METHODS
+from aggregator.identification.device.fit import fit_device
+from aggregator.io.formats.building_record import read_record
+from aggregator.io.formats.heat_network import read_network
+from aggregator.io.formats.thermostat_log import read_log
 
 STEPS = np.arange(60)
 INSIDE_C, OUTSIDE_C, ON = 20 + STEPS % 7 / 2, 5 + STEPS / 10, (STEPS % 10 < 4).astype(int)

@@ -5,11 +5,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from aggregator._errors import InputError
-from aggregator.identification._building import fit_building
-from aggregator.identification._building_record import BuildingRecord
-from aggregator.identification._heat_model import HeatModel
-from aggregator.io._networks import read_network
+from aggregator.core.errors import InputError
+from aggregator.identification.building.fit import fit_building
+from aggregator.identification.building.heat_model import HeatModel
+from aggregator.identification.building.record import BuildingRecord
+from aggregator.io.formats.heat_network import read_network
 
 FLAT = """
 [parameters]

@@ -5,8 +5,8 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from aggregator._errors import InputError
-from aggregator.io._signal import SignalFile, read_signal
+from aggregator.core.errors import InputError
+from aggregator.io.formats.signal import SignalFile, read_signal
 
 
 @pytest.fixture

@@ -9,9 +9,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from aggregator import _limits
-from aggregator._errors import InputError
-from aggregator.io._reader import read_table
+from aggregator.core import limits
+from aggregator.core.errors import InputError
+from aggregator.io.tables.reader import read_table
 
 
 @pytest.fixture
@@ -178,10 +178,10 @@ def test_line_numbers_hold_across_blocks(table):
 def test_size_limits(table, monkeypatch):
     with pytest.raises(InputError, match="line 3: over 16,384 columns"):
         table("a,b\n1,2\n" + "1," * 20_000 + "\n1,2\n1,2\n")
-    monkeypatch.setattr(_limits, "TABLE_CELLS", 30)
+    monkeypatch.setattr(limits, "TABLE_CELLS", 30)
     with pytest.raises(InputError, match="over 30 cells"):
         table("a,b\n" + "1,2\n" * 16)
-    monkeypatch.setattr(_limits, "TABLE_ROWS", 10)
+    monkeypatch.setattr(limits, "TABLE_ROWS", 10)
     with pytest.raises(InputError, match="over 10 lines"):
         table("a,b\n" + "1,2\n" * 11)
 
@@ -203,7 +203,7 @@ def test_a_workbook_is_read_past_its_cover_sheet(tmp_path):
 def test_a_workbook_that_unpacks_past_the_limit_is_refused(tmp_path, monkeypatch):
     with zipfile.ZipFile(tmp_path / "b.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/sharedStrings.xml", " " * 3_000_000)
-    monkeypatch.setattr(_limits, "FILE_BYTES", 2_000_000)
+    monkeypatch.setattr(limits, "FILE_BYTES", 2_000_000)
     with pytest.raises(InputError, match="unpacks to over 2 MB"):
         read_table(tmp_path / "b.xlsx")
 

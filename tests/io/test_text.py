@@ -3,8 +3,8 @@ import os
 
 import pytest
 
-from aggregator._errors import InputError
-from aggregator.io._text import decode, read_text
+from aggregator.core.errors import InputError
+from aggregator.io.tables.decoding import decode, read_text
 
 TEXT = "name = 'Größe 20 °C'\nseed = 1\n"
 

@@ -4,10 +4,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from aggregator._errors import InputError
-from aggregator.io._reader import read_table
-from aggregator.io._time_columns import find_time_columns
-from aggregator.io._times import read_times
+from aggregator.core.errors import InputError
+from aggregator.io.tables.reader import read_table
+from aggregator.io.times.columns import find_time_columns
+from aggregator.io.times.timeline import read_times
 
 
 def times_of(folder, cells, header="when", **options):

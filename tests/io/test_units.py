@@ -1,6 +1,6 @@
 import pytest
 
-from aggregator.io._units import unit_in
+from aggregator.io.tables.units import unit_in
 
 
 @pytest.mark.parametrize(

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from aggregator._errors import InputError
-from aggregator.io._weather import WeatherFile, read_weather
+from aggregator.core.errors import InputError
+from aggregator.io.formats.weather import WeatherFile, read_weather
 
 
 @pytest.fixture

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from aggregator.io._feeder import GridFile, read_feeder
-from aggregator.report._feeder import add_feeder
-from aggregator.report._page import Page
+from aggregator.io.formats.feeder import GridFile, read_feeder
+from aggregator.report.feeder import add_feeder
+from aggregator.report.page import Page
 
 MARKUP = "<b>N</b>%{x}"
 

@@ -9,13 +9,13 @@ from scipy import stats
 from scipy.integrate import solve_ivp
 
 from aggregator import Fleet
-from aggregator.loads._thermostat import IDLE
-from aggregator.simulation._accuracy import clusters_by_rating, estimation_errors
-from aggregator.simulation._loop import COLUMNS, Loop, controller_options
-from aggregator.simulation._meters import Meters
-from aggregator.simulation._plant import Plant
-from aggregator.simulation._signals import forcing, high_pass, synthetic_signal
-from aggregator.studies._run import load_case
+from aggregator.devices.thermostat import IDLE
+from aggregator.simulation.accuracy import clusters_by_rating, estimation_errors
+from aggregator.simulation.loop import COLUMNS, Loop, controller_options
+from aggregator.simulation.meters import Meters
+from aggregator.simulation.plant import Plant
+from aggregator.simulation.signals import forcing, high_pass, synthetic_signal
+from aggregator.studies.run import load_case
 
 FAULTS = {
     "fleet.min_on_s": 180,

@@ -6,9 +6,9 @@ from pyomo.core import Constraint, Objective, Var
 from windows import bank, random_window
 
 from aggregator import InputError
-from aggregator.solving._backend import AbsentSolver, Method, Solver
-from aggregator.solving._solve import backend, pose, solve_window
-from formulations._milp import Milp
+from aggregator.solving.backend import AbsentSolver, Method, Solver
+from aggregator.solving.windows import backend, pose, solve_window
+from formulations.milp import Milp
 
 SOLVERS = ["highs", "scip", "cbc", "glpk"]
 
@@ -95,8 +95,8 @@ def test_highs_works_after_another_solve_fixed_its_threads():
     script = (
         "import highspy; h = highspy.Highs(); h.silent(); h.setOptionValue('threads', 2); "
         "h.minimize(h.addBinary())\n"
-        "from aggregator.estimation._batch import _toy_window\n"
-        "from aggregator.solving._solve import Method, solve_window\n"
+        "from aggregator.solving.batch import _toy_window\n"
+        "from aggregator.solving.windows import Method, solve_window\n"
         "print(solve_window(_toy_window(3), Method(formulation='literal')).status)"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "optimal"

@@ -14,7 +14,7 @@ from house import Houses, drive, fleet_frame, rms
 from processes import is_gone, wait_for, workers_of
 
 from aggregator import Aggregator, Fleet, run_scenario
-from aggregator.solving._pool import Lost, open_pool
+from aggregator.solving.pool import Lost, open_pool
 
 FRAME = fleet_frame(24, 2)
 

@@ -12,7 +12,7 @@ from house import Houses, drive, fleet_frame, rms
 from processes import wait_for
 
 from aggregator import Aggregator, Fleet, InputError, compare, run_scenario
-from aggregator.solving._cluster import connect
+from aggregator.solving.cluster import connect
 
 FRAME = fleet_frame(48, 4)
 

@@ -7,8 +7,8 @@ from processes import is_gone, start, wait_for, workers_of
 from scipy import stats
 
 from aggregator import InputError, compare, run_scenario
-from aggregator.studies import _trials
-from aggregator.studies._statistics import improvement, mean_interval
+from aggregator.studies import trials
+from aggregator.studies.statistics import improvement, mean_interval
 
 SHORT = {"duration_s": 600, "warmup_s": 0, "estimator.kind": "predictor", "compute.workers": 0}
 
@@ -74,14 +74,14 @@ def test_a_run_is_reused_only_with_the_same_settings_files_and_code(tmp_path, mo
         return any("reused" in warning for warning in found.warnings)
 
     assert [reused(), reused(), reused(0.6), reused(noise={"process_c": 1e-3})] == [False, True, False, False]
-    monkeypatch.setattr(_trials, "__version__", "99")
+    monkeypatch.setattr(trials, "__version__", "99")
     assert not reused()
 
 
 def test_one_failed_run_is_reported_and_loses_no_other(tmp_path, monkeypatch):
-    real = _trials.simulate
+    real = trials.simulate
     monkeypatch.setattr(
-        _trials,
+        trials,
         "simulate",
         lambda case: 1 / 0 if (case.scenario.seed, case.scenario.signal.band) == (1, 0.4) else real(case),
     )

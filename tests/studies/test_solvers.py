@@ -5,8 +5,8 @@ import highspy
 import pandas as pd
 import pytest
 
-from aggregator.studies._run import load_case
-from aggregator.studies._solvers import record_windows
+from aggregator.studies.run import load_case
+from aggregator.studies.solvers import record_windows
 
 SMALL = ["--set", "fleet.loads_per_substation=5", "--set", "duration_s=1000", "--set", "estimator.horizon=4"]
 

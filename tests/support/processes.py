@@ -24,7 +24,7 @@ def is_gone(process):
 
 def workers_of(pid=None):
     children = [child for child in psutil.Process(pid).children() if not is_gone(child)]
-    return [child for child in children if "aggregator.solving._worker" in child.cmdline()]
+    return [child for child in children if "aggregator.solving.worker" in child.cmdline()]
 
 
 def start(*arguments, cwd):

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 from scipy.optimize import linprog
 
-from formulations._window import FAR, MARGIN, Window
+from formulations.window.problem import FAR, MARGIN, Window
 
 
 def random_window(seed, loads=2, steps=3, lockout=False, **changes):

@@ -1,0 +1,12 @@
+from .core.errors import InputError as InputError
+from .devices.fleet import Fleet as Fleet
+from .devices.thermostat import Broadcast as Broadcast
+from .io.formats.fleet import read_fleet as read_fleet
+from .runtime.aggregator import Aggregator as Aggregator
+from .studies.compare import compare as compare
+from .studies.demand import run_demand as run_demand
+from .studies.identify import identify_building as identify_building
+from .studies.identify import identify_device as identify_device
+from .studies.run import run_scenario as run_scenario
+
+__version__: str

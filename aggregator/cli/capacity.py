@@ -1,0 +1,67 @@
+"""`aggregator capacity`."""
+
+from enum import StrEnum
+from typing import Annotated
+
+import typer
+
+from aggregator.cli.options import Json, Out, Scenario, Set, Signal, overrides
+from aggregator.cli.printing import point_to_report, print_json, print_table, progress, say, warn
+from aggregator.core.errors import InputError
+
+
+class _Part(StrEnum):
+    composite = "composite"
+    precision = "precision"
+
+
+def command(
+    scenario: Scenario,
+    score: Annotated[float, typer.Option(help="The score that a run must reach, up to 1.")] = 0.75,
+    part: Annotated[_Part, typer.Option(help="Which score that is.")] = _Part.composite,
+    share: Annotated[float, typer.Option(help="The share of runs that must reach it, up to 1.")] = 0.9,
+    hours: Annotated[
+        int, typer.Option(min=1, help="Successive stretches of the signal, each duration_s long.")
+    ] = 3,
+    seeds: Annotated[int, typer.Option(min=1, help="Seeds for each, counted from the scenario's own.")] = 2,
+    max_band: Annotated[float, typer.Option(help="The largest band to try.")] = 1.0,
+    set_: Set = None,
+    signal: Signal = None,
+    out: Out = None,
+    as_json: Json = False,
+) -> None:
+    """Find the largest band at which the fleet earns a PJM score.
+
+    With --out, writes report.html, summary.json and bands.csv, and keeps each finished run, so that
+    the same command resumes after an interruption.
+    """
+    import pandas as pd
+
+    from aggregator.io.formats.results import Output, csv_text, json_text
+    from aggregator.io.formats.settings_file import input_files
+    from aggregator.report.capacity import capacity_headline, capacity_page, capacity_rule, capacity_table
+    from aggregator.simulation.scenario import load_scenario
+    from aggregator.studies.capacity import Requirement, capacity
+
+    for name, value, most in (("--score", score, 1), ("--share", share, 1), ("--max-band", max_band, 100)):
+        if not 0 < value <= most:
+            raise InputError(f"{name} is {value:g}, but must be above 0 and at most {most}.")
+    settings = load_scenario(scenario, overrides(set_, signal))
+    with progress("Runs") as show:
+        result = capacity(settings, Requirement(score, part.value, share), hours, seeds, max_band, out, show)
+    if out:
+        files = {
+            "summary.json": json_text(result),
+            "bands.csv": csv_text(pd.DataFrame(result["bands"]).drop(columns="errors")),
+            "report.html": capacity_page(result, settings),
+        }
+        warn(Output(out, input_files(scenario, settings)).write(files))
+    warn(result["warnings"])
+    if as_json:
+        print_json(result)
+        return
+    say(capacity_rule(result))
+    print_table(["", ""], capacity_headline(result).items())
+    print()
+    print_table(*capacity_table(result))
+    point_to_report(out)

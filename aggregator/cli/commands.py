@@ -1,0 +1,34 @@
+"""The list of commands."""
+
+from importlib import import_module
+from typing import Annotated
+
+import typer
+
+from aggregator import __version__
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for _name in ("run", "scenarios", "compare", "solvers", "capacity", "demand", "identify", "building"):
+    app.command(_name)(import_module(f"aggregator.cli.{_name}").command)
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        print(__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _about(
+    version: Annotated[bool, typer.Option("--version", callback=_version, help="Print the version.")] = False,
+) -> None:
+    """Make fleets of thermostatic loads follow a frequency-control signal.
+
+    Start with: aggregator run lfc --out out
+    """

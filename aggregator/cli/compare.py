@@ -1,0 +1,61 @@
+"""`aggregator compare`."""
+
+from typing import Annotated
+
+import typer
+
+from aggregator.cli.options import Json, Out, Scenario, Set, Signal, listed, overrides
+from aggregator.cli.printing import point_to_report, print_json, print_table, progress, say, warn
+from aggregator.core.errors import InputError
+
+
+def command(
+    scenario: Scenario,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="KEY=A,B",
+            help="A scenario key and its values. Repeatable. The first values are the baseline.",
+        ),
+    ] = None,
+    seeds: Annotated[int, typer.Option(min=1, help="How many seeds, counted from the scenario's own.")] = 10,
+    set_: Set = None,
+    signal: Signal = None,
+    out: Out = None,
+    as_json: Json = False,
+) -> None:
+    """Compare settings on paired seeds, with 95% intervals.
+
+    With --out, writes report.html, summary.json, runs.csv and scenario.toml, and keeps each finished
+    run, so that the same command resumes after an interruption. Exits with 1 if every run fails.
+    """
+    from aggregator.io.formats.results import Output, csv_text, json_text
+    from aggregator.io.formats.settings_file import input_files, parse_overrides, to_toml
+    from aggregator.report.compare import comparison_page, comparison_tables
+    from aggregator.studies.compare import compare
+
+    texts = parse_overrides(vary or [], "--vary")
+    if len(texts) < len(vary or []):
+        raise InputError("--vary names one key twice. List all of its values once, with commas between.")
+    varied = {key: listed(f"--vary {key}", text) for key, text in texts.items()}
+    with progress("Runs") as show:
+        comparison = compare(scenario, varied, seeds, overrides(set_, signal), out=out, progress=show)
+    warn(comparison.warnings)
+    if not any(entry["runs"] for entry in comparison.table):
+        raise typer.Exit(1)
+    if out:
+        files = {
+            "summary.json": json_text(comparison.table),
+            "runs.csv": csv_text(comparison.runs),
+            "report.html": comparison_page(comparison),
+            "scenario.toml": to_toml(comparison._scenario),
+        }
+        warn(Output(out, input_files(scenario, comparison._scenario)).write(files))
+    if as_json:
+        print_json(comparison.table)
+        return
+    say(f"Means with 95% intervals, paired by seed. Signal: {'; '.join(comparison.signals)}")
+    for table in comparison_tables(comparison).values():
+        print()
+        print_table(*table)
+    point_to_report(out)

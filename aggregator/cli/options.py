@@ -1,0 +1,65 @@
+"""The options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from aggregator.core.errors import InputError
+
+
+def _folder(path: Path | None) -> Path | None:
+    if path and str(path).startswith("--"):
+        raise InputError(f"--out is followed by {path}, but needs a folder, as in --out results.")
+    return path
+
+
+Scenario = Annotated[
+    str,
+    typer.Argument(
+        metavar="SCENARIO", help="A shipped scenario's name (see `aggregator scenarios`), or a TOML file."
+    ),
+]
+Set = Annotated[
+    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a scenario key. Repeatable.")
+]
+Signal = Annotated[
+    Path | None,
+    typer.Option("--signal", metavar="FILE", help="The signal file; short for --set signal.file=FILE."),
+]
+Out = Annotated[
+    Path | None,
+    typer.Option("--out", metavar="DIR", callback=_folder, help="Write the results to this folder."),
+]
+Json = Annotated[
+    bool, typer.Option("--json", help="Print one JSON value, and nothing else, to standard output.")
+]
+Columns = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--column",
+        metavar="ROLE=NAME[:UNIT]",
+        help="Give a column, by name or by position from 1, a role: time, temperature_c, ambient_c, on, "
+        "heat_w, solar_wm2, or one that a network defines. For example heat_w=Ph:kW. Repeatable.",
+    ),
+]
+DateOrder = Annotated[
+    str | None, typer.Option("--date-order", metavar="dmy|mdy", help="How to read a date such as 01/02/2024.")
+]
+Timezone = Annotated[
+    str | None,
+    typer.Option("--timezone", metavar="ZONE", help="The zone of the file's clock, such as Europe/Zurich."),
+]
+
+
+def overrides(pairs: list[str] | None, signal: Path | None = None) -> dict[str, Any]:
+    from aggregator.io.formats.settings_file import parse_overrides
+
+    return {**({"signal.file": str(signal)} if signal else {}), **parse_overrides(pairs or [])}
+
+
+def listed(option: str, text: str) -> list[str]:
+    values = [value.strip() for value in text.split(",")]
+    if not all(values):
+        raise InputError(f"{option} is {text!r}, but takes values with commas between them, such as a,b.")
+    return values

@@ -1,0 +1,69 @@
+"""What the commands print, with users' text made harmless."""
+
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from rich import box
+from rich import progress as bars
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from aggregator.cli import stopping
+from aggregator.core.progress import Progress
+from aggregator.report.cells import cell
+
+
+def _printable(text: str) -> str:
+    """Spell out control characters, so that a name in a file cannot drive the terminal."""
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+
+
+def say(text: str) -> None:
+    print(_printable(text))
+
+
+def warn(texts: Iterable[str], label: str = "Warning") -> None:
+    for text in texts:
+        print(f"{label}: {_printable(text)}", file=sys.stderr)
+
+
+def point_to_report(out: Path | None) -> None:
+    say(f"Report: {out / 'report.html'}" if out else "Add --out DIR for the report and the result files.")
+
+
+def print_json(value: Any) -> None:
+    from aggregator.io.formats.results import json_text
+
+    sys.stdout.write(json_text(value))
+
+
+def print_table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """With all headers empty, a plain list of labels and values."""
+    table = Table(box=box.SIMPLE_HEAD, show_header=any(headers), show_edge=False, pad_edge=False)
+    for header in headers:
+        table.add_column(Text(_printable(header)), overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(_printable(cell(value))) for value in row))
+    console = Console(width=None if sys.stdout.isatty() else 200)
+    console.print(table)
+
+
+@contextmanager
+def progress(label: str) -> Iterator[Progress]:
+    """A bar on standard error, if that is a terminal."""
+    columns = (*bars.Progress.get_default_columns(), bars.MofNCompleteColumn())
+    with bars.Progress(
+        *columns, console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()
+    ) as bar:
+        task = bar.add_task(label, total=None)
+
+        def show(done: int, total: int) -> None:
+            stopping.check()
+            bar.update(task, completed=done, total=total)
+
+        yield show
+    stopping.check()

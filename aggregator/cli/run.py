@@ -1,0 +1,58 @@
+"""`aggregator run`."""
+
+from collections.abc import Iterable
+from typing import Annotated
+
+import typer
+
+from aggregator.cli.options import Json, Out, Scenario, Set, Signal, overrides
+from aggregator.cli.printing import point_to_report, print_json, print_table, progress, say, warn
+
+
+def command(
+    scenario: Scenario,
+    set_: Set = None,
+    signal: Signal = None,
+    out: Out = None,
+    as_json: Json = False,
+    restart: Annotated[
+        bool, typer.Option("--restart", help="Discard an unfinished run in the --out folder.")
+    ] = False,
+) -> None:
+    """Simulate a fleet that follows a signal.
+
+    With --out, writes report.html, summary.json, timeseries.csv and scenario.toml. A run that was
+    interrupted resumes from its checkpoint when the same command is given again.
+    """
+    from aggregator.io.formats.results import Output, csv_pieces, json_text
+    from aggregator.io.formats.settings_file import input_files, to_toml
+    from aggregator.report.run import fleet_in_words, headline, run_page, solves_in_words
+    from aggregator.studies.recording import discard_checkpoint
+    from aggregator.studies.run import SERIES, load_case, simulate
+
+    case = load_case(scenario, overrides(set_, signal))
+    output = Output(out, input_files(scenario, case.scenario)) if out else None
+    with progress("Running") as show:
+        run = simulate(case, show, out, restart)
+    summary = run.summary
+    if output:
+        files: dict[str, Iterable[str]] = {
+            "summary.json": json_text(summary),
+            "scenario.toml": to_toml(case.scenario),
+            "report.html": run_page(run),
+            "timeseries.csv": csv_pieces(run.rows[SERIES]),
+        }
+        warn(output.write(files))
+        discard_checkpoint(output.folder)
+    warn(summary["warnings"])
+    if as_json:
+        print_json(summary)
+        return
+    say(f"{fleet_in_words(summary)}, estimator {summary['estimator']}")
+    say(f"Signal: {summary['signal']}. Weather: {summary['weather']}.")
+    steps = f"{summary['step_ms']['p50']:.1f} median, {summary['step_ms']['p99']:.1f} p99"
+    rows = headline(summary) | {"Step time (ms)": steps, "Wall time (s)": summary["wall_s"]}
+    print_table(["", ""], rows.items())
+    if summary["solves"]["total"]:
+        say(solves_in_words(summary["solves"]))
+    point_to_report(out)

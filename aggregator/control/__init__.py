@@ -1,1 +1,0 @@
-"""From estimates and a set-point to a broadcast."""

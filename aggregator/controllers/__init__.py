@@ -1,0 +1,1 @@
+"""From an estimate and a set-point to a broadcast."""

@@ -1,0 +1,155 @@
+"""Fused power feedback: how far the fleet's true power is from the state estimator's.
+
+Each expert models that gap as a fading random walk, and corrects it from the meters by Dynamic
+Mirror Descent in its Kalman form. Fixed Share weights the experts.
+"""
+
+from typing import Literal
+
+import numpy as np
+from pydantic import Field
+
+from aggregator.core.arrays import Bools, Floats
+from aggregator.core.settings import Section
+from aggregator.core.state import Stateful
+from aggregator.demand.convex_settings import ConvexSettings
+from aggregator.filters.kalman import Gaussian, predict, update
+from aggregator.filters.linear_algebra import diagonal
+from formulations.convex.fixed_share import FixedShare, WeightRule
+from formulations.convex.mirror_descent import MirrorDescent
+
+_LEAST_VARIANCE = 1e-6  # kW²; lets the gap move when the meters are perfect
+_MOST_CORRELATION = 0.995
+_EXPERTS = [(0.98, 0.01, 0.0), (0.97, 0.03, 0.2), (0.95, 0.15, 0.6), (0.92, 0.5, 0.5), (0.9, 1.5, 1.5)]
+
+
+class GapExpert(Section):
+    """gap ← persistence × gap + noise, of variance (variance × σv + switching × power switched) × σv."""
+
+    persistence: float = Field(default=0.9, ge=0, le=1, description="Share of the gap left after a step.")
+    variance: float = Field(
+        default=0.8, gt=0, le=1e6, description="New variance in a step, as a multiple of the meter's."
+    )
+    switching: float = Field(
+        default=0.0, ge=0, le=1e6, description="More of it, for each meter's σv of power that switched."
+    )
+
+
+class FusionSettings(ConvexSettings):
+    """The experts of `fused` feedback, their weight rule, and what solves for them."""
+
+    experts: tuple[GapExpert, ...] = Field(
+        default=tuple(GapExpert(persistence=p, variance=v, switching=s) for p, v, s in _EXPERTS),
+        min_length=1,
+        max_length=100,
+        description="Models of the gap between true and estimated power.",
+    )
+    pools: int = Field(
+        default=8, ge=1, le=1000, description="Most gaps tracked. Further substations are pooled into them."
+    )
+    caution: float = Field(
+        default=0.6, ge=0, le=10, description="Adds this share of the gap's spread to the price on switching."
+    )
+    rule: Literal["decay", "window", "minimum"] = Field(
+        default="decay", description="How old losses fade: by decay, out of a window, or not at all."
+    )
+    rate: float = Field(default=1.0, gt=0, le=1e6, description="How hard a loss moves the weights.")
+    share: float = Field(default=1e-3, ge=0, le=1, description="Weight that all experts share equally.")
+    decay: float = Field(default=0.995, ge=0, le=1, description="Share of old losses kept in a step.")
+    window: int = Field(default=250, ge=1, le=100_000, description="Steps of losses that the window holds.")
+
+
+class _Weights(FixedShare, Stateful):
+    _saved = ("log_weights", "recent_losses", "fallbacks")
+
+
+class _Descent(MirrorDescent, Stateful):
+    _saved = ("fallbacks",)
+
+
+class Fusion(Stateful):
+    """Each step calls `reset` if there was a report, and then `update`."""
+
+    _saved = ("_mean", "_covariance", "_unreported", "_descent", "_mixer")
+
+    def __init__(self, substations: int, settings: FusionSettings) -> None:
+        pools, experts = min(substations, settings.pools), len(settings.experts)
+        self._pool = np.arange(substations) % pools
+        self._caution = settings.caution
+        self._members = np.bincount(self._pool)
+        table = np.array([(each.persistence, each.variance, each.switching) for each in settings.experts])
+        self._persistence, self._variance, self._switching = table.T[..., None]
+        self._descent = _Descent(solver=settings.solver, closed_form=settings.closed_form)
+        rule = WeightRule(
+            rate=settings.rate,
+            share=settings.share,
+            decay=settings.decay if settings.rule == "decay" else 1.0,
+            window=settings.window if settings.rule == "window" else 0,
+        )
+        self._mixer = _Weights(experts, rule, solver=settings.for_weights, closed_form=settings.closed_form)
+        # An expert's state in a pool: the gap in kW, and the meters' noise in standard deviations.
+        self._mean: Floats = np.zeros((experts, pools, 2))
+        self._covariance: Floats = np.tile(np.diag([0.0, 1.0]), (experts, pools, 1, 1))
+        self._unreported: Floats = np.ones(pools)
+
+    @property
+    def fallbacks(self) -> int:
+        """Convex solves that failed, and were replaced by the closed form."""
+        return self._descent.fallbacks + self._mixer.fallbacks
+
+    def price_kw(self, typical_kw: float) -> float:
+        """A switch that is made on an uncertain estimate may miss, so a small error is not worth one.
+
+        The price grows with the gap's standard deviation, up to a share of one load's rating.
+        """
+        spread_kw = np.sqrt(max(float(self._mixer.weights @ self._covariance[..., 0, 0].sum(axis=1)), 0.0))
+        return self._caution * float(min(spread_kw, typical_kw))
+
+    def reset(self, share: Floats) -> None:
+        """A report made this share of each substation's estimate exact, up to the next reading."""
+        self._unreported = self._unreported * (1 - self._pooled(share) / self._members)
+
+    def update(
+        self, gap_kw: Floats, meter_variance: Floats, switched_kw: Floats, meter_correlation: float
+    ) -> float:
+        """The fleet's correction in kW for the coming interval.
+
+        `gap_kw` is each substation's reading less its estimate for the interval just ended, or NaN.
+        `switched_kw` is the power that the estimator believes changed mode going into that interval.
+        """
+        floored = meter_variance + _LEAST_VARIANCE
+        new_variance = self._variance * self._pooled(floored)
+        new_variance += self._switching * self._pooled(switched_kw * np.sqrt(floored))
+        belief = self._predict(new_variance, meter_correlation)
+        if (read := np.isfinite(gap_kw)).any():
+            seen = self._pooled(read) / self._members
+            reading = np.where(seen > 0, self._pooled(np.where(read, gap_kw, 0.0)), np.nan)
+            output = np.stack([seen, np.sqrt(self._pooled(meter_variance * read))], axis=-1)
+            belief = self._correct(belief, output[:, None], reading[:, None])
+        # In C order, as a checkpoint restores them: the order of a sum decides its last bit.
+        self._mean, self._covariance = (
+            np.array(belief.mean, order="C"),
+            np.array(belief.covariance, order="C"),
+        )
+        self._unreported = np.ones_like(self._unreported)
+        return float(self._mixer.weights @ (self._persistence * self._mean[..., 0]).sum(axis=1))
+
+    def _pooled(self, values: Floats | Bools) -> Floats:
+        return np.bincount(self._pool, values).astype(float)
+
+    def _predict(self, new_variance: Floats, correlation: float) -> Gaussian:
+        kept, fresh = np.zeros((2, *self._mean.shape))
+        correlation = min(max(correlation, -_MOST_CORRELATION), _MOST_CORRELATION)
+        kept[..., 0], kept[..., 1] = self._persistence * self._unreported, correlation
+        fresh[..., 0] = new_variance * self._unreported + _LEAST_VARIANCE
+        fresh[..., 1] = 1 - correlation**2
+        return predict(Gaussian(self._mean, self._covariance), diagonal(kept), diagonal(fresh))
+
+    def _correct(self, belief: Gaussian, output: Floats, reading: Floats) -> Gaussian:
+        kalman = update(belief, reading, output, np.zeros((1, 1)))
+        spread = kalman.innovation_covariance
+        # Without ½ log S, the vaguest expert would always have the least loss.
+        losses = self._descent.losses(belief.mean, output, reading, spread) + np.log(spread[..., 0, 0]) / 2
+        self._mixer.update(losses.sum(axis=1))
+        mean = self._descent.correct(belief.mean, output, reading, belief.covariance, spread)
+        return Gaussian(mean, kalman.belief.covariance)

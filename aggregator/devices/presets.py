@@ -1,0 +1,109 @@
+"""Synthetic fleets, drawn from uniform ranges of parameters."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from aggregator.core.arrays import Bools, Ints
+from aggregator.devices.fleet import Fleet
+
+
+@dataclass(frozen=True)
+class _Preset:
+    kind: str
+    ranges: Mapping[str, tuple[float, float]]
+    ambient_c: float  # where a scenario gives no weather
+    indoors: bool = False
+
+
+PRESETS = {
+    # Vrettos et al., Table I.
+    "space-heaters": _Preset(
+        "heating",
+        {
+            "rated_kw": (5, 9),
+            "cop": (2, 3),
+            "resistance_c_per_kw": (1.5, 2.5),
+            "capacitance_kwh_per_c": (5, 9),
+            "setpoint_c": (19, 23),
+            "deadband_c": (0.25, 1),
+        },
+        ambient_c=5.0,
+    ),
+    # Ledva et al.'s case: 10 to 18 kW of heat removed, at a COP of 2.5.
+    "air-conditioners": _Preset(
+        "cooling",
+        {
+            "rated_kw": (4, 7.2),
+            "cop": (2.5, 2.5),
+            "resistance_c_per_kw": (1.5, 2.5),
+            "capacitance_kwh_per_c": (8, 12),
+            "setpoint_c": (15, 25),
+            "deadband_c": (0.25, 1),
+        },
+        ambient_c=31.0,
+    ),
+    # Chosen around Burger and Moura's kitchen fridge: θ2 near −50 °C, and a time constant near 8 h.
+    "fridges": _Preset(
+        "cooling",
+        {
+            "rated_kw": (0.2, 0.36),
+            "cop": (1.8, 2.2),
+            "resistance_c_per_kw": (80, 100),
+            "capacitance_kwh_per_c": (0.07, 0.11),
+            "setpoint_c": (2, 4),
+            "deadband_c": (1, 2),
+        },
+        ambient_c=20.0,
+        indoors=True,
+    ),
+}
+
+
+def draw_fleet(
+    preset: str | Mapping[str, float],
+    substation: Sequence[object],
+    rng: np.random.Generator,
+    indoor_c: float = np.nan,
+) -> Fleet:
+    """One load for each entry of `substation`, from one preset or from several with these shares.
+
+    With `indoor_c`, loads that stand indoors see that temperature and not the weather.
+    """
+    shares = {preset: 1.0} if isinstance(preset, str) else preset
+    count = len(substation)
+    columns = PRESETS["space-heaters"].ranges
+    draws = rng.random((count, len(columns)))
+    # The golden ratio spreads every kind evenly over the substations.
+    spread = (np.arange(count) * 0.6180339887498949 + 0.5) % 1 * sum(shares.values())
+    which = np.searchsorted(np.cumsum(list(shares.values())), spread, side="right")
+    chosen = [PRESETS[name] for name in shares]
+    frame = pd.DataFrame({"load": np.arange(1, count + 1), "substation": substation})
+    frame["kind"] = np.array([each.kind for each in chosen], dtype=object)[which]
+    frame["indoor_c"] = np.array([indoor_c if each.indoors else np.nan for each in chosen])[which]
+    for draw, name in zip(draws.T, columns, strict=True):
+        low, high = np.array([each.ranges[name] for each in chosen])[which].T
+        frame[name] = low + draw * (high - low)
+    return Fleet.from_frame(frame)
+
+
+def is_appliance(fleet: Fleet) -> Bools:
+    """Fridges and tanks, as against buildings, which lose far more heat."""
+    return fleet.resistance_c_per_kw > 20
+
+
+def classes_of(fleet: Fleet) -> Ints:
+    """A class is the loads of one kind, with appliances apart from buildings."""
+    return 2 * fleet.heating + is_appliance(fleet)
+
+
+def class_averages(fleet: Fleet) -> Fleet:
+    """What is known before identification: each load's rating and thermostat, and its class's physics."""
+    classes = classes_of(fleet)
+    sizes = np.maximum(np.bincount(classes), 1)
+    unknown = ("cop", "resistance_c_per_kw", "capacitance_kwh_per_c", "ambient_offset_c")
+    means: dict[str, Any] = {name: np.bincount(classes, getattr(fleet, name)) / sizes for name in unknown}
+    return replace(fleet, **{name: mean[classes] for name, mean in means.items()})

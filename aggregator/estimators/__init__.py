@@ -1,0 +1,1 @@
+"""What each load is doing between reports."""

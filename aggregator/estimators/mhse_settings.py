@@ -1,0 +1,66 @@
+"""The options of moving-horizon state estimation, shared by `Aggregator` and by scenarios."""
+
+import math
+from typing import Any, Literal
+
+import numpy as np
+from pydantic import Field
+
+from aggregator.core import limits
+from aggregator.core.arrays import Floats
+from aggregator.core.settings import Section
+from aggregator.solving.backend import Method, Solver
+
+
+class MhseSettings(Section):
+    horizon: int = Field(10, ge=1, le=limits.HORIZON, description="Steps in each MHSE window.")
+    formulation: Literal["tight", "literal"] = Field("tight", description="The form of the MILP.")
+    weights: Literal["tuned", "paper"] = Field(
+        "tuned", description="The set of weights that `m1` to `m6` override."
+    )
+    m1: float | None = Field(None, gt=0, description="Weight on misfit to the meter, per kW.")
+    m2: float | None = Field(None, gt=0, le=1e4, description="Weight on process noise, per σw.")
+    m3: float | None = Field(None, ge=0, le=1e4, description="Weight on meter noise, per σv.")
+    m4: float | None = Field(None, ge=0, le=1e4, description="Weight on leaving the last estimate, per σw.")
+    m5: float | None = Field(
+        None, ge=0, le=1e4, description="Weight on each load's mean process noise, per σw."
+    )
+    m6: float | None = Field(None, ge=0, le=1e4, description="Weight on the mean meter noise, per σv.")
+    solver: str = Field(
+        "highs", description="`highs`, `scip`, `cbc`, `glpk`, or any other name that Pyomo finds."
+    )
+    solver_options: dict[str, bool | int | float | str] = Field({}, description="The solver's own options.")
+    gap: float = Field(1e-4, ge=0, lt=1, description="Relative gap at which a solve counts as optimal.")
+    threads: int = Field(1, ge=1, le=limits.WORKERS, description="Threads for each solve.")
+    time_limit_s: float | None = Field(
+        None, gt=0, description="Limit for one solve. At most half the time left."
+    )
+    deadline_s: float | None = Field(
+        None, gt=0, description="Limit for all of a step's solves. Default: 0.8 steps."
+    )
+    free_loads: int = Field(32, ge=1, description="Most loads that one `tight` MILP leaves undecided.")
+
+    def deadline_for(self, step_s: float) -> float:
+        return self.deadline_s or 0.8 * step_s
+
+
+def weights_of(settings: MhseSettings, rated: Floats, shares_meter: bool) -> dict[str, Any]:
+    """m1 to m6, for substations whose mean ratings are `rated` times their σv.
+
+    m3, m4 and m6 are by substation.
+    """
+    weights: dict[str, Any] = {"m1": 1e8, "m2": 1.0, "m3": 1.0, "m4": 1.0, "m5": 1.0, "m6": 1.0}
+    if settings.weights == "tuned":
+        # A wrong mode costs a Gaussian meter ½ rated² a step, and the 1-norm only m3 × rated. So m3
+        # follows rated. Under a fine meter, more m3 or less m4 buys only solve time.
+        meter = np.minimum(1.9 * rated, 5 / rated)
+        if shares_meter:
+            meter *= 0.6  # fused feedback acts on the same readings, which must not count twice
+        weights |= {"m3": meter, "m4": np.clip(rated / 4, 0.3, 1.0), "m6": meter / 2}
+    weights |= {name: chosen for name in weights if (chosen := getattr(settings, name)) is not None}
+    return weights | {name: np.full(len(rated), weights[name]) for name in ("m3", "m4", "m6")}
+
+
+def method_of(settings: MhseSettings) -> Method:
+    solver = Solver(settings.solver, settings.gap, settings.threads, tuple(settings.solver_options.items()))
+    return Method(solver, settings.formulation, settings.time_limit_s or math.inf, settings.free_loads)

@@ -1,0 +1,1 @@
+"""A building's heat network (Maasoumy et al.)."""

@@ -1,0 +1,1 @@
+"""One thermostatic load's parameters (Burger and Moura)."""

@@ -1,0 +1,236 @@
+"""Identifies one device from its log, and says how far the result can be trusted."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from aggregator.core.arrays import Floats
+from aggregator.core.errors import InputError
+from aggregator.filters.kalman import Gaussian
+from aggregator.identification.device.filters import check_method
+from aggregator.identification.device.log import DeviceLog, Windows
+from aggregator.identification.device.model import at_step, roll, theta_std, to_theta
+from aggregator.identification.device.thermostat import estimate_band
+from aggregator.identification.device.tracking import (
+    FEWEST_WINDOWS,
+    Plan,
+    Track,
+    batch_start,
+    plan_for,
+    track,
+)
+from aggregator.identification.record import Score, moving_rms, score, split_of
+
+_FEWEST_ROWS = 30
+_STEADY_AMBIENT_C = 0.25  # a standard deviation below which the ambient counts as constant
+_COLDEST_ROOM_C = 12.0  # whatever is cooled below this is an appliance, which stands indoors
+
+
+@dataclass(frozen=True, eq=False)
+class DeviceFit:
+    """A device as learnt from the first 70% of its log. The log's main input comes first."""
+
+    log: DeviceLog
+    method: str
+    split: int
+    plan: Plan
+    track: Track
+    rates: Gaussian
+    forecast_c: Floats  # (steps,), each made an hour earlier with `rates`
+    score: Score
+    rmse300_c: Floats  # (steps,)
+    setpoint_c: float
+    deadband_c: float
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def reliable(self) -> bool:
+        """Whether the model has all its inputs, a clear gain, and a forecast that beats "no change"."""
+        return self.log.ambient_c is not None and self.gain_is_clear and self.score.ratio < 1
+
+    @property
+    def gain_is_clear(self) -> bool:
+        return bool(self.log.inputs) and bool(abs(self.rates.mean[1]) > self.rates.std[1])
+
+    @property
+    def time_constant_h(self) -> float:
+        return float(-self.log.step_s / 3600 / np.log1p(-self.rates.mean[0]))
+
+    def summary(self, step_s: float | None = None) -> dict[str, Any]:
+        """What `aggregator identify --json` prints. θ is per `step_s`, or else the log's step."""
+        check_positive("step_s", step_s)
+        step_s = step_s or self.log.step_s
+        rates = at_step(self.rates, step_s / self.log.step_s)
+        theta, std = to_theta(rates.mean), theta_std(rates)
+        latest = to_theta(at_step(self.track.at(len(self.log.on)), step_s / self.log.step_s).mean)
+        recent_c = self.rmse300_c[np.isfinite(self.rmse300_c)]
+        return {
+            "file": self.log.name,
+            "method": self.method,
+            "reliable": self.reliable,
+            "theta": _main(theta, 0.0),
+            "theta_std": _main(std, np.nan),
+            "theta_latest": _main(latest, 0.0),
+            "gains_c": dict(zip(self.log.inputs, theta[1:-1].tolist(), strict=True)),
+            "step_s": step_s,
+            "time_constant_h": self.time_constant_h,
+            "time_constant_std_h": self.time_constant_h * float(self.rates.std[0] / self.rates.mean[0]),
+            "setpoint_c": self.setpoint_c,
+            "deadband_c": self.deadband_c,
+            "rows_used": self.log.rows_used,
+            "block_steps": self.plan.block,
+            "horizon_s": self.log.horizon * self.log.step_s,
+            "forecast_rmse_c": self.score.forecast_rmse_c,
+            "persistence_rmse_c": self.score.persistence_rmse_c,
+            "rmse300_c": float(recent_c[-1]),
+            "notes": list(self.log.notes),
+            "warnings": list(self.warnings),
+        }
+
+    def fleet_row(self, load: str, rated_kw: float, cop: float, substation: str = "1") -> dict[str, Any]:
+        """The device as a row of a fleet table: R = |θ2| / (rated power × COP), and C = τ / R."""
+        if not (self.reliable and self.deadband_c > 0):
+            cause = "its log shows no whole cycles" if self.reliable else "its fit is not reliable"
+            raise InputError(f"No fleet row, because {cause}. Give a fuller log.")
+        leak, gain, *_, offset = self.rates.mean.tolist()
+        resistance = abs(gain / leak) / (rated_kw * cop)
+        indoors = gain < 0 and self.setpoint_c < _COLDEST_ROOM_C
+        return {
+            "load": load,
+            "substation": substation,
+            "kind": "heating" if gain > 0 else "cooling",
+            "rated_kw": rated_kw,
+            "cop": cop,
+            "resistance_c_per_kw": resistance,
+            "capacitance_kwh_per_c": self.time_constant_h / resistance,
+            "setpoint_c": self.setpoint_c,
+            "deadband_c": self.deadband_c,
+            "ambient_offset_c": offset / leak,
+            "indoor_c": float(np.nanmean(self.log.outside_c)) if indoors else np.nan,
+        }
+
+
+def check_positive(name: str, value: float | None) -> None:
+    if value is not None and not 1e-4 <= value <= 1e6:
+        raise InputError(f"{name} is {value:g}, but must be above 0: from 0.0001 to 1,000,000.")
+
+
+def _main(values: Floats, absent: float) -> list[float]:
+    return [float(values[0]), float(values[1]) if len(values) > 2 else absent, float(values[-1])]
+
+
+def fit_device(log: DeviceLog, method: str = "single") -> DeviceFit:
+    """Filter the whole log; keep the belief at 70% of it; score that on the rest."""
+    check_method(method)
+    usable = log.usable
+    if usable.sum() < _FEWEST_ROWS or len(Windows(log, 1, slice(split_of(usable) + 1))) < FEWEST_WINDOWS:
+        raise InputError(_too_short(log))
+    if np.ptp(log.temperature_c[usable]) == 0:
+        raise InputError(
+            f"{log.name}: the temperature never changes, so nothing can be estimated. Check the sensor, "
+            "or name the right column with --column temperature_c=NAME."
+        )
+    split = split_of(usable)
+    log = _with_switching_inputs(log, split)
+    plan = plan_for(log, split)
+    path = track(log, method, plan, batch_start(log, split, plan), split)
+    path = replace(path, rates=Gaussian(path.rates.mean, path.rates.covariance * _overlap(path, split)))
+    rates = path.at(split)
+    forecast_c = Windows(log, log.horizon).forecast_c(rates.mean)
+    band = estimate_band(log.temperature_c, log.on[:, 0], rates.mean[1] > 0) if log.inputs else (np.nan,) * 2
+    result = score(log.temperature_c, forecast_c, log.horizon, split)
+    fit = DeviceFit(log, method, split, plan, path, rates, forecast_c, result, _rmse300(log, path), *band)
+    return replace(fit, warnings=(*log.warnings, *result.warnings(), *_doubts(fit)))
+
+
+def _too_short(log: DeviceLog) -> str:
+    columns = {"the temperature": log.temperature_c, "the ambient temperature": log.outside_c}
+    columns |= dict(zip(log.inputs, log.on.T, strict=True))
+    sparse = [name for name, values in columns.items() if np.isnan(values).mean() > 0.5]
+    cause = f" Mostly missing: {', '.join(sparse)}." if sparse else ""
+    seen_c = log.temperature_c[np.isfinite(log.temperature_c)]
+    known = f"Only the mean temperature, {seen_c.mean():.1f} °C," if len(seen_c) else "Nothing"
+    return (
+        f"{log.name}: too few rows. {log.usable.sum()} are complete, but a fit needs {_FEWEST_ROWS}, mostly "
+        f"in a row.{cause} {known} can be estimated. Give a day or more of log."
+    )
+
+
+def _with_switching_inputs(log: DeviceLog, split: int) -> DeviceLog:
+    """Keep the inputs whose gain the fitted part can show, the busiest first."""
+    fitted = log.on[:split][log.usable[:split]]
+    kept = [j for j in np.argsort(-fitted.sum(0), kind="stable") if np.ptp(fitted[:, j]) > 0.01]
+    on, warnings = log.on.copy(), []
+    for j, name in enumerate(log.inputs):
+        if kept and j not in kept and np.nanmax(on[:, j]) > 0:
+            alike = log.signs[j] == log.signs[kept[0]] != 0 and not fitted[:, j].any()
+            on[:, kept[0]] += alike * on[:, j]
+            fate = f"is given the gain of {log.inputs[kept[0]]}" if alike else "has no gain in the model"
+            warnings.append(f"{name} does not switch in the first 70% of the log, so it {fate}.")
+    return replace(
+        log,
+        on=on[:, kept],
+        inputs=tuple(log.inputs[j] for j in kept),
+        signs=tuple(log.signs[j] for j in kept),
+        warnings=(*log.warnings, *warnings),
+    )
+
+
+def _overlap(path: Track, split: int) -> float:
+    """How much correlated residuals widen the true covariance beyond the filter's."""
+    residual_c = path.residual_c[path.steps <= split]
+    power = np.nansum(residual_c**2)
+    correlation = np.clip(np.nansum(residual_c[1:] * residual_c[:-1]) / power, 0, 0.95) if power else 0.0
+    return float((1 + correlation) / (1 - correlation))
+
+
+def _rmse300(log: DeviceLog, path: Track) -> Floats:
+    """The paper's measure: the one-step error of the running estimate, over the last 300 steps."""
+    current = np.maximum(np.searchsorted(path.steps, np.arange(len(log.on) - 1), side="right") - 1, 0)
+    next_c = roll(
+        path.rates.mean[current], log.temperature_c[:-1], log.outside_c[None, :-1], log.on[None, :-1]
+    )
+    return moving_rms(np.r_[np.nan, log.temperature_c[1:] - next_c], 300)
+
+
+def _doubts(fit: DeviceFit) -> list[str]:
+    log, rates, doubts = fit.log, fit.rates, []
+    if log.ambient_c is None:
+        doubts.append(
+            "The log has no ambient (outdoor or room) temperature, so θ3 stands in for it. The set-point, "
+            "dead-band and on and off slopes can still be estimated; do not rely on the time constant, "
+            "θ2, R or C. If the file has that column, name it with --column ambient_c=NAME."
+        )
+    elif np.nanstd(log.ambient_c[: fit.split]) < _STEADY_AMBIENT_C:
+        doubts.append(
+            "The ambient temperature is nearly constant, so θ1 and θ3 can hardly be told apart. The on and "
+            "off slopes hold at this ambient temperature; the time constant, θ2, R and C are uncertain."
+        )
+    elif rates.std[0] > 0.5 * rates.mean[0]:
+        doubts.append(
+            "The time constant is uncertain by more than half its value, and so are θ2 and R. The on and "
+            "off slopes are better known. A longer log with more varied weather would help."
+        )
+    elif log.inputs and theta_std(rates)[1] > 0.5 * abs(to_theta(rates.mean)[1]):
+        doubts.append(
+            "θ2 is uncertain by more than half its value, and so are R and C. A longer log would help."
+        )
+    if not log.inputs:
+        doubts.append(
+            "The device never switches in the first 70% of the log, so θ2 is unknown and shown as 0, and "
+            "there is no set-point or dead-band. The time constant and θ3 can still be estimated."
+        )
+        return doubts
+    if not fit.gain_is_clear:
+        doubts.append(f"{log.inputs[0]} has no clear effect on the temperature. Do not rely on θ2.")
+    if np.isnan(fit.deadband_c):
+        doubts.append("The log has too few whole on and off cycles to show a set-point or dead-band.")
+    latest = fit.track.at(len(log.on))
+    change = latest.mean[1] - rates.mean[1]
+    if fit.gain_is_clear and abs(change) > max(0.2 * abs(rates.mean[1]), 3 * rates.std[1]):
+        doubts.append(
+            f"The device changed in the last 30% of the log: its effect in one step moved by "
+            f"{change / rates.mean[1]:+.0%}. theta is from before the change, and theta_latest from after."
+        )
+    return doubts

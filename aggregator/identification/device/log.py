@@ -1,0 +1,98 @@
+"""One device's log, and the least-squares fit of its multi-step forecast."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import lsq_linear, minimize_scalar
+from scipy.signal import lfilter
+
+from aggregator.core.arrays import Bools, Floats
+from aggregator.identification.device.model import LEAK_RANGE
+from aggregator.identification.record import Record
+
+LONGEST_TIME_CONSTANT_H = 1000.0
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class DeviceLog(Record):
+    """A thermostat's log."""
+
+    temperature_c: Floats  # (steps,)
+    ambient_c: Floats | None  # (steps,)
+    on: Floats  # (steps, inputs), each from 0 to 1
+    inputs: tuple[str, ...]
+    signs: tuple[int, ...]  # of each input: 1 heats, -1 cools, 0 is for the data to say
+
+    @property
+    def outside_c(self) -> Floats:
+        """The ambient temperature, or 0 if there is none: θ3 then stands in for it."""
+        return np.zeros(len(self.on)) if self.ambient_c is None else self.ambient_c
+
+    @property
+    def usable(self) -> Bools:
+        return np.asarray(np.isfinite(self.temperature_c + self.outside_c + self.on.sum(-1)))
+
+    def bounds(self) -> tuple[Floats, Floats]:
+        """The least and greatest physical rates: stable, with each gain of its input's sign."""
+        slowest = max(-np.expm1(-self.step_s / 3600 / LONGEST_TIME_CONSTANT_H), LEAK_RANGE[0])
+        signs = np.array(self.signs)
+        low = np.r_[min(slowest, 0.1), np.where(signs > 0, 0.0, -np.inf), -np.inf]
+        return low, np.r_[LEAK_RANGE[1], np.where(signs < 0, 0.0, np.inf), np.inf]
+
+
+class Windows:
+    """Every stretch of `steps` steps within part of a log. All are worked at once, in linear time."""
+
+    def __init__(self, log: DeviceLog, steps: int, part: slice = slice(None)) -> None:
+        self._log, self._steps = log, steps
+        temperature_c = log.temperature_c[part]
+        drives = np.column_stack([log.outside_c[part], log.on[part], np.ones(len(temperature_c))])
+        holes = np.r_[0, np.cumsum(np.isnan(drives).any(-1))][:-1]
+        whole = (holes[steps:] == holes[:-steps]) & np.isfinite(
+            temperature_c[steps:] + temperature_c[:-steps]
+        )
+        self.starts = np.flatnonzero(whole)
+        self._drives = np.nan_to_num(drives)
+        self._start_c, self._end_c = temperature_c[self.starts], temperature_c[self.starts + steps]
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    def _terms(self, leak: float) -> tuple[Floats, Floats]:
+        """Given the leak, the end temperature is `free + effects @ (gains..., offset)`."""
+        memory = (1 - leak) ** self._steps
+        sums = lfilter([0.0, 1.0], [1.0, leak - 1], self._drives, axis=0)
+        within = sums[self.starts + self._steps] - memory * sums[self.starts]
+        return memory * self._start_c + leak * within[:, 0], within[:, 1:]
+
+    def residual_c(self, rates: Floats) -> Floats:
+        free_c, effects = self._terms(rates[0])
+        return np.asarray(self._end_c - free_c - effects @ rates[1:])
+
+    def forecast_c(self, rates: Floats) -> Floats:
+        """Each window's forecast, placed at its last step; NaN at other steps."""
+        placed_c = np.full(len(self._drives), np.nan)
+        placed_c[self.starts + self._steps] = self._end_c - self.residual_c(rates)
+        return placed_c
+
+    def information(self, rates: Floats) -> Floats:
+        """The mean of J Jᵀ over the windows, where J is a forecast's gradient in the rates."""
+        nudge = np.r_[1e-3 * rates[0], np.zeros(len(rates) - 1)]
+        by_leak = (self.residual_c(rates - nudge) - self.residual_c(rates + nudge)) / (2 * nudge[0])
+        gradient = np.column_stack([by_leak, self._terms(rates[0])[1]])
+        return np.asarray(gradient.T @ gradient / len(self))
+
+    def fit(self) -> Floats:
+        """The physical rates with the least squared error: a search on the leak, the rest linear."""
+        low, high = self._log.bounds()
+
+        def best(log_leak: float) -> tuple[float, Floats]:
+            free_c, effects = self._terms(leak := float(np.exp(log_leak)))
+            reduced = np.asarray(np.linalg.qr(np.column_stack([effects, self._end_c - free_c]), mode="r"))
+            found = lsq_linear(reduced[:, :-1], reduced[:, -1], (low[1:], high[1:]), method="bvls")
+            return float(found.cost), np.r_[leak, found.x]
+
+        grid = np.linspace(np.log(low[0]), np.log(high[0]), 12)
+        at = int(np.argmin([best(point)[0] for point in grid]))
+        around = (grid[max(at - 1, 0)], grid[min(at + 1, len(grid) - 1)])
+        return best(minimize_scalar(lambda x: best(x)[0], bounds=around, options={"xatol": 1e-4}).x)[1]

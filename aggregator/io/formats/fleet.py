@@ -1,0 +1,100 @@
+"""A fleet from a table with a row per load."""
+
+import unicodedata
+import warnings
+from pathlib import Path
+
+import pandas as pd
+
+from aggregator.core import limits
+from aggregator.core.errors import InputError
+from aggregator.devices.feeder import Feeder
+from aggregator.devices.fleet import OPTIONAL_COLUMNS, REQUIRED_COLUMNS, TEXT_COLUMNS, Fleet
+from aggregator.io.tables.cells import quoted
+from aggregator.io.tables.reader import read_table
+from aggregator.io.tables.table import Table
+
+_COLUMNS = (*REQUIRED_COLUMNS, *OPTIONAL_COLUMNS, "bus")
+
+
+def read_fleet(path: str | Path) -> Fleet:
+    """Read a fleet from a CSV or .xlsx file. Anything doubtful about the reading is a warning."""
+    notes: list[str] = []
+    fleet = load_fleet(path, notes=notes)
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
+    return fleet
+
+
+def load_fleet(path: str | Path, feeder: Feeder | None = None, notes: list[str] | None = None) -> Fleet:
+    """Read and check a fleet. With a feeder, a `bus` column decides each load's substation.
+
+    Whatever a user should know about the reading is appended to `notes`.
+    """
+    table = read_table(path, expect=_COLUMNS)
+    if len(table) > limits.LOADS:
+        raise InputError(
+            f"{table.name}: {len(table):,} loads, but the limit is {limits.LOADS:,}. Split the fleet."
+        )
+    # `Resistance (°C/kW)` is `resistance_c_per_kw`.
+    columns = {name: table.find(name, name.replace("_per_", "/")) for name in _COLUMNS}
+    found = {name: column for name, column in columns.items() if column is not None}
+    on_feeder = feeder is not None and "bus" in found
+    _check_columns(table, found, on_feeder)
+    frame = pd.DataFrame(
+        {
+            name: table.text(column).astype(object)
+            if name in (*TEXT_COLUMNS, "bus")
+            else table.numbers(column)
+            for name, column in found.items()
+        }
+    )
+    told = table.notes + table.unused(found.values())
+    if feeder is not None and on_feeder:
+        try:
+            walked = feeder.substations_of(list(frame["load"]), list(frame["bus"]))
+        except InputError as error:
+            raise InputError(f"{table.name}: {error}") from None
+        if "substation" in frame and (
+            moved := int((~frame["substation"].eq("") & frame["substation"].ne(walked)).sum())
+        ):
+            told.append(
+                f"{table.name}: {moved:,} load(s) name a substation that does not feed their bus. "
+                "The bus decides."
+            )
+        frame["substation"] = walked
+    else:
+        _check_spelling(table, frame["substation"])
+        if feeder and (strangers := set(frame["substation"]) - {s.substation for s in feeder.supplies}):
+            told.append(
+                f"{table.name}: has no bus column, and {len(strangers):,} of its substations, such as "
+                f"{quoted(min(strangers))}, are not in {feeder.name}. The network has no effect on them."
+            )
+    fleet = Fleet.from_frame(frame, places=table.place)
+    if notes is not None:
+        notes.extend(told)
+    return fleet
+
+
+def _check_columns(table: Table, found: dict[str, int], on_feeder: bool) -> None:
+    needed = [name for name in REQUIRED_COLUMNS if name != "substation" or not on_feeder]
+    if missing := [name for name in needed if name not in found]:
+        cure = " To place loads by bus, set grid.file." if "bus" in found and "substation" in missing else ""
+        raise InputError(
+            f"{table.name}: no column {', '.join(missing)}. {table.listing()} "
+            f"A fleet needs {', '.join(needed)}.{cure}"
+        )
+    for name, column in found.items():
+        table.check_unit(column, name)
+
+
+def _check_spelling(table: Table, substations: pd.Series) -> None:
+    """`North` and `north` would silently become two substations."""
+    seen: dict[str, str] = {}
+    for row, name in substations.drop_duplicates().items():
+        first = seen.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip("."), name)
+        if first != name:
+            raise InputError(
+                f"{table.place(row)}: substation {quoted(name)} is spelt {quoted(first)} above. "
+                "Spell one substation one way, or give two clearly different names."
+            )

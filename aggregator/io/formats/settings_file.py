@@ -1,0 +1,163 @@
+"""Scenario files: finding, reading, overriding and writing them."""
+
+import os
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, get_args
+
+import tomli_w
+from pydantic import BaseModel
+
+from aggregator.core import limits
+from aggregator.core.errors import InputError, suggest
+from aggregator.core.settings import Schema, checked, keys_of
+from aggregator.io.tables.decoding import read_text
+
+_VERSION = 1
+_PACKAGE = Path(__file__).parents[2]
+
+
+def shipped() -> dict[str, Path]:
+    """The shipped scenarios, by name: inside an installed package, or beside a checked-out one."""
+    folder = _PACKAGE / "_scenarios"
+    folder = folder if folder.is_dir() else _PACKAGE.parent / "scenarios"
+    return dict(sorted((path.stem, path) for path in folder.glob("*.toml")))
+
+
+def locate(name_or_path: str | Path, known: Mapping[str, Path], kind: str) -> Path:
+    """A shipped file by its name, or else the path as given."""
+    name = str(name_or_path)
+    if name in known or (name.lower() in known and not os.path.isfile(name)):
+        return known[name.lower()]
+    if not os.path.exists(name) and not Path(name).suffix:
+        raise InputError(f"{name} is neither a file nor a shipped {kind}. {suggest(name, known)}")
+    return Path(name)
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    if os.path.isfile(path) and path.stat().st_size > limits.SETTINGS_BYTES:
+        raise InputError(
+            f"{path}: over {limits.SETTINGS_BYTES:,} bytes, too large for settings. Is it a TOML file?"
+        )
+    text = read_text(path)
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"{path}: not valid TOML: {error}. Write key = value, with text in straight quotes, "
+            "a point for decimals, and / in paths."
+        ) from None
+
+
+def load_settings(
+    schema: type[Schema], name_or_path: str | Path, overrides: Mapping[str, Any] | None = None
+) -> Schema:
+    """Read a scenario, apply overrides (dotted keys or nested tables), and check it.
+
+    Every key called `file` is made absolute: from the scenario's folder, or for an override from the
+    working folder. An empty text, or None, puts a key back to its default.
+    """
+    path = locate(name_or_path, shipped(), "scenario")
+    if path.suffix.lower() in (".csv", ".xlsx"):
+        raise InputError(f"{path}: a table, where a scenario is needed. For a signal: lfc --signal {path}")
+    values = _anchored(flatten(read_toml(path)), path.parent)
+    if not values:
+        raise InputError(f"{path}: is empty. Start from a shipped one: aggregator scenarios lfc > mine.toml")
+    version = values.get("version", _VERSION)
+    if version != _VERSION:
+        raise InputError(
+            f"{path}: version is {version!r}, but this release reads {_VERSION}. Upgrade tcl-aggregator."
+        )
+    fields = keys_of(schema)
+    study = values.get("study", "closed-loop" if "estimator.kind" in values else None)
+    if study is not None and "study" in fields and study not in get_args(fields["study"].annotation):
+        command = "demand" if study == "demand" else "run"
+        raise InputError(
+            f"{path.name}: study is {study!r}, which this command does not run. Try aggregator {command}."
+        )
+    given = {key: _typed(value, fields.get(key)) for key, value in flatten(overrides or {}).items()}
+    values |= _anchored(given, Path.cwd())
+    values = {key: value for key, value in values.items() if value is not None and not _is_empty(value)}
+    place = path.name if path in shipped().values() else str(path)
+    return checked(schema, _nest(values, place), place, given)
+
+
+def input_files(name_or_path: str | Path, settings: BaseModel) -> list[Path]:
+    """The files that a scenario names, and its own unless that is a resolved copy, which loses nothing."""
+    values, path = flatten(settings.model_dump()), locate(name_or_path, shipped(), "scenario")
+    named = [Path(value) for key, value in values.items() if key.endswith(".file") and value]
+    return named if is_resolved(path) else [path, *named]
+
+
+def is_resolved(path: Path) -> bool:
+    """Whether a file is as `to_toml` writes them, with no comment or layout of a user's own."""
+    try:
+        tables = read_toml(path)
+    except InputError:
+        return False
+    return {"version", "study", "seed"} <= tables.keys() and tomli_w.dumps(tables) == read_text(path)
+
+
+def parse_overrides(pairs: Iterable[str], option: str = "--set") -> dict[str, str]:
+    """`key=value` texts as a mapping. Values stay text until their key's type is known."""
+    overrides = {}
+    for pair in pairs:
+        key, equals, value = pair.partition("=")
+        if not equals or not key.strip():
+            raise InputError(f"{option} {pair}: write it as key=value, for example {option} seed=1.")
+        overrides[key.strip()] = value.strip()
+    return overrides
+
+
+def to_toml(settings: BaseModel) -> str:
+    """Every key that has a value, so that the file repeats the run."""
+    return tomli_w.dumps(settings.model_dump(mode="json", exclude_none=True))
+
+
+def flatten(tables: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in tables.items():
+        flat |= flatten(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value}
+    return flat
+
+
+def _nest(flat: Mapping[str, Any], place: str) -> dict[str, Any]:
+    tables: dict[str, Any] = {}
+    for key, value in flat.items():
+        *parents, name = key.split(".")
+        table: Any = tables
+        for parent in parents:
+            table = table.setdefault(parent, {}) if isinstance(table, dict) else table
+        if not isinstance(table, dict) or isinstance(table.get(name), dict):
+            inner = [other for other in flat if other.startswith(f"{key}.")]
+            cure = f"Name a key inside it, such as {inner[0]}." if inner else "Remove one of them."
+            raise InputError(f"{place}: {key} is used both as a table and as a value. {cure}")
+        table[name] = value
+    return tables
+
+
+def _is_empty(value: Any) -> bool:
+    return isinstance(value, str) and not value
+
+
+def _anchored(flat: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    return {
+        key: os.path.abspath(folder / os.path.expanduser(value))
+        if key.rpartition(".")[2] == "file" and isinstance(value, str | Path) and value
+        else value
+        for key, value in flat.items()
+    }
+
+
+def _typed(value: Any, field: Any) -> Any:
+    """Read command-line text as a TOML value, unless its key takes text, such as `09:00` or `true`."""
+    if not isinstance(value, str):
+        return value
+    try:
+        parsed = tomllib.loads(f"value = {value}")["value"]
+    except (ValueError, RecursionError):
+        return value
+    kinds = (field.annotation, *get_args(field.annotation)) if field else ()
+    takes_text = str in kinds and float not in kinds
+    return value if takes_text and not isinstance(parsed, str) else parsed

@@ -1,0 +1,169 @@
+"""Regulation signals from files: PJM's sheets with a column a day, or a time and a value."""
+
+import re
+
+import numpy as np
+from pydantic import Field
+
+from aggregator.core.arrays import Floats, Ints
+from aggregator.core.errors import InputError
+from aggregator.io.tables.cells import TEXT, is_day_number, key, kind_of, quoted
+from aggregator.io.tables.table import Table
+from aggregator.io.times.row_times import ORDER_CURE, SPREADSHEET_1970
+from aggregator.io.times.sampling import Sampled, Series
+from aggregator.io.times.stamps import DAY_S, parse_stamps
+from aggregator.io.times.timed_table import SeriesFile, TimedTable, open_series
+from aggregator.io.times.timeline import Timeline
+from aggregator.io.times.wall_clock import usual_step_s
+
+_ROUNDING = 1e-3  # how far past ±1 a value may lie and be clipped
+_LEAST_GAP_S = 60.0
+_SIGNAL = re.compile("(signal|value|reg[ad]|regulation|agc)(?!.*(quality|flag|status|valid))")
+
+
+class SignalFile(SeriesFile):
+    """Where a regulation signal is, and how to read it."""
+
+    file: str | None = Field(
+        None,
+        description="A CSV or .xlsx file: time and value, or a column a day. Default: a synthetic signal.",
+    )
+    start: str | None = Field(
+        None,
+        description='Where the run begins, like "09:00" or "2017-08-02 18:00". Default: the first sample.',
+    )
+    scale: float | None = Field(
+        None,
+        ge=1e-9,
+        description="The value that stands for a signal of 1: 100 for percent, or the MW assigned.",
+    )
+    sample_s: float | None = Field(
+        None, ge=1e-3, le=DAY_S, description="The time between rows, for a file that has no times."
+    )
+    max_gap_s: float | None = Field(
+        None,
+        ge=0,
+        description="The longest gap to bridge. Default: 60, or three of the file's steps if that is longer.",
+    )
+    interpolate: bool = Field(
+        False, description="Draw straight lines between samples, instead of holding each until the next."
+    )
+
+
+def read_signal(settings: SignalFile, step_s: float, steps: int) -> Sampled:
+    """The signal at `start + k * step_s`: the latest sample at or before that time."""
+    source = open_series(settings, "signal")
+    table, timeline = source.table, _timeline(source, settings.sample_s)
+    notes = list(timeline.notes)
+    days = [c for c in source.others() if _names_a_day(table.headers[c])]
+    if days and settings.column is None:
+        series = _day_by_day(table, timeline, days, settings, notes)
+    else:
+        values = _values(table, _value_column(source), timeline.rows, settings, notes)
+        series = Series.of(table.name, "signal", timeline, values)
+    start_s = series.locate(settings.start, settings.date_order)
+    times_s = start_s + step_s * np.arange(steps)
+    values, gaps = series.sample(times_s, settings.max_gap_s, _LEAST_GAP_S, settings.interpolate)
+    if (own_step_s := usual_step_s(series.seconds)) > 1.01 * step_s and not settings.interpolate:
+        notes.append(
+            f"{table.name}: samples are {own_step_s:g} s apart, more than the step, and each is held until "
+            "the next. signal.interpolate draws straight lines instead. If they are closer, the times were "
+            "misread: 00:02 is two minutes, and a bare number is seconds unless the header names a unit."
+        )
+    # A date that reads both ways is best shown as the user gave it.
+    since = settings.start if series.swapped_s and settings.start else series.show(start_s)
+    return Sampled(values, f"{table.name} from {since}", table.notes + notes + series.notes + gaps)
+
+
+def _timeline(source: TimedTable, sample_s: float | None) -> Timeline:
+    if sample_s is None:
+        return source.timeline(", or give the time between rows as signal.sample_s")
+    rows = np.arange(len(source.table))
+    return Timeline(rows * sample_s, rows, None, [], "elapsed", rows * sample_s)
+
+
+def _value_column(source: TimedTable) -> int:
+    table = source.table
+    if source.settings.column is not None:
+        return table.column(source.settings.column)
+    among = source.value_columns()
+    likely = [c for c in among if len(among) == 1 or _SIGNAL.match(key(table.headers[c]))]
+    return source.the_one(likely, among, "the signal", "in signal.column", "signal")
+
+
+def _values(table: Table, column: int, rows: Ints, settings: SignalFile, notes: list[str]) -> Floats:
+    """A whole column is checked, since an hour of a signal in MW may stay within ±1 by chance."""
+    raw = table.numbers(column)[rows]
+    scale = settings.scale or 1.0
+    outside = np.abs(raw) > scale * (1 + _ROUNDING)
+    if outside.any():
+        row = int(outside.argmax())
+        raise InputError(
+            f"{table.place(rows[row])}: the signal is {raw[row]:g}, outside {-scale:g} to {scale:g}, and "
+            f"{table.title(column)} reaches {np.nanmax(np.abs(raw)):g}. If it is in percent or MW, set "
+            "signal.scale to the value that stands for 1, such as 100."
+        )
+    if settings.scale is None and re.search(
+        r"%|percent|pct|(?<![a-z])[km]w\b", table.headers[column].lower()
+    ):
+        notes.append(
+            f"{table.name}: {table.title(column)} names a unit, but lies within -1 to 1 and was taken "
+            "as it is. If that is wrong, set signal.scale."
+        )
+    return np.clip(raw / scale, -1.0, 1.0)
+
+
+def _names_a_day(header: str) -> bool:
+    return kind_of(header) == "date" or is_day_number(header)
+
+
+def _day_by_day(
+    table: Table, timeline: Timeline, columns: list[int], settings: SignalFile, notes: list[str]
+) -> Series:
+    """Join a sheet's columns end to end. A day's own first row wins over the day before's last."""
+    midnights_s, swapped_s = _days(table, columns, settings.date_order, notes)
+    order = np.argsort(midnights_s)
+    if len(twice := np.flatnonzero(np.diff(midnights_s[order]) == 0)):
+        raise InputError(
+            f"{table.name}: two columns are dated {table.title(columns[order[twice[0]]])}. Remove one, "
+            "or give its position in signal.column."
+        )
+    of_day_s = timeline.clock_s - timeline.clock_s[0] // DAY_S * DAY_S
+    # Latest day first, because np.unique keeps the first of equal times.
+    clock_s = (midnights_s[order[::-1], None] + of_day_s).ravel()
+    values = np.concatenate(
+        [_values(table, columns[day], timeline.rows, settings, notes) for day in order[::-1]]
+    )
+    filled_first = np.argsort(np.isnan(values), kind="stable")
+    clock_s, first = np.unique(clock_s[filled_first], return_index=True)
+    joined = Timeline(np.round(clock_s - midnights_s.min(), 6), first, None, [], "date", clock_s, swapped_s)
+    return Series.of(table.name, "signal", joined, values[filled_first[first]])
+
+
+def _days(table: Table, columns: list[int], date_order: str | None, notes: list[str]) -> tuple[Floats, float]:
+    """Each column's midnight; and if a lone date reads both ways, how much later the other is."""
+    headers = [table.headers[column] for column in columns]
+    if all(kind_of(header) == "number" for header in headers):
+        return (np.array(headers, dtype=float) - SPREADSHEET_1970) * DAY_S, 0.0
+    stamps = parse_stamps(
+        np.array(headers, dtype=TEXT), lambda day: f"{table.name}: header {columns[day] + 1}"
+    )
+    orders = [date_order] if date_order else ["dmy"] if stamps.dotted.any() else ["mdy", "dmy"]
+    readings = [stamps.dates_s(order == "dmy") for order in orders]
+    possible = [days for days in readings if not np.isnan(days).any()]
+    if not possible:
+        header = headers[int(np.isnan(readings[0]).argmax())]
+        raise InputError(f"{table.name}: the header {quoted(header)} is not a possible date. {ORDER_CURE}")
+    if len(possible) == 1 or np.array_equal(possible[0], possible[1]):
+        return possible[0], 0.0
+    if len(headers) == 1:
+        notes.append(
+            f"{table.name}: {quoted(headers[0])} could be day or month first. Only its label differs."
+        )
+        return possible[0], float(possible[1][0] - possible[0][0])
+    for days in possible:
+        if (np.abs(np.diff(days)) == DAY_S).all():
+            return days, 0.0
+    raise InputError(
+        f"{table.name}: headers such as {quoted(headers[-1])} could be day or month first. {ORDER_CURE}"
+    )

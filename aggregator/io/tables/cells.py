@@ -1,0 +1,146 @@
+"""What one cell of a table holds, and how a column of cells becomes numbers."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Iterable
+from functools import lru_cache
+from typing import Any, Literal
+
+import numpy as np
+
+from aggregator.core.arrays import Bools, Floats
+from aggregator.core.errors import InputError
+
+Texts = np.ndarray[Any, Any]
+"""An array of NumPy's variable-width strings, which take a fifth of the memory of Python's."""
+TEXT = np.dtypes.StringDType()
+
+Kind = Literal["empty", "number", "clock", "date", "text"]
+
+_MISSING = frozenset(
+    {"", "-", "--", "---", "?", "\u2013", "\u2014", "nan", "nat", "na", "n/a", "<na>", "none", "null"}
+    | {"missing", "unavailable", "unknown", "#n/a", "#nv", "#div/0!", "#value!", "#num!", "#ref!"}
+)
+_NUMBER = re.compile(r"[-+\u2212]?(\d[\d.,']*|[.,]\d+)([eE][-+]?\d+)?( ?%)?")
+_CLOCK = re.compile(r"(\d+ days?,? )?\d{1,4}:\d\d(:\d\d([.,]\d+)?)?(\s?[ap]\.?m\.?)?", re.IGNORECASE)
+_DATE = re.compile(
+    r"([a-z]{3,9},? )?(\d{1,4}([-/.])\d\d?\3\d{1,4}|\d{8}T\d{4,6}"
+    r"|\d\d?\.?[- ][a-z]{3,9}\.?[- ]\d{2,4}|[a-z]{3,9}\.? +\d\d?,? \d{4})"
+    r"(,?[ T_]+\d\d?:\d\d[\w\s:.+-]*(,\d+)?|Z)?",
+    re.IGNORECASE,
+)
+_EITHER_MARK = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_GROUPED = {
+    ".": re.compile(r"[-+]?[1-9]\d{0,2}([, ']\d{3})+(\.\d*)?"),
+    ",": re.compile(r"[-+]?[1-9]\d{0,2}([. ']\d{3})+(,\d*)?"),
+}
+_LARGEST = 1e30  # beyond lie only infinity and the fill values of data loggers
+_BLOCK = 1 << 14
+
+
+def key(name: str) -> str:
+    """A name without case, spaces or punctuation, so that `Rated kW` finds `rated_kw`."""
+    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def quoted(cell: str) -> str:
+    """A user's text for a message: short, and with control characters escaped."""
+    return repr(cell if len(cell) <= 40 else cell[:40] + "...")
+
+
+def is_day_number(cell: str) -> bool:
+    """Whether a header may be a date that lost its format, such as 45322."""
+    return bool(re.fullmatch(r"[34]\d{4}(\.0)?", cell, re.ASCII))
+
+
+def is_missing(cell: str) -> bool:
+    return cell.casefold() in _MISSING
+
+
+@lru_cache(maxsize=4096)
+def kind_of(cell: str) -> Kind:
+    """The look of a cell, which tells data from headers and titles."""
+    if is_missing(cell):
+        return "empty"
+    if len(cell) > 60:
+        return "text"
+    if _CLOCK.fullmatch(cell):
+        return "clock"
+    if _DATE.fullmatch(cell):
+        return "date"
+    return "number" if _NUMBER.fullmatch(cell) else "text"
+
+
+def decimal_marks(cells: Iterable[str]) -> set[str]:
+    """The decimal marks that these cells prove: `0,5` proves a comma, and `1,500` nothing."""
+    marks = set()
+    for cell in cells:
+        if kind_of(cell) == "number" and not _EITHER_MARK.fullmatch(cell):
+            last = cell[max(cell.rfind("."), cell.rfind(","))]
+            if last in ".," and cell.count(last) == 1:
+                marks.add(last)
+    return marks
+
+
+def to_numbers(cells: Texts, marks: set[str], where: Callable[[int], str]) -> Floats:
+    """Finite numbers, or NaN if missing. `marks` settle `1,500`; `where` names a row for a message."""
+    values = np.empty(len(cells))
+    for start in range(0, len(cells), _BLOCK):
+        block = cells[start : start + _BLOCK]
+        try:
+            values[start : start + _BLOCK] = _plain_numbers(block, marks)
+        except ValueError:
+            for row, cell in enumerate(block.tolist(), start):
+                try:
+                    values[row] = _number(cell, marks)
+                except ValueError as cause:
+                    raise InputError(f"{where(row)} is {quoted(cell)}, {cause}") from None
+    return values
+
+
+def _plain_numbers(cells: Texts, marks: set[str]) -> Floats:
+    """The quick path. Raises ValueError if any cell needs a closer look."""
+    if _hold(cells, "_").any() or ("," in marks and _hold(cells, ".").any()):
+        raise ValueError
+    if marks == {","}:
+        cells = np.strings.replace(cells, ",", ".")
+    elif "," in marks:
+        raise ValueError
+    with np.errstate(over="ignore"):
+        values: Floats = np.where(cells == "", "nan", cells).astype(float)
+    if (np.abs(values) > _LARGEST).any():
+        raise ValueError
+    return values
+
+
+def _hold(cells: Texts, character: str) -> Bools:
+    return np.asarray(np.strings.find(cells, character) >= 0)
+
+
+def _number(cell: str, marks: set[str]) -> float:
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFKC", cell) if not re.search("[²³¹]", cell) else cell
+        cell = cell.replace("\u2212", "-").replace("\u2013", "-").replace("\u2019", "'")
+    if is_missing(cell):
+        return np.nan
+    cell = cell.removesuffix("%").rstrip()
+    if _EITHER_MARK.fullmatch(cell):
+        if len(marks) == 1:
+            cell = cell.replace(",", ".") if cell[-4] in marks else cell[:-4] + cell[-3:]
+        elif marks or "," in cell:
+            raise ValueError(
+                "in which the mark could be a decimal one or separate thousands. "
+                "Save the file with decimal points and no thousands separators."
+            )
+    else:
+        for mark, grouped in _GROUPED.items():
+            if grouped.fullmatch(cell):
+                cell = re.sub(rf"[^-\d{mark}]", "", cell)
+                break
+    try:
+        value = float(cell.replace(",", ".").replace("_", "?"))
+    except ValueError:
+        value = np.inf
+    if abs(value) > _LARGEST:
+        raise ValueError("which is not a usable number. Correct it, or leave the cell empty.")
+    return value

@@ -1,0 +1,187 @@
+"""The one reader of tables: CSV in any dialect, and .xlsx."""
+
+import re
+from collections.abc import Collection, Iterator
+from itertools import chain
+from pathlib import Path
+
+import numpy as np
+
+from aggregator.core.arrays import Ints
+from aggregator.core.errors import InputError
+from aggregator.io.tables.cells import TEXT, Texts, decimal_marks, key, kind_of
+from aggregator.io.tables.decoding import decode, read_bytes
+from aggregator.io.tables.delimited import text_rows
+from aggregator.io.tables.layout import find_layout
+from aggregator.io.tables.rows import SAMPLE_ROWS, Block, Row, Rows, check_cell_count
+from aggregator.io.tables.table import Table
+from aggregator.io.tables.workbook import sheet_rows
+
+_SUMMARY = re.compile("(grand)?totals?|gesamt|sum(me)?|average|mean|mittelwert|min(imum)?|max(imum)?|count")
+_MOST_FOOTERS = 10
+
+
+def read_table(path: str | Path, *, sheet: str | None = None, expect: Collection[str] = ()) -> Table:
+    """Read a table. `expect` lists likely headers, which helps where most columns are text."""
+    rows = _open(path, sheet, expect)
+    top, top_lines = _top(rows.blocks)
+    if not top:
+        raise InputError(f"{rows.name}: the file is empty. Export the data again.")
+    layout = find_layout(top[:SAMPLE_ROWS], expect)
+    body = top[layout.first_data :]
+    if not body:
+        raise InputError(f"{rows.name}: there are no rows of data below the header.")
+    names = [] if layout.header is None else list(top[layout.header])
+    if names[:1] == ["#"] and rows.separator == " ":
+        del names[0]  # as numpy.savetxt writes a header
+    if names and rows.separator in ("\t", " ") and _has_row_names(body[:SAMPLE_ROWS], len(names)):
+        names.insert(0, "")
+    width = _width(names, body[:SAMPLE_ROWS])
+    names = (names + [""] * width)[:width]
+    units = ([] if layout.units is None else top[layout.units]) + [""] * width
+    first = (body, np.array(top_lines[layout.first_data :]))
+    cells, lines, short = _gather(rows, chain([first], rows.blocks), names, layout.header is not None)
+    cells, lines = _trimmed(cells, lines, names, rows)
+    if rows.separator and (short := [line for line in short if line <= lines[-1]]):
+        rows.notes.append(
+            f"{rows.name}: {len(short):,} row(s) end early, the first on line {short[0]}. "
+            "Their last cells count as empty."
+        )
+    names = names[: cells.shape[1]]
+    marks = decimal_marks(cell for row in body[:SAMPLE_ROWS] for cell in row)
+    return Table(
+        name=rows.name,
+        headers=[_with_unit(name, unit) for name, unit in zip(names, units, strict=False)],
+        has_header=layout.header is not None,
+        notes=rows.notes,
+        cells=cells,
+        lines=lines,
+        data_sheets=rows.data_sheets,
+        separator=rows.separator,
+        _names=names,
+        _decimal_marks=marks if rows.separator else marks | {"."},
+    )
+
+
+def _open(path: str | Path, sheet: str | None, expect: Collection[str]) -> Rows:
+    data, name = read_bytes(path), Path(path).name
+    if data.startswith(b"PK\x03\x04"):
+        return sheet_rows(data, name, sheet, expect)
+    text, notes = decode(data, name)
+    rows = text_rows(text, name)
+    rows.notes.extend(notes)
+    return rows
+
+
+def _top(blocks: Iterator[Block]) -> tuple[list[Row], list[int]]:
+    """Enough non-blank rows to judge the layout by."""
+    top, lines = [], []
+    for rows, numbers in blocks:
+        for row, number in zip(rows, numbers.tolist(), strict=True):
+            if any(trimmed := [cell.strip() for cell in row]) and not row[0].startswith("```"):
+                top.append(trimmed)
+                lines.append(number)
+        if len(top) >= SAMPLE_ROWS:
+            break
+    return top, lines
+
+
+def _has_row_names(body: list[Row], named: int) -> bool:
+    """R numbers the rows of a table, and gives that column no place in the header."""
+    return all(_used(row) == named + 1 and row[0] == str(number) for number, row in enumerate(body, 1))
+
+
+def _width(names: Row, body: list[Row]) -> int:
+    """Columns up to the last that has a name or, within the header's reach, data."""
+    if not names:
+        return max(map(len, body))
+    return max(_used(names), min(max(map(_used, body)), len(names)))
+
+
+def _used(row: Row) -> int:
+    return max((column + 1 for column, cell in enumerate(row) if cell), default=0)
+
+
+def _trimmed(cells: Texts, lines: Ints, names: Row, source: Rows) -> tuple[Texts, Ints]:
+    """Without unnamed empty columns at the right, or totals and remarks at the foot."""
+    while cells.shape[1] > max(1, _used(names)) and (cells[:, -1] == "").all():
+        cells = cells[:, :-1]
+    end, model = len(cells), cells[max(len(cells) // 2 - 1, 0)].tolist()
+    while end > max(2, len(cells) - _MOST_FOOTERS) and _is_footer(cells[end - 1].tolist(), model):
+        end -= 1
+    if end < len(cells):
+        source.notes.append(f"{source.name}: left out the totals or remarks from line {lines[end]} on.")
+    return cells[:end], lines[:end]
+
+
+def _is_footer(row: Row, model: Row) -> bool:
+    """`model` is a row of data. A load may be called Total, or have letters where others have numbers."""
+    filled, usual = [cell for cell in row if cell], kind_of(model[0])
+    if _SUMMARY.fullmatch(key(row[0])):
+        return usual != "text" or row[1:2] == [""]
+    if len(filled) > 1 or sum(map(bool, model)) < 2:
+        return usual in ("date", "clock") and kind_of(row[0]) == "text" and not re.match(r"\d", row[0])
+    is_sentence = kind_of(filled[0]) == "text" and (" " in filled[0] or usual != "text")
+    return is_sentence or (not row[0] and usual != "empty")
+
+
+def _with_unit(name: str, unit: str) -> str:
+    unit = unit.strip("[]() -")
+    return (
+        f"{name} ({unit})".strip()
+        if unit and not key(unit).startswith("unit") and kind_of(name) != "date"
+        else name
+    )
+
+
+def _gather(
+    source: Rows, blocks: Iterator[Block], names: Row, has_header: bool
+) -> tuple[Texts, Ints, list[int]]:
+    """All rows at one width, without blank ones and repeats of the header; their lines; the short ones'."""
+    width, parts, lines, short, count = len(names), [], [], [], 0
+    for rows, numbers in blocks:
+        count += len(rows) * width
+        check_cell_count(count, source.name)
+        if set(map(len, rows)) != {width}:
+            short += _square(rows, numbers, width, source)
+        flat = list(map(str.strip, chain.from_iterable(rows)))
+        cells = np.array(flat, dtype=TEXT).reshape(len(rows), width)
+        keep = (cells != "").any(axis=1) & (cells[:, 0] != "```")
+        if has_header and (cells[:, -1] == names[-1]).any():
+            keep &= (cells != np.array(names, dtype=TEXT)).any(axis=1)
+        parts.append(cells if keep.all() else cells[keep])
+        lines.append(numbers[keep])
+    if not sum(map(len, lines)):
+        raise InputError(f"{source.name}: there are no rows of data below the header.")
+    return _joined(parts), np.concatenate(lines), short
+
+
+def _joined(parts: list[Texts]) -> Texts:
+    """Like np.concatenate, but frees each part once it is copied, which lowers the peak of memory."""
+    end = sum(map(len, parts))
+    cells = np.empty((end, parts[0].shape[1]), dtype=TEXT)
+    while parts:
+        part = parts.pop()
+        cells[end - len(part) : end] = part
+        end -= len(part)
+    return cells
+
+
+def _square(rows: list[Row], numbers: Ints, width: int, source: Rows) -> list[int]:
+    """Pad or trim rows in place. Returns the lines of those that were short."""
+    short = []
+    for index, row in enumerate(rows):
+        if len(row) < width:
+            if "".join(row).strip(" `\t"):
+                short.append(int(numbers[index]))
+            row.extend([""] * (width - len(row)))
+        elif source.separator and "".join(row[width:]).strip():
+            # In a sheet such a cell is a remark in the margin. In text it may have moved the rest.
+            raise InputError(
+                f"{source.name}, line {numbers[index]}: {len(row)} cells in a table of {width} "
+                "columns. Name every column, and put quotes around any cell that holds the "
+                f"separator {source.separator!r}, such as a number with a decimal comma."
+            )
+        else:
+            del row[width:]
+    return short

@@ -1,0 +1,147 @@
+"""Puts a log's rows on a regular clock, and says what that left out."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from aggregator.core import limits
+from aggregator.core.arrays import Bools, Floats
+from aggregator.core.errors import InputError
+from aggregator.io.tables.columns import Column
+from aggregator.io.tables.table import Table
+from aggregator.io.tables.temperatures import without_spikes
+from aggregator.io.times.columns import chosen_time_columns, find_time_columns
+from aggregator.io.times.timeline import Timeline, read_times
+
+_HELD_STEPS = 4.5  # an input holds across up to three missing rows
+WEATHER_BRIDGE_S = 3 * 3600.0
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Even steps from a table's first time to its last, at the table's usual step."""
+
+    table: Table
+    timeline: Timeline
+    step_s: float
+    notes: list[str]
+    time_columns: set[int]
+    empty_cells: dict[str, int] = field(default_factory=dict)  # by column
+
+    @property
+    def times_s(self) -> Floats:
+        return np.arange(int(self.timeline.seconds[-1] / self.step_s + 1e-3) + 1) * self.step_s
+
+    def rows(self, column: Column) -> Floats:
+        """A column in the order of time, in our units."""
+        gaps_s = np.append(np.diff(self.timeline.seconds), self.step_s)
+        interval_s = np.where(gaps_s > _longest_s(self.timeline.seconds), self.step_s, gaps_s)
+        values = column.values(self.table, self.timeline.rows, interval_s)
+        if empty := int(np.isnan(values).sum()):
+            self.empty_cells[self.table.title(column.index)] = empty
+        if column.quantity == "temperature":
+            return without_spikes(values, self.table.title(column.index), self.notes)
+        return values
+
+    def sampled(self, values: Floats, bridge_s: float = 0.0) -> Floats:
+        """A reading at each step: interpolated between close readings, and NaN across a gap."""
+        seconds, values = self._present(values)
+        times_s = self.times_s
+        if len(seconds) < 2:
+            return np.full(len(times_s), np.nan)
+        after = np.clip(np.searchsorted(seconds, times_s), 1, len(seconds) - 1)
+        since_s, until_s = times_s - seconds[after - 1], seconds[after] - times_s
+        close = (since_s + until_s <= max(_longest_s(seconds), bridge_s)) & (until_s >= 0) & (since_s >= 0)
+        exact = np.minimum(np.abs(since_s), np.abs(until_s)) < 0.01 * self.step_s
+        return np.where(close | exact, np.interp(times_s, seconds, values), np.nan)
+
+    def held(self, values: Floats, bridge_s: float = 0.0) -> Floats:
+        """An input's mean over each step, each row holding until the next; NaN across a gap."""
+        seconds, values = self._present(values)
+        edges_s = np.append(self.times_s, self.times_s[-1] + self.step_s)
+        if not len(seconds):
+            return np.full(len(edges_s) - 1, np.nan)
+        longest_s = max(_HELD_STEPS * self.step_s, bridge_s, _longest_s(self.timeline.seconds))
+        lasts_s = np.append(np.diff(seconds), self.step_s)
+        lasts_s = np.where(lasts_s > longest_s, self.step_s, lasts_s)
+        knots_s = np.column_stack([seconds, seconds + lasts_s]).ravel()
+
+        def per_step(amounts: Floats) -> Floats:
+            total = np.cumsum(np.column_stack([np.zeros(len(amounts)), amounts]))
+            return np.diff(np.interp(edges_s, knots_s, total))
+
+        covered_s = per_step(lasts_s)
+        mean = per_step(values * lasts_s) / np.where(covered_s > 0.9 * self.step_s, covered_s, np.nan)
+        return np.clip(mean, values.min(), values.max())
+
+    def _present(self, values: Floats) -> tuple[Floats, Floats]:
+        seen = np.isfinite(values)
+        return self.timeline.seconds[seen], values[seen]
+
+    def record_fields(self, usable: Bools, read: list[str]) -> dict[str, Any]:
+        """The fields of a `Record`, with notes on what was read and what was dropped."""
+        steps = np.minimum(np.round(self.timeline.seconds / self.step_s).astype(int), len(usable) - 1)
+        used, rows = int(usable[steps].sum()), len(self.table)
+        notes = [f"Read {rows:,} rows, {self.step_s:g} s apart: {'; '.join(read)}.", *self.notes]
+        if self.empty_cells:
+            counts = ", ".join(f"{count:,} in {title}" for title, count in self.empty_cells.items())
+            notes.append(f"Empty cells: {counts}. An input keeps its last value across a short run of them.")
+        uneven = np.abs(self.timeline.seconds / self.step_s - steps) > 0.01
+        if uneven.any():
+            notes.append("The steps are uneven: temperatures were interpolated, and inputs averaged.")
+        if dropped := len(steps) - used:
+            first = self.table.lines[self.timeline.rows[~usable[steps]][0]]
+            notes.append(f"Dropped {dropped:,} row(s) that lack a value, the first on line {first}.")
+        if gaps := int(np.count_nonzero(np.diff(usable.astype(int), prepend=1) < 0)):
+            notes.append(f"Left out {gaps:,} gap(s), {(~usable).sum() * self.step_s / 3600:.3g} h in all.")
+        notes = [note.removeprefix(f"{self.table.name}: ") for note in notes]
+        return {
+            "name": self.table.name,
+            "step_s": self.step_s,
+            "origin": self.timeline.origin,
+            "rows_used": used,
+            "notes": tuple(note[:1].upper() + note[1:] for note in notes),
+        }
+
+
+def _longest_s(seconds: Floats) -> float:
+    """The longest wait between rows that is not a gap."""
+    waits_s = np.diff(seconds)
+    usual_s = float(np.median(waits_s))
+    # In an even log every long wait is a whole number of steps, and means that rows are missing.
+    if np.mean(np.abs(waits_s / usual_s - np.round(waits_s / usual_s)) < 0.05) > 0.9:
+        return 1.5 * usual_s
+    return 3 * float(np.quantile(waits_s, 0.9))
+
+
+def read_grid(
+    table: Table, given: Mapping[str, str | int], date_order: str | None, timezone: str | None
+) -> Grid:
+    if "time" in given:
+        columns, unit = chosen_time_columns(table, given["time"])
+    else:
+        columns, unit = find_time_columns(table) or [], None
+    if not columns:
+        raise InputError(f"{table.name}: no column of times. {table.listing()} Give --column time=NAME.")
+    timeline = read_times(table, columns, date_order, timezone, unit)
+    if len(timeline.rows) < 2:
+        raise InputError(
+            f"{table.name}: too few rows: nothing can be estimated from one. Give a day or more."
+        )
+    step_s = float(np.median(np.diff(timeline.seconds)))
+    step_s = float(round(step_s)) if step_s >= 10 else float(f"{step_s:.3g}")
+    if not 0.1 <= step_s <= 7 * 86400:
+        raise InputError(
+            f"{table.name}: rows are {step_s:g} s apart, but must be from 0.1 s to a week. If the times "
+            "are not in seconds, give their unit, such as --column time=NAME:h."
+        )
+    if timeline.seconds[-1] / step_s > min(limits.LOG_STEPS, 10_000 + 100 * len(timeline.rows)):
+        row = timeline.rows[np.diff(timeline.seconds).argmax() + 1]
+        raise InputError(
+            f"{table.name}: the times span {timeline.seconds[-1] / step_s:,.0f} steps of {step_s:g} s, but "
+            f"the limit is {limits.LOG_STEPS:,}, or 100 a row. Split the file, or correct a stray time: "
+            f"the longest gap ends on line {table.lines[row]}."
+        )
+    return Grid(table, timeline, step_s, [*table.notes, *timeline.notes], set(columns))

@@ -1,0 +1,188 @@
+"""Timed samples to one value a step, under one rule for where a run starts and for gaps."""
+
+import datetime as dt
+import re
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from aggregator.core.arrays import Floats
+from aggregator.core.errors import InputError
+from aggregator.io.tables.cells import quoted
+from aggregator.io.times.row_times import ORDER_CURE
+from aggregator.io.times.stamps import DAY_S, Stamps, civil_s, parse_stamp
+from aggregator.io.times.timeline import Timeline
+from aggregator.io.times.wall_clock import HOUR_S, usual_step_s
+
+_EPOCH = dt.datetime(1970, 1, 1)
+_SLACK_S = 1e-4  # so that 0.1 * 3 finds the sample at 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class Sampled:
+    """One value a step, what to call their source, and what a user should know about them."""
+
+    values: Floats
+    label: str
+    notes: list[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """A file's samples, oldest first, none of them missing. Times are as in `Timeline`."""
+
+    name: str
+    section: str
+    """The scenario's table, for messages."""
+    kind: Literal["date", "clock", "elapsed", "year"]
+    """`year` is a typical year, whose dates have none."""
+    seconds: Floats
+    clock_s: Floats
+    values: Floats
+    origin_utc_s: float | None = None
+    swapped_s: float = 0.0
+    notes: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, name: str, section: str, timeline: Timeline, values: Floats) -> "Series":
+        """From one value for each of the timeline's times, NaN where it is missing."""
+        known = ~np.isnan(values)
+        if known.sum() < 2:
+            raise InputError(f"{name}: fewer than two rows have both a time and a value. Check the file.")
+        origin = timeline.origin
+        utc_s = origin.timestamp() if origin is not None and origin.tzinfo else None
+        kept = slice(None) if known.all() else known  # no copies of a long, whole series
+        times = timeline.seconds[kept], timeline.clock_s[kept]
+        series = cls(name, section, timeline.kind, *times, values[kept], utc_s, timeline.swapped_s)
+        if not known.all():
+            begins = "" if known[0] else f" The {section} begins at {series.show(series.seconds[0])}."
+            series.notes.append(f"{name}: {(~known).sum():,} of {len(known):,} times have no value.{begins}")
+        return series
+
+    def show(self, time_s: float) -> str:
+        """A time as the file's clock had it."""
+        before = max(0, int(np.searchsorted(self.seconds, time_s, "right")) - 1)
+        clock_s = float(self.clock_s[before] + time_s - self.seconds[before])
+        if self.kind == "elapsed" or abs(clock_s) > 1e10:
+            return f"{clock_s:.10g} s"
+        form = {"date": "%Y-%m-%d %H:%M:%S", "year": "%m-%d %H:%M:%S", "clock": "%H:%M:%S"}[self.kind]
+        return (_EPOCH + dt.timedelta(seconds=round(clock_s))).strftime(form)
+
+    def locate(self, start: str | None, date_order: str | None = None) -> float:
+        """The first moment in the file that fits `start`, on the scale of `seconds`."""
+        if start is None:
+            return float(self.seconds[0])
+        for time_s in self._candidates(start.strip(), date_order):
+            if self.seconds[0] - _SLACK_S <= time_s <= self.seconds[-1] + _SLACK_S:
+                return time_s
+        raise InputError(
+            f"{self.name}: {self.section}.start is {quoted(start)}, but the file runs from "
+            f"{self.show(self.seconds[0])} to {self.show(self.seconds[-1])}. Choose a start between them."
+        )
+
+    def _candidates(self, start: str, date_order: str | None) -> list[float]:
+        what = f"{self.section}.start"
+        if re.fullmatch(r"-?\d{1,12}(\.\d+)?", start):
+            if self.kind != "elapsed":
+                raise InputError(
+                    f'{what} is {start}, but {self.name} has clock times. Write it like "09:00".'
+                )
+            return [self._at_clock(float(start))]
+        yearless = re.fullmatch(r"(\d\d?)-(\d\d?)((?:[ T].*)?)", start)
+        text = f"2000-{yearless[1]}-{yearless[2]}{yearless[3]}" if yearless else start
+        try:
+            stamp = parse_stamp(text, what)
+        except InputError:
+            stamp = None
+        if stamp is None or not (stamp.year[0] or stamp.clock_s[0] >= 0):
+            raise InputError(
+                f'{what} is {quoted(start)}. Write it like "09:00", "01-15 09:00" or "2024-01-15 09:00".'
+            )
+        clock_s = float(np.nan_to_num(stamp.clock_s[0]))
+        if not stamp.year[0]:
+            midnight_s = self.clock_s[0] // DAY_S * DAY_S
+            targets = [midnight_s + clock_s, midnight_s + clock_s + DAY_S]
+        elif self.kind in ("clock", "elapsed"):
+            raise InputError(f'{what} has a date, but {self.name} has none. Give a time alone, like "09:00".')
+        else:
+            days = self._days(stamp, bool(yearless) or self.kind == "year", date_order, start)
+            targets = [day + clock_s - shift for shift in (0.0, self.swapped_s) for day in days]
+        if np.isnan(stamp.offset_s[0]):
+            return [self._at_clock(target) for target in targets]
+        if self.origin_utc_s is None or not stamp.year[0]:
+            raise InputError(
+                f"{what} has a time zone. Leave it out, and give the time as {self.name} has it."
+            )
+        return [target - stamp.offset_s[0] - self.origin_utc_s for target in targets]
+
+    def _days(self, stamp: Stamps, any_year: bool, date_order: str | None, start: str) -> list[float]:
+        """The midnights that a start's date could mean."""
+        orders = [date_order == "dmy"] if date_order else [True] if stamp.dotted[0] else [True, False]
+        days = {float(stamp.dates_s(day_first)[0]) for day_first in orders}
+        days = {day for day in days if not np.isnan(day)}
+        if len(days) != 1:
+            fault = f"could be day or month first. {ORDER_CURE}" if days else "is not a possible date."
+            raise InputError(f"{self.section}.start {quoted(start)} {fault} Write it like 2024-01-31.")
+        if not any_year:
+            return list(days)
+        date, first, last = (
+            _EPOCH + dt.timedelta(seconds=s) for s in (*days, *self.clock_s[[0, -1]].tolist())
+        )
+        years = np.arange(first.year, last.year + 1)
+        return list(civil_s(years, np.array(date.month), np.array(date.day)))
+
+    def _at_clock(self, clock_s: float) -> float:
+        """When the clock first showed this time."""
+        reached = self.clock_s >= clock_s
+        after = int(reached.argmax()) if reached.any() else -1
+        time_s = float(self.seconds[after] - (self.clock_s[after] - clock_s))
+        if after > 0 and time_s < self.seconds[after - 1]:
+            raise InputError(f"{self.section}.start is in the hour that the clocks skipped. Choose another.")
+        return time_s
+
+    def sample(
+        self, times_s: Floats, max_gap_s: float | None, least_gap_s: float, interpolate: bool
+    ) -> tuple[Floats, list[str]]:
+        """Values at rising times, and a note of the gaps bridged.
+
+        The last sample lasts for one of the file's usual steps. By default a gap may be three such
+        steps, or `least_gap_s` if that is longer.
+        """
+        step_s = usual_step_s(self.seconds)
+        end_s = self.seconds[-1] + step_s
+        if times_s[-1] + _SLACK_S >= end_s:
+            raise InputError(
+                f"{self.name}: the {self.section} is too short. From {self.show(times_s[0])} it lasts "
+                f"{end_s - times_s[0]:,.10g} s, but "
+                f"the run's last step is at {times_s[-1] - times_s[0]:,.10g} s. "
+                f"Shorten duration_s, choose an earlier {self.section}.start, or use a longer file."
+            )
+        before = np.maximum(np.searchsorted(self.seconds, times_s + _SLACK_S, "right") - 1, 0)
+        widths_s = self.seconds[np.minimum(before + 1, len(self.seconds) - 1)] - self.seconds[before]
+        stale_s = times_s - self.seconds[before]
+        bridged = (widths_s > 1.5 * step_s) & (stale_s > (_SLACK_S if interpolate else step_s - _SLACK_S))
+        notes = []
+        if bridged.any():
+            worst = int(np.where(bridged, widths_s, 0).argmax())
+            since_s = self.seconds[before[worst]]
+            until_s = since_s + widths_s[worst]
+            gap = f"{_span(widths_s[worst])}, from {self.show(since_s)} to {self.show(until_s)}"
+            limit_s = max(3 * step_s, least_gap_s) if max_gap_s is None else max_gap_s
+            if widths_s[worst] > limit_s + _SLACK_S:
+                raise InputError(
+                    f"{self.name}: the {self.section} has no values for {gap}, which the run needs. Choose "
+                    f"another {self.section}.start, shorten duration_s, or raise {self.section}.max_gap_s "
+                    f"(now {limit_s:g}) to bridge the gap."
+                )
+            how = "a straight line" if interpolate else "holding the last value"
+            notes.append(
+                f"{self.name}: {len(np.unique(before[bridged])):,} gap(s) in the run were bridged by {how}. "
+                f"The longest is {gap}."
+            )
+        values = np.interp(times_s, self.seconds, self.values) if interpolate else self.values[before]
+        return values, notes
+
+
+def _span(seconds: float) -> str:
+    return f"{seconds:.6g} s" if seconds < 2 * HOUR_S else f"{seconds / HOUR_S:.4g} h"

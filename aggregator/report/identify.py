@@ -1,0 +1,107 @@
+"""The page of `aggregator identify`, and the tables that the terminal shares with it."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from aggregator.identification.device.fit import DeviceFit
+from aggregator.identification.device.model import theta_std, to_theta
+from aggregator.report.cells import cell
+from aggregator.report.fits import PANEL_HEIGHT, clock, estimates_plot, forecast_plot
+from aggregator.report.page import Page, lines
+from aggregator.studies.devices import MOST_KEPT
+
+OVERVIEW = ("File", "Reliable", "Time constant (h)", "θ2 (°C)", "Forecast error (°C)", "No change (°C)")
+
+
+def facts(summary: Mapping[str, Any]) -> list[tuple[str, object]]:
+    """One device's result as labels and values. A doubtful number says so beside it."""
+
+    def shown(value: float, std: float, digits: int = 3) -> str:
+        text = f"{value:.{digits}g}" + (f" ± {std:.2g}" if np.isfinite(std) else "")
+        return text if summary["reliable"] else f"{text} (not reliable)"
+
+    theta, std, minutes = summary["theta"], summary["theta_std"], summary["horizon_s"] / 60
+    return [
+        (f"θ1, per {summary['step_s']:g} s", shown(theta[0], std[0], 7)),
+        ("θ2 (°C)", shown(theta[1], std[1])),
+        (f"θ3 (°C per {summary['step_s']:g} s)", shown(theta[2], std[2])),
+        *((f"θ2 of {name} (°C)", shown(gain, np.nan)) for name, gain in list(summary["gains_c"].items())[1:]),
+        ("Time constant (h)", shown(summary["time_constant_h"], summary["time_constant_std_h"])),
+        ("Set-point (°C)", summary["setpoint_c"]),
+        ("Dead-band (°C)", summary["deadband_c"]),
+        (f"Forecast error, {minutes:.0f} min ahead (°C)", summary["forecast_rmse_c"]),
+        ('Error of "no change" (°C)', summary["persistence_rmse_c"]),
+        ("RMSE300 (°C)", summary["rmse300_c"]),
+        ("Rows used", summary["rows_used"]),
+        *(
+            (f"Fleet row: {name}", value)
+            for name, value in summary.get("fleet_row", {}).items()
+            if cell(value) != "–"
+        ),
+    ]
+
+
+def overview(summaries: Sequence[Mapping[str, Any]]) -> list[list[object]]:
+    rows: list[list[object]] = []
+    for each in summaries:
+        if "error" in each:
+            rows.append([each["file"], "failed", None, None, None, None])
+            continue
+        model = [each["time_constant_h"], each["theta"][1]] if each["reliable"] else [None, None]
+        verdict = ("yes, with warnings" if each["warnings"] else "yes") if each["reliable"] else "no"
+        rows.append([each["file"], verdict, *model, each["forecast_rmse_c"], each["persistence_rmse_c"]])
+    return rows
+
+
+def device_page(summaries: Sequence[Mapping[str, Any]], fits: Mapping[int, DeviceFit]) -> str:
+    """`fits` holds those to plot, by their position in `summaries`."""
+    many = len(summaries) > 1
+    about = f"{len(summaries)} logs" if many else summaries[0]["file"]
+    page = Page("Device identification", f"{about}, fitted on the first 70% and scored on the rest")
+    if many:
+        page.table("Overview", OVERVIEW, overview(summaries), f"Up to {MOST_KEPT} logs are plotted below.")
+    for at, summary in enumerate(summaries):
+        prefix = f"{summary['file']}: " if many else ""
+        doubts = [summary["error"]] if "error" in summary else [prefix + text for text in summary["warnings"]]
+        page.notes(doubts, warning=True)
+        if at in fits:
+            page.table(
+                f"{prefix}Model, by the {summary['method']} filter",
+                ("Quantity", "Value"),
+                facts(summary),
+                "± is one standard deviation.",
+            )
+            page.notes(summary["notes"])
+            _plots(page, fits[at], prefix)
+    return page.html()
+
+
+def _plots(page: Page, fit: DeviceFit, prefix: str) -> None:
+    log, track, steps = fit.log, fit.track, np.arange(len(fit.log.on))
+    rest = slice(fit.split, None)
+    page.figure(
+        f"{prefix}Forecast, one hour ahead",
+        forecast_plot(log, steps[rest], log.temperature_c[rest], fit.forecast_c[rest]),
+        "The last 30% of the log, with the parameters fixed and the inputs as recorded.",
+    )
+    theta, std, hourly = to_theta(track.rates.mean), theta_std(track.rates), 3600 / log.step_s
+    panels = {f"1 − θ1, per {log.step_s:g} s": (1 - theta[:, 0], std[:, 0])}
+    for j, name in enumerate(log.inputs, 1):
+        panels[f"θ2 of {name} (°C)"] = (theta[:, j], std[:, j])
+        panels[f"Effect of {name} (°C/h)"] = (hourly * track.rates.mean[:, j], hourly * track.rates.std[:, j])
+    panels[f"θ3 (°C per {log.step_s:g} s)"] = (theta[:, -1], std[:, -1])
+    page.figure(
+        f"{prefix}Convergence",
+        estimates_plot(log, track.steps, fit.split, panels),
+        "Bands are two standard deviations. The model above is the estimate at the dashed line.",
+        80 + PANEL_HEIGHT * len(panels),
+    )
+    x, title = clock(log, steps)
+    page.figure(
+        f"{prefix}RMSE300",
+        lines(x, {"RMSE300": fit.rmse300_c}, title, "Error (°C)"),
+        "The one-step error of the running estimate, over the last 300 steps.",
+        240,
+    )

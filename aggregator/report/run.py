@@ -1,0 +1,176 @@
+"""The page of one run."""
+
+import numpy as np
+import plotly.graph_objects as go
+
+from aggregator.devices.thermal import next_temperature, surroundings
+from aggregator.io.formats.settings_file import to_toml
+from aggregator.report.feeder import add_feeder
+from aggregator.report.page import COLOURS, Page, lines, plain, thinned
+from aggregator.studies.run import BAND_90, Run
+
+_TIME = "Time (min)"
+_SCATTERED = 1000  # loads enough to see a cloud
+
+
+def run_page(run: Run) -> str:
+    summary, case = run.summary, run.loop.case
+    open_loop = summary["study"] == "open-loop"
+    page = Page(
+        f"{'Open' if open_loop else 'Closed'}-loop run with the {summary['estimator']} estimator",
+        f"{fleet_in_words(summary)}, simulated. Signal: {summary['signal']}. Weather: {summary['weather']}.",
+    )
+    page.headline(headline(summary))
+    page.notes(summary["warnings"], warning=True)
+    minutes = run.rows["time_s"].to_numpy() / 60
+    _tracking(page, run, minutes, open_loop)
+    _broadcast(page, run, minutes)
+    _states(page, run, minutes)
+    _times(page, run, minutes)
+    if case.scenario.estimator.parameters != "true":
+        _parameters(page, run)
+    if case.inputs.feeder:
+        add_feeder(page, case.inputs.feeder, case.fleet.substations, run.loop.peak_kw, run.loop.idle_peak_kw)
+    page.code("Settings", to_toml(case.scenario))
+    return page.html()
+
+
+def headline(summary: dict) -> dict[str, object]:
+    """The figures that a reader wants first, on the page and in the terminal."""
+    if summary["study"] == "open-loop":
+        figures = {
+            "SOC error (mean)": summary["soc_mae"],
+            "On/off error (loads)": summary["on_off_mae"],
+            "Power error (kW)": summary["power_mae_kw"],
+        }
+    else:
+        figures = {
+            "Tracking RMSE (kW)": summary["rmse_kw"],
+            "Baseline (kW)": summary["baseline_kw"],
+            "RMSE (% of baseline)": 100 * summary["rmse_kw"] / summary["baseline_kw"],
+            **{
+                f"PJM {part}": summary["score"][part]
+                for part in ("composite", "correlation", "delay", "precision")
+            },
+        }
+    return figures | {
+        "Switches per load": summary["switches_per_load"],
+        "Worst comfort violation (°C)": summary["comfort_violation_c"],
+    }
+
+
+def _tracking(page: Page, run: Run, minutes: np.ndarray, open_loop: bool) -> None:
+    rows = run.rows
+    series = {
+        "True power": rows["power_kw"],
+        "Set-point": rows["setpoint_kw"],
+        "Estimated": rows["estimated_kw"],
+    }
+    if open_loop:
+        del series["Set-point"]
+    figure = lines(minutes, series, _TIME, "Power (kW)")
+    figure.update_traces(line={"color": "#222222"}, selector={"name": "Set-point"})
+    figure.update_traces(line={"color": COLOURS[1], "width": 0.8}, selector={"name": "Estimated"})
+    if rows["uncertainty_kw"].notna().any():
+        keep = thinned(rows["estimated_kw"])
+        middle = rows["estimated_kw"].to_numpy()[keep]
+        half = BAND_90 * rows["uncertainty_kw"].to_numpy()[keep]
+        band = {
+            "x": minutes[keep],
+            "mode": "lines",
+            "line": {"width": 0},
+            "name": "90% band",
+            "legendgroup": "band",
+        }
+        figure.add_scatter(y=middle + half, showlegend=False, **band)
+        figure.add_scatter(y=middle - half, fill="tonexty", fillcolor="rgba(213,94,0,0.18)", **band)
+    coverage = run.summary["band_coverage"]
+    caption = "" if coverage is None else f"The 90% band held the true power in {coverage:.0%} of steps."
+    page.figure("Power" if open_loop else "Tracking", figure, caption, height=400)
+    errors = {"Estimate's error": rows["power_error_kw"]}
+    if not open_loop:
+        errors = {"Power less set-point": rows["power_kw"] - rows["setpoint_kw"], **errors}
+    caption = "The estimate's error is the true power less that of the estimated modes, before any feedback."
+    page.figure("Error", lines(minutes, errors, _TIME, "Error (kW)"), caption, height=280)
+
+
+def _broadcast(page: Page, run: Run, minutes: np.ndarray) -> None:
+    figure = go.Figure(
+        layout={"xaxis_title": _TIME, "yaxis_title": "SOC threshold (0 to 1)", "showlegend": True}
+    )
+    keep = thinned(run.rows["soc_threshold"])
+    threshold, increase = (run.rows[name].to_numpy()[keep] for name in ("soc_threshold", "increase"))
+    for name, which in (("Switch on at or below", increase == 1), ("Switch off at or above", increase == 0)):
+        figure.add_scatter(
+            x=minutes[keep][which], y=threshold[which], name=name, mode="markers", marker={"size": 4}
+        )
+    page.figure("Broadcast", figure, "Switching on at or below 0 leaves the thermostats alone.", height=280)
+
+
+def _states(page: Page, run: Run, minutes: np.ndarray) -> None:
+    rows, names = run.rows, run.loop.case.fleet.load[run.loop.traced]
+    soc = go.Figure(layout={"xaxis_title": _TIME, "yaxis_title": "SOC (0 to 1)"})
+    modes = go.Figure(layout={"xaxis_title": _TIME, "yaxis_title": "Mode"})
+    for k, name in enumerate(names):
+        for figure, column, lift in ((soc, "soc", 0), (modes, "on", 1.5 * k)):
+            for prefix, dash in (("", "solid"), ("estimated_", "dot")):
+                series = {f"Load {name:.30}": rows[f"{prefix}{column}_{k}"] + lift}
+                shape = "hv" if column == "on" else "linear"
+                trace = lines(minutes, series, "", "", color=COLOURS[k], dash=dash, shape=shape).data[0]
+                figure.add_trace(trace.update(showlegend=not prefix, legendgroup=str(k)))
+    levels = [1.5 * k + mode for k in range(len(names)) for mode in (0, 1)]
+    modes.update_yaxes(tickvals=levels, ticktext=["off", "on"] * len(names))
+    page.figure("State of charge", soc, "Three of the loads. Solid is true, and dotted is estimated.")
+    caption = "The same loads." + " The estimate is a probability." * (run.summary["estimator"] == "belief")
+    page.figure("Modes", modes, caption, height=300)
+
+
+def _times(page: Page, run: Run, minutes: np.ndarray) -> None:
+    series, solves = {"Whole step": run.rows["step_ms"]}, run.summary["solves"]
+    if solves["total"]:
+        figure = lines(minutes, series | {"Slowest window": run.rows["solve_ms"]}, _TIME, "Wall time (ms)")
+        page.figure("Solve times", figure.update_yaxes(type="log", dtick=1), solves_in_words(solves), 280)
+    else:
+        figure = lines(minutes, series, _TIME, "Wall time (ms)")
+        page.figure("Step times", figure.update_yaxes(rangemode="tozero"), height=280)
+
+
+def fleet_in_words(summary: dict) -> str:
+    loads, substations = (
+        f"{summary[name]:,} {name if summary[name] > 1 else name[:-1]}" for name in ("loads", "substations")
+    )
+    return f"{loads} ({summary['fleet']}) at {substations}"
+
+
+def solves_in_words(solves: dict) -> str:
+    return (
+        f"{solves['total']:,} windows: {solves['optimal']:,} optimal ({solves['skipped']:,} of them "
+        f"proved by bounds alone), {solves['fallback']:,} fallbacks, {solves['reduced']:,} reduced in size"
+    )
+
+
+def _parameters(page: Page, run: Run) -> None:
+    case, loop = run.loop.case, run.loop
+    fleet, shown = case.fleet, slice(None, None, len(case.fleet) // _SCATTERED + 1)
+    ambient_c = surroundings(fleet, case.ambient_at(case.scenario.steps - 1))
+    believed = loop.controller.loads()[["theta1", "theta2", "theta3"]].to_numpy()
+    figure = go.Figure(layout={"xaxis_title": "True (°C/h)", "yaxis_title": "Controller's model (°C/h)"})
+    ends = []
+    for name, on in (("Running", 1.0), ("Idle", 0.0)):
+        true, found = (
+            (next_temperature(theta, fleet.setpoint_c, on, ambient_c) - fleet.setpoint_c)[shown]
+            * 3600
+            / case.scenario.step_s
+            for theta in (loop.plant.theta, believed)
+        )
+        true = true / np.where(loop.plant.two_node, case.scenario.fleet.air_share, 1)[shown]
+        labels = [plain(load) for load in fleet.load[shown]]
+        figure.add_scatter(x=true, y=found, name=name, mode="markers", text=labels, marker={"size": 6})
+        ends += [true.min(), true.max()]
+    line = [min(ends), max(ends)]
+    figure.add_scatter(x=line, y=line, name="Exact", mode="lines", line={"color": "#888888", "width": 1})
+    caption = (
+        "How fast each load's temperature moves at its set-point, at the end of the run. "
+        "In steady weather these two rates are all that reports can tell of θ1, θ2 and θ3."
+    )
+    page.figure("Identified against true parameters", figure, caption, height=400)

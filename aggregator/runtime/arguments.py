@@ -1,0 +1,149 @@
+"""Checks on the arrays that a caller gives an `Aggregator`. They run before any state changes."""
+
+import warnings
+from collections.abc import Collection
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from aggregator.core.arrays import Floats, numbers, one_per
+from aggregator.core.errors import InputError
+from aggregator.devices.fleet import Fleet
+from aggregator.runtime.history import History
+from aggregator.runtime.report_reader import Rows
+
+
+def _in_order(value: Any, names: Collection[str]) -> Any:
+    """A Series, or a DataFrame's columns, in the fleet's order if it is labelled with exactly these names."""
+    labels = value.axes[-1] if isinstance(value, pd.Series | pd.DataFrame) else None
+    if labels is None or isinstance(labels, pd.RangeIndex):
+        return value
+    if len(labels) != len(names) or not labels.is_unique:
+        return value
+    places = labels.astype(str).get_indexer(list(names))
+    return value if (places < 0).any() else value.take(places, axis=value.ndim - 1)
+
+
+def noise(process_c: ArrayLike, meter_kw: ArrayLike | None, fleet: Fleet) -> dict[str, Floats]:
+    """The noise levels that were given, under the names of their arguments."""
+    given = {"process_noise_c": (process_c, fleet.load.tolist(), "load")}
+    if meter_kw is not None:
+        given["measurement_noise_kw"] = (meter_kw, fleet.substations, "substation")
+    return {
+        name: one_per(name, _in_order(value, names), len(names), thing, 0)
+        for name, (value, names, thing) in given.items()
+    }
+
+
+def report(
+    fleet: Fleet,
+    history: History,
+    temperature_c: ArrayLike,
+    on: ArrayLike,
+    age: int,
+    ambient_c: ArrayLike | None,
+    substation_kw: ArrayLike | None,
+) -> Rows:
+    """`Aggregator.report`'s arguments, beside the aggregator's own record of the same intervals."""
+    temperatures, modes = _report_rows(
+        _in_order(temperature_c, fleet.load), _in_order(on, fleet.load), len(fleet)
+    )
+    if np.mean(temperatures[-1] - fleet.setpoint_c > 25) > 0.5:
+        warnings.warn("Most temperatures lie far above their set-points. Are they in °C?", stacklevel=3)
+    if not isinstance(age, Integral) or not 0 <= int(age) <= history.length:
+        raise InputError(f"age_steps is {age!r}, but must be a whole number from 0 to {history.length}.")
+    interval = history.now - age - np.arange(len(modes), 0, -1)
+    sent, outside_c, readings_kw = history.at(interval)
+    if ambient_c is not None:
+        outside_c = _ambient_rows(_in_order(ambient_c, fleet.load), len(modes), len(fleet))
+    if substation_kw is not None:
+        substation_kw = _in_order(substation_kw, fleet.substations)
+        readings_kw = _rows_of("substation_kw", substation_kw, len(fleet.substations), "substations")
+        if len(readings_kw) != len(modes):
+            raise InputError(f"substation_kw has {len(readings_kw)} rows, but the report has {len(modes)}.")
+    return Rows(interval, temperatures, modes, outside_c, readings_kw, sent)
+
+
+def _rows_of(name: str, value: ArrayLike, width: int, things: str) -> Floats:
+    """One row or several, with NaN for what is missing, as shape (steps, width)."""
+    array = numbers(name, value)
+    if array.ndim not in (1, 2) or array.shape[-1] != width or not array.size:
+        raise InputError(
+            f"{name} has shape {array.shape}, but must be ({width},) or (steps, {width}): "
+            f"one column for each of the {things}."
+        )
+    if ((array > 1e12) | (array < -1e12)).any():
+        raise InputError(f"{name} holds an infinite or absurd value. Use NaN for a missing reading.")
+    return np.atleast_2d(array)
+
+
+def _report_rows(temperature_c: ArrayLike, on: ArrayLike, loads: int) -> tuple[Floats, Floats]:
+    temperatures, modes = (
+        _rows_of("temperature_c", temperature_c, loads, "loads"),
+        _rows_of("on", on, loads, "loads"),
+    )
+    if temperatures.shape != modes.shape:
+        raise InputError(
+            f"temperature_c has {len(temperatures)} rows and on has {len(modes)}. "
+            "Give both for the same steps."
+        )
+    if (odd := (modes != 0) & (modes != 1) & ~np.isnan(modes)).any():
+        raise InputError(f"on holds {modes[odd][0]:g}, but a mode is 0 or 1, or NaN if missing.")
+    if (odd := (temperatures < -273.15) | (temperatures > 1000)).any():
+        raise InputError(
+            f"temperature_c holds {temperatures[odd][0]:g}, which is no temperature in °C. "
+            "Use NaN for a missing reading."
+        )
+    return temperatures, modes
+
+
+def ambient(ambient_c: ArrayLike, fleet: Fleet) -> Floats:
+    array = one_per("ambient_c", _in_order(ambient_c, fleet.load), len(fleet), "load", -273.15)
+    if array.max() > 70:
+        warnings.warn("ambient_c is above 70. Is it in °C?", stacklevel=4)
+    return array
+
+
+def readings(substation_kw: ArrayLike | None, names: list[str]) -> Floats:
+    substations = len(names)
+    if substation_kw is None:
+        return np.full(substations, np.nan)
+    array = np.atleast_1d(numbers("substation_kw", _in_order(substation_kw, names)))
+    if array.shape != (substations,):
+        raise InputError(
+            f"substation_kw has shape {array.shape}, but needs one reading for each of the {substations} "
+            "substations (NaN if missing)."
+        )
+    return _rows_of("substation_kw", array, substations, "substations")[0]
+
+
+def _ambient_rows(ambient_c: ArrayLike, steps: int, loads: int) -> Floats:
+    """A report's ambient temperatures, as (steps, 1) or (steps, loads)."""
+    array = numbers("ambient_c", ambient_c)
+    if array.shape == (steps,) and steps != loads:
+        array = array[:, None]
+    elif array.shape == (steps,) and np.ptp(array):
+        warnings.warn(
+            f"ambient_c is read as one per load. For one per step, give shape ({steps}, 1).", stacklevel=4
+        )
+    if array.shape not in ((), (loads,), (steps, 1), (steps, loads)) or np.isinf(array).any():
+        raise InputError(
+            f"ambient_c has shape {array.shape}, but takes finite numbers: one, one per load ({loads}), "
+            f"one per step ({steps}), or ({steps}, {loads})."
+        )
+    return np.broadcast_to(array, (steps, np.atleast_1d(array).shape[-1]))
+
+
+def updated(name: str, value: ArrayLike | None, old: Floats, fleet: Fleet) -> Floats:
+    """A setting of each load, which stays as it was where it is NaN or not given."""
+    if value is None:
+        return old
+    new = numbers(name, _in_order(value, fleet.load))
+    if new.shape != old.shape or np.isinf(new).any():
+        raise InputError(
+            f"{name} has shape {new.shape}, but takes one finite value per load ({len(old)}), or NaN."
+        )
+    return np.where(np.isnan(new), old, new)

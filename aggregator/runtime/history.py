@@ -1,0 +1,42 @@
+"""The aggregator's own record of recent steps, against which reports are read."""
+
+import numpy as np
+
+from aggregator.core.arrays import Floats, Ints
+from aggregator.core.state import Stateful
+from aggregator.devices.thermostat import Broadcast
+
+_LENGTH_S = 3600
+
+
+class History(Stateful):
+    """Rings by interval. Interval k runs from step k to step k + 1, and `now` steps are done."""
+
+    _saved = ("now", "_sent", "_ambient_c", "_readings")
+
+    def __init__(self, substations: int, step_s: float) -> None:
+        self.now = 0
+        self.length = int(np.clip(_LENGTH_S / step_s, 120, 3600))
+        self._sent = np.full((self.length, 2), np.nan)
+        self._ambient_c = np.full((self.length, 1), np.nan)  # a column per load only once loads differ
+        self._readings = np.full((self.length, substations), np.nan)
+
+    def add_readings(self, substation_kw: Floats) -> None:
+        self._readings[(self.now - 1) % self.length] = substation_kw
+
+    def add_step(self, sent: Broadcast, ambient_c: Floats) -> None:
+        if self._ambient_c.shape[1] < len(ambient_c) and np.ptp(ambient_c) > 0:
+            self._ambient_c = np.repeat(self._ambient_c, len(ambient_c), axis=1)
+        slot = self.now % self.length
+        self._sent[slot] = sent.soc_threshold, sent.increase
+        self._ambient_c[slot], self._readings[slot] = ambient_c[: self._ambient_c.shape[1]], np.nan
+        self.now += 1
+
+    def at(self, intervals: Ints) -> tuple[Floats, Floats, Floats]:
+        """Broadcasts (threshold, increase), ambient temperatures and readings; NaN where not kept."""
+        kept = ((intervals >= max(self.now - self.length, 0)) & (intervals < self.now))[:, None]
+        sent, ambient_c, readings = (
+            np.where(kept, ring[intervals % self.length], np.nan)
+            for ring in (self._sent, self._ambient_c, self._readings)
+        )
+        return sent, ambient_c, readings

@@ -1,0 +1,221 @@
+"""Estimators that live on Dask workers. Only reports, readings, broadcasts and estimates travel."""
+
+import contextlib
+import time
+import uuid
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from aggregator.core.arrays import Floats, Ints
+from aggregator.core.errors import InputError
+from aggregator.core.state import nested, within
+from aggregator.devices.fleet import Fleet
+from aggregator.devices.thermostat import Broadcast, is_locked, next_mode, soc_of
+from aggregator.estimators.interface import Estimate, Estimator, Model, Report, Response
+from aggregator.estimators.predictor import Predictor
+from aggregator.solving.cluster import connect, submit
+from aggregator.solving.outcome import Outcome, count
+
+Build = Callable[[Fleet, Model, Ints], Estimator]
+_SET_UP_S = 600.0  # a worker's first estimator may have to compile its loops
+_LOST = "its worker was lost"
+_NO_CALL = ("",)  # only delivers what is queued
+_RESIDENTS: dict[str, Estimator] = {}  # on a worker
+
+
+def _serve(request: tuple[str, list[tuple[Any, ...]]]) -> tuple[Any, Counter[str], list[float]]:
+    """On a worker: make these calls on one estimator. Returns the last one's result, and the solves."""
+    token, calls = request
+    result = None
+    for name, *arguments in calls:
+        if name == "build":
+            _evict(token.rpartition("/")[0] + "/")  # any earlier life of the same shard
+            _RESIDENTS[token] = arguments[0](*arguments[1:])
+        elif name:
+            result = getattr(_RESIDENTS[token], name)(*arguments)
+    solves, _RESIDENTS[token].solves = _RESIDENTS[token].solves, Counter()
+    return result, solves, _RESIDENTS[token].solve_s
+
+
+def _evict(prefix: str) -> None:
+    for token in [token for token in _RESIDENTS if token.startswith(prefix)]:
+        _RESIDENTS.pop(token).close()
+
+
+@dataclass
+class _Shard:
+    """Some whole substations, and the worker that holds their estimator, if any does."""
+
+    substations: Ints
+    loads: Ints
+    worker: str | None = None
+    token: str = ""
+    trouble: str = _LOST  # why it last gave no answer
+    queued: list[tuple[Any, ...]] = field(default_factory=list)  # sent along with the next call
+
+
+class Remote(Predictor):
+    """Follows the workers' estimates with a predictor, which covers a lost worker and seeds the next."""
+
+    def __init__(
+        self, fleet: Fleet, step_s: float, model: Model, build: Build, address: str, deadline_s: float
+    ) -> None:
+        super().__init__(fleet, step_s, model)
+        self._fleet, self._build, self._deadline_s = fleet, build, deadline_s
+        self._name, self._client = uuid.uuid4().hex, connect(address)
+        self._shards: list[_Shard] = []
+        self._divide(sum(self._client.nthreads().values()))
+
+    def report(self, report: Report, model: Model) -> None:
+        super().report(report, model)
+        for shard in self._shards:
+            shard.queued.append(
+                ("report", report.take(shard.loads), model.take(shard.loads, shard.substations))
+            )
+
+    def estimate(self, substation_kw: Floats) -> Estimate:
+        self._rehouse(resume=True)
+        self.solve_s = []
+        answers = self._ask(lambda shard: ("estimate", substation_kw[shard.substations]), self._deadline_s)
+        temperature_c, on, held = self.temperature_c.copy(), self.on.astype(float), self.held.copy()
+        responses, lost = [], np.zeros(len(on), dtype=bool)
+        for shard, answer in zip(self._shards, answers, strict=True):
+            if answer is None:
+                lost[shard.loads] = True
+                self._count_loss(shard)
+                continue
+            temperature_c[shard.loads], on[shard.loads] = answer.temperature_c, answer.on
+            if answer.response:
+                responses.append(answer.response)
+            else:
+                held[shard.loads] = answer.held
+        self.temperature_c, self.on, self.held = temperature_c, on > 0.5, held
+        if not responses:
+            return Estimate(temperature_c, on, held)
+        return Estimate(
+            temperature_c, on, held, sum(responses, self._certain(lost, responses[0].switched_kw.shape[1]))
+        )
+
+    def advance(self, sent: Broadcast, ambient_c: Floats) -> float:
+        super().advance(sent, ambient_c)
+        housed = [shard for shard in self._shards if shard.worker]
+        variances = self._ask(lambda shard: ("advance", sent, ambient_c[shard.loads]), self._deadline_s)
+        for shard in housed:
+            if not shard.worker:
+                self._count_loss(shard)
+        return float(sum(np.nan if variance is None else variance for variance in variances))
+
+    def close(self) -> None:
+        with contextlib.suppress(Exception):  # a cluster that has gone holds nothing to evict
+            if self._client.status == "running":
+                self._client.run(_evict, self._name, on_error="ignore", callback_timeout=5)
+        with contextlib.suppress(Exception):
+            self._client.close(timeout=5)
+
+    def _state(self) -> dict[str, Any]:
+        arrays = super()._state() | {"shards": np.array(len(self._shards))}
+        for k, state in enumerate(self._ask(lambda shard: ("_state",), _SET_UP_S)):
+            arrays |= nested(f"shard{k}", state or {})
+        return arrays
+
+    def _restore(self, arrays: Mapping[str, Any]) -> None:
+        super()._restore(arrays)
+        self._divide(int(arrays["shards"]))
+        for k, shard in enumerate(self._shards):
+            if state := within(f"shard{k}", arrays):
+                shard.queued.append(("_restore", state))
+            else:
+                shard.worker = None
+
+    def _count_loss(self, shard: _Shard) -> None:
+        self.solves += count([Outcome(shard.trouble)] * len(shard.substations))
+
+    def _divide(self, parts: int) -> None:
+        """Runs of whole substations, of about equal numbers of loads, each built on a worker."""
+        sizes = np.bincount(self._fleet._meter)
+        part = (np.cumsum(sizes) - sizes) * parts // len(self._fleet)
+        if len(np.unique(part)) < parts <= len(sizes):
+            part = np.arange(len(sizes)) * parts // len(sizes)
+        self._shards = [
+            _Shard(np.flatnonzero(part == k), np.flatnonzero(part[self._fleet._meter] == k))
+            for k in np.unique(part)
+        ]
+        self._rehouse(resume=False)
+        self._ask(lambda shard: _NO_CALL, _SET_UP_S)
+
+    def _rehouse(self, resume: bool) -> None:
+        """Give each shard that has no worker the least busy one, starting from the predictor's state."""
+        homeless = [shard for shard in self._shards if shard.worker is None]
+        if not homeless or not (threads := self._workers()):
+            return
+        for shard in homeless:
+            busy = Counter(other.worker for other in self._shards)
+            shard.worker = min(threads, key=lambda worker: busy[worker] / threads[worker])
+            shard.token = f"{self._name}/{shard.loads[0]}/{uuid.uuid4().hex}"
+            model = self.model.take(shard.loads, shard.substations)
+            shard.queued = [("build", self._build, self._fleet._take(shard.loads), model, shard.loads)]
+            if resume:
+                shard.queued.append(("report", self._as_report().take(shard.loads), model))
+
+    def _workers(self) -> dict[str, int]:
+        try:
+            return dict(self._client.nthreads()) if self._client.status == "running" else {}
+        except (OSError, AttributeError):
+            return {}
+
+    def _ask(self, call: Callable[[_Shard], tuple[Any, ...]], within_s: float) -> list[Any]:
+        """Each shard's answer. One that fails, is late or loses its worker answers None, and is homeless."""
+        until, futures = time.monotonic() + within_s, []
+        for shard in self._shards:
+            request, shard.queued = (shard.token, [*shard.queued, call(shard)]), []
+            reachable = shard.worker and self._client.status == "running"
+            futures.append(
+                submit(self._client, _serve, request, workers=[shard.worker]) if reachable else None
+            )
+        return [
+            self._answer(shard, future, until) for shard, future in zip(self._shards, futures, strict=True)
+        ]
+
+    def _answer(self, shard: _Shard, future: Any, until: float) -> Any:
+        while future is not None:
+            try:
+                result, solves, solve_s = future.result(timeout=0.25)
+            except InputError:
+                raise
+            except TimeoutError:
+                alive = shard.worker in self._workers()
+                if alive and time.monotonic() < until:
+                    continue
+                shard.trouble = "late" if alive else _LOST
+                break
+            except Exception as error:  # the caller counts it as a fallback
+                alive = shard.worker in self._workers()
+                shard.trouble = f"failed ({error!r:.100})" if alive else _LOST
+                break
+            self.solves += solves
+            self.solve_s = self.solve_s + solve_s if solves else self.solve_s
+            return result
+        shard.worker = None
+        return None
+
+    def _as_report(self) -> Report:
+        """The predictor's state, doubted by half a report period's noise."""
+        count, spread_c = len(self.on), 7 * self.model.process_noise_c
+        none, room_c = np.zeros((0, count)), np.outer(spread_c, [-3, 3])
+        return Report(
+            np.zeros(count, dtype=int), self.temperature_c, spread_c, room_c, self.on, self.held, none, none
+        )
+
+    def _certain(self, loads: np.ndarray, bins: int) -> Response:
+        """The response of these loads, taking the predictor at its word."""
+        soc = soc_of(self.temperature_c, self.model.setpoint_c, self._span_c)
+        locked, rated_kw = is_locked(self.on, self.held, self._lockout), self._fleet.rated_kw * loads
+        idle = np.where(locked, self.on, next_mode(soc, self.on))
+        free = ~locked & self.model.responsive & (soc > 0) & (soc < 1)
+        place = idle * bins + np.clip(soc * bins, 0, bins - 1).astype(int)
+        switched_kw = np.bincount(place, rated_kw * free, 2 * bins).astype(float).reshape(2, bins)
+        return Response(float(rated_kw @ idle), switched_kw, np.zeros((2, bins)))

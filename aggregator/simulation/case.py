@@ -1,0 +1,160 @@
+"""From a scenario to the fleet, weather and signal that it describes."""
+
+import hashlib
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from aggregator.core.arrays import Floats
+from aggregator.core.errors import InputError
+from aggregator.core.streams import stream
+from aggregator.devices.feeder import Feeder
+from aggregator.devices.fleet import Fleet
+from aggregator.devices.presets import PRESETS, draw_fleet, is_appliance
+from aggregator.devices.thermal import duty_cycle, surroundings
+from aggregator.io.formats.feeder import read_feeder
+from aggregator.io.formats.fleet import load_fleet
+from aggregator.io.formats.signal import read_signal
+from aggregator.io.formats.weather import read_weather
+from aggregator.io.times.sampling import Sampled
+from aggregator.simulation.scenario import Scenario
+from aggregator.simulation.signals import high_pass, synthetic_signal
+
+_WHOLE_LOAD = 5.0  # thermostatic loads are a fifth of a substation's (Vrettos et al., Section VI)
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """What a scenario's files hold. It is the same for every seed, and needs no file to travel with it."""
+
+    fleet: Fleet | None
+    feeder: Feeder | None
+    weather: Sampled | None
+    signal: Sampled | None
+    notes: list[str]
+    digest: str
+
+
+@dataclass(frozen=True)
+class Case:
+    scenario: Scenario
+    inputs: Inputs
+    fleet: Fleet  # the true one
+    ambient_c: Floats  # the warm-up's steps, then the run's
+    signal: Floats
+    signal_label: str
+    whole_load_kw: Floats  # by substation
+    meter_noise_kw: Floats
+
+    def ambient_at(self, step: int) -> float:
+        return float(self.ambient_c[self.scenario.lead_steps + step])
+
+
+def read_inputs(scenario: Scenario) -> Inputs:
+    notes: list[str] = []
+    step_s, steps = scenario.step_s, scenario.steps
+    for name, section in (("signal", scenario.signal), ("weather", scenario.weather)):
+        if section.start and not section.file:
+            notes.append(f"{name}.start has no effect without {name}.file.")
+    feeder = read_feeder(scenario.grid) if scenario.grid.file else None
+    fleet = load_fleet(scenario.fleet.file, feeder, notes) if scenario.fleet.file else None
+    weather = (
+        read_weather(scenario.weather, step_s, steps, scenario.lead_steps) if scenario.weather.file else None
+    )
+    signal = read_signal(scenario.signal, step_s, steps) if scenario.signal.file else None
+    notes += [note for source in (feeder, weather, signal) if source for note in source.notes]
+    digest = hashlib.sha256()
+    for file in filter(None, (scenario.grid.file, scenario.fleet.file)):
+        digest.update(Path(file).read_bytes())
+    for series in filter(None, (weather, signal)):
+        digest.update(series.values.tobytes())
+    return Inputs(fleet, feeder, weather, signal, notes, digest.hexdigest())
+
+
+def build_case(scenario: Scenario, inputs: Inputs) -> Case:
+    fleet = _fleet(scenario, inputs)
+    if inputs.weather:
+        ambient_c = inputs.weather.values
+    else:
+        if scenario.weather.ambient_c is None:
+            weather = scenario.weather.model_copy(update={"ambient_c": _usual_ambient_c(fleet)})
+            scenario = scenario.model_copy(update={"weather": weather})
+        ambient_c = np.full(scenario.lead_steps + scenario.steps, scenario.weather.ambient_c)
+    typical_c = np.quantile(ambient_c[scenario.lead_steps :], np.linspace(0.05, 0.95, 10))
+    mean_kw = fleet._by_substation(
+        np.array([baseline_by_load(fleet, each) for each in typical_c.tolist()]).mean(0)
+    )
+    if not mean_kw.sum() > 0:
+        raise InputError(
+            f"At {typical_c.mean():.1f} °C no load in this fleet needs to run, so there is nothing to "
+            "regulate. Change weather.ambient_c, or with a file weather.start and weather.unit."
+        )
+    other_kw, noise_kw = (
+        (inputs.feeder.other_load_kw, inputs.feeder.meter_noise_kw) if inputs.feeder else ({}, {})
+    )
+    whole_kw = np.array(
+        [
+            own + other_kw[name] if other_kw.get(name) else _WHOLE_LOAD * own
+            for name, own in zip(fleet.substations, mean_kw, strict=True)
+        ]
+    )
+    meter_kw = [
+        noise_kw.get(name, scenario.noise.measurement * whole)
+        for name, whole in zip(fleet.substations, whole_kw, strict=True)
+    ]
+    return Case(scenario, inputs, fleet, ambient_c, *_signal(scenario, inputs), whole_kw, np.array(meter_kw))
+
+
+def baseline_by_load(fleet: Fleet, ambient_c: float) -> Floats:
+    """Each load's steady-state mean power."""
+    return fleet.rated_kw * duty_cycle(fleet, surroundings(fleet, ambient_c))
+
+
+def _fleet(scenario: Scenario, inputs: Inputs) -> Fleet:
+    keys, fleet, feeder = scenario.fleet, inputs.fleet, inputs.feeder
+    if fleet is None:
+        substation: list[Any] = np.repeat(
+            np.arange(1, keys.substations + 1), keys.loads_per_substation
+        ).tolist()
+        if feeder:
+            if not feeder.load_buses:
+                raise InputError(
+                    f"{feeder.name}: has no loads. Add some, or set fleet.file to a fleet with a bus column."
+                )
+            substation = feeder.substations_of(
+                [str(k + 1) for k in range(len(feeder.load_buses))], feeder.load_buses
+            )
+        indoor_c = scenario.weather.indoor_c if keys.mix or inputs.weather else np.nan
+        mix = {str(name): share for name, share in sorted(keys.mix.items())}
+        fleet = draw_fleet(mix or keys.preset, substation, stream(scenario.seed, "fleet"), indoor_c)
+    return replace(
+        fleet,
+        min_on_s=np.maximum(fleet.min_on_s, keys.min_on_s),
+        min_off_s=np.maximum(fleet.min_off_s, keys.min_off_s),
+    )
+
+
+def _usual_ambient_c(fleet: Fleet) -> float:
+    power_kw = {
+        "space-heaters": fleet.rated_kw @ fleet.heating,
+        "air-conditioners": fleet.rated_kw @ (~fleet.heating & ~is_appliance(fleet)),
+        "fridges": fleet.rated_kw @ (~fleet.heating & is_appliance(fleet)),
+    }
+    return PRESETS[max(power_kw, key=power_kw.__getitem__)].ambient_c
+
+
+def _signal(scenario: Scenario, inputs: Inputs) -> tuple[Floats, str]:
+    keys = scenario.signal
+    if scenario.study == "open-loop":
+        return np.zeros(scenario.steps), "synthetic open-loop forcing"
+    if inputs.signal:
+        values, label = inputs.signal.values, inputs.signal.label
+    else:
+        values = synthetic_signal(scenario.seed, scenario.step_s, scenario.steps, keys.synthetic)
+        label = f"synthetic, seed {scenario.seed}"
+    if keys.high_pass_hz:
+        values = high_pass(values, keys.high_pass_hz, scenario.step_s)
+        label += f", above {keys.high_pass_hz:.3g} Hz"
+    return (-values, f"{label}, inverted") if keys.invert else (values, label)

@@ -1,0 +1,88 @@
+"""All that the aggregator gets to see of the plant: substation readings, and smart-meter reports."""
+
+from typing import Any
+
+import numpy as np
+
+from aggregator.core.arrays import Bools, Floats
+from aggregator.core.state import Stateful
+from aggregator.core.streams import stream, unit_noise
+from aggregator.simulation.case import Case
+from aggregator.simulation.plant import Plant
+
+
+class Meters(Stateful):
+    _saved = ("reading_kw", "_error", "_fresh_kw", "_temperature_c", "_on", "_readings_kw", "_settings")
+
+    def __init__(self, case: Case) -> None:
+        scenario, meters = case.scenario, len(case.fleet.substations)
+        self._case, self._scenario = case, scenario
+        self._exact = scenario.estimator.kind == "exact"
+        self._period = max(scenario.steps_in(scenario.comms.report_s), 1)
+        self._delay = scenario.steps_in(scenario.comms.report_delay_s)
+        bias, self._error = stream(scenario.seed, "meter start").standard_normal((meters, 2)).T
+        self._bias_kw = scenario.noise.bias * case.whole_load_kw * bias
+        self.reading_kw, self._fresh_kw = np.full((2, meters), np.nan)
+        # Rings by step, long enough for a report that is still on its way.
+        length = self._period + self._delay
+        self._temperature_c = np.zeros((length, len(case.fleet)))
+        self._on = np.zeros((length, len(case.fleet)), dtype=bool)
+        self._readings_kw = np.zeros((length, meters))
+        self._settings = np.zeros((length // self._period + 1, 2, len(case.fleet)))
+
+    def measure(self, plant: Plant) -> None:
+        """Record the interval that has just ended."""
+        noise, comms, step, count = self._scenario.noise, self._scenario.comms, plant.step, len(self._error)
+        shock = unit_noise(stream(self._scenario.seed, "meter", step), count, noise.tail_dof)
+        self._error = noise.correlation * self._error + np.sqrt(1 - noise.correlation**2) * shock
+        stale_kw = self._fresh_kw
+        self._fresh_kw = plant.substation_kw + self._bias_kw + self._case.meter_noise_kw * self._error
+        reading_kw, lost = self._fresh_kw, self._silent(step)
+        if comms.reading_loss or comms.reading_late:
+            loss, late = stream(self._scenario.seed, "readings", step).random((2, count))
+            reading_kw = np.where(late < comms.reading_late, stale_kw, reading_kw)
+            lost |= loss < comms.reading_loss
+        self.reading_kw = np.where(lost, np.nan, reading_kw)
+        slot = step % len(self._on)
+        self._temperature_c[slot], self._on[slot] = plant.temperature_c, plant.on
+        self._readings_kw[slot] = self.reading_kw
+        if step % self._period == 0:
+            self._settings[step // self._period % len(self._settings)] = plant.setpoint_c, plant.opted_out
+
+    def report(self, plant: Plant) -> dict[str, Any] | None:
+        """The arguments of `Aggregator.report`, if a report arrives at this step."""
+        scenario, step = self._scenario, plant.step
+        if self._exact and step >= 0:
+            settings = {"setpoint_c": plant.setpoint_c, "opted_out": plant.opted_out}
+            return {"temperature_c": plant.temperature_c, "on": plant.on, **settings}
+        age = self._delay if step > 0 else 0
+        end = step - age
+        if end % self._period or (step > 0 and end <= 0):
+            return None
+        ends = np.arange(max(end - self._period, -scenario.lead_steps) + 1, end + 1)
+        slots = ends % len(self._on)
+        temperature_c, on = self._temperature_c[slots], self._on[slots].astype(float)
+        if (step_c := scenario.noise.sensor_step_c) and not self._exact:
+            temperature_c = np.round(temperature_c / step_c) * step_c
+        settings_now = self._settings[end // self._period % len(self._settings)].copy()
+        lost = self._silent(step)[self._case.fleet._meter]
+        lost |= stream(scenario.seed, "reports", end).random(len(lost)) < scenario.comms.report_loss
+        temperature_c[:, lost] = on[:, lost] = settings_now[:, lost] = np.nan
+        report = {
+            "temperature_c": temperature_c,
+            "on": on,
+            "age_steps": age,
+            "setpoint_c": settings_now[0],
+            "opted_out": settings_now[1],
+        }
+        if step <= 0:
+            ambient_c: Floats = self._case.ambient_c[scenario.lead_steps + ends - 1, None]
+            report |= {"ambient_c": ambient_c, "substation_kw": self._readings_kw[slots]}
+        return report
+
+    def _silent(self, step: int) -> Bools:
+        comms = self._scenario.comms
+        since_s = step * self._scenario.step_s - comms.silent_from_s
+        return np.arange(len(self._error)) < comms.silent_substations * (
+            0 < since_s <= (comms.silent_for_s or np.inf)
+        )

@@ -1,0 +1,83 @@
+"""HiGHS, through highspy, on compiled matrices."""
+
+import time
+from typing import Any
+
+import highspy
+import numpy as np
+
+from aggregator.solving.backend import Answer, Solver, rejected
+from aggregator.solving.compiled_model import Matrices, compiled
+from formulations.milp import Milp
+
+_FOR_SMALL = {
+    "presolve": "off",
+    "mip_allow_restart": False,
+    "mip_detect_symmetry": False,
+    "mip_find_analytic_centre": False,
+    "mip_heuristic_effort": 0.0,
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_allow_cut_separation_at_nodes": False,
+    "mip_pscost_minreliable": 0,
+}
+_STATUS = highspy.HighsModelStatus
+
+
+class Highs:
+    def __init__(self, solver: Solver) -> None:
+        self._highs = highspy.Highs()
+        ours = {"output_flag": False, "mip_rel_gap": solver.gap, "threads": solver.threads}
+        for name, value in (ours | (_FOR_SMALL if solver.small else {})).items():
+            self._highs.setOptionValue(name, value)  # an older HiGHS lacks some, and is only slower for it
+        for name, value in solver.options:
+            text = str(value).lower() if isinstance(value, bool) else str(value)
+            if self._highs.setOptionValue(name, text) != highspy.HighsStatus.kOk:
+                raise rejected(solver, f"{name} = {value!r}")
+        self._own_limit_s = self._highs.getOptionValue("time_limit")[1]
+
+    prepare = staticmethod(compiled)
+
+    def solve(self, milp: Milp, time_limit_s: float) -> Answer:
+        until = time.monotonic() + min(time_limit_s, self._own_limit_s)
+        model = compiled(milp)
+        matrices = model.matrices(milp)
+        status = self._run(matrices, until)
+        presolve = self._highs.getOptionValue("presolve")[1]
+        if status == _STATUS.kInfeasible and presolve != "off":
+            # Presolve has been known to call feasible big-M models infeasible.
+            self._highs.setOptionValue("presolve", "off")
+            status = self._run(matrices, until)
+            self._highs.setOptionValue("presolve", presolve)
+        if status == _STATUS.kInfeasible:
+            return Answer("infeasible")
+        stopped = status in (_STATUS.kTimeLimit, _STATUS.kSolutionLimit, _STATUS.kIterationLimit)
+        if status != _STATUS.kOptimal and not stopped:
+            return Answer("failed")
+        info = self._highs.getInfo()
+        if info.primal_solution_status != highspy.kSolutionStatusFeasible:
+            return Answer("limit")
+        values = model.by_name(matrices, self._highs.getSolution().col_value)
+        nodes, gap = (info.mip_node_count, info.mip_gap) if matrices.integer.any() else (0, 0.0)
+        return Answer("limit" if stopped else "optimal", values, info.objective_function_value, nodes, gap)
+
+    def _run(self, m: Matrices, until: float) -> Any:
+        highs = self._highs
+        highs.clearModel()
+        sizes = len(m.cost), len(m.row_lower), len(m.entry)
+        layout = int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize)
+        index = m.row_start.astype(np.int32), m.column.astype(np.int32)
+        bounds = m.lower, m.upper, m.row_lower, m.row_upper
+        highs.passModel(
+            *sizes, *layout, m.offset, m.cost, *bounds, *index, m.entry, m.integer.astype(np.int32)
+        )
+        # HiGHS times a MILP from its own start, but an LP from the object's first run.
+        spent = 0.0 if m.integer.any() else highs.getRunTime()
+        highs.setOptionValue("time_limit", spent + max(until - time.monotonic(), 0.0))
+        if highs.run() == highspy.HighsStatus.kError and highs.getModelStatus() == _STATUS.kNotset:
+            # An earlier solve in this process fixed another number of threads.
+            highspy.Highs.resetGlobalScheduler(True)
+            highs.run()
+        return highs.getModelStatus()

@@ -1,0 +1,190 @@
+"""Long-lived worker processes, with a deadline that holds even when a solver ignores its own.
+
+`multiprocessing` and `concurrent.futures` do not serve: their workers re-run a user's script unless it
+has a `__main__` guard, and one worker cannot be killed and replaced without breaking the pool.
+"""
+
+import contextlib
+import math
+import os
+import pickle
+import selectors
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+import weakref
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Protocol
+
+Call = tuple[Callable[[Any], Any], Any]
+_WORKER = (sys.executable, "-P", "-m", "aggregator.solving.worker")
+
+
+class Lost(Exception):
+    """A call that never returned. The message says why."""
+
+
+class Pool(Protocol):
+    size: int
+
+    def run(
+        self, function: Callable[[Any], Any], items: Sequence[Any], within_s: float = ...
+    ) -> Iterator[tuple[int, Any]]:
+        """Yield (position, result) as calls end. A call that raised, or was lost, yields the exception."""
+
+    def close(self) -> None: ...
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def open_pool(workers: int, prepare: Call = (bool, None)) -> Pool:
+    """`workers` processes that have each run `prepare`. With none, or on Windows, calls run in this one."""
+    return Processes(workers, prepare) if workers and os.name == "posix" else Inline(prepare)
+
+
+class Inline:
+    size = 1
+
+    def __init__(self, prepare: Call) -> None:
+        prepare[0](prepare[1])
+
+    def run(
+        self, function: Callable[[Any], Any], items: Sequence[Any], within_s: float = math.inf
+    ) -> Iterator[tuple[int, Any]]:
+        for position, item in enumerate(items):
+            try:
+                result = function(item)
+            except Exception as error:
+                result = error
+            yield position, result
+
+    def close(self) -> None:
+        """There is nothing to stop."""
+
+
+class _Worker:
+    """One process, in a group of its own: Ctrl-C does not reach it, and killing it kills its solver too."""
+
+    def __init__(self, prepare: Call) -> None:
+        self.channel, theirs = socket.socketpair()
+        self._scratch = tempfile.mkdtemp(prefix="aggregator-")
+        limits = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+        with theirs:
+            self.process = subprocess.Popen(
+                [*_WORKER, str(theirs.fileno()), self._scratch],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.DEVNULL,
+                pass_fds=[theirs.fileno()],
+                start_new_session=True,
+                env={**os.environ, **limits, "PYTHONPATH": os.pathsep.join(_library_path())},
+            )
+        self._results = self.channel.makefile("rb")
+        self.ready = False
+        self.position: int | None = None
+        self.send(prepare, math.inf)
+
+    def send(self, call: Call, within_s: float) -> None:
+        self.channel.settimeout(None if math.isinf(within_s) else max(within_s, 0.05))
+        # A dead worker shows when its result is read, and a stuck one at the deadline.
+        with contextlib.suppress(OSError):
+            self.channel.sendall(pickle.dumps(call, pickle.HIGHEST_PROTOCOL))
+
+    def receive(self) -> Any:
+        try:
+            return pickle.load(self._results)
+        except (EOFError, OSError, pickle.UnpicklingError):
+            return Lost("its worker died")
+
+    def kill(self) -> None:
+        with contextlib.suppress(ProcessLookupError, PermissionError):
+            os.killpg(self.process.pid, signal.SIGKILL)
+        self.process.communicate()
+        self._results.close()
+        self.channel.close()
+        shutil.rmtree(self._scratch, ignore_errors=True)
+
+
+def _library_path() -> list[str]:
+    """Where this process finds modules, less the script's own folder, whose files could shadow a library."""
+    own = os.path.dirname(os.path.dirname(os.path.dirname(os.path.abspath(__file__))))
+    return [*filter(None, sys.path[1:]), own]
+
+
+def _kill_all(workers: list[_Worker]) -> None:
+    while workers:
+        workers.pop().kill()
+
+
+class Processes:
+    def __init__(self, size: int, prepare: Call) -> None:
+        self.size, self._prepare = size, prepare
+        self._workers: list[_Worker] = []
+        self._finaliser = weakref.finalize(self, _kill_all, self._workers)
+        try:
+            self._workers += [_Worker(prepare) for _ in range(size)]
+            self._spread()
+            for worker in self._workers:
+                if isinstance(result := worker.receive(), ValueError):
+                    raise result
+                if isinstance(result, Exception):
+                    raise RuntimeError(f"A worker did not start: {result}")
+                worker.ready = True
+        except BaseException:
+            self.close()
+            raise
+
+    def run(
+        self, function: Callable[[Any], Any], items: Sequence[Any], within_s: float = math.inf
+    ) -> Iterator[tuple[int, Any]]:
+        until = time.monotonic() + within_s
+        waiting, open_, false_starts = deque(range(len(items))), set(range(len(items))), 0
+        try:
+            while open_ and (left := until - time.monotonic()) > 0 and false_starts < 3 * self.size:
+                for worker in self._workers:
+                    if waiting and worker.ready and worker.position is None:
+                        worker.position = waiting.popleft()
+                        worker.send((function, items[worker.position]), left)
+                for worker in self._with_news(until - time.monotonic()):
+                    result, position = worker.receive(), worker.position
+                    if isinstance(result, Lost) or (not worker.ready and isinstance(result, Exception)):
+                        false_starts += not worker.ready
+                        self._replace(worker)
+                    else:
+                        worker.ready, worker.position = True, None
+                    if position is not None:
+                        open_.remove(position)
+                        yield position, result
+        finally:
+            for worker in [worker for worker in self._workers if worker.position is not None]:
+                self._replace(worker)
+        for position in sorted(open_):
+            yield position, Lost("no worker would start" if false_starts >= 3 * self.size else "late")
+
+    def close(self) -> None:
+        self._finaliser()
+
+    def _with_news(self, within_s: float) -> list[_Worker]:
+        with selectors.PollSelector() as selector:
+            for worker in self._workers:
+                if not worker.ready or worker.position is not None:
+                    selector.register(worker.channel, selectors.EVENT_READ, worker)
+            return [key.data for key, _ in selector.select(min(within_s, 3600.0))]
+
+    def _replace(self, worker: _Worker) -> None:
+        worker.kill()
+        self._workers[self._workers.index(worker)] = _Worker(self._prepare)
+        self._spread()
+
+    def _spread(self) -> None:
+        """With a worker for each core, tie each to its own: Linux tends to wake all on the parent's."""
+        if sys.platform == "linux" and self.size == cores():
+            for worker, core in zip(self._workers, sorted(os.sched_getaffinity(0)), strict=True):
+                with contextlib.suppress(OSError):
+                    os.sched_setaffinity(worker.process.pid, {core})

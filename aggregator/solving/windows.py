@@ -1,0 +1,77 @@
+"""From a window to an estimate: pose it, solve it, check it, and say how that went."""
+
+import math
+import threading
+import time
+from functools import lru_cache
+
+from aggregator.core.errors import InputError
+from aggregator.solving.backend import Backend, Method, Solver
+from aggregator.solving.outcome import Outcome
+from formulations.window.literal import pose_literal
+from formulations.window.problem import Window, obeys_thermostat
+from formulations.window.terms import Posed
+from formulations.window.tight import pose_tight
+
+
+def backend(method: Method) -> Backend:
+    """The back end for a method, kept between solves. Raises `InputError` if it cannot run."""
+    return _backend(method.solver._replace(small=method.formulation == "tight"), threading.get_ident())
+
+
+@lru_cache(maxsize=32)
+def _backend(solver: Solver, thread: int) -> Backend:
+    """One per thread, since a solver object serves one solve at a time."""
+    if solver.name == "highs":
+        from aggregator.solving.highs import Highs
+
+        return Highs(solver)
+    if solver.name == "scip":
+        from aggregator.solving.scip import Scip
+
+        return Scip(solver)
+    from aggregator.solving.through_pyomo import ThroughPyomo
+
+    return ThroughPyomo(solver)
+
+
+def pose(window: Window, method: Method) -> Posed:
+    if method.formulation == "literal":
+        return pose_literal(window)
+    return pose_tight(window, method.free_loads, method.settle)
+
+
+def prepare_for(window: Window, method: Method) -> None:
+    """Do the one-off work that this window needs: load the compiled loops, and build the kept model."""
+    if milp := pose(window, method).milp:
+        backend(method).prepare(milp)
+
+
+def solve_window(window: Window, method: Method, seconds_left: float = math.inf) -> Outcome:
+    """Never raises for a solver's fault. One window gets at most half the time left, so others get theirs."""
+    if seconds_left <= 0:
+        return Outcome("late")
+    began, posed = time.perf_counter(), None
+    try:
+        posed = pose(window, method)
+        outcome = _solved(window, posed, backend(method), min(method.time_limit_s, seconds_left / 2))
+    except InputError:
+        raise
+    except Exception as error:  # third-party solvers raise what they like
+        outcome = Outcome(f"failed ({type(error).__name__}: {error})"[:120])
+    if posed and outcome.status != "optimal" and posed.incumbent and not outcome.objective < posed.objective:
+        outcome = outcome._replace(fit=posed.incumbent, objective=posed.objective)
+    return outcome._replace(reduced=bool(posed and posed.reduced), seconds=time.perf_counter() - began)
+
+
+def _solved(window: Window, posed: Posed, solver: Backend, time_limit_s: float) -> Outcome:
+    if posed.milp is None:
+        return Outcome("optimal", posed.incumbent, skipped=True, objective=posed.objective, nodes=0, gap=0.0)
+    answer = solver.solve(posed.milp, time_limit_s)
+    status = "stopped at a limit" if answer.status == "limit" else answer.status
+    if answer.values is None:
+        return Outcome(f"{status}, with no solution" if answer.status == "limit" else status)
+    fit = posed.read(answer.values)
+    if not obeys_thermostat(window, fit):
+        return Outcome("broke the thermostat's rule")
+    return Outcome(status, fit, objective=answer.objective, nodes=answer.nodes, gap=answer.gap)

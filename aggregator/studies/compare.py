@@ -1,0 +1,165 @@
+"""Paired comparisons: every combination of some scenario keys, on the same seeds."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from aggregator.core.errors import InputError
+from aggregator.core.progress import Progress, silent
+from aggregator.io.formats.settings_file import flatten
+from aggregator.simulation.scenario import Scenario, load_scenario
+from aggregator.studies.fallbacks import fallback_warnings
+from aggregator.studies.statistics import improvement, mean_interval
+from aggregator.studies.trials import Runner, check_size, prepare
+
+# Less is better in each. The paired improvement in RMSE is `improvement_pct`; the others hold their own.
+METRICS = {
+    "rmse_kw": "Tracking RMSE (kW)",
+    "switches_per_load": "Switches per load",
+    "soc_mae": "SOC error",
+    "on_off_mae": "On/off error (loads)",
+    "power_mae_kw": "Power error (kW)",
+}
+_ALSO = (
+    "baseline_kw",
+    "comfort_violation_c",
+    "band_coverage",
+    "score.composite",
+    "score.precision",
+    "solves.total",
+    "solves.fallback",
+)
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """`table` has an entry per combination, the baseline first. `runs` has a row per run."""
+
+    table: list[dict[str, Any]]
+    runs: pd.DataFrame
+    warnings: list[str]
+    signals: list[str]
+    _scenario: Scenario
+
+
+def compare(
+    name_or_path: str | Path,
+    vary: Mapping[str, Sequence[Any]],
+    seeds: int = 10,
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    out: str | Path | None = None,
+    progress: Progress = silent,
+) -> Comparison:
+    """Run every combination of the values in `vary` on `seeds` seeds, counted from the scenario's own.
+
+    With `out`, each finished run is kept in `out/runs`, and the same call reuses it.
+    """
+    _check(vary, seeds)
+    given = flatten(overrides or {})
+    combinations = [dict(zip(vary, values, strict=True)) for values in itertools.product(*vary.values())]
+    scenarios = [load_scenario(name_or_path, given | combination) for combination in combinations]
+    settings = [
+        _as_read(scenario, combination) for scenario, combination in zip(scenarios, combinations, strict=True)
+    ]
+    variants = prepare(scenarios, len(scenarios) * seeds)
+    trials = [variant.with_seed(variant.scenario.seed + k) for variant in variants for k in range(seeds)]
+    with closing(Runner(scenarios[0].compute, Path(out) if out else None)) as runner:
+        summaries = runner.run(trials, progress)
+
+    flat = [flatten(summary) for summary in summaries]
+    runs = pd.DataFrame(flat).reindex(columns=[*METRICS, *_ALSO]).astype(float)
+    runs.insert(0, "seed", [trial.scenario.seed for trial in trials])
+    for place, key in enumerate(vary):
+        runs.insert(place, key, [each[key] for each in settings for _ in range(seeds)])
+    runs["error"] = [summary.get("error", "") for summary in summaries]
+    table = [
+        _entry(each, runs.iloc[k * seeds : (k + 1) * seeds], runs.iloc[:seeds])
+        for k, each in enumerate(settings)
+    ]
+    notes = list(dict.fromkeys(note for variant in variants for note in variant.inputs.notes))
+    labels = (summary["signal"] for summary in summaries if "signal" in summary)
+    signals = list(
+        dict.fromkeys("synthetic" if label.startswith("synthetic, seed") else label for label in labels)
+    )
+    return Comparison(
+        table, runs, notes + _warnings(table, runs, summaries, runner.reused), signals, scenarios[0]
+    )
+
+
+def label_of(settings: Mapping[str, Any]) -> str:
+    """A combination in a few words. The keys stand beside it."""
+    return (
+        ", ".join(
+            str(value).lower() if isinstance(value, bool) else str(value) for value in settings.values()
+        )
+        or "as given"
+    )
+
+
+def _check(vary: Mapping[str, Sequence[Any]], seeds: int) -> None:
+    if not isinstance(seeds, Integral) or int(seeds) < 1:
+        raise InputError(f"seeds is {seeds!r}, but must be a whole number of at least 1.")
+    for key, values in vary.items():
+        if key == "seed" or key.startswith("compute."):
+            cure = (
+                "Set the first with seed, and their number with --seeds." if key == "seed" else "Use --set."
+            )
+            raise InputError(f"{key} cannot be varied: all combinations share it. {cure}")
+        if isinstance(values, str) or not hasattr(values, "__len__") or not len(values):
+            raise InputError(f"vary[{key!r}] is {values!r}, but must be a list of values.")
+    check_size(seeds * math.prod(len(values) for values in vary.values()))
+
+
+def _as_read(scenario: Scenario, combination: Mapping[str, Any]) -> dict[str, Any]:
+    """The varied values with their types, and files as they were named."""
+    read = flatten(scenario.model_dump(mode="json"))
+    return {
+        key: str(value) if key.endswith(".file") else read.get(key, value)
+        for key, value in combination.items()
+    }
+
+
+def _entry(settings: dict[str, Any], runs: pd.DataFrame, baseline: pd.DataFrame) -> dict[str, Any]:
+    gains = {name: improvement(baseline[name].to_numpy(), runs[name].to_numpy()) for name in METRICS}
+    means = {name: mean_interval(runs[name].to_numpy()) for name in METRICS}
+    failed = runs[runs["error"] != ""]
+    return {
+        "settings": settings,
+        "runs": len(runs) - len(failed),
+        "rmse_kw": means.pop("rmse_kw"),
+        "improvement_pct": gains.pop("rmse_kw"),
+        **{name: {**means[name], "improvement_pct": gains[name]} for name in means},
+        "solves": {name: int(np.nansum(runs[f"solves.{name}"])) for name in ("total", "fallback")},
+        "failed": [
+            {"seed": int(seed), "error": error}
+            for seed, error in zip(failed["seed"], failed["error"], strict=True)
+        ],
+    }
+
+
+def _warnings(
+    table: list[dict[str, Any]], runs: pd.DataFrame, summaries: list[dict[str, Any]], reused: int
+) -> list[str]:
+    found = [
+        f"The run of {label_of(entry['settings'])} on seed {run['seed']} failed, and is left out: "
+        f"{run['error']}"
+        for entry in table
+        for run in entry["failed"]
+    ]
+    found += fallback_warnings(summary["solves"] for summary in summaries if "solves" in summary)
+    if saturated := sum(bool(summary.get("saturated_steps")) for summary in summaries):
+        found.append(
+            f"The set-point was at times out of the fleet's reach in {saturated} of {len(runs)} runs."
+        )
+    if len(runs) < 5 * len(table):
+        found.append("With fewer than five seeds, the intervals say little.")
+    return found + [f"{reused} runs were reused from an earlier call."] * bool(reused)

@@ -1,0 +1,134 @@
+"""One run of a scenario, and its summary."""
+
+import time
+from collections.abc import Mapping
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from aggregator import __version__
+from aggregator.core.progress import Progress, silent
+from aggregator.devices.thermal import duty_cycle, surroundings
+from aggregator.markets.pjm import performance_score
+from aggregator.simulation.case import Case, build_case, read_inputs
+from aggregator.simulation.loop import COLUMNS, Loop
+from aggregator.simulation.scenario import load_scenario
+from aggregator.studies.fallbacks import fallback_warnings
+from aggregator.studies.recording import Recording
+
+SERIES = list(COLUMNS[:7])
+BAND_90 = 1.6449  # standard deviations either side
+
+
+class Result(NamedTuple):
+    summary: dict[str, Any]
+    timeseries: pd.DataFrame
+
+
+@dataclass(frozen=True)
+class Run:
+    summary: dict[str, Any]
+    rows: pd.DataFrame  # all of `COLUMNS`
+    loop: Loop
+
+
+def run_scenario(name_or_path: str | Path, overrides: Mapping[str, Any] | None = None) -> Result:
+    """Run a shipped scenario or a TOML file, with overrides such as `{"estimator.kind": "belief"}`.
+
+    Returns the summary and the time series that `aggregator run` writes.
+    """
+    run = simulate(load_case(name_or_path, overrides))
+    return Result(run.summary, run.rows[SERIES].copy())
+
+
+def load_case(name_or_path: str | Path, overrides: Mapping[str, Any] | None = None) -> Case:
+    scenario = load_scenario(name_or_path, overrides)
+    return build_case(scenario, read_inputs(scenario))
+
+
+def simulate(
+    case: Case, progress: Progress = silent, folder: Path | None = None, restart: bool = False
+) -> Run:
+    """With a folder, the run keeps checkpoints there, and resumes from one that it finds."""
+    began, steps = time.perf_counter(), case.scenario.steps
+    with closing(Loop(case)) as loop, closing(Recording(loop, folder, restart)) as recording:
+        resumed = max(loop.plant.step, 0)
+        loop.warm_up()
+        while loop.plant.step < steps:
+            recording.add(loop.step())
+            progress(loop.plant.step, steps)
+        rows = recording.frame()
+    summary = _summary(loop, rows)
+    summary["wall_s"] = time.perf_counter() - began
+    if resumed:
+        summary["warnings"].append(f"Resumed from a checkpoint at {resumed * case.scenario.step_s:g} s.")
+    return Run(summary, rows, loop)
+
+
+def _summary(loop: Loop, rows: pd.DataFrame) -> dict[str, Any]:
+    case, scenario = loop.case, loop.case.scenario
+    score: dict[str, Any] = dict.fromkeys(("correlation", "delay", "precision", "composite", "mileage"))
+    if scenario.study == "closed-loop" and scenario.signal.band:
+        offered_kw = np.maximum(scenario.signal.band * rows["baseline_kw"].to_numpy(), 1e-9)
+        response = (rows["baseline_kw"] - rows["power_kw"]).to_numpy() / offered_kw
+        score = performance_score(case.signal, response, scenario.step_s)
+    miss_kw = (rows["power_kw"] - rows["estimated_kw"]).abs()
+    covered = miss_kw <= BAND_90 * rows["uncertainty_kw"] + 1e-6
+    presets = " and ".join(scenario.fleet.mix) or scenario.fleet.preset
+    summary = {
+        "format_version": 1,
+        "version": __version__,
+        "study": scenario.study,
+        "signal": case.signal_label,
+        "fleet": Path(scenario.fleet.file).name if scenario.fleet.file else f"synthetic {presets}",
+        "weather": case.inputs.weather.label if case.inputs.weather else f"{case.ambient_at(0):g} °C",
+        "loads": len(case.fleet),
+        "substations": len(case.fleet.substations),
+        "estimator": scenario.estimator.kind,
+        "rmse_kw": float(np.sqrt(((rows["power_kw"] - rows["setpoint_kw"]) ** 2).mean())),
+        "baseline_kw": float(rows["baseline_kw"].mean()),
+        "switches_per_load": loop.switches / len(case.fleet),
+        "comfort_violation_c": loop.strayed_c,
+        "saturated_steps": int(rows["saturated"].sum()),
+        "soc_mae": float(rows["soc_error"].mean()),
+        "on_off_mae": float(rows["on_error"].mean()),
+        "power_mae_kw": float(rows["power_error_kw"].abs().mean()),
+        "band_coverage": float(covered.mean()) if rows["uncertainty_kw"].notna().any() else None,
+        "score": score,
+        "solves": loop.controller.solves,
+        "step_ms": {
+            name: float(rows["step_ms"].quantile(share)) for name, share in (("p50", 0.5), ("p99", 0.99))
+        },
+    }
+    return summary | {"warnings": [*case.inputs.notes, *_unsuited(case), *_warnings(summary, len(rows))]}
+
+
+def _unsuited(case: Case) -> list[str]:
+    """Loads that the weather keeps always off or always on, which no controller can make comfortable."""
+    ambient_c = float(case.ambient_c[case.scenario.lead_steps :].mean())
+    duty = duty_cycle(case.fleet, surroundings(case.fleet, ambient_c))
+    if (stuck := int(((duty <= 0) | (duty >= 1)).sum())) <= 0.02 * len(duty):
+        return []
+    return [
+        f"{stuck} of {len(duty)} loads cannot hold their set-points at {ambient_c:.1f} °C, and that counts "
+        "as a comfort violation. See the keys in [weather]."
+    ]
+
+
+def _warnings(summary: dict[str, Any], steps: int) -> list[str]:
+    solves, found = summary["solves"], []
+    if summary["saturated_steps"]:
+        found.append(
+            f"The set-point was out of the fleet's reach in {summary['saturated_steps']} of {steps} steps, "
+            "so the broadcast saturated. A smaller signal.band avoids that."
+        )
+    if solves["reduced"] > 0.01 * solves["total"]:
+        found.append(
+            f"{solves['reduced']} of {solves['total']} windows were cut to size, and are optimal only among "
+            "the likeliest choices. See estimator.free_loads and estimator.horizon."
+        )
+    return found + fallback_warnings([solves])

@@ -1,0 +1,126 @@
+"""Many runs in parallel, each saved as it ends, so that a study resumes where it stopped."""
+
+import hashlib
+import json
+from collections.abc import Sequence
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import formulations
+from aggregator import __version__
+from aggregator.core import limits
+from aggregator.core.errors import InputError
+from aggregator.core.progress import Progress
+from aggregator.estimators.mhse_settings import method_of
+from aggregator.io.formats.results import Output, json_text
+from aggregator.runtime.options import ComputeSettings
+from aggregator.simulation.case import Inputs, build_case, read_inputs
+from aggregator.simulation.scenario import Scenario
+from aggregator.solving.cluster import Cluster
+from aggregator.solving.pool import Pool, cores, open_pool
+from aggregator.studies.recording import settings_of
+from aggregator.studies.run import simulate
+
+_READING = {"step_s", "duration_s", "warmup_s", "grid", "weather", "signal"}  # what decides `read_inputs`
+
+
+class Trial(NamedTuple):
+    scenario: Scenario
+    inputs: Inputs
+
+    def with_seed(self, seed: int) -> "Trial":
+        return Trial(self.scenario.model_copy(update={"seed": seed}), self.inputs)
+
+    @property
+    def key(self) -> str:
+        """Changes with any setting, any input file's content, and any change to the code."""
+        identity = json.dumps(
+            [settings_of(self.scenario), self.inputs.digest, __version__, _code()], sort_keys=True
+        )
+        return hashlib.sha256(identity.encode()).hexdigest()[:24]
+
+
+def prepare(scenarios: Sequence[Scenario], runs: int) -> list[Trial]:
+    """Read each scenario's files and try its settings, so that no run starts unless all can."""
+    check_size(runs)
+    read: dict[str, Inputs] = {}
+    trials = []
+    for scenario in scenarios:
+        sources = f"{scenario.fleet.file} {scenario.model_dump_json(include=_READING)}"
+        if sources not in read:
+            read[sources] = read_inputs(scenario)
+        build_case(scenario, read[sources])
+        if scenario.estimator.kind == "mhse":
+            from aggregator.solving.windows import backend
+
+            backend(method_of(scenario.estimator))
+        trials.append(Trial(scenario, read[sources]))
+    return trials
+
+
+def check_size(runs: int) -> None:
+    if runs > limits.RUNS:
+        raise InputError(
+            f"This study has {runs:,} runs, but the limit is {limits.RUNS:,}. Use fewer seeds or values."
+        )
+
+
+class Runner:
+    """Runs trials on one pool, which starts when first needed. With a folder, it keeps them in `runs/`."""
+
+    def __init__(self, compute: ComputeSettings, folder: Path | None) -> None:
+        self._compute, self._store = compute, Output(Output(folder).folder / "runs") if folder else None
+        self._pool: Pool | None = None
+        self.reused = 0
+
+    def run(self, trials: Sequence[Trial], progress: Progress) -> list[dict[str, Any]]:
+        """Each trial's summary, or `{"error": why}`. Equal trials run once."""
+        keys = [trial.key for trial in trials]
+        unique = dict(zip(keys, trials, strict=True))
+        done = {key: saved for key in unique if (saved := self._saved(key))}
+        self.reused += len(done)
+        todo = [key for key in unique if key not in done]
+        progress(len(done), len(unique))
+        if todo:
+            for position, result in self._opened(len(todo)).run(_run_trial, [unique[key] for key in todo]):
+                key = todo[position]
+                done[key] = {"error": str(result)} if isinstance(result, Exception) else json.loads(result)
+                if self._store and "error" not in done[key]:
+                    self._store.write({f"{key}.json": result})
+                progress(len(done), len(unique))
+        return [done[key] for key in keys]
+
+    def close(self) -> None:
+        if self._pool:
+            self._pool.close()
+
+    def _opened(self, runs: int) -> Pool:
+        if self._pool is None:
+            workers = cores() if self._compute.workers is None else self._compute.workers
+            self._pool = (
+                Cluster(self._compute.scheduler) if self._compute.scheduler else open_pool(min(workers, runs))
+            )
+        return self._pool
+
+    def _saved(self, key: str) -> dict[str, Any] | None:
+        """A file that is absent or damaged only means running that trial again."""
+        try:
+            saved = json.loads((self._store.folder / f"{key}.json").read_bytes()) if self._store else None
+        except (OSError, ValueError):
+            return None
+        return saved if isinstance(saved, dict) and "rmse_kw" in saved else None
+
+
+def _run_trial(trial: Trial) -> str:
+    """The runs are what is spread over the cores, so each solves its own windows."""
+    return json_text(simulate(build_case(trial.scenario.in_one_process(), trial.inputs)).summary)
+
+
+@cache
+def _code() -> str:
+    digest = hashlib.sha256()
+    for package in (Path(__file__).parents[1], Path(formulations.__file__).parent):
+        for path in sorted(package.rglob("*.py")):
+            digest.update(path.read_bytes())
+    return digest.hexdigest()

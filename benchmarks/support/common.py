@@ -1,0 +1,44 @@
+"""What the benchmark scripts share."""
+
+import argparse
+import os
+import platform
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+from aggregator.report.cells import cell
+
+ROOT = Path(__file__).resolve().parents[2]
+DATA = Path(os.environ.get("AGGREGATOR_DATA", ROOT.parent / "shared" / "data"))
+NO_DATA = 77  # the exit status that tests read as a skip
+
+
+def arguments(doc: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=doc)
+    parser.add_argument("--quick", action="store_true", help="a few seconds' worth, to check the script")
+    return parser
+
+
+def data(name: str) -> Path:
+    """A measured file, such as `signals/pjm-regd-2020-07-16.csv`."""
+    if not (DATA / name).exists():
+        print(f"{DATA / name} is absent. Set AGGREGATOR_DATA to the data folder.")
+        raise SystemExit(NO_DATA)
+    return DATA / name
+
+
+def hardware() -> str:
+    info = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    processor = named[1] if named else platform.machine()
+    return f"{os.cpu_count()} cores, {processor}, Python {platform.python_version()}"
+
+
+def print_table(title: str, headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Markdown, ready for the docs."""
+    print(f"\n{title}\n")
+    for row in (headers, ["---"] * len(headers), *rows):
+        print("| " + " | ".join(map(cell, row)) + " |", flush=True)

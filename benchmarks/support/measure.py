@@ -1,0 +1,49 @@
+"""Time and memory of one run, in a fresh process so that no other run's memory counts."""
+
+import multiprocessing
+import time
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+import psutil
+
+from aggregator.simulation.loop import COLUMNS, Loop
+from aggregator.studies.run import load_case
+
+
+def measure(name: str, settings: dict[str, Any]) -> dict[str, Any]:
+    """Arrays by step (`step_ms`, `window_ms`, `resident_mb`), `peak_mb`, and the solves.
+
+    Memory includes the plant.
+    """
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        return process.submit(_measure, name, settings).result()
+
+
+def _measure(name: str, settings: dict[str, Any]) -> dict[str, Any]:
+    import resource
+
+    case, me, began = load_case(name, settings), psutil.Process(), time.perf_counter()
+    steps, column = case.scenario.steps, COLUMNS.index("step_ms")
+    step_ms, resident_mb, error_kw = np.zeros((3, steps))
+    solved = case.scenario.estimator.kind == "mhse"
+    window_ms = np.full((steps, len(case.fleet.substations) * solved), np.nan, dtype=np.float32)
+    with closing(Loop(case)) as loop:
+        loop.warm_up()
+        for k in range(steps):
+            row = loop.step()
+            step_ms[k], resident_mb[k], error_kw[k] = row[column], me.memory_info().rss / 1e6, row[3] - row[2]
+            if solve_s := loop.controller._estimator.solve_s:
+                window_ms[k] = 1e3 * np.array(solve_s)
+        workers_mb = sum(child.memory_info().rss for child in me.children()) / 1e6
+    return {
+        "step_ms": step_ms,
+        "window_ms": window_ms[~np.isnan(window_ms)],
+        "resident_mb": resident_mb,
+        "peak_mb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3 + workers_mb,
+        "rmse_kw": float(np.sqrt(np.mean(error_kw**2))),
+        "wall_s": time.perf_counter() - began,
+        "solves": loop.controller.solves,
+    }

@@ -1,0 +1,1 @@
+"""The Kalman, mirror descent and Fixed Share updates as convex programs (Ledva et al.)."""

@@ -1,0 +1,1 @@
+"""The MILP of one MHSE window (Vrettos et al.)."""
