@@ -2,16 +2,21 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test
+.PHONY: demo lint check test
 
 demo: $(VENV)/.product
 	$(BIN)/aggregator run lfc --out out
 
-test: $(VENV)/.tests
+lint: $(VENV)/.tests
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+check: lint
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
+
+test: lint
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
 $(BIN)/pip:

@@ -1,8 +1,11 @@
 from .core.errors import InputError as InputError
+from .core.errors import PluginError as PluginError
+from .core.registry import register as register
 from .devices.fleet import Fleet as Fleet
 from .devices.thermostat import Broadcast as Broadcast
 from .io.formats.fleet import read_fleet as read_fleet
 from .runtime.aggregator import Aggregator as Aggregator
+from .studies.check import check_kind as check_kind
 from .studies.compare import compare as compare
 from .studies.demand import run_demand as run_demand
 from .studies.identify import identify_building as identify_building

@@ -40,7 +40,9 @@ def heaters(loads, reports, noise_c, two_nodes=False):
 
 
 def learnt(method, read_c, on, setpoint_c, noise_c, sensor_step_c):
-    learner = FleetLearner(method, np.tile(AVERAGE, (len(setpoint_c), 1)), setpoint_c, 10.0)
+    learner = FleetLearner(
+        method, np.tile(AVERAGE, (len(setpoint_c), 1)), setpoint_c, 10.0, np.zeros(len(setpoint_c), dtype=int)
+    )
     ambient_c, noise_c = np.full(on[:REPORT].shape, AMBIENT_C), np.full(len(setpoint_c), noise_c)
     for k in range(0, len(on), REPORT):
         learner.update(read_c[k : k + REPORT + 1], ambient_c, on[k : k + REPORT], noise_c, sensor_step_c)

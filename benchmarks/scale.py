@@ -41,18 +41,13 @@ def bytes_per_load(loads):
     with closing(
         Loop(load_case("lfc", BASE | {"fleet.substations": loads // 20, "estimator.kind": "predictor"}))
     ) as loop:
-        estimator, reports = loop.controller._estimator, []
+        estimator, reports = loop.aggregator.estimator, []
         usual = estimator.report
         estimator.report = lambda *message: (reports.append(message), usual(*message))
         loop.warm_up()
         loop.step()
-        each_step = (
-            loop._meters.reading_kw,
-            loop.controller._estimate,
-            Broadcast(0.0, True),
-            np.zeros(loads),
-        )
-    return (len(pickle.dumps(each_step)) + len(pickle.dumps(reports[-1])) / 90) / loads
+        each_step = (loop.meters.reading_kw, loop.aggregator.estimate, Broadcast(0.0, True), np.zeros(loads))
+    return (len(pickle.dumps(each_step)) + len(pickle.dumps((reports[-1], estimator.model))) / 90) / loads
 
 
 if __name__ == "__main__":

@@ -15,6 +15,12 @@ settings.load_profile("seeded")
 ROOT = Path(__file__).resolve().parents[1]
 
 
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if {"cli", "open_page"} & set(item.fixturenames):  # each starts a process
+            item.add_marker(pytest.mark.slow)
+
+
 def _absent(reason):
     if os.environ.get("CI") == "true":
         pytest.fail(reason)

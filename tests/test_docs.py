@@ -1,6 +1,8 @@
 """The manual's examples run, and what it names exists."""
 
+import inspect
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -8,11 +10,17 @@ from pathlib import Path
 import pytest
 
 import aggregator
+import formulations
+from aggregator import controllers, estimators, markets, plants
+from aggregator.core.kind import Kind
 from aggregator.core.settings import keys_of
 from aggregator.simulation.scenario import Scenario
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+PACKAGES = [aggregator, controllers, estimators, markets, plants, formulations]
+PUBLIC = [(name, getattr(package, name)) for package in PACKAGES for name in package.__all__]
+PLUMBING = {"check_result"}
 
 
 def blocks(page, language):
@@ -26,12 +34,14 @@ def pages_with(language):
 
 
 @pages_with("python")
+@pytest.mark.slow
 def test_python_examples_run_as_a_plain_script(page, tmp_path):
     (tmp_path / "example.py").write_text("\n".join(blocks(page, "python")))
     done = subprocess.run([sys.executable, "example.py"], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 def test_the_simulator_example_runs_in_a_notebook(tmp_path):
     import nbformat
     from nbclient import NotebookClient
@@ -44,12 +54,14 @@ def test_the_simulator_example_runs_in_a_notebook(tmp_path):
 
 
 @pages_with("console")
+@pytest.mark.slow
 def test_commands_run(page, tmp_path):
     """`console` blocks run as they stand. `sh` blocks need the reader's own files or services."""
     script = "\n".join(
         line.removeprefix("$ ") for block in blocks(page, "console") for line in block.splitlines()
     )
     script = f'aggregator() {{ "{sys.executable}" -m aggregator "$@"; }}\n{script}'
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
     done = subprocess.run(["sh", "-ec", script], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
 
@@ -65,7 +77,7 @@ def test_links_and_files_exist(page):
             assert anchor in [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings], (
                 anchor
             )
-    for name in re.findall(r"\b(?:aggregator|formulations|benchmarks|tests)/[\w/]+\.py", text):
+    for name in re.findall(r"\b(?:aggregator|formulations|benchmarks|examples|tests)/[\w/]+\.py", text):
         assert (ROOT / name).exists(), name
     for function, name in re.findall(r"\| `(\w+)` \| `([\w/]+/\w+\.py)` \|", text):
         assert re.search(rf"(def|class) {function}\b", (ROOT / name).read_text()), function
@@ -80,7 +92,32 @@ def test_every_scenario_key_and_public_name_is_documented():
     }
     assert documented == set(keys_of(Scenario))
     api = (ROOT / "docs/api.md").read_text()
-    assert [name for name in aggregator.__all__ if name not in api or not getattr(aggregator, name)] == []
+    assert [name for name, _ in PUBLIC if f"`{name}" not in api] == []
+
+
+@pytest.mark.parametrize(("name", "value"), PUBLIC, ids=[name for name, _ in PUBLIC])
+def test_every_public_name_explains_its_parameters(name, value):
+    members = [value]
+    if inspect.isclass(value):
+        own = (getattr(value, member) for member in vars(value) if not member.startswith("_"))
+        members += [
+            each
+            for each in own
+            if callable(each) and not inspect.isclass(each) and each.__name__ not in PLUMBING
+        ]
+    for member in members:
+        text = inspect.getdoc(member) or ""
+        assert text and not text.startswith(f"{name}("), member  # a dataclass writes that for itself
+        if not (inspect.isclass(member) and issubclass(member, Kind | Exception)):
+            parameters = set(inspect.signature(member).parameters) - {"self"}
+            assert len(parameters) < 2 or not [each for each in parameters if each not in text], member
+
+
+def test_the_extending_page_shows_each_example_as_it_is():
+    shown = blocks(ROOT / "docs/extending.md", "python")
+    examples = list((ROOT / "examples").glob("*.py"))
+    assert len(examples) == 4
+    assert [path.name for path in examples if path.read_text() not in shown] == []
 
 
 def test_the_architecture_page_names_every_package_and_every_reader():

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from aggregator.cli.options import Json, Out, Scenario, Set, Signal, overrides
+from aggregator.cli.options import Json, Out, Plugin, Scenario, Set, Signal, overrides
 from aggregator.cli.printing import point_to_report, print_json, print_table, progress, say, warn
 from aggregator.core.errors import InputError
 
@@ -27,10 +27,11 @@ def command(
     max_band: Annotated[float, typer.Option(help="The largest band to try.")] = 1.0,
     set_: Set = None,
     signal: Signal = None,
+    plugin: Plugin = None,
     out: Out = None,
     as_json: Json = False,
 ) -> None:
-    """Find the largest band at which the fleet earns a PJM score.
+    """Find the largest band at which the fleet earns its product's score.
 
     With --out, writes report.html, summary.json and bands.csv, and keeps each finished run, so that
     the same command resumes after an interruption.

@@ -14,7 +14,17 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _name in ("run", "scenarios", "compare", "solvers", "capacity", "demand", "identify", "building"):
+for _name in (
+    "run",
+    "scenarios",
+    "compare",
+    "solvers",
+    "capacity",
+    "demand",
+    "identify",
+    "building",
+    "check",
+):
     app.command(_name)(import_module(f"aggregator.cli.{_name}").command)
 
 

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from aggregator.cli.options import Json, Out, Scenario, Set, Signal, listed, overrides
+from aggregator.cli.options import Json, Out, Plugin, Scenario, Set, Signal, listed, overrides
 from aggregator.cli.printing import point_to_report, print_json, print_table, progress, say, warn
 from aggregator.core.errors import InputError
 
@@ -21,6 +21,7 @@ def command(
     seeds: Annotated[int, typer.Option(min=1, help="How many seeds, counted from the scenario's own.")] = 10,
     set_: Set = None,
     signal: Signal = None,
+    plugin: Plugin = None,
     out: Out = None,
     as_json: Json = False,
 ) -> None:
@@ -31,7 +32,7 @@ def command(
     """
     from aggregator.io.formats.results import Output, csv_text, json_text
     from aggregator.io.formats.settings_file import input_files, parse_overrides, to_toml
-    from aggregator.report.compare import comparison_page, comparison_tables
+    from aggregator.report.compare import comparison_page, comparison_tables, score_table
     from aggregator.studies.compare import compare
 
     texts = parse_overrides(vary or [], "--vary")
@@ -48,14 +49,15 @@ def command(
             "summary.json": json_text(comparison.table),
             "runs.csv": csv_text(comparison.runs),
             "report.html": comparison_page(comparison),
-            "scenario.toml": to_toml(comparison._scenario),
+            "scenario.toml": to_toml(comparison.scenario),
         }
-        warn(Output(out, input_files(scenario, comparison._scenario)).write(files))
+        warn(Output(out, input_files(scenario, comparison.scenario)).write(files))
     if as_json:
         print_json(comparison.table)
         return
     say(f"Means with 95% intervals, paired by seed. Signal: {'; '.join(comparison.signals)}")
-    for table in comparison_tables(comparison).values():
+    scores = [score_table(comparison)] * (comparison.scenario.study == "closed-loop")
+    for table in [*comparison_tables(comparison).values(), *scores]:
         print()
         print_table(*table)
     point_to_report(out)

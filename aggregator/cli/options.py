@@ -1,5 +1,6 @@
 """The options that several commands share."""
 
+import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -14,6 +15,27 @@ def _folder(path: Path | None) -> Path | None:
     return path
 
 
+def _load(files: list[Path] | None) -> list[Path] | None:
+    if files:
+        from aggregator.core.plugins import load_file
+
+        for file in files:
+            load_file(file)
+    return files
+
+
+def _divert(as_json: bool) -> bool:
+    if as_json:
+        sys.stdout = sys.stderr  # so that nothing that a plug-in prints can spoil the value
+    return as_json
+
+
+Plugin = Annotated[
+    list[Path] | None,
+    typer.Option(
+        "--plugin", metavar="FILE", callback=_load, help="Load a Python file of your own kinds. Repeatable."
+    ),
+]
 Scenario = Annotated[
     str,
     typer.Argument(
@@ -32,7 +54,13 @@ Out = Annotated[
     typer.Option("--out", metavar="DIR", callback=_folder, help="Write the results to this folder."),
 ]
 Json = Annotated[
-    bool, typer.Option("--json", help="Print one JSON value, and nothing else, to standard output.")
+    bool,
+    typer.Option(
+        "--json",
+        callback=_divert,
+        is_eager=True,
+        help="Print one JSON value, and nothing else, to standard output.",
+    ),
 ]
 Columns = Annotated[
     list[str] | None,

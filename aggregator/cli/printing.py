@@ -38,7 +38,7 @@ def point_to_report(out: Path | None) -> None:
 def print_json(value: Any) -> None:
     from aggregator.io.formats.results import json_text
 
-    sys.stdout.write(json_text(value))
+    print(json_text(value), end="", file=sys.__stdout__, flush=True)
 
 
 def print_table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

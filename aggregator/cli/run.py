@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from aggregator.cli.options import Json, Out, Scenario, Set, Signal, overrides
+from aggregator.cli.options import Json, Out, Plugin, Scenario, Set, Signal, overrides
 from aggregator.cli.printing import point_to_report, print_json, print_table, progress, say, warn
 
 
@@ -13,6 +13,7 @@ def command(
     scenario: Scenario,
     set_: Set = None,
     signal: Signal = None,
+    plugin: Plugin = None,
     out: Out = None,
     as_json: Json = False,
     restart: Annotated[
@@ -51,7 +52,7 @@ def command(
     say(f"{fleet_in_words(summary)}, estimator {summary['estimator']}")
     say(f"Signal: {summary['signal']}. Weather: {summary['weather']}.")
     steps = f"{summary['step_ms']['p50']:.1f} median, {summary['step_ms']['p99']:.1f} p99"
-    rows = headline(summary) | {"Step time (ms)": steps, "Wall time (s)": summary["wall_s"]}
+    rows = headline(run) | {"Step time (ms)": steps, "Wall time (s)": summary["wall_s"]}
     print_table(["", ""], rows.items())
     if summary["solves"]["total"]:
         say(solves_in_words(summary["solves"]))

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from aggregator.cli.options import Json, Out, Scenario, Set, Signal, listed, overrides
+from aggregator.cli.options import Json, Out, Plugin, Scenario, Set, Signal, listed, overrides
 from aggregator.cli.printing import point_to_report, print_json, print_table, progress, say, warn
 from aggregator.core import limits
 from aggregator.core.errors import InputError, suggest
@@ -38,6 +38,7 @@ def command(
     export_format: Annotated[_Format, typer.Option(help="The kind of model file.")] = _Format.mps,
     set_: Set = None,
     signal: Signal = None,
+    plugin: Plugin = None,
     out: Out = None,
     as_json: Json = False,
 ) -> None:

@@ -1,1 +1,6 @@
-"""From an estimate and a set-point to a broadcast."""
+"""Controllers turn an estimate and a set-point into a broadcast."""
+
+from aggregator.controllers.interface import Controller, Situation
+from aggregator.controllers.priority import Priority
+
+__all__ = ["Controller", "Priority", "Situation"]

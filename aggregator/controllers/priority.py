@@ -1,14 +1,38 @@
 """Choosing the one broadcast: from a priority list, or from a distribution's expected response."""
 
 import numpy as np
+from pydantic import Field
 
+from aggregator.controllers.interface import Controller, Situation
 from aggregator.core.arrays import Bools, Floats
+from aggregator.core.registry import register
+from aggregator.core.settings import Section
 from aggregator.devices.thermostat import Broadcast
 from aggregator.estimators.interface import Response
 
 # A meter explains much of one load's variance within a few steps, so it counts for less than a known error.
 _VARIANCE_WEIGHT = 0.5
 _SPLITS = 32
+
+
+class PrioritySettings(Section):
+    switch_price_kw: float = Field(
+        0.0, ge=0, description="The tracking error that a switch must exceed to pay."
+    )
+
+
+@register("priority")
+class Priority(Controller):
+    """Sends all loads one threshold, which switches those that are nearest to switching anyway."""
+
+    Settings = PrioritySettings
+
+    def decide(self, situation: Situation) -> Broadcast:
+        price_kw, rated_kw = self.settings.switch_price_kw + situation.caution_kw, situation.fleet.rated_kw
+        if response := situation.estimate.response:
+            return from_response(response, situation.setpoint_kw, price_kw, float(rated_kw.mean()))
+        loads = situation.soc, situation.idle_on, situation.free, rated_kw
+        return from_priority_list(*loads, situation.correction_kw, situation.setpoint_kw, price_kw)
 
 
 def from_priority_list(

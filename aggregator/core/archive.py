@@ -11,7 +11,7 @@ import numpy as np
 from aggregator.core.errors import InputError
 from aggregator.core.files import replacing
 
-_VERSION = 1
+_VERSION = 2  # version 1 had no plug-ins, and kept a run's occupants with its plant
 
 
 def write_archive(path: Path, kind: str, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
@@ -32,9 +32,9 @@ def read_archive(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, Any]]
         raise damaged(path) from None
     if found != f"tcl-aggregator {kind}":
         raise InputError(f"{path}: holds a {found}, where a saved {kind} is needed.")
-    if version != _VERSION:
+    if version not in range(1, _VERSION + 1):
         raise InputError(
-            f"{path}: its format is version {version}, but this release reads {_VERSION}. "
+            f"{path}: its format is version {version}, but this release reads up to {_VERSION}. "
             "Upgrade tcl-aggregator."
         )
     return header, arrays

@@ -1,4 +1,4 @@
-"""The one error that bad input raises, and the phrases that its messages share."""
+"""The errors that bad input raises, and the phrases that their messages share."""
 
 import shlex
 import sys
@@ -8,6 +8,10 @@ from difflib import get_close_matches
 
 class InputError(ValueError):
     """Bad input. The message names the place, the cause and the cure."""
+
+
+class PluginError(InputError):
+    """An estimator, controller, plant or product failed. The message names it and the method."""
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

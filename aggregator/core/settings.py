@@ -4,10 +4,11 @@ from collections.abc import Collection, Mapping
 from typing import Any, Literal, TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, ValidationError, field_validator
+from pydantic.fields import FieldInfo
 
 from aggregator.core.errors import InputError, suggest
 
-Schema = TypeVar("Schema", bound=BaseModel)
+Schema = TypeVar("Schema", bound="Section")
 
 
 class Section(BaseModel):
@@ -26,13 +27,18 @@ class Section(BaseModel):
             return value.strip().lower()
         return value
 
+    @classmethod
+    def known_fields(cls) -> dict[str, FieldInfo]:
+        """Every key that the table may hold."""
+        return dict(cls.model_fields)
 
-def keys_of(schema: type[BaseModel], prefix: str = "") -> dict[str, Any]:
+
+def keys_of(schema: type[Section], prefix: str = "") -> dict[str, Any]:
     """Every dotted key of a schema, with its pydantic field."""
     keys: dict[str, Any] = {}
-    for name, field in schema.model_fields.items():
+    for name, field in schema.known_fields().items():
         kind = field.annotation
-        if isinstance(kind, type) and issubclass(kind, BaseModel):
+        if isinstance(kind, type) and issubclass(kind, Section):
             keys |= keys_of(kind, f"{prefix}{name}.")
         else:
             keys[prefix + name] = field
@@ -52,15 +58,18 @@ def checked(
         raise InputError(f"{place}: {_in_words(schema, fault)}") from None
 
 
-def _in_words(schema: type[BaseModel], fault: Any) -> str:
+def unknown_key(key: str, known: Collection[str]) -> str:
+    namesakes = [other for other in known if other.endswith("." + key.rpartition(".")[2])]
+    return f"unknown key {key}. {suggest(namesakes[0] if len(namesakes) == 1 else key, known)}"
+
+
+def _in_words(schema: type[Section], fault: Any) -> str:
     key, value = ".".join(map(str, fault["loc"])), fault["input"]
     if fault["type"] == "extra_forbidden":
         while isinstance(value, dict) and value:
             name, value = next(iter(value.items()))
             key += f".{name}"
-        known = keys_of(schema)
-        namesakes = [other for other in known if other.endswith("." + key.rpartition(".")[2])]
-        return f"unknown key {key}. {suggest(namesakes[0] if len(namesakes) == 1 else key, known)}"
+        return unknown_key(key, keys_of(schema))
     if fault["type"] == "missing":
         return f"{key} is missing. Add it."
     if fault["type"] == "model_type":

@@ -11,7 +11,7 @@ from scipy.signal import lfilter
 from aggregator.core.arrays import Floats
 from aggregator.core.errors import InputError
 from aggregator.core.progress import Progress, silent
-from aggregator.demand.experts import Forecasts, follow, scheduled
+from aggregator.demand.experts import follow, scheduled
 from aggregator.demand.markov import MarkovModel
 from aggregator.demand.settings import Algorithms
 from formulations.convex.fixed_share import FixedShare, WeightRule
@@ -78,7 +78,13 @@ def estimate_demand(
     free = settings.mirror_descent(1.0, kalman_geometry=True)
     drift_kw = [noise_kw * drift for drift in schedule.drifts]
     by_kalman = run(lambda k: twice, method=kalman, scaled=scaled)
-    by_descent = _guarded(lambda: run(lambda k: twice, method=descent, scaled=scaled))
+    try:
+        with np.errstate(over="raise"):
+            by_descent = run(lambda k: twice, method=descent, scaled=scaled)
+    except FloatingPointError:
+        raise InputError(
+            "The DMD experts diverged. Lower descent.step, or set descent.feasible to simplex."
+        ) from None
     by_schedule = run(
         scheduled(fine.batch, fine.ambient_c, ambient_c, drift_kw, schedule.inflation), method=free
     )
@@ -153,16 +159,6 @@ def _step_unit(models: MarkovModel, noise_kw: float, divergence: str) -> float:
         return 1.0
     reach = 0.25 if divergence == "entropic" else 0.5  # of a unit gradient on the share that is on
     return _PLAIN_GAIN / (reach * (float(models.output_kw.max()) / noise_kw) ** 2)
-
-
-def _guarded(run: Callable[[], Forecasts]) -> Forecasts:
-    try:
-        with np.errstate(over="raise"):
-            return run()
-    except FloatingPointError:
-        raise InputError(
-            "The DMD experts diverged. Lower descent.step, or set descent.feasible to simplex."
-        ) from None
 
 
 def best_average(reading_kw: Floats, target_kw: Floats, start_kw: float) -> tuple[Floats, float]:

@@ -60,17 +60,23 @@ class FusionSettings(ConvexSettings):
 
 
 class _Weights(FixedShare, Stateful):
-    _saved = ("log_weights", "recent_losses", "fallbacks")
+    saved = {"log_weights": "log_weights", "recent_losses": "recent_losses", "fallbacks": "fallbacks"}
 
 
 class _Descent(MirrorDescent, Stateful):
-    _saved = ("fallbacks",)
+    saved = {"fallbacks": "fallbacks"}
 
 
 class Fusion(Stateful):
     """Each step calls `reset` if there was a report, and then `update`."""
 
-    _saved = ("_mean", "_covariance", "_unreported", "_descent", "_mixer")
+    saved = {
+        "mean": "_mean",
+        "covariance": "_covariance",
+        "unreported": "_unreported",
+        "descent": "_descent",
+        "mixer": "_mixer",
+    }
 
     def __init__(self, substations: int, settings: FusionSettings) -> None:
         pools, experts = min(substations, settings.pools), len(settings.experts)

@@ -30,7 +30,23 @@ _RANGES = {
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fleet:
-    """Thermostatic loads. Build one with `Fleet.from_frame`."""
+    """Thermostatic loads, as an array for each attribute. Build one with `Fleet.from_frame`.
+
+    Attributes:
+        load: Each load's name.
+        substation: The name of the substation whose meter sees it.
+        heating: True if it heats, and False if it cools.
+        rated_kw: Its electrical power when on.
+        cop: The heat that it moves for each unit of electricity.
+        resistance_c_per_kw: The thermal resistance to its surroundings.
+        capacitance_kwh_per_c: Its heat capacity.
+        setpoint_c: The middle of its thermostat's dead-band.
+        deadband_c: The dead-band's full width.
+        ambient_offset_c: What sun and occupants add to the temperature around it.
+        min_on_s: Its lockout: the least time on.
+        min_off_s: The least time off.
+        indoor_c: The temperature around it if it stands indoors, and otherwise NaN.
+    """
 
     load: NDArray[Any]
     substation: NDArray[Any]
@@ -48,7 +64,13 @@ class Fleet:
 
     @classmethod
     def from_frame(cls, frame: pd.DataFrame, *, places: Callable[[int], str] | None = None) -> "Fleet":
-        """Check a table with a row per load. `places` names a row, by position, in error messages."""
+        """Check a table, and make a fleet of it.
+
+        Args:
+            frame: A row for each load, and a column for each attribute. `kind`, which is "heating" or
+                "cooling", stands for `heating`. The last four attributes are optional.
+            places: Names a row, given its position, in error messages.
+        """
         if not isinstance(frame, pd.DataFrame):
             raise InputError(f"The fleet is a {type(frame).__name__}, but must be a pandas DataFrame.")
         place = places or (lambda row: f"fleet, row {frame.index[row]}")
@@ -89,24 +111,26 @@ class Fleet:
         return list(pd.unique(self.substation))
 
     @cached_property
-    def _meter(self) -> Ints:
+    def substation_index(self) -> Ints:
         """Each load's position in `substations`."""
         return np.asarray(pd.factorize(self.substation)[0], dtype=np.int64)
 
     @cached_property
-    def _total_kw(self) -> Floats:
+    def substation_rated_kw(self) -> Floats:
         """Each substation's rated power."""
-        return self._by_substation(self.rated_kw)
+        return self.sum_by_substation(self.rated_kw)
 
     @cached_property
-    def _typical_kw(self) -> Floats:
+    def mean_rating_kw(self) -> Floats:
         """Each substation's mean rating."""
-        return self._total_kw / np.bincount(self._meter)
+        return self.substation_rated_kw / np.bincount(self.substation_index)
 
-    def _by_substation(self, values: Floats) -> Floats:
-        return np.bincount(self._meter, values, len(self.substations)).astype(float, copy=False)
+    def sum_by_substation(self, values: Floats) -> Floats:
+        """Each substation's total of a value for each load."""
+        return np.bincount(self.substation_index, values, len(self.substations)).astype(float, copy=False)
 
-    def _take(self, loads: Ints) -> "Fleet":
+    def take(self, loads: Ints) -> "Fleet":
+        """The fleet of these loads, given by position."""
         return Fleet(**{field.name: getattr(self, field.name)[loads] for field in fields(self)})
 
 

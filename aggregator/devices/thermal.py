@@ -20,6 +20,11 @@ def next_temperature(
     return decay * temperature_c + (1 - decay) * (ambient_c + lift_c * on) + offset_c
 
 
+def slopes_c(theta: Floats, temperature_c: Floats, ambient_c: Floats) -> Floats:
+    """The change in one step when off (row 0) and when on (row 1)."""
+    return np.stack([next_temperature(theta, temperature_c, on, ambient_c) - temperature_c for on in (0, 1)])
+
+
 def step_gain_c(theta: Floats) -> Floats:
     """(1 − θ1) θ2: what running adds to the temperature in one step."""
     return (1 - theta[:, 0]) * theta[:, 1]

@@ -14,7 +14,12 @@ LONG_AGO = 30_000  # steps since the last switch, where that is unknown or no lo
 class Broadcast:
     """The one message to all loads, and what the aggregator expects of it.
 
-    With `increase`, loads at or below `soc_threshold` switch on. Without, those at or above it switch off.
+    Attributes:
+        soc_threshold: A state of charge, from 0 where a thermostat switches on to 1 where it switches off.
+        increase: If true, loads at or below the threshold switch on. If not, those at or above it switch off.
+        estimated_kw: The fleet's expected power in the coming interval.
+        uncertainty_kw: Its standard deviation, or NaN if the estimator does not know it.
+        saturated: Whether the set-point is out of the fleet's reach.
     """
 
     soc_threshold: float

@@ -1,1 +1,12 @@
-"""What each load is doing between reports."""
+"""Estimators say what each load is doing between reports."""
+
+from aggregator.estimators.interface import Estimate, Estimator, Model, Report, Response
+from aggregator.estimators.predictor import Predictor
+
+# isort: split
+from aggregator.estimators.mhse import Mhse
+
+# isort: split
+from aggregator.estimators.belief import Belief
+
+__all__ = ["Belief", "Estimate", "Estimator", "Mhse", "Model", "Predictor", "Report", "Response"]

@@ -5,39 +5,47 @@ by all recent readings at once, through the covariance of the substation's power
 the correlation between loads that a shared meter creates, and takes autocorrelated meter noise exactly.
 """
 
-from collections import Counter
 from typing import Any
 
 import numpy as np
 
 from aggregator.core.arrays import Floats, Ints
-from aggregator.core.state import Stateful
-from aggregator.devices.fleet import Fleet
+from aggregator.core.registry import register
 from aggregator.devices.thermal import next_temperature, step_gain_c
 from aggregator.devices.thermostat import LONG_AGO, Broadcast, band_of, lockout_steps, soc_of, span_c
-from aggregator.estimators import particles as kernel
-from aggregator.estimators.interface import Estimate, Model, Report, Response
+from aggregator.estimators.interface import Estimate, Estimator, Report, Response, Setup
 
 _KEY_SPACING = np.uint64(0xD1342543DE82EF95)  # sets the loads' random keys far apart
 MEMORY = 40  # steps of readings in use; twice as many gained nothing
 _LEAST_METER_NOISE = 0.1  # of the substation's mean rating: particles are too few to trust a meter further
 
 
-class Belief(Stateful):
-    _saved = ("_soc", "_on", "_wait", "_modes", "_mean_kw", "_covariance", "_readings", "_step")
+@register("belief")
+class Belief(Estimator):
+    """Keeps 128 particles for each load, and says how the fleet would answer any broadcast."""
 
-    def __init__(
-        self, fleet: Fleet, step_s: float, model: Model, seed: int, numbers: Ints | None = None
-    ) -> None:
-        """`numbers` are the loads' places in the whole fleet, where this is a part of one."""
-        self.model, self._fleet = model, fleet
-        self.solves: Counter[str] = Counter()
-        self.solve_s: list[float] = []
-        count, meters = len(fleet), len(fleet.substations)
-        self._span_c, self._lockout = span_c(fleet), lockout_steps(fleet, step_s)
+    probabilistic = True
+    scratch = ("_factor",)
+    saved = {
+        "soc": "_soc",
+        "on": "_on",
+        "wait": "_wait",
+        "modes": "_modes",
+        "mean_kw": "_mean_kw",
+        "covariance": "_covariance",
+        "readings": "_readings",
+        "step": "_step",
+    }
+
+    def __init__(self, setup: Setup, settings: Any) -> None:
+        from aggregator.estimators import particles as kernel  # only now, so that others load no Numba
+
+        super().__init__(setup, settings)
+        self._kernel, count, meters = kernel, len(self.fleet), len(self.fleet.substations)
+        self._span_c, self._lockout = span_c(self.fleet), lockout_steps(self.fleet, setup.step_s)
         self._all = np.arange(count)
-        self._keys = (self._all if numbers is None else numbers).astype(np.uint64) * _KEY_SPACING
-        rng, length = np.random.default_rng([seed, 0xBE11EF]), kernel.DRAWS + kernel.PARTICLES
+        self._keys = setup.numbers.astype(np.uint64) * _KEY_SPACING
+        rng, length = np.random.default_rng([setup.seed, 0xBE11EF]), kernel.DRAWS + kernel.PARTICLES
         normal = rng.standard_normal(length)
         self._draws = np.array(
             [(normal - normal.mean()) / normal.std(), rng.random(length)], dtype=np.float32
@@ -53,9 +61,8 @@ class Belief(Stateful):
         self._step = 2 * LONG_AGO  # counts from far enough on that a replay never goes below 0
         self._warm_up()
 
-    def report(self, report: Report, model: Model) -> None:
-        self.model = model
-        fleet, sent = self._fleet, report.age >= 0
+    def report(self, report: Report) -> None:
+        fleet, sent = self.fleet, report.age >= 0
         known = min(len(report.modes), MEMORY)
         for back in range(1, MEMORY + 1):
             slot = (self._step - back) % MEMORY
@@ -63,7 +70,7 @@ class Belief(Stateful):
             settled = sent & (back > report.age)
             self._modes[settled, slot] = np.where(modes[settled, None] > 0.5, ~np.uint64(0), np.uint64(0))
             # Where a restarted load's old mode is unknown, that reading can no longer be explained.
-            self._readings[fleet._meter[settled & np.isnan(modes)], slot] = np.nan
+            self._readings[fleet.substation_index[settled & np.isnan(modes)], slot] = np.nan
         for age in range(len(report.since), -1, -1):
             self._restart(np.flatnonzero(report.age == age), report)
             if age:
@@ -72,18 +79,20 @@ class Belief(Stateful):
             self._moments(slot)
 
     def estimate(self, substation_kw: Floats) -> Estimate:
-        fleet, model, slots = self._fleet, self.model, self._slots()
+        fleet, model, slots = self.fleet, self.model, self._slots()
         self._readings[:, slots[-1]] = substation_kw
         surprise_kw = np.nan_to_num(self._readings - self._mean_kw, nan=1e30)
-        noise = np.stack([model.meter_noise_kw, _LEAST_METER_NOISE * fleet._typical_kw], axis=1) ** 2
+        noise = np.stack([model.meter_noise_kw, _LEAST_METER_NOISE * fleet.mean_rating_kw], axis=1) ** 2
         echo = model.meter_correlation ** np.arange(MEMORY, dtype=float)
-        alpha = kernel.regress(
-            self._covariance, surprise_kw, slots, noise, echo, 2 * fleet._typical_kw, self._factor
+        alpha = self._kernel.regress(
+            self._covariance, surprise_kw, slots, noise, echo, 2 * fleet.mean_rating_kw, self._factor
         )
         heard = model.responsive * (1.0 - model.miss_rate)
-        soc, on, *response = kernel.weigh(self._cloud(), alpha, slots, fleet.rated_kw, fleet._meter, heard)
+        soc, on, *response = self._kernel.weigh(
+            self._cloud(), alpha, slots, fleet.rated_kw, fleet.substation_index, heard
+        )
         temperature_c = model.setpoint_c + (soc - 0.5) * self._span_c
-        return Estimate(temperature_c, on, np.full(len(fleet), LONG_AGO), Response(*response))
+        return Estimate(temperature_c, on, response=Response(*response))
 
     def advance(self, sent: Broadcast, ambient_c: Floats) -> float:
         slots, slot = self._slots(), self._step % MEMORY
@@ -91,44 +100,48 @@ class Belief(Stateful):
         self._moments(slot)
         self._readings[:, slot] = np.nan
         self._step += 1
-        return float(np.maximum(kernel.unexplained(self._covariance, self._factor, slots, slot), 0).sum())
-
-    def close(self) -> None:
-        """A belief holds no processes."""
+        return float(
+            np.maximum(self._kernel.unexplained(self._covariance, self._factor, slots, slot), 0).sum()
+        )
 
     def _warm_up(self) -> None:
         """Load the compiled loops now, not in the first step."""
         none, slots, matrices = self._all[:0], self._slots(), self._covariance[:0]
         empty, rows = np.zeros(0), self._mean_kw[:0]
-        self._move(none, Broadcast(0.0, True), self._fleet.setpoint_c, 0)
-        kernel.moments(self._modes, empty, none, 0, rows, matrices)
-        kernel.weigh(
+        self._move(none, Broadcast(0.0, True), self.fleet.setpoint_c, 0)
+        self._kernel.moments(self._modes, empty, none, 0, rows, matrices)
+        self._kernel.weigh(
             self._cloud(),
-            kernel.regress(matrices, rows, slots, rows, empty, empty, matrices),
+            self._kernel.regress(matrices, rows, slots, rows, empty, empty, matrices),
             slots,
             empty,
             none,
             empty,
         )
-        kernel.unexplained(matrices, matrices, slots, 0)
+        self._kernel.unexplained(matrices, matrices, slots, 0)
 
     def _slots(self) -> Ints:
         """Where the steps in use lie in the ring, oldest first. One is left free for the next step."""
         return np.arange(self._step - MEMORY + 1, self._step) % MEMORY
 
     def _cloud(self) -> Any:
-        return kernel.Cloud(self._soc, self._on, self._wait, self._modes)
+        return self._kernel.Cloud(self._soc, self._on, self._wait, self._modes)
 
     def _moments(self, slot: int) -> None:
-        kernel.moments(
-            self._modes, self._fleet.rated_kw, self._fleet._meter, slot, self._mean_kw, self._covariance
+        self._kernel.moments(
+            self._modes,
+            self.fleet.rated_kw,
+            self.fleet.substation_index,
+            slot,
+            self._mean_kw,
+            self._covariance,
         )
 
     def _restart(self, loads: Ints, report: Report) -> None:
         span, on = self._span_c[loads], report.on[loads]
         self._soc[loads] = soc_of(report.temperature_c[loads], self.model.setpoint_c[loads], span)[:, None]
         if (rounded := report.spread_c[loads] > 0).any():
-            shape = self._draws[0, : kernel.PARTICLES]
+            shape = self._draws[0, : self._kernel.PARTICLES]
             spread = (report.spread_c[loads] / span)[rounded, None].astype(np.float32)
             self._soc[loads[rounded]] += spread * ((shape - shape.mean()) / shape.std())
         self._on[loads] = on[:, None]
@@ -144,7 +157,7 @@ class Belief(Stateful):
         physics[:, 2] = (next_temperature(model.theta, empty_c, 0.0, ambient_c) - empty_c) / span
         physics[:, 3] = model.process_noise_c / span
         physics[:, 4] = np.where(model.responsive, model.miss_rate, 2.0)
-        kernel.move(
+        self._kernel.move(
             self._cloud(),
             loads,
             physics,

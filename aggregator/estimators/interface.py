@@ -1,29 +1,45 @@
-"""What every state estimator is told, and what it answers."""
+"""The Estimator role: what every state estimator is told, and what it answers."""
 
+import math
+from abc import abstractmethod
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any, Protocol, Self
+from numbers import Real
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from aggregator.core.arrays import Bools, Floats, Ints
+from aggregator.core.kind import Kind, WrongResult, finite, of_type
+from aggregator.devices.fleet import Fleet
 from aggregator.devices.thermostat import Broadcast
 
 
 @dataclass(frozen=True)
 class Model:
-    """What the aggregator believes about the plant. It changes only at a report."""
+    """What the aggregator believes about the plant. It changes only at a report.
 
-    theta: Floats  # (loads, 3)
+    Attributes:
+        theta: (loads, 3), in T[k+1] = θ1 T[k] + (1 − θ1)(ambient + θ2 on) + θ3, with θ2 and θ3 in °C.
+        setpoint_c: Each thermostat's present set-point.
+        responsive: False where the occupant has opted out of broadcasts.
+        process_noise_c: The standard deviation of each load's temperature noise in a step.
+        meter_noise_kw: That of each substation's meter.
+        meter_correlation: The autocorrelation of meter noise from one step to the next.
+        miss_rate: The share of broadcasts that a load does not act on.
+    """
+
+    theta: Floats
     setpoint_c: Floats
-    responsive: Bools  # False where the occupant has opted out
+    responsive: Bools
     process_noise_c: Floats
-    meter_noise_kw: Floats  # (substations,)
-    meter_correlation: float = 0.0  # from one step to the next
-    miss_rate: float = 0.0  # the share of broadcasts that a load does not act on
+    meter_noise_kw: Floats
+    meter_correlation: float = 0.0
+    miss_rate: float = 0.0
 
     def take(self, loads: Ints, substations: Ints) -> Self:
+        """The model of these `loads` and `substations`, given by position."""
         per_load = {
             name: getattr(self, name)[loads]
             for name in ("theta", "setpoint_c", "responsive", "process_noise_c")
@@ -33,19 +49,32 @@ class Model:
 
 @dataclass(frozen=True)
 class Report:
-    """Each load's state as last reported, `age` steps ago. A negative age is a load that sent nothing."""
+    """Each load's state as last reported. Arrays are (loads,) unless stated.
+
+    Attributes:
+        age: How many steps ago that state was. It is negative for a load that sent nothing.
+        temperature_c: The temperature then.
+        spread_c: Its standard deviation, which is 0 unless the sensor rounds.
+        room_c: (loads, 2): how far the true temperature can lie below (negative) and above it.
+        on: The mode in the interval that ended then.
+        held: The steps for which that mode had been held.
+        modes: (steps, loads), ending with the interval just ended. NaN was not reported.
+        noise_c: (steps, loads), likewise: the process noise that the report revealed, or 0.
+        since: The broadcast, and the °C around each load, of each of the last max(age) steps.
+    """
 
     age: Ints
     temperature_c: Floats
-    spread_c: Floats  # its standard deviation: 0 unless the sensor rounds
-    room_c: Floats  # (loads, 2): how far the true temperature can lie below (negative) and above it
+    spread_c: Floats
+    room_c: Floats
     on: Bools
     held: Ints
-    modes: Floats  # (steps, loads), ending with the interval just ended; NaN where not reported
-    noise_c: Floats  # (steps, loads), likewise: the process noise that the report revealed, or 0
-    since: Sequence[tuple[Broadcast, Floats]] = ()  # the last max(age) steps' broadcasts and surroundings
+    modes: Floats
+    noise_c: Floats
+    since: Sequence[tuple[Broadcast, Floats]] = ()
 
     def take(self, loads: Ints) -> Self:
+        """The report of these loads, given by position."""
         whole = ("modes", "noise_c", "since")
         per_load = {
             field.name: getattr(self, field.name)[loads] for field in fields(self) if field.name not in whole
@@ -58,11 +87,18 @@ class Report:
 
 @dataclass(frozen=True)
 class Response:
-    """Expected power, for any broadcast. The responses of separate substations add."""
+    """The fleet's expected power, for any broadcast. The responses of separate substations add.
 
-    idle_kw: float  # with the thermostats left alone
-    switched_kw: Floats  # (2, bins): what each band of SOC would add by switching on (row 0), or shed (row 1)
-    variance: Floats  # (2, bins): what it would add to the variance of power
+    Attributes:
+        idle_kw: The power with the thermostats left alone.
+        switched_kw: (2, bins): what the loads in each equal bin of SOC, from 0 to 1, would add by switching
+            on (row 0), or shed by switching off (row 1).
+        variance: (2, bins): what that would add to the variance of power, in kW².
+    """
+
+    idle_kw: float
+    switched_kw: Floats
+    variance: Floats
 
     def __add__(self, other: "Response") -> "Response":
         return Response(*(getattr(self, field.name) + getattr(other, field.name) for field in fields(self)))
@@ -70,35 +106,111 @@ class Response:
 
 @dataclass(frozen=True)
 class Estimate:
-    """Each load's temperature now, and its mode in the interval just ended."""
+    """The state of every load. Arrays are (loads,).
+
+    Attributes:
+        temperature_c: The temperature now.
+        on: The mode in the interval just ended: 0, 1, or the probability of being on.
+        held: The steps for which that mode has been held. With None, the aggregator counts them.
+        response: Only from an estimator that keeps a distribution.
+    """
 
     temperature_c: Floats
-    on: Floats  # 0 or 1; a probability from an estimator that keeps a distribution
-    held: Ints
-    response: Response | None = None  # only from such an estimator
+    on: Floats
+    held: Ints | None = None
+    response: Response | None = None
 
 
-class Estimator(Protocol):
-    """Each step calls `report` if there is one, then `estimate`, then `advance`."""
+@dataclass(frozen=True)
+class Setup:
+    """What an estimator is built from.
 
+    Attributes:
+        fleet: The loads, with the parameters that the aggregator was given. On Dask, some whole substations.
+        step_s: The time between steps.
+        model: The model before any report.
+        seed: For any random numbers.
+        numbers: Each load's position in the whole fleet.
+        workers: How many processes the estimator may start. None is one for each core.
+        deadline_s: The wall time that `estimate` may take.
+        shares_meter: Whether fused feedback acts on the same readings, which must not count twice.
+    """
+
+    fleet: Fleet
+    step_s: float
     model: Model
-    solves: Counter[str]
-    solve_s: list[float]  # the latest step's time for each window
-
-    def report(self, report: Report, model: Model) -> None: ...
-
-    def estimate(self, substation_kw: Floats) -> Estimate: ...
-
-    def advance(self, sent: Broadcast, ambient_c: Floats) -> float:
-        """Apply the broadcast and move on one step. Returns the variance of the fleet's power, or NaN."""
-
-    def _state(self) -> dict[str, Any]: ...
-
-    def _restore(self, arrays: Mapping[str, Any]) -> None: ...
-
-    def close(self) -> None: ...
+    seed: int
+    numbers: Ints
+    workers: int | None
+    deadline_s: float
+    shares_meter: bool
 
 
-def by_substation(meter: Ints) -> tuple[Ints, Ints]:
-    """Loads in order of substation, and where each substation's begin and end in that order."""
-    return np.argsort(meter, kind="stable"), np.concatenate([[0], np.cumsum(np.bincount(meter))])
+class Estimator(Kind):
+    """Follows every load's state. Each step calls `report` if there is one, then `estimate`, then `advance`.
+
+    Attributes:
+        setup: What it was built from. `fleet` and `model` are short for those in it, and `model` is kept
+            up to date.
+        probabilistic: Set this if `estimate` returns a `Response`. No power feedback is then added.
+        reference: Set this to be told every load's true state at every step. Only a scenario can run it.
+        solve_s: The wall time of each solve in the latest step.
+    """
+
+    role = "estimator"
+    probabilistic: ClassVar[bool] = False
+    reference: ClassVar[bool] = False
+    scratch: ClassVar[tuple[str, ...]] = ("solves", "solve_s")
+
+    def __init__(self, setup: Setup, settings: Any) -> None:
+        super().__init__(settings)
+        self.setup, self.fleet, self.model = setup, setup.fleet, setup.model
+        self.solves: Counter[str] = Counter()
+        self.solve_s: list[float] = []
+
+    @abstractmethod
+    def report(self, report: Report) -> None:
+        """Take in the loads' reported states. `model` already holds what the report taught."""
+
+    @abstractmethod
+    def estimate(self, substation_kw: Floats) -> Estimate:
+        """The state now, given each substation's reading of the interval just ended. NaN is missing."""
+
+    @abstractmethod
+    def advance(self, sent: Broadcast, ambient_c: Floats) -> float | None:
+        """Apply the broadcast `sent` and move on one step, with `ambient_c` around each load.
+
+        Returns:
+            The variance of the fleet's power in the new interval in kW², or None if it is not known.
+        """
+
+    def use_model(self, model: Model) -> None:
+        """Called before each `report`, and before a checkpoint is restored."""
+        self.model = model
+
+    def check_result(self, method: str, result: Any) -> Any:
+        if method == "estimate":
+            return _checked(result, len(self.fleet))
+        if method == "advance" and result is None:
+            return math.nan
+        if method == "advance" and (not isinstance(result, Real) or result < 0):
+            raise WrongResult(f"returned {result!r:.40}, but must return a variance of at least 0, or None")
+        return super().check_result(method, result)
+
+
+def _checked(estimate: Estimate, loads: int) -> Estimate:
+    of_type(estimate, Estimate)
+    held, response = estimate.held, estimate.response
+    if response is not None:
+        of_type(response, Response)
+        shape = np.shape(response.switched_kw)
+        if len(shape) != 2 or shape[0] != 2 or not shape[1] or np.shape(response.variance) != shape:
+            raise WrongResult("gave a response whose switched_kw and variance are not both (2, bins)")
+        values = np.r_[response.idle_kw, np.ravel(response.switched_kw), np.ravel(response.variance)]
+        finite("response", values, 1 + 4 * shape[1])
+    return Estimate(
+        finite("temperature_c", estimate.temperature_c, loads),
+        finite("on", estimate.on, loads, 0, 1),
+        None if held is None else finite("held", held, loads).astype(np.int64),
+        response,
+    )

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from aggregator.core.arrays import Bools, Floats, Ints
-from aggregator.devices.fleet import Fleet
+from aggregator.core.registry import register
 from aggregator.devices.thermal import next_temperature, step_gain_c
 from aggregator.devices.thermostat import LONG_AGO, Broadcast, band_of, held_after, tightened
-from aggregator.estimators.interface import Estimate, Model, Report, by_substation
+from aggregator.estimators.interface import Estimate, Report, Setup
 from aggregator.estimators.mhse_settings import MhseSettings, method_of, weights_of
 from aggregator.estimators.predictor import Predictor
 from aggregator.solving.batch import Batch, solve_batch, warm_up
@@ -26,30 +26,37 @@ _LEAST_METER_NOISE = 0.25  # of the substation's mean rating
 _PINNED = 1e3  # an m4 that no reading can outweigh
 
 
+@register("mhse")
 class Mhse(Predictor):
-    """Keeps the last `horizon` steps as (steps, loads) arrays, oldest first."""
+    """Corrects the prediction by the meters, over the last `horizon` steps (Vrettos et al., Section V).
 
-    _saved = (
-        *Predictor._saved,
-        *("_path_c", "_modes", "_was_on", "_was_held", "_ambient_c", "_bands", "_readings"),
-        *("_noise_c", "_errors", "_age", "_room_c"),
-    )
+    Attributes:
+        on_batch: If set, it is called with each step's windows before they are solved.
+    """
 
-    def __init__(
-        self,
-        fleet: Fleet,
-        step_s: float,
-        model: Model,
-        settings: MhseSettings,
-        workers: int | None,
-        shares_meter: bool,
-    ) -> None:
-        super().__init__(fleet, step_s, model)
-        self._fleet, self._horizon = fleet, settings.horizon
-        self._method, self._settings, self._shares_meter = method_of(settings), settings, shares_meter
-        self._deadline_s = settings.deadline_for(step_s)
-        self._order, self._bounds = by_substation(fleet._meter)
-        self.on_batch: Callable[[Batch], None] | None = None  # for a study that records windows
+    Settings = MhseSettings
+    # The horizon's arrays are (steps, loads), oldest first.
+    saved = {
+        "path_c": "_path_c",
+        "modes": "_modes",
+        "was_on": "_was_on",
+        "was_held": "_was_held",
+        "ambient_c": "_ambient_c",
+        "bands": "_bands",
+        "readings": "_readings",
+        "noise_c": "_noise_c",
+        "errors": "_errors",
+        "age": "_age",
+        "room_c": "_room_c",
+    }
+
+    def __init__(self, setup: Setup, settings: MhseSettings) -> None:
+        super().__init__(setup, settings)
+        fleet, self._horizon, self._method = setup.fleet, settings.horizon, method_of(settings)
+        # Loads in order of substation, and where each substation's begin and end in that order.
+        self._order = np.argsort(fleet.substation_index, kind="stable")
+        self._bounds = np.concatenate([[0], np.cumsum(np.bincount(fleet.substation_index))])
+        self.on_batch: Callable[[Batch], None] | None = None
 
         shape, meters = (self._horizon, len(fleet)), (self._horizon, len(fleet.substations))
         self._path_c = np.broadcast_to(fleet.setpoint_c, shape).copy()  # at the start of each step
@@ -61,12 +68,16 @@ class Mhse(Predictor):
         self._age = np.zeros(len(fleet), dtype=np.int64)  # steps since each load's report
         self._room_c = np.zeros((len(fleet), 2))
 
-        backend(self._method)  # refuse a bad solver before starting any process
-        workers = min(cores() if workers is None else workers, len(fleet.substations))
+        self.check_settings(settings)  # before starting any process
+        workers = min(cores() if setup.workers is None else setup.workers, len(fleet.substations))
         self._pool = open_pool(workers, (warm_up, (self._method, self._horizon)))
 
-    def report(self, report: Report, model: Model) -> None:
-        super().report(report, model)
+    @classmethod
+    def check_settings(cls, settings: MhseSettings) -> None:
+        backend(method_of(settings))
+
+    def report(self, report: Report) -> None:
+        super().report(report)
         sent = report.age >= 0
         self._age = np.where(sent, report.age, self._age)
         self._room_c[sent] = report.room_c[sent]
@@ -75,11 +86,11 @@ class Mhse(Predictor):
             modes = np.where(j > report.age, report.modes[-j], np.nan)
             self._modes[-j] = np.where(np.isnan(modes), self._modes[-j], modes > 0.5)
             self._noise_c[-j, sent] = report.noise_c[-j, sent]
-            known_kw = self._fleet._by_substation(self._fleet.rated_kw * modes)
+            known_kw = self.fleet.sum_by_substation(self.fleet.rated_kw * modes)
             self._errors[-j] = np.nan_to_num(self._readings[-j] - known_kw)
 
     def estimate(self, substation_kw: Floats) -> Estimate:
-        until = time.monotonic() + self._deadline_s
+        until = time.monotonic() + self.setup.deadline_s
         self._readings[-1] = substation_kw
         steps = np.minimum(np.maximum.reduceat(self._age[self._order], self._bounds[:-1]), self._horizon)
         last_s, self.solve_s = self.solve_s, []
@@ -94,15 +105,14 @@ class Mhse(Predictor):
             self._adopt(outcomes, steps)
         return super().estimate(substation_kw)
 
-    def advance(self, sent: Broadcast, ambient_c: Floats) -> float:
+    def advance(self, sent: Broadcast, ambient_c: Floats) -> None:
         before = self.temperature_c, self.on, self.held
-        variance = super().advance(sent, ambient_c)
+        super().advance(sent, ambient_c)
         kept = (self._path_c, self._was_on, self._was_held, self._modes, self._ambient_c, self._bands)
         latest = (*before, self.on, ambient_c, band_of(sent), np.nan, 0.0, 0.0)
         for array, row in zip((*kept, self._readings, self._noise_c, self._errors), latest, strict=True):
             array[:-1], array[-1] = array[1:], row
         self._age = np.minimum(self._age + 1, LONG_AGO)
-        return variance
 
     def close(self) -> None:
         self._pool.close()
@@ -129,11 +139,11 @@ class Mhse(Predictor):
 
         A load with a newer one sits still until it.
         """
-        fleet, model, unit_c, horizon = self._fleet, self.model, self._unit_c(), self._horizon
-        unit_kw = np.maximum(model.meter_noise_kw, _LEAST_METER_NOISE * fleet._typical_kw)
-        weights = weights_of(self._settings, fleet._typical_kw / unit_kw, self._shares_meter)
+        fleet, model, unit_c, horizon = self.fleet, self.model, self._unit_c(), self._horizon
+        unit_kw = np.maximum(model.meter_noise_kw, _LEAST_METER_NOISE * fleet.mean_rating_kw)
+        weights = weights_of(self.settings, fleet.mean_rating_kw / unit_kw, self.setup.shares_meter)
         first, loads, step = self._first_open(), np.arange(len(fleet)), np.arange(horizon)[:, None]
-        settled, begin = step < first, horizon - steps[fleet._meter]
+        settled, begin = step < first, horizon - steps[fleet.substation_index]
         was_on, held = (
             np.vstack(rows)[first, loads] for rows in ((self._was_on, self.on), (self._was_held, self.held))
         )
@@ -141,11 +151,11 @@ class Mhse(Predictor):
         reading_kw = self._readings
         if (first > begin).any():
             excess_kw = fleet.rated_kw * (1.0 * self._modes - guess)
-            reading_kw = reading_kw - [fleet._by_substation(row) for row in excess_kw]
+            reading_kw = reading_kw - [fleet.sum_by_substation(row) for row in excess_kw]
 
         reported, room = self._age <= horizon, np.sort(self._room_c / unit_c[:, None], axis=1)
         exact = reported & (room[:, 0] == room[:, 1])
-        anchor = weights["m4"][fleet._meter] * (~exact & ((step < horizon - 1) | (step == first)))
+        anchor = weights["m4"][fleet.substation_index] * (~exact & ((step < horizon - 1) | (step == first)))
         gain = step_gain_c(model.theta) / unit_c
         calm_c = next_temperature(model.theta, self._path_c, 0.0, self._ambient_c)
         drift = (calm_c - np.roll(self._path_c, -1, axis=0)) / unit_c
@@ -165,7 +175,7 @@ class Mhse(Predictor):
             "hold": np.maximum(np.where(was_on, *self._lockout[::-1]) - held, 0) + first - begin,
             "lockout": self._lockout.T,
             "guess": guess.T,
-            "rated": fleet.rated_kw / unit_kw[fleet._meter],
+            "rated": fleet.rated_kw / unit_kw[fleet.substation_index],
             "past_noise": (self._noise_c * settled).sum(axis=0) / unit_c,
         }
         per_substation = {
@@ -188,7 +198,7 @@ class Mhse(Predictor):
         parts = batch.parts(self._pool.size, last_s)
         outcomes: list[Any] = [None] * len(batch)
         # Solvers aim to stop a little early, so that their workers need not be killed.
-        tasks = [(part, self._method, until - 0.05 * self._deadline_s) for _, part in parts]
+        tasks = [(part, self._method, until - 0.05 * self.setup.deadline_s) for _, part in parts]
         for position, result in self._pool.run(solve_batch, tasks, until - time.monotonic()):
             begin, part = parts[position]
             if isinstance(result, Exception):
@@ -200,7 +210,7 @@ class Mhse(Predictor):
     def _adopt(self, outcomes: list[Outcome], steps: Ints) -> None:
         """Write each solution over the last estimate. A substation with none keeps its prediction."""
         x, modes = np.zeros(self._path_c.shape), self._modes.copy()
-        solved = np.zeros(len(self._fleet), dtype=bool)
+        solved = np.zeros(len(self.fleet), dtype=bool)
         for k, outcome in enumerate(outcomes):
             if outcome.fit is not None:
                 loads = self._order[self._bounds[k] : self._bounds[k + 1]]

@@ -35,13 +35,7 @@ class MhseSettings(Section):
     time_limit_s: float | None = Field(
         None, gt=0, description="Limit for one solve. At most half the time left."
     )
-    deadline_s: float | None = Field(
-        None, gt=0, description="Limit for all of a step's solves. Default: 0.8 steps."
-    )
     free_loads: int = Field(32, ge=1, description="Most loads that one `tight` MILP leaves undecided.")
-
-    def deadline_for(self, step_s: float) -> float:
-        return self.deadline_s or 0.8 * step_s
 
 
 def weights_of(settings: MhseSettings, rated: Floats, shares_meter: bool) -> dict[str, Any]:

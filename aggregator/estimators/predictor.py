@@ -1,14 +1,11 @@
 """Model-based prediction: run eqs. 5–6 from the last report with no noise (Vrettos et al., Section VI)."""
 
-import math
-from collections import Counter
-from typing import ClassVar
+from typing import Any
 
 import numpy as np
 
 from aggregator.core.arrays import Floats
-from aggregator.core.state import Stateful
-from aggregator.devices.fleet import Fleet
+from aggregator.core.registry import register
 from aggregator.devices.thermal import next_temperature
 from aggregator.devices.thermostat import (
     LONG_AGO,
@@ -20,24 +17,33 @@ from aggregator.devices.thermostat import (
     switch,
     tightened,
 )
-from aggregator.estimators.interface import Estimate, Model, Report
+from aggregator.estimators.interface import Estimate, Estimator, Report, Setup
 
 
-class Predictor(Stateful):
-    _saved: ClassVar[tuple[str, ...]] = ("temperature_c", "on", "held")
+@register("predictor")
+class Predictor(Estimator):
+    """Runs the model forward from each load's last report, and ignores the meters.
 
-    def __init__(self, fleet: Fleet, step_s: float, model: Model) -> None:
-        self.model = model
-        self.solves: Counter[str] = Counter()
-        self.solve_s: list[float] = []
+    A subclass can correct the attributes in `estimate`, and then gets late reports and checkpoints for free.
+
+    Attributes:
+        temperature_c: Each load's temperature now.
+        on: Its mode in the interval just ended.
+        held: The steps for which it has held that mode.
+    """
+
+    saved = {"temperature_c": "temperature_c", "on": "on", "held": "held"}
+
+    def __init__(self, setup: Setup, settings: Any) -> None:
+        super().__init__(setup, settings)
+        fleet = setup.fleet
         self.temperature_c = fleet.setpoint_c.copy()
         self.on = np.zeros(len(fleet), dtype=bool)
         self.held = np.full(len(fleet), LONG_AGO)
-        self._span_c, self._lockout = span_c(fleet), lockout_steps(fleet, step_s)
+        self._span_c, self._lockout = span_c(fleet), lockout_steps(fleet, setup.step_s)
 
-    def report(self, report: Report, model: Model) -> None:
+    def report(self, report: Report) -> None:
         """Take each load's reported state, and bring a late one up to now."""
-        self.model = model
         kept = self.temperature_c, self.on, self.held
         for age in range(len(report.since), -1, -1):
             self._set(report.age == age, report.temperature_c, report.on, report.held)
@@ -48,12 +54,9 @@ class Predictor(Stateful):
     def estimate(self, substation_kw: Floats) -> Estimate:
         return Estimate(self.temperature_c, self.on.astype(float), self.held)
 
-    def advance(self, sent: Broadcast, ambient_c: Floats) -> float:
+    def advance(self, sent: Broadcast, ambient_c: Floats) -> float | None:
         self._predict(sent, ambient_c)
-        return math.nan
-
-    def close(self) -> None:
-        """A predictor holds no processes."""
+        return None
 
     def _replay(self, report: Report, age: int) -> None:
         self._predict(*report.since[-age])
@@ -68,3 +71,10 @@ class Predictor(Stateful):
         self.temperature_c = np.where(which, temperature_c, self.temperature_c)
         self.on = np.where(which, on, self.on)
         self.held = np.where(which, held, self.held)
+
+
+@register("exact")
+class Exact(Predictor):
+    """The reference that shows what no estimator could better: it is told every state at every step."""
+
+    reference = True

@@ -4,11 +4,24 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from aggregator.core.arrays import Floats
+from aggregator.core.registry import register
+from aggregator.markets.interface import Delivery, Product
 
 _SAMPLE_S = 10.0
 _WINDOW = 30  # samples in five minutes, which is also the longest shift
 _HOUR = 360
 _FLAT = 1e-9
+
+
+@register("pjm")
+class Pjm(Product):
+    """PJM's regulation market, in which the composite is the mean of correlation, delay and precision."""
+
+    title = "PJM"
+    parts = ("composite", "correlation", "delay", "precision", "mileage")
+
+    def score(self, delivery: Delivery) -> dict[str, float]:
+        return performance_score(delivery.request, delivery.response, self.setup.step_s)
 
 
 def performance_score(signal: Floats, response: Floats, step_s: float) -> dict[str, float]:

@@ -19,11 +19,10 @@ def _with_interval(value: Mapping[str, float]) -> str:
 
 def comparison_tables(comparison: Comparison) -> dict[str, Table]:
     """One table a metric. In open loop nothing is tracked, and switching is the same for every estimator."""
-    keys = ", ".join(comparison.table[0]["settings"]) or "Settings"
-    shown = list(METRICS)[2 * (comparison._scenario.study == "open-loop") :]
+    shown = list(METRICS)[2 * (comparison.scenario.study == "open-loop") :]
     return {
         name: (
-            [keys, "Runs", METRICS[name], "Improvement (%)"],
+            [_keys(comparison), "Runs", METRICS[name], "Improvement (%)"],
             [
                 [
                     label_of(entry["settings"]),
@@ -36,6 +35,19 @@ def comparison_tables(comparison: Comparison) -> dict[str, Table]:
         )
         for name in shown
     }
+
+
+def score_table(comparison: Comparison) -> Table:
+    """The score that each combination's product pays on. More is better."""
+    rows: list[list[object]] = [
+        [label_of(entry["settings"]), entry["runs"], _with_interval(entry["score"])]
+        for entry in comparison.table
+    ]
+    return [_keys(comparison), "Runs", "Composite score (0 to 1)"], rows
+
+
+def _keys(comparison: Comparison) -> str:
+    return ", ".join(comparison.table[0]["settings"]) or "Settings"
 
 
 def comparison_page(comparison: Comparison) -> str:
@@ -72,7 +84,9 @@ def comparison_page(comparison: Comparison) -> str:
         )
         figure.update_yaxes(tickvals=places, ticktext=labels, range=[len(labels) - 0.5, -0.5], showgrid=False)
         page.figure("", figure.update_xaxes(rangemode="tozero"), height=130 + 45 * len(labels))
-    page.code("Settings of the baseline", to_toml(comparison._scenario))
+    if comparison.scenario.study == "closed-loop":
+        page.table("Score", *score_table(comparison), "Means with 95% intervals. More is better.")
+    page.code("Settings of the baseline", to_toml(comparison.scenario))
     return page.html()
 
 

@@ -1,6 +1,8 @@
 """The network on a report: a map by substation, and each transformer's peak against its rating."""
 
 from collections import Counter, defaultdict
+from collections.abc import Mapping
+from typing import Any
 
 import networkx as nx
 import numpy as np
@@ -110,10 +112,24 @@ def _add_map(page: Page, feeder: Feeder, substations: list[str]) -> None:
     is_map = bool(places)
     places = places or tree_places(graph, feeder)
     colour = _colours(graph, owner, substations)
+    figure = _lines(graph, places, {bus: colour.get(name, _GREY) for bus, name in owner.items()})
+    _mark_substations(figure, feeder, places, colour)
+    figure.update_layout(showlegend=True, xaxis_visible=False, yaxis_visible=False)
+    if is_map:
+        figure.update_yaxes(scaleanchor="x")
+    how = "at the file's coordinates" if is_map else "as a diagram, since the file has few or no coordinates"
+    caption = (
+        f"{feeder.name}, {how}. Lines take the colour of their substation, or grey if it has no loads.{part}"
+    )
+    page.figure("Network", figure, caption, height=560 if is_map else 400)
+
+
+def _lines(graph: nx.Graph, places: Mapping[str, Any], colour: Mapping[str, str]) -> go.Figure:
+    """Each line in the colour of its first bus, and open switches dotted."""
     segments: dict[str, list[tuple[str, str]]] = defaultdict(list)
     for a, b, closed in graph.edges(data="closed"):
         if a in places and b in places:
-            segments[colour.get(owner.get(a, ""), _GREY) if closed else "open"].append((a, b))
+            segments[colour.get(a, _GREY) if closed else "open"].append((a, b))
 
     figure = go.Figure()
     for shade, edges in segments.items():
@@ -129,6 +145,12 @@ def _add_map(page: Page, feeder: Feeder, substations: list[str]) -> None:
             x, y = ends[:, :2].mean(axis=1).T
             marker = {"color": "white", "size": 6, "line": {"color": "#222", "width": 1}}
             figure.add_scatter(x=x, y=y, mode="markers", marker=marker, name="Open switch", hoverinfo="name")
+    return figure
+
+
+def _mark_substations(
+    figure: go.Figure, feeder: Feeder, places: Mapping[str, Any], colour: Mapping[str, str]
+) -> None:
     busbars = {
         s.substation: places[s.bus]
         for s in feeder.live_supplies
@@ -151,14 +173,6 @@ def _add_map(page: Page, feeder: Feeder, substations: list[str]) -> None:
         },
         name="Substation",
     )
-    figure.update_layout(showlegend=True, xaxis_visible=False, yaxis_visible=False)
-    if is_map:
-        figure.update_yaxes(scaleanchor="x")
-    how = "at the file's coordinates" if is_map else "as a diagram, since the file has few or no coordinates"
-    caption = (
-        f"{feeder.name}, {how}. Lines take the colour of their substation, or grey if it has no loads.{part}"
-    )
-    page.figure("Network", figure, caption, height=560 if is_map else 400)
 
 
 def _colours(graph: nx.Graph, owner: dict[str, str], substations: list[str]) -> dict[str, str]:

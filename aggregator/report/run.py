@@ -3,13 +3,15 @@
 import numpy as np
 import plotly.graph_objects as go
 
-from aggregator.devices.thermal import next_temperature, surroundings
+from aggregator.core.kind import call
+from aggregator.devices.thermal import slopes_c, surroundings
 from aggregator.io.formats.settings_file import to_toml
 from aggregator.report.feeder import add_feeder
 from aggregator.report.page import COLOURS, Page, lines, plain, thinned
 from aggregator.studies.run import BAND_90, Run
 
 _TIME = "Time (min)"
+_SHOWN_PARTS = 4  # of a score
 _SCATTERED = 1000  # loads enough to see a cloud
 
 
@@ -20,7 +22,7 @@ def run_page(run: Run) -> str:
         f"{'Open' if open_loop else 'Closed'}-loop run with the {summary['estimator']} estimator",
         f"{fleet_in_words(summary)}, simulated. Signal: {summary['signal']}. Weather: {summary['weather']}.",
     )
-    page.headline(headline(summary))
+    page.headline(headline(run))
     page.notes(summary["warnings"], warning=True)
     minutes = run.rows["time_s"].to_numpy() / 60
     _tracking(page, run, minutes, open_loop)
@@ -35,8 +37,9 @@ def run_page(run: Run) -> str:
     return page.html()
 
 
-def headline(summary: dict) -> dict[str, object]:
+def headline(run: Run) -> dict[str, object]:
     """The figures that a reader wants first, on the page and in the terminal."""
+    summary, product = run.summary, run.loop.case.product
     if summary["study"] == "open-loop":
         figures = {
             "SOC error (mean)": summary["soc_mae"],
@@ -49,8 +52,8 @@ def headline(summary: dict) -> dict[str, object]:
             "Baseline (kW)": summary["baseline_kw"],
             "RMSE (% of baseline)": 100 * summary["rmse_kw"] / summary["baseline_kw"],
             **{
-                f"PJM {part}": summary["score"][part]
-                for part in ("composite", "correlation", "delay", "precision")
+                f"{product.title or summary['product']} {part}": summary["score"][part]
+                for part in product.parts[:_SHOWN_PARTS]
             },
         }
     return figures | {
@@ -121,7 +124,10 @@ def _states(page: Page, run: Run, minutes: np.ndarray) -> None:
     levels = [1.5 * k + mode for k in range(len(names)) for mode in (0, 1)]
     modes.update_yaxes(tickvals=levels, ticktext=["off", "on"] * len(names))
     page.figure("State of charge", soc, "Three of the loads. Solid is true, and dotted is estimated.")
-    caption = "The same loads." + " The estimate is a probability." * (run.summary["estimator"] == "belief")
+    caption = (
+        "The same loads."
+        + " The estimate is a probability." * run.loop.case.scenario.estimator.chosen.probabilistic
+    )
     page.figure("Modes", modes, caption, height=300)
 
 
@@ -153,17 +159,13 @@ def _parameters(page: Page, run: Run) -> None:
     case, loop = run.loop.case, run.loop
     fleet, shown = case.fleet, slice(None, None, len(case.fleet) // _SCATTERED + 1)
     ambient_c = surroundings(fleet, case.ambient_at(case.scenario.steps - 1))
-    believed = loop.controller.loads()[["theta1", "theta2", "theta3"]].to_numpy()
+    if (slopes := call(loop.homes.plant, "slopes_c", ambient_c)) is None:
+        return
+    believed = slopes_c(loop.aggregator.estimator.model.theta, fleet.setpoint_c, ambient_c)
     figure = go.Figure(layout={"xaxis_title": "True (°C/h)", "yaxis_title": "Controller's model (°C/h)"})
     ends = []
-    for name, on in (("Running", 1.0), ("Idle", 0.0)):
-        true, found = (
-            (next_temperature(theta, fleet.setpoint_c, on, ambient_c) - fleet.setpoint_c)[shown]
-            * 3600
-            / case.scenario.step_s
-            for theta in (loop.plant.theta, believed)
-        )
-        true = true / np.where(loop.plant.two_node, case.scenario.fleet.air_share, 1)[shown]
+    for name, on in (("Running", 1), ("Idle", 0)):
+        true, found = (each[on][shown] * 3600 / case.scenario.step_s for each in (slopes, believed))
         labels = [plain(load) for load in fleet.load[shown]]
         figure.add_scatter(x=true, y=found, name=name, mode="markers", text=labels, marker={"size": 6})
         ends += [true.min(), true.max()]

@@ -22,7 +22,7 @@ def _median(values: Floats) -> Floats:
 class MeterErrors(Stateful):
     """Each meter's bias and spread, and the autocorrelation that all share."""
 
-    _saved = ("_sums",)
+    saved = {"sums": "_sums"}
 
     def __init__(self, prior_kw: Floats, trust: float) -> None:
         """`prior_kw` counts for as much as `trust` readings."""
@@ -76,7 +76,7 @@ class MeterErrors(Stateful):
 class Drift(Stateful):
     """Each load's effective process noise: what explains its forecast errors, the model's faults included."""
 
-    _saved = ("_sums",)
+    saved = {"sums": "_sums"}
 
     def __init__(self, prior_c: Floats) -> None:
         self._prior_c = np.maximum(prior_c, 1e-5)
@@ -110,7 +110,7 @@ class Drift(Stateful):
 class Misses(Stateful):
     """How often a load that should have followed a broadcast did not."""
 
-    _saved = ("_sums",)
+    saved = {"sums": "_sums"}
 
     def __init__(self) -> None:
         self._sums = np.zeros(2)

@@ -12,7 +12,7 @@ _LENGTH_S = 3600
 class History(Stateful):
     """Rings by interval. Interval k runs from step k to step k + 1, and `now` steps are done."""
 
-    _saved = ("now", "_sent", "_ambient_c", "_readings")
+    saved = {"now": "now", "sent": "_sent", "ambient_c": "_ambient_c", "readings": "_readings"}
 
     def __init__(self, substations: int, step_s: float) -> None:
         self.now = 0

@@ -1,30 +1,41 @@
-"""The options of an `Aggregator`, in the groups that scenarios use."""
+"""The options of an `Aggregator`, in the tables that scenarios use."""
 
-from typing import Literal
+from collections.abc import Mapping
+from typing import Any, Literal
 
 from pydantic import Field
 
+from aggregator.controllers import Controller
 from aggregator.core import limits
-from aggregator.core.settings import Section
+from aggregator.core.errors import InputError, PluginError
+from aggregator.core.kind import name_of
+from aggregator.core.registry import Choice, find, kinds_of
+from aggregator.core.settings import Section, checked, unknown_key
 from aggregator.demand.fusion import FusionSettings
-from aggregator.estimators.mhse_settings import MhseSettings
+from aggregator.estimators import Estimator
 
 
-class EstimatorSettings(MhseSettings):
+class EstimatorChoice(Choice):
+    role = Estimator
+    kind: str = Field(
+        "mhse", description="`predictor`, `mhse`, `belief`, the `exact` reference, or a plug-in."
+    )
     learn_noise: bool = Field(
         True,
         description="Learn noise levels, meter bias and autocorrelation, and missed broadcasts, "
         "from reports.",
     )
+    deadline_s: float | None = Field(
+        None, gt=0, description="Limit for all of a step's solves. Default: 0.8 steps."
+    )
 
 
-class ControllerSettings(Section):
+class ControllerChoice(Choice):
+    role = Controller
+    kind: str = Field("priority", description="`priority`, or a plug-in.")
     feedback: Literal["estimate", "meter", "fused"] = Field(
         "fused",
         description="Where the fleet's power comes from: Method A, Method B, or both. `belief` ignores it.",
-    )
-    switch_price_kw: float = Field(
-        0.0, ge=0, description="The tracking error that a switch must exceed to pay."
     )
     fusion: FusionSettings = Field(default_factory=FusionSettings)
 
@@ -41,9 +52,67 @@ class ComputeSettings(Section):
     )
 
 
-class Options(EstimatorSettings, ControllerSettings, ComputeSettings):
+class Options(ComputeSettings):
     step_s: float = Field(gt=0, le=3600)
-    estimator: Literal["predictor", "mhse", "belief"]
     learning: Literal["off", "single", "joint", "dual", "triple"]
     seed: int = Field(ge=0)
     sensor_step_c: float | None = Field(None, ge=0, le=10)
+    estimator: EstimatorChoice
+    controller: ControllerChoice
+
+    def stored(self) -> dict[str, Any]:
+        """The arguments that build the same `Aggregator` again, as plain data. Where it runs is left out."""
+        found = self.model_dump(mode="json", exclude={*ComputeSettings.model_fields, *_TABLES})
+        for role, schema in _TABLES.items():
+            table = getattr(self, role)
+            if "registered_as" not in vars(table.chosen):
+                raise PluginError(
+                    f"The {role} {table.kind} has no registered name, which a checkpoint needs. "
+                    'Put @register("a-name") above its class.'
+                )
+            found |= arguments_for(table, schema) | {role: name_of(table.chosen)}
+        return found
+
+
+_TABLES: dict[str, type[Choice]] = {"estimator": EstimatorChoice, "controller": ControllerChoice}
+
+
+def arguments_for(table: Choice, schema: type[Choice]) -> dict[str, Any]:
+    """The arguments of `Aggregator` that say what `schema`'s part of a table says."""
+    keys = (schema.model_fields.keys() | table.chosen.Settings.model_fields.keys()) - {"kind"}
+    role = schema.role.role
+    return {role: table.chosen, f"{role}_settings": table.model_dump(mode="json", include=keys)}
+
+
+def read_options(given: Mapping[str, Any]) -> Options:
+    """Sort `Aggregator`'s keywords into tables. One that both roles know goes to both."""
+    general, known = dict(given), set(Options.model_fields)
+    for role, schema in _TABLES.items():
+        kind, own = _kind(schema, general[role]), general.pop(f"{role}_settings") or {}
+        if not isinstance(own, Mapping):
+            raise InputError(f"Aggregator: {role}_settings is {own!r:.60}, but must be a dict of keys.")
+        keys = (schema.known_fields().keys() | kind.Settings.model_fields.keys()) - {
+            "kind",
+            *Options.model_fields,
+        }
+        flat = {key: value for key, value in given.items() if key in keys}
+        general[role] = checked(schema, {**flat, **own, "kind": kind}, "Aggregator")
+        known |= keys
+    if unknown := general.keys() - known:
+        raise InputError(f"Aggregator: {unknown_key(min(unknown), sorted(known))}")
+    return checked(
+        Options, {key: general[key] for key in general.keys() & Options.model_fields}, "Aggregator"
+    )
+
+
+def _kind(schema: type[Choice], given: Any) -> Any:
+    """No reference is on offer here, since only a simulation has the truth to tell it."""
+    real = {
+        name: kind for name, kind in kinds_of(schema.role).items() if not getattr(kind, "reference", False)
+    }
+    try:
+        return find(schema.role, given, real)
+    except PluginError:
+        raise
+    except ValueError as reason:
+        raise InputError(f"Aggregator: {schema.role.role} is {given!r:.60}, but {reason}.") from None

@@ -5,25 +5,23 @@ import time
 import uuid
 from collections import Counter
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from aggregator.core.arrays import Floats, Ints
 from aggregator.core.errors import InputError
+from aggregator.core.kind import build, call
 from aggregator.core.state import nested, within
-from aggregator.devices.fleet import Fleet
 from aggregator.devices.thermostat import Broadcast, is_locked, next_mode, soc_of
-from aggregator.estimators.interface import Estimate, Estimator, Model, Report, Response
+from aggregator.estimators.interface import Estimate, Estimator, Model, Report, Response, Setup
 from aggregator.estimators.predictor import Predictor
 from aggregator.solving.cluster import connect, submit
 from aggregator.solving.outcome import Outcome, count
 
-Build = Callable[[Fleet, Model, Ints], Estimator]
 _SET_UP_S = 600.0  # a worker's first estimator may have to compile its loops
 _LOST = "its worker was lost"
-_NO_CALL = ("",)  # only delivers what is queued
 _RESIDENTS: dict[str, Estimator] = {}  # on a worker
 
 
@@ -34,9 +32,9 @@ def _serve(request: tuple[str, list[tuple[Any, ...]]]) -> tuple[Any, Counter[str
     for name, *arguments in calls:
         if name == "build":
             _evict(token.rpartition("/")[0] + "/")  # any earlier life of the same shard
-            _RESIDENTS[token] = arguments[0](*arguments[1:])
-        elif name:
-            result = getattr(_RESIDENTS[token], name)(*arguments)
+            _RESIDENTS[token] = build(*arguments)
+        else:
+            result = call(_RESIDENTS[token], name, *arguments)
     solves, _RESIDENTS[token].solves = _RESIDENTS[token].solves, Counter()
     return result, solves, _RESIDENTS[token].solve_s
 
@@ -61,28 +59,32 @@ class _Shard:
 class Remote(Predictor):
     """Follows the workers' estimates with a predictor, which covers a lost worker and seeds the next."""
 
-    def __init__(
-        self, fleet: Fleet, step_s: float, model: Model, build: Build, address: str, deadline_s: float
-    ) -> None:
-        super().__init__(fleet, step_s, model)
-        self._fleet, self._build, self._deadline_s = fleet, build, deadline_s
-        self._name, self._client = uuid.uuid4().hex, connect(address)
+    def __init__(self, setup: Setup, settings: Any, kind: type[Estimator], address: str) -> None:
+        super().__init__(setup, settings)
+        self._kind, self._name, self._client = kind, uuid.uuid4().hex, connect(address)
         self._shards: list[_Shard] = []
-        self._divide(sum(self._client.nthreads().values()))
+        try:
+            self._divide(sum(self._client.nthreads().values()))
+        except BaseException:
+            self.close()
+            raise
 
-    def report(self, report: Report, model: Model) -> None:
-        super().report(report, model)
+    def use_model(self, model: Model) -> None:
+        super().use_model(model)
         for shard in self._shards:
-            shard.queued.append(
-                ("report", report.take(shard.loads), model.take(shard.loads, shard.substations))
-            )
+            shard.queued.append(("use_model", model.take(shard.loads, shard.substations)))
+
+    def report(self, report: Report) -> None:
+        super().report(report)
+        for shard in self._shards:
+            shard.queued.append(("report", report.take(shard.loads)))
 
     def estimate(self, substation_kw: Floats) -> Estimate:
         self._rehouse(resume=True)
         self.solve_s = []
-        answers = self._ask(lambda shard: ("estimate", substation_kw[shard.substations]), self._deadline_s)
+        answers = self._ask(lambda shard: [("estimate", substation_kw[shard.substations])])
         temperature_c, on, held = self.temperature_c.copy(), self.on.astype(float), self.held.copy()
-        responses, lost = [], np.zeros(len(on), dtype=bool)
+        responses, lost, timed = [], np.zeros(len(on), dtype=bool), True
         for shard, answer in zip(self._shards, answers, strict=True):
             if answer is None:
                 lost[shard.loads] = True
@@ -91,19 +93,20 @@ class Remote(Predictor):
             temperature_c[shard.loads], on[shard.loads] = answer.temperature_c, answer.on
             if answer.response:
                 responses.append(answer.response)
+            if answer.held is None:
+                timed = False
             else:
                 held[shard.loads] = answer.held
         self.temperature_c, self.on, self.held = temperature_c, on > 0.5, held
-        if not responses:
-            return Estimate(temperature_c, on, held)
-        return Estimate(
-            temperature_c, on, held, sum(responses, self._certain(lost, responses[0].switched_kw.shape[1]))
+        response = (
+            sum(responses, self._certain(lost, responses[0].switched_kw.shape[1])) if responses else None
         )
+        return Estimate(temperature_c, on, held if timed else None, response)
 
     def advance(self, sent: Broadcast, ambient_c: Floats) -> float:
         super().advance(sent, ambient_c)
         housed = [shard for shard in self._shards if shard.worker]
-        variances = self._ask(lambda shard: ("advance", sent, ambient_c[shard.loads]), self._deadline_s)
+        variances = self._ask(lambda shard: [("advance", sent, ambient_c[shard.loads])])
         for shard in housed:
             if not shard.worker:
                 self._count_loss(shard)
@@ -116,18 +119,18 @@ class Remote(Predictor):
         with contextlib.suppress(Exception):
             self._client.close(timeout=5)
 
-    def _state(self) -> dict[str, Any]:
-        arrays = super()._state() | {"shards": np.array(len(self._shards))}
-        for k, state in enumerate(self._ask(lambda shard: ("_state",), _SET_UP_S)):
+    def get_state(self) -> dict[str, Any]:
+        arrays = super().get_state() | {"shards": np.array(len(self._shards))}
+        for k, state in enumerate(self._ask(lambda shard: [("get_state",)], _SET_UP_S)):
             arrays |= nested(f"shard{k}", state or {})
         return arrays
 
-    def _restore(self, arrays: Mapping[str, Any]) -> None:
-        super()._restore(arrays)
+    def set_state(self, arrays: Mapping[str, Any]) -> None:
+        super().set_state(arrays)
         self._divide(int(arrays["shards"]))
         for k, shard in enumerate(self._shards):
             if state := within(f"shard{k}", arrays):
-                shard.queued.append(("_restore", state))
+                shard.queued.append(("set_state", state))
             else:
                 shard.worker = None
 
@@ -136,16 +139,16 @@ class Remote(Predictor):
 
     def _divide(self, parts: int) -> None:
         """Runs of whole substations, of about equal numbers of loads, each built on a worker."""
-        sizes = np.bincount(self._fleet._meter)
-        part = (np.cumsum(sizes) - sizes) * parts // len(self._fleet)
+        sizes = np.bincount(self.fleet.substation_index)
+        part = (np.cumsum(sizes) - sizes) * parts // len(self.fleet)
         if len(np.unique(part)) < parts <= len(sizes):
             part = np.arange(len(sizes)) * parts // len(sizes)
         self._shards = [
-            _Shard(np.flatnonzero(part == k), np.flatnonzero(part[self._fleet._meter] == k))
+            _Shard(np.flatnonzero(part == k), np.flatnonzero(part[self.fleet.substation_index] == k))
             for k in np.unique(part)
         ]
         self._rehouse(resume=False)
-        self._ask(lambda shard: _NO_CALL, _SET_UP_S)
+        self._ask(lambda shard: [], _SET_UP_S)
 
     def _rehouse(self, resume: bool) -> None:
         """Give each shard that has no worker the least busy one, starting from the predictor's state."""
@@ -157,9 +160,12 @@ class Remote(Predictor):
             shard.worker = min(threads, key=lambda worker: busy[worker] / threads[worker])
             shard.token = f"{self._name}/{shard.loads[0]}/{uuid.uuid4().hex}"
             model = self.model.take(shard.loads, shard.substations)
-            shard.queued = [("build", self._build, self._fleet._take(shard.loads), model, shard.loads)]
+            part = replace(
+                self.setup, fleet=self.fleet.take(shard.loads), model=model, numbers=shard.loads, workers=0
+            )
+            shard.queued = [("build", self._kind, part, self.settings)]
             if resume:
-                shard.queued.append(("report", self._as_report().take(shard.loads), model))
+                shard.queued.append(("report", self._as_report().take(shard.loads)))
 
     def _workers(self) -> dict[str, int]:
         try:
@@ -167,11 +173,16 @@ class Remote(Predictor):
         except (OSError, AttributeError):
             return {}
 
-    def _ask(self, call: Callable[[_Shard], tuple[Any, ...]], within_s: float) -> list[Any]:
-        """Each shard's answer. One that fails, is late or loses its worker answers None, and is homeless."""
-        until, futures = time.monotonic() + within_s, []
+    def _ask(
+        self, calls: Callable[[_Shard], list[tuple[Any, ...]]], within_s: float | None = None
+    ) -> list[Any]:
+        """Each shard's answer to what is queued and then `calls`, by default within the deadline.
+
+        One that fails, is late or loses its worker answers None, and is homeless.
+        """
+        until, futures = time.monotonic() + (within_s or self.setup.deadline_s), []
         for shard in self._shards:
-            request, shard.queued = (shard.token, [*shard.queued, call(shard)]), []
+            request, shard.queued = (shard.token, shard.queued + calls(shard)), []
             reachable = shard.worker and self._client.status == "running"
             futures.append(
                 submit(self._client, _serve, request, workers=[shard.worker]) if reachable else None
@@ -213,7 +224,7 @@ class Remote(Predictor):
     def _certain(self, loads: np.ndarray, bins: int) -> Response:
         """The response of these loads, taking the predictor at its word."""
         soc = soc_of(self.temperature_c, self.model.setpoint_c, self._span_c)
-        locked, rated_kw = is_locked(self.on, self.held, self._lockout), self._fleet.rated_kw * loads
+        locked, rated_kw = is_locked(self.on, self.held, self._lockout), self.fleet.rated_kw * loads
         idle = np.where(locked, self.on, next_mode(soc, self.on))
         free = ~locked & self.model.responsive & (soc > 0) & (soc < 1)
         place = idle * bins + np.clip(soc * bins, 0, bins - 1).astype(int)

@@ -37,13 +37,20 @@ class Rows:
     sent: Floats
 
 
-class Knowledge(Stateful):
+class ReportReader(Stateful):
     """The model of the plant, and all that reports have taught about it."""
 
-    _saved = (
-        *("setpoint_c", "responsive", "sensor_step_c", "_reported_at", "_reported_c"),
-        *("_learner", "_meters", "_drift", "_misses"),
-    )
+    saved = {
+        "setpoint_c": "setpoint_c",
+        "responsive": "responsive",
+        "sensor_step_c": "sensor_step_c",
+        "reported_at": "_reported_at",
+        "reported_c": "_reported_c",
+        "learner": "_learner",
+        "meters": "_meters",
+        "drift": "_drift",
+        "misses": "_misses",
+    }
 
     def __init__(
         self, fleet: Fleet, options: Options, process_noise_c: Floats, meter_noise_kw: Floats | None
@@ -58,7 +65,7 @@ class Knowledge(Stateful):
             self._learner = FleetLearner(
                 options.learning, self._theta, fleet.setpoint_c, options.step_s, classes_of(fleet)
             )
-        guess_kw = _GUESSED_METER_NOISE * fleet._total_kw
+        guess_kw = _GUESSED_METER_NOISE * fleet.substation_rated_kw
         self._meters = MeterErrors(guess_kw, 1) if meter_noise_kw is None else MeterErrors(meter_noise_kw, 10)
         self._drift, self._misses = Drift(process_noise_c), Misses()
 
@@ -81,7 +88,7 @@ class Knowledge(Stateful):
         if history.now == 0:  # reports from before the first step have no place in time, so none overlaps
             self._reported_at[:] = _NEVER
         residual_c = self._learn(rows)
-        if self._options.learn_noise:
+        if self._options.estimator.learn_noise:
             self._calibrate(rows)
         return self._latest(rows, residual_c, history, last)
 
@@ -110,7 +117,7 @@ class Knowledge(Stateful):
                 _cannot_learn("History from before the first step", "Give its ambient_c.")
             if self._learner and not np.isnan(residual_c).all():
                 self._learner.update(path_c, ambient_c, on, self._drift.learnt(), self.sensor_step_c)
-            if self._options.learn_noise:
+            if self._options.estimator.learn_noise:
                 self._drift.update(residual_c, self.sensor_step_c)
         return residual_c
 
@@ -122,7 +129,7 @@ class Knowledge(Stateful):
     def _calibrate(self, rows: Rows) -> None:
         fleet, new = self._fleet, slice(self._first_new(rows), None)
         if not np.isnan(rows.substation_kw[new]).all():
-            true_kw = np.array([fleet._by_substation(fleet.rated_kw * on) for on in rows.on[new]])
+            true_kw = np.array([fleet.sum_by_substation(fleet.rated_kw * on) for on in rows.on[new]])
             self._meters.update(rows.substation_kw[new] - true_kw)
         if len(rows.interval) > 1:
             loads = np.flatnonzero(self.responsive)[:: len(fleet) // _SAMPLE + 1]

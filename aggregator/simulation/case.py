@@ -2,13 +2,13 @@
 
 import hashlib
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from aggregator.core.arrays import Floats
 from aggregator.core.errors import InputError
+from aggregator.core.kind import build, call
 from aggregator.core.streams import stream
 from aggregator.devices.feeder import Feeder
 from aggregator.devices.fleet import Fleet
@@ -18,7 +18,9 @@ from aggregator.io.formats.feeder import read_feeder
 from aggregator.io.formats.fleet import load_fleet
 from aggregator.io.formats.signal import read_signal
 from aggregator.io.formats.weather import read_weather
+from aggregator.io.tables.decoding import read_bytes
 from aggregator.io.times.sampling import Sampled
+from aggregator.markets.interface import Product, Setup
 from aggregator.simulation.scenario import Scenario
 from aggregator.simulation.signals import high_pass, synthetic_signal
 
@@ -43,7 +45,8 @@ class Case:
     inputs: Inputs
     fleet: Fleet  # the true one
     ambient_c: Floats  # the warm-up's steps, then the run's
-    signal: Floats
+    product: Product
+    signal: Floats  # as the product asks it
     signal_label: str
     whole_load_kw: Floats  # by substation
     meter_noise_kw: Floats
@@ -66,8 +69,8 @@ def read_inputs(scenario: Scenario) -> Inputs:
     signal = read_signal(scenario.signal, step_s, steps) if scenario.signal.file else None
     notes += [note for source in (feeder, weather, signal) if source for note in source.notes]
     digest = hashlib.sha256()
-    for file in filter(None, (scenario.grid.file, scenario.fleet.file)):
-        digest.update(Path(file).read_bytes())
+    for file in filter(None, (scenario.grid.file, scenario.fleet.file, *scenario.kinds_files)):
+        digest.update(read_bytes(file))
     for series in filter(None, (weather, signal)):
         digest.update(series.values.tobytes())
     return Inputs(fleet, feeder, weather, signal, notes, digest.hexdigest())
@@ -82,8 +85,21 @@ def build_case(scenario: Scenario, inputs: Inputs) -> Case:
             weather = scenario.weather.model_copy(update={"ambient_c": _usual_ambient_c(fleet)})
             scenario = scenario.model_copy(update={"weather": weather})
         ambient_c = np.full(scenario.lead_steps + scenario.steps, scenario.weather.ambient_c)
-    typical_c = np.quantile(ambient_c[scenario.lead_steps :], np.linspace(0.05, 0.95, 10))
-    mean_kw = fleet._by_substation(
+    meters = _meter_sizes(scenario, inputs.feeder, fleet, ambient_c[scenario.lead_steps :])
+    market = scenario.market
+    product = build(market.chosen, Setup(scenario.step_s, scenario.steps), market.settings_for())
+    signal, label = _signal(scenario, inputs)
+    return Case(
+        scenario, inputs, fleet, ambient_c, product, call(product, "request", signal.copy()), label, *meters
+    )
+
+
+def _meter_sizes(
+    scenario: Scenario, feeder: Feeder | None, fleet: Fleet, ambient_c: Floats
+) -> tuple[Floats, Floats]:
+    """Each substation's whole load, and its meter's noise."""
+    typical_c = np.quantile(ambient_c, np.linspace(0.05, 0.95, 10))
+    mean_kw = fleet.sum_by_substation(
         np.array([baseline_by_load(fleet, each) for each in typical_c.tolist()]).mean(0)
     )
     if not mean_kw.sum() > 0:
@@ -92,19 +108,11 @@ def build_case(scenario: Scenario, inputs: Inputs) -> Case:
             "regulate. Change weather.ambient_c, or with a file weather.start and weather.unit."
         )
     other_kw, noise_kw = (
-        (inputs.feeder.other_load_kw, inputs.feeder.meter_noise_kw) if inputs.feeder else ({}, {})
+        np.array([given.get(name, np.nan) for name in fleet.substations])
+        for given in ((feeder.other_load_kw, feeder.meter_noise_kw) if feeder else ({}, {}))
     )
-    whole_kw = np.array(
-        [
-            own + other_kw[name] if other_kw.get(name) else _WHOLE_LOAD * own
-            for name, own in zip(fleet.substations, mean_kw, strict=True)
-        ]
-    )
-    meter_kw = [
-        noise_kw.get(name, scenario.noise.measurement * whole)
-        for name, whole in zip(fleet.substations, whole_kw, strict=True)
-    ]
-    return Case(scenario, inputs, fleet, ambient_c, *_signal(scenario, inputs), whole_kw, np.array(meter_kw))
+    whole_kw = np.where(np.nan_to_num(other_kw), mean_kw + other_kw, _WHOLE_LOAD * mean_kw)
+    return whole_kw, np.where(np.isnan(noise_kw), scenario.noise.measurement * whole_kw, noise_kw)
 
 
 def baseline_by_load(fleet: Fleet, ambient_c: float) -> Floats:

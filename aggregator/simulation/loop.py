@@ -1,6 +1,7 @@
 """The loop: a plant, its meters and an aggregator, stepped together."""
 
 import time
+from contextlib import ExitStack, closing
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,11 @@ from aggregator.core.state import Stateful
 from aggregator.devices.presets import class_averages
 from aggregator.devices.thermostat import IDLE, Broadcast
 from aggregator.runtime.aggregator import Aggregator
-from aggregator.runtime.options import EstimatorSettings
+from aggregator.runtime.options import ControllerChoice, EstimatorChoice, arguments_for
 from aggregator.simulation.accuracy import clusters_by_rating, estimation_errors
 from aggregator.simulation.case import Case, baseline_by_load
+from aggregator.simulation.homes import Homes
 from aggregator.simulation.meters import Meters
-from aggregator.simulation.plant import Plant
 from aggregator.simulation.signals import forcing
 
 TRACED = 3  # loads whose own states are recorded
@@ -25,47 +26,43 @@ COLUMNS = (
 )
 
 
-def controller_options(case: Case) -> dict[str, Any]:
-    """What the scenario tells the aggregator.
-
-    Only the `true` and `exact` references see more than a utility would.
-    """
+def aggregator_options(case: Case) -> dict[str, Any]:
+    """What the scenario tells the aggregator. Only the references see more than a utility would."""
     scenario, keys = case.scenario, case.scenario.estimator
     automatic = "single" if keys.parameters == "identified" else "off"
     options = {
         "fleet": case.fleet if keys.parameters == "true" else class_averages(case.fleet),
-        "estimator": keys.kind,
         "learning": automatic if keys.learning == "auto" else keys.learning,
         **scenario.model_dump(include={"step_s", "seed"}),
-        **keys.model_dump(include=set(EstimatorSettings.model_fields)),
-        **scenario.controller.model_dump(),
+        **arguments_for(keys, EstimatorChoice),
+        **arguments_for(scenario.controller, ControllerChoice),
         **scenario.compute.model_dump(include={"workers", "scheduler"}),
     }
     if keys.known_noise:
         options |= {"process_noise_c": scenario.noise.process_c, "measurement_noise_kw": case.meter_noise_kw}
-    if keys.kind == "exact":
-        options |= {"estimator": "predictor", "feedback": "estimate", "learn_noise": False}
+    if keys.chosen.reference:  # the truth needs no correcting
+        options["controller_settings"]["feedback"] = "estimate"
+        options["estimator_settings"]["learn_noise"] = False
     return options
 
 
 class Loop(Stateful):
-    """Close it, or use `contextlib.closing`, to stop the aggregator's workers."""
+    """Close it, or use `contextlib.closing`, to stop the plant and the aggregator's workers."""
 
-    _saved = (
-        "plant",
-        "controller",
-        "switches",
-        "strayed_c",
-        "peak_kw",
-        "idle_peak_kw",
-        "_meters",
-        "_idle_plant",
-    )
+    saved = {
+        "homes": "homes",
+        "controller": "aggregator",
+        "switches": "switches",
+        "strayed_c": "strayed_c",
+        "peak_kw": "peak_kw",
+        "idle_peak_kw": "idle_peak_kw",
+        "meters": "meters",
+        "idle_homes": "_idle_homes",
+    }
 
     def __init__(self, case: Case) -> None:
-        self.case, self.plant, self._meters = case, Plant(case), Meters(case)
+        self.case, self.meters = case, Meters(case)
         scenario, fleet = case.scenario, case.fleet
-        self._idle_plant = Plant(case) if case.inputs.feeder else None  # the same loads and noise, left alone
         self._cluster = clusters_by_rating(fleet, scenario.forcing.clusters)
         self.traced = np.arange(TRACED) * len(fleet) // TRACED
         self._forced = None
@@ -76,62 +73,79 @@ class Loop(Stateful):
         self._baseline = (np.nan, np.nan)
         self.switches, self.strayed_c = 0, 0.0
         self.peak_kw, self.idle_peak_kw = np.zeros((2, len(fleet.substations)))
-        self.controller = Aggregator(**controller_options(case))
+        with ExitStack() as opened:
+            self.homes = opened.enter_context(closing(Homes(case)))
+            # The same loads and noise, left alone.
+            self._idle_homes = opened.enter_context(closing(Homes(case))) if case.inputs.feeder else None
+            self.aggregator = opened.enter_context(Aggregator(**aggregator_options(case)))
+            self._opened = opened.pop_all()
 
     def warm_up(self) -> None:
-        """Ordinary operation, up to the first step. The plant's is the same whatever the controller."""
-        while self.plant.step < 0:
+        """Ordinary operation, up to the first step. The plant's is the same whatever the aggregator."""
+        while self.homes.step < 0:
             self._advance(IDLE)
-            if self.plant.step < 0 and (report := self._meters.report(self.plant)):
-                self.controller.report(**report)
+            if self.homes.step < 0 and (report := self.meters.report(self.homes)):
+                self.aggregator.report(**report)
 
     def step(self) -> list[float]:
         """Run one step, and return its row of `COLUMNS`."""
-        case, plant, controller, k = self.case, self.plant, self.controller, self.plant.step
-        ambient_c, report = case.ambient_at(k), self._meters.report(plant)
+        case, plant, k = self.case, self.homes.plant, self.homes.step
+        ambient_c = case.ambient_at(k)
         if self._baseline[0] != ambient_c:
             self._baseline = ambient_c, float(baseline_by_load(case.fleet, ambient_c).sum())
         baseline_kw = self._baseline[1]
         setpoint_kw = baseline_kw * (1 - case.scenario.signal.band * case.signal[k])
-
-        began = time.perf_counter()
-        if report:
-            controller.report(**report)
-        sent = controller._step(
-            self._forced[k] if self._forced else setpoint_kw, ambient_c, self._meters.reading_kw
-        )
-        step_ms = 1e3 * (time.perf_counter() - began)
-
-        estimate, soc, was_on = controller._estimate, plant.soc, plant.on
-        assert estimate is not None
-        soc_error = (plant.temperature_c - estimate.temperature_c) / plant.span_c
-        errors = estimation_errors(case.fleet, self._cluster, soc_error, was_on - estimate.on)
-        traces = np.concatenate([each[self.traced] for each in (soc, soc - soc_error, was_on, estimate.on)])
+        sent, step_ms = self._decide(setpoint_kw, ambient_c)
+        accuracy, was_on = self._accuracy(), plant.on.copy()
         self._advance(sent)
         self._tally(was_on)
-        solve_s = [seconds for seconds in controller._estimator.solve_s if not np.isnan(seconds)]
+        solve_s = [seconds for seconds in self.aggregator.estimator.solve_s if not np.isnan(seconds)]
         return [
-            *(k * case.scenario.step_s, case.signal[k], setpoint_kw, float(case.fleet.rated_kw @ plant.on)),
+            *(k * case.scenario.step_s, case.signal[k], setpoint_kw, float(plant.running_kw @ plant.on)),
             *(sent.estimated_kw, sent.soc_threshold, sent.increase),
             *(baseline_kw, sent.uncertainty_kw, sent.saturated, step_ms, 1e3 * max(solve_s, default=np.nan)),
-            *errors,
-            *traces,
+            *accuracy,
         ]
 
     def close(self) -> None:
-        self.controller.close()
+        self._opened.close()
+
+    def _decide(self, setpoint_kw: float, ambient_c: float) -> tuple[Broadcast, float]:
+        """The broadcast, and the milliseconds that the aggregator took."""
+        aggregator, report, reading_kw = (
+            self.aggregator,
+            self.meters.report(self.homes),
+            self.meters.reading_kw,
+        )
+        began = time.perf_counter()
+        if report:
+            aggregator.report(**report)
+        if self._forced:
+            sent = aggregator.step_open_loop(self._forced[self.homes.step], ambient_c, reading_kw)
+        else:
+            sent = aggregator.step(setpoint_kw, ambient_c, reading_kw)
+        return sent, 1e3 * (time.perf_counter() - began)
+
+    def _accuracy(self) -> list[float]:
+        """The estimate's errors, and the true and estimated states of the traced loads."""
+        homes, plant, estimate = self.homes, self.homes.plant, self.aggregator.estimate
+        assert estimate is not None
+        soc, soc_error = homes.soc, (plant.temperature_c - estimate.temperature_c) / homes.span_c
+        errors = estimation_errors(self.case.fleet, self._cluster, soc_error, plant.on - estimate.on)
+        traces = (soc, soc - soc_error, plant.on, estimate.on)
+        return [*errors, *np.concatenate([each[self.traced] for each in traces])]
 
     def _advance(self, sent: Broadcast) -> None:
-        self.plant.advance(sent)
-        self._meters.measure(self.plant)
-        if self._idle_plant:
-            self._idle_plant.advance(IDLE)
+        self.homes.advance(sent)
+        self.meters.measure(self.homes)
+        if self._idle_homes:
+            self._idle_homes.advance(IDLE)
 
     def _tally(self, was_on: np.ndarray) -> None:
-        plant = self.plant
+        homes, plant = self.homes, self.homes.plant
         self.switches += int((plant.on != was_on).sum())
-        outside_c = np.abs(plant.temperature_c - plant.setpoint_c) - self.case.fleet.deadband_c / 2
-        self.strayed_c = max(self.strayed_c, float(outside_c[~plant.settling].max(initial=0.0)))
-        if self._idle_plant:
-            self.peak_kw = np.maximum(self.peak_kw, plant.substation_kw)
-            self.idle_peak_kw = np.maximum(self.idle_peak_kw, self._idle_plant.substation_kw)
+        outside_c = np.abs(plant.temperature_c - homes.setpoint_c) - self.case.fleet.deadband_c / 2
+        self.strayed_c = max(self.strayed_c, float(outside_c[~homes.settling].max(initial=0.0)))
+        if self._idle_homes:
+            self.peak_kw = np.maximum(self.peak_kw, homes.substation_kw)
+            self.idle_peak_kw = np.maximum(self.idle_peak_kw, self._idle_homes.substation_kw)

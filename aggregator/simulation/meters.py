@@ -8,16 +8,24 @@ from aggregator.core.arrays import Bools, Floats
 from aggregator.core.state import Stateful
 from aggregator.core.streams import stream, unit_noise
 from aggregator.simulation.case import Case
-from aggregator.simulation.plant import Plant
+from aggregator.simulation.homes import Homes
 
 
 class Meters(Stateful):
-    _saved = ("reading_kw", "_error", "_fresh_kw", "_temperature_c", "_on", "_readings_kw", "_settings")
+    saved = {
+        "reading_kw": "reading_kw",
+        "error": "_error",
+        "fresh_kw": "_fresh_kw",
+        "temperature_c": "_temperature_c",
+        "on": "_on",
+        "readings_kw": "_readings_kw",
+        "settings": "_settings",
+    }
 
     def __init__(self, case: Case) -> None:
         scenario, meters = case.scenario, len(case.fleet.substations)
         self._case, self._scenario = case, scenario
-        self._exact = scenario.estimator.kind == "exact"
+        self._exact = scenario.estimator.chosen.reference
         self._period = max(scenario.steps_in(scenario.comms.report_s), 1)
         self._delay = scenario.steps_in(scenario.comms.report_delay_s)
         bias, self._error = stream(scenario.seed, "meter start").standard_normal((meters, 2)).T
@@ -30,13 +38,13 @@ class Meters(Stateful):
         self._readings_kw = np.zeros((length, meters))
         self._settings = np.zeros((length // self._period + 1, 2, len(case.fleet)))
 
-    def measure(self, plant: Plant) -> None:
+    def measure(self, homes: Homes) -> None:
         """Record the interval that has just ended."""
-        noise, comms, step, count = self._scenario.noise, self._scenario.comms, plant.step, len(self._error)
+        noise, comms, step, count = self._scenario.noise, self._scenario.comms, homes.step, len(self._error)
         shock = unit_noise(stream(self._scenario.seed, "meter", step), count, noise.tail_dof)
         self._error = noise.correlation * self._error + np.sqrt(1 - noise.correlation**2) * shock
         stale_kw = self._fresh_kw
-        self._fresh_kw = plant.substation_kw + self._bias_kw + self._case.meter_noise_kw * self._error
+        self._fresh_kw = homes.substation_kw + self._bias_kw + self._case.meter_noise_kw * self._error
         reading_kw, lost = self._fresh_kw, self._silent(step)
         if comms.reading_loss or comms.reading_late:
             loss, late = stream(self._scenario.seed, "readings", step).random((2, count))
@@ -44,17 +52,17 @@ class Meters(Stateful):
             lost |= loss < comms.reading_loss
         self.reading_kw = np.where(lost, np.nan, reading_kw)
         slot = step % len(self._on)
-        self._temperature_c[slot], self._on[slot] = plant.temperature_c, plant.on
+        self._temperature_c[slot], self._on[slot] = homes.plant.temperature_c, homes.plant.on
         self._readings_kw[slot] = self.reading_kw
         if step % self._period == 0:
-            self._settings[step // self._period % len(self._settings)] = plant.setpoint_c, plant.opted_out
+            self._settings[step // self._period % len(self._settings)] = homes.setpoint_c, homes.opted_out
 
-    def report(self, plant: Plant) -> dict[str, Any] | None:
+    def report(self, homes: Homes) -> dict[str, Any] | None:
         """The arguments of `Aggregator.report`, if a report arrives at this step."""
-        scenario, step = self._scenario, plant.step
+        scenario, step = self._scenario, homes.step
         if self._exact and step >= 0:
-            settings = {"setpoint_c": plant.setpoint_c, "opted_out": plant.opted_out}
-            return {"temperature_c": plant.temperature_c, "on": plant.on, **settings}
+            settings = {"setpoint_c": homes.setpoint_c, "opted_out": homes.opted_out}
+            return {"temperature_c": homes.plant.temperature_c, "on": homes.plant.on, **settings}
         age = self._delay if step > 0 else 0
         end = step - age
         if end % self._period or (step > 0 and end <= 0):
@@ -65,7 +73,7 @@ class Meters(Stateful):
         if (step_c := scenario.noise.sensor_step_c) and not self._exact:
             temperature_c = np.round(temperature_c / step_c) * step_c
         settings_now = self._settings[end // self._period % len(self._settings)].copy()
-        lost = self._silent(step)[self._case.fleet._meter]
+        lost = self._silent(step)[self._case.fleet.substation_index]
         lost |= stream(scenario.seed, "reports", end).random(len(lost)) < scenario.comms.report_loss
         temperature_c[:, lost] = on[:, lost] = settings_now[:, lost] = np.nan
         report = {

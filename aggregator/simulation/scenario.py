@@ -7,18 +7,26 @@ from typing import Any, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from aggregator.core import limits
+from aggregator.core.plugins import code_digest
+from aggregator.core.registry import Choice
 from aggregator.core.settings import Section
 from aggregator.io.formats.feeder import GridFile
-from aggregator.io.formats.settings_file import load_settings
+from aggregator.io.formats.settings_file import flatten, load_settings
 from aggregator.io.formats.signal import SignalFile
 from aggregator.io.formats.weather import WeatherFile
-from aggregator.runtime.options import ComputeSettings, ControllerSettings, EstimatorSettings
+from aggregator.markets import Product
+from aggregator.plants import Plant
+from aggregator.runtime.options import ComputeSettings, ControllerChoice, EstimatorChoice
 
 Preset = Literal["space-heaters", "air-conditioners", "fridges"]
 
 
 def _share(description: str, default: float = 0.0) -> Any:
     return Field(default, ge=0, le=1, description=description)
+
+
+def _chosen_by_default() -> Any:
+    return Field({}, validate_default=True)
 
 
 class FleetKeys(Section):
@@ -114,10 +122,7 @@ class OccupantKeys(Section):
     opt_out_s: float = Field(3600.0, gt=0, description="For how long.")
 
 
-class EstimatorKeys(EstimatorSettings):
-    kind: Literal["predictor", "mhse", "belief", "exact"] = Field(
-        "mhse", description="`predictor`, `mhse`, `belief`, or the `exact` reference."
-    )
+class EstimatorKeys(EstimatorChoice):
     parameters: Literal["identified", "true", "nominal"] = Field(
         "identified",
         description="`identified` from class averages, `nominal` (those averages), or the `true` reference.",
@@ -141,6 +146,16 @@ class EstimatorKeys(EstimatorSettings):
                 'parameters = "identified" needs learning. Set parameters to "nominal" or "true"'
             )
         return self
+
+
+class PlantKeys(Choice):
+    role = Plant
+    kind: str = Field("model", description="`model`, or a plug-in.")
+
+
+class MarketKeys(Choice):
+    role, naming = Product, "product"
+    product: str = Field("pjm", description="`pjm`, or a plug-in.")
 
 
 class ForcingKeys(Section):
@@ -173,10 +188,28 @@ class Scenario(Section):
     noise: NoiseKeys = Field(default_factory=NoiseKeys.model_construct)
     comms: CommsKeys = Field(default_factory=CommsKeys.model_construct)
     occupants: OccupantKeys = Field(default_factory=OccupantKeys.model_construct)
-    estimator: EstimatorKeys = Field(default_factory=EstimatorKeys.model_construct)
-    controller: ControllerSettings = Field(default_factory=ControllerSettings.model_construct)
+    estimator: EstimatorKeys = _chosen_by_default()
+    controller: ControllerChoice = _chosen_by_default()
+    plant: PlantKeys = _chosen_by_default()
+    market: MarketKeys = _chosen_by_default()
     forcing: ForcingKeys = Field(default_factory=ForcingKeys.model_construct)
     compute: ComputeKeys = Field(default_factory=ComputeKeys.model_construct)
+
+    @property
+    def choices(self) -> dict[str, Choice]:
+        """The tables that name a kind."""
+        return {name: table for name, table in self if isinstance(table, Choice)}
+
+    @property
+    def plugin_code(self) -> list[str]:
+        """Changes with the source of any plug-in that the scenario uses."""
+        return [digest for table in self.choices.values() if (digest := code_digest(table.chosen))]
+
+    @property
+    def kinds_files(self) -> list[str]:
+        """The input files that the chosen kinds' own keys name."""
+        keys = flatten({name: table.settings_for().model_dump() for name, table in self.choices.items()})
+        return [str(value) for key, value in keys.items() if key.endswith(".file") and value]
 
     def in_one_process(self) -> Self:
         """The same run, with no workers of its own."""

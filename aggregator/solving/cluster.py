@@ -1,10 +1,12 @@
 """A Dask cluster: connecting to one, and using it as a pool."""
 
 import math
+import pickle
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from aggregator.core.errors import InputError, missing_extra
+from aggregator.core.plugins import pack
 from aggregator.core.version import __version__
 from aggregator.solving.pool import Lost
 
@@ -50,22 +52,19 @@ def _check_workers(client: Any, address: str) -> None:
         raise InputError(f"The Dask worker at {odd[0]} lacks tcl-aggregator {__version__}. Install it there.")
 
 
-def _unwrapped(function: Callable[[Any], Any], wrapped: Callable[[], Any]) -> Any:
-    return function(wrapped())
-
-
-class _Opaque:
-    """Hides an argument from Dask, which would search it for tasks and rebuild its dataclasses."""
-
-    def __init__(self, value: Any) -> None:
-        self._value = value
-
-    def __call__(self) -> Any:
-        return self._value
+def _unpacked_call(packed: bytes) -> Any:
+    try:
+        function, argument = pickle.loads(packed)
+    except ImportError as error:
+        raise InputError(
+            f"A Dask worker lacks {error.name}, which a plug-in needs. Install it there."
+        ) from None
+    return function(argument)
 
 
 def submit(client: Any, function: Callable[[Any], Any], argument: Any, **where: Any) -> Any:
-    return client.submit(_unwrapped, function, _Opaque(argument), pure=False, **where)
+    """As bytes, since Dask would search the argument for tasks and rebuild its dataclasses."""
+    return client.submit(_unpacked_call, pack((function, argument)), pure=False, **where)
 
 
 class Cluster:

@@ -21,6 +21,8 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Protocol
 
+from aggregator.core.plugins import pack
+
 Call = tuple[Callable[[Any], Any], Any]
 _WORKER = (sys.executable, "-P", "-m", "aggregator.solving.worker")
 
@@ -94,7 +96,7 @@ class _Worker:
         self.channel.settimeout(None if math.isinf(within_s) else max(within_s, 0.05))
         # A dead worker shows when its result is read, and a stuck one at the deadline.
         with contextlib.suppress(OSError):
-            self.channel.sendall(pickle.dumps(call, pickle.HIGHEST_PROTOCOL))
+            self.channel.sendall(pickle.dumps(pack(call)))  # twice, so that a bad one can be skipped
 
     def receive(self) -> Any:
         try:

@@ -4,14 +4,15 @@ import math
 import threading
 import time
 from functools import lru_cache
+from typing import TYPE_CHECKING
 
 from aggregator.core.errors import InputError
 from aggregator.solving.backend import Backend, Method, Solver
 from aggregator.solving.outcome import Outcome
-from formulations.window.literal import pose_literal
 from formulations.window.problem import Window, obeys_thermostat
-from formulations.window.terms import Posed
-from formulations.window.tight import pose_tight
+
+if TYPE_CHECKING:
+    from formulations.window.terms import Posed
 
 
 def backend(method: Method) -> Backend:
@@ -35,10 +36,12 @@ def _backend(solver: Solver, thread: int) -> Backend:
     return ThroughPyomo(solver)
 
 
-def pose(window: Window, method: Method) -> Posed:
+def pose(window: Window, method: Method) -> "Posed":
+    from formulations.window import literal, tight  # only now, so that other estimators load no Pyomo
+
     if method.formulation == "literal":
-        return pose_literal(window)
-    return pose_tight(window, method.free_loads, method.settle)
+        return literal.pose_literal(window)
+    return tight.pose_tight(window, method.free_loads, method.settle)
 
 
 def prepare_for(window: Window, method: Method) -> None:
@@ -64,7 +67,7 @@ def solve_window(window: Window, method: Method, seconds_left: float = math.inf)
     return outcome._replace(reduced=bool(posed and posed.reduced), seconds=time.perf_counter() - began)
 
 
-def _solved(window: Window, posed: Posed, solver: Backend, time_limit_s: float) -> Outcome:
+def _solved(window: Window, posed: "Posed", solver: Backend, time_limit_s: float) -> Outcome:
     if posed.milp is None:
         return Outcome("optimal", posed.incumbent, skipped=True, objective=posed.objective, nodes=0, gap=0.0)
     answer = solver.solve(posed.milp, time_limit_s)

@@ -30,8 +30,9 @@ def main() -> None:
     calls = channel.makefile("rb")
     try:
         while True:
-            function, argument = pickle.load(calls)
+            packed = pickle.load(calls)
             try:
+                function, argument = pickle.loads(packed)
                 result = function(argument)
             except ValueError as error:  # the caller decides what a failure means
                 result = error

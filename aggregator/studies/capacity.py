@@ -20,7 +20,7 @@ _RESOLUTION = 0.02  # of the largest band tried
 
 
 class Requirement(NamedTuple):
-    """A `share` of the runs must reach this `score` in this `part` of PJM's."""
+    """A `share` of the runs must reach this `score` in this `part` of the product's."""
 
     score: float
     part: str
@@ -41,6 +41,8 @@ def capacity(
         raise InputError(
             "study is open-loop, which follows no signal. Choose a closed-loop scenario, such as lfc."
         )
+    if required.part not in scenario.market.chosen.parts:
+        raise InputError(f"The score of {scenario.market.product} has no {required.part}. Leave out --part.")
     check_size(hours * seeds * 2 * len(_SCAN))
     trials = _stretches(scenario, hours, seeds)
     tried: dict[float, dict[str, Any]] = {}
@@ -115,7 +117,7 @@ def _judged(band: float, summaries: list[dict[str, Any]], required: Requirement)
         "qualifies": passed >= required.share - 1e-9,
         "score": mean(scores),
         "worst_score": min(scores, default=np.nan),
-        "precision": mean([run["score"]["precision"] for run in runs]),
+        "precision": mean([run["score"].get("precision", np.nan) for run in runs]),
         "passed": passed,
         **{key: mean([run[key] for run in runs]) for key in ("baseline_kw", "rmse_kw", "switches_per_load")},
         "comfort_violation_c": max((run["comfort_violation_c"] for run in runs), default=np.nan),

@@ -18,7 +18,7 @@ from aggregator.io.formats.settings_file import flatten
 from aggregator.simulation.scenario import Scenario, load_scenario
 from aggregator.studies.fallbacks import fallback_warnings
 from aggregator.studies.statistics import improvement, mean_interval
-from aggregator.studies.trials import Runner, check_size, prepare
+from aggregator.studies.trials import Runner, Trial, check_size, prepare
 
 # Less is better in each. The paired improvement in RMSE is `improvement_pct`; the others hold their own.
 METRICS = {
@@ -41,13 +41,21 @@ _ALSO = (
 
 @dataclass(frozen=True)
 class Comparison:
-    """`table` has an entry per combination, the baseline first. `runs` has a row per run."""
+    """What `compare` found.
+
+    Attributes:
+        table: An entry for each combination, the baseline first, as `aggregator compare --json` prints it.
+        runs: A row for each run.
+        warnings: Failed runs, fallbacks, and anything else doubtful.
+        signals: Where the signals came from.
+        scenario: The baseline's settings. Its form is not a public interface.
+    """
 
     table: list[dict[str, Any]]
     runs: pd.DataFrame
     warnings: list[str]
     signals: list[str]
-    _scenario: Scenario
+    scenario: Scenario
 
 
 def compare(
@@ -59,9 +67,15 @@ def compare(
     out: str | Path | None = None,
     progress: Progress = silent,
 ) -> Comparison:
-    """Run every combination of the values in `vary` on `seeds` seeds, counted from the scenario's own.
+    """Run every combination of some scenario keys on the same seeds, and pair the results.
 
-    With `out`, each finished run is kept in `out/runs`, and the same call reuses it.
+    Args:
+        name_or_path: A shipped scenario's name, or a TOML file.
+        vary: The values of each key. The first of each make the baseline.
+        seeds: How many seeds, counted from the scenario's own.
+        overrides: Keys that all runs share.
+        out: A folder that keeps each finished run, so that the same call resumes.
+        progress: Called with the runs done and their total, as each ends.
     """
     _check(vary, seeds)
     given = flatten(overrides or {})
@@ -75,12 +89,7 @@ def compare(
     with closing(Runner(scenarios[0].compute, Path(out) if out else None)) as runner:
         summaries = runner.run(trials, progress)
 
-    flat = [flatten(summary) for summary in summaries]
-    runs = pd.DataFrame(flat).reindex(columns=[*METRICS, *_ALSO]).astype(float)
-    runs.insert(0, "seed", [trial.scenario.seed for trial in trials])
-    for place, key in enumerate(vary):
-        runs.insert(place, key, [each[key] for each in settings for _ in range(seeds)])
-    runs["error"] = [summary.get("error", "") for summary in summaries]
+    runs = _runs_table(settings, trials, summaries)
     table = [
         _entry(each, runs.iloc[k * seeds : (k + 1) * seeds], runs.iloc[:seeds])
         for k, each in enumerate(settings)
@@ -92,6 +101,21 @@ def compare(
     )
     return Comparison(
         table, runs, notes + _warnings(table, runs, summaries, runner.reused), signals, scenarios[0]
+    )
+
+
+def _runs_table(
+    settings: list[dict[str, Any]], trials: list[Trial], summaries: list[dict[str, Any]]
+) -> pd.DataFrame:
+    """A row for each run: the varied keys, the seed, the figures, and any error."""
+    figures = pd.DataFrame(map(flatten, summaries))
+    scores = [name for name in figures if name.startswith("score.") and name not in _ALSO]
+    runs = figures.reindex(columns=[*METRICS, *_ALSO]).astype(float)
+    runs.insert(0, "seed", [trial.scenario.seed for trial in trials])
+    for place, key in enumerate(settings[0]):
+        runs.insert(place, key, [each[key] for each in settings for _ in range(len(trials) // len(settings))])
+    return runs.assign(error=[summary.get("error", "") for summary in summaries]).join(
+        figures[scores].astype(float)
     )
 
 
@@ -138,6 +162,7 @@ def _entry(settings: dict[str, Any], runs: pd.DataFrame, baseline: pd.DataFrame)
         "rmse_kw": means.pop("rmse_kw"),
         "improvement_pct": gains.pop("rmse_kw"),
         **{name: {**means[name], "improvement_pct": gains[name]} for name in means},
+        "score": mean_interval(runs["score.composite"].to_numpy()),
         "solves": {name: int(np.nansum(runs[f"solves.{name}"])) for name in ("total", "fallback")},
         "failed": [
             {"seed": int(seed), "error": error}

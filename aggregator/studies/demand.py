@@ -54,7 +54,15 @@ class DemandStudy:
 def run_demand(
     name_or_path: str | Path = "demand", overrides: Mapping[str, Any] | None = None
 ) -> tuple[dict[str, Any], pd.DataFrame, pd.DataFrame]:
-    """Run a demand scenario. Returns the summary, the estimates and the weights."""
+    """Estimate a fleet's demand from one noisy meter, by Ledva et al.'s algorithms.
+
+    Args:
+        name_or_path: The shipped scenario, or a TOML file with `study = "demand"`.
+        overrides: Scenario keys and their values.
+
+    Returns:
+        The summary, each algorithm's estimates in kW, and its weights, as `aggregator demand` writes them.
+    """
     study = study_demand(load_settings(DemandScenario, name_or_path, overrides))
     return study.summary, study.estimate_table(), study.weight_table()
 

@@ -21,7 +21,19 @@ def identify_device(
     date_order: str | None = None,
     timezone: str | None = None,
 ) -> dict[str, Any]:
-    """Fit a thermostat log, and return what `aggregator identify --json` prints. Read its `warnings`."""
+    """Learn one device's thermal model from its thermostat's log.
+
+    Args:
+        path: The log, as CSV or .xlsx.
+        method: The filter: "single", "joint", "dual" or "triple".
+        columns: The column of each role, by name or by position from 1, with any unit after a colon.
+        step_s: The step in seconds for which θ is given. The default is the log's own.
+        date_order: "dmy" or "mdy", for a date such as 01/02/2024.
+        timezone: The zone of the file's clock, such as "Europe/Zurich".
+
+    Returns:
+        What `aggregator identify --json` prints. Read its `warnings`.
+    """
     return fit_device(read_log(path, columns, date_order, timezone), method).summary(step_s)
 
 
@@ -35,7 +47,20 @@ def identify_building(
     date_order: str | None = None,
     timezone: str | None = None,
 ) -> dict[str, Any]:
-    """Fit a building's record, and return what `aggregator building --json` prints. Read its `warnings`."""
+    """Learn a building's heat network from its record.
+
+    Args:
+        path: The record, as CSV or .xlsx.
+        network: "1r1c", "2r2c", "room", or a TOML file.
+        method: "ukf" or "ekf", which adapt the parameters, or "offline", which keeps them fixed.
+        columns: The column of each role, by name or by position from 1, with any unit after a colon.
+        prefilter_hz: The cut-off of the low-pass prefilter, or 0 for none.
+        date_order: "dmy" or "mdy", for a date such as 01/02/2024.
+        timezone: The zone of the file's clock, such as "Europe/Zurich".
+
+    Returns:
+        What `aggregator building --json` prints. Read its `warnings`.
+    """
     graph = read_network(network)
     record = read_record(path, graph, columns, date_order, timezone)
     return fit_building(record, graph, method, prefilter_hz).summary()

@@ -1,17 +1,21 @@
 """A run's rows, streamed to disk, and the checkpoints from which it resumes."""
 
 import io
+import re
 import time
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 import pandas as pd
+from pydantic import ValidationError
 
 from aggregator.core.archive import damaged, read_archive, write_archive
 from aggregator.core.errors import InputError
 from aggregator.core.files import cannot_write
 from aggregator.io.formats.settings_file import flatten
+from aggregator.simulation.case import Case
 from aggregator.simulation.loop import COLUMNS, Loop
 from aggregator.simulation.scenario import Scenario
 
@@ -40,7 +44,7 @@ class Recording:
             if restart:
                 self._path.unlink(missing_ok=True)
             self._rows = rows.open("a+b", buffering=0)
-            self._rows.truncate(max(loop.plant.step, 0) * _ROW_BYTES)
+            self._rows.truncate(max(loop.homes.step, 0) * _ROW_BYTES)
         except OSError as error:
             raise cannot_write(rows, error) from None
 
@@ -52,8 +56,13 @@ class Recording:
         except OSError as error:
             raise cannot_write(Path(self._rows.name).parent, error) from None
         if self._path and time.monotonic() - self._saved_at >= case.scenario.compute.checkpoint_s:
-            header = {"scenario": case.scenario.model_dump(mode="json"), "inputs": case.inputs.digest}
-            write_archive(self._path, "run", header, self._loop._state())
+            scenario = case.scenario.model_dump(mode="json")
+            header = {
+                "scenario": scenario,
+                "inputs": case.inputs.digest,
+                "plugins": case.scenario.plugin_code,
+            }
+            write_archive(self._path, "run", header, self._loop.get_state())
             self._saved_at = time.monotonic()
 
     def frame(self) -> pd.DataFrame:
@@ -69,22 +78,40 @@ class Recording:
 
     def _resume(self, path: Path, rows: Path) -> None:
         header, arrays = read_archive(path, "run")
-        case = self._loop.case
         try:
-            then, now = settings_of(Scenario.model_validate(header["scenario"])), settings_of(case.scenario)
-            changed = [key for key in then | now if then.get(key) != now.get(key)]
-            if changed or header["inputs"] != case.inputs.digest:
+            if changed := _changed(header, self._loop.case):
                 raise InputError(
-                    f"{path}: an unfinished run with another {changed[0] if changed else 'input file'}. "
+                    f"{path}: an unfinished run with another {changed}. "
                     "Repeat its command to finish it, add --restart to discard it, or choose another --out."
                 )
-            self._loop._restore(arrays)
-            if rows.stat().st_size < self._loop.plant.step * _ROW_BYTES:
+            self._loop.set_state(_from_version_1(arrays) if header["version"] == 1 else arrays)
+            if rows.stat().st_size < self._loop.homes.step * _ROW_BYTES:
                 raise damaged(rows)
         except InputError:
             raise
         except (KeyError, ValueError, OSError):
             raise damaged(path) from None
+
+
+def _changed(header: Mapping[str, Any], case: Case) -> str:
+    """What differs between a checkpoint's run and this one, if anything does."""
+    try:
+        then, now = settings_of(Scenario.model_validate(header["scenario"])), settings_of(case.scenario)
+    except ValidationError:
+        return "plug-in"  # it names a kind or a key that is not loaded
+    changed = [key for key in then | now if then.get(key) != now.get(key)]
+    changed += ["input file"] * (header["inputs"] != case.inputs.digest)
+    changed += ["version of a plug-in"] * (header.get("plugins", []) != case.scenario.plugin_code)
+    return next(iter(changed), "")
+
+
+def _from_version_1(arrays: Mapping[str, Any]) -> dict[str, Any]:
+    """Version 1 kept the occupants and the physics together, under `plant` and `idle_plant`."""
+    physics = r"^(idle_|)plant\.(?=temperature_c|on|held|mass_c)"
+    return {
+        re.sub(r"^(idle_|)plant\.", r"\1homes.", re.sub(physics, r"\1homes.plant.", key)): value
+        for key, value in arrays.items()
+    }
 
 
 def discard_checkpoint(folder: Path) -> None:

@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from aggregator import __version__
+from aggregator.core.kind import call, name_of
 from aggregator.core.progress import Progress, silent
 from aggregator.devices.thermal import duty_cycle, surroundings
-from aggregator.markets.pjm import performance_score
+from aggregator.markets import Delivery
 from aggregator.simulation.case import Case, build_case, read_inputs
 from aggregator.simulation.loop import COLUMNS, Loop
 from aggregator.simulation.scenario import load_scenario
@@ -37,9 +38,15 @@ class Run:
 
 
 def run_scenario(name_or_path: str | Path, overrides: Mapping[str, Any] | None = None) -> Result:
-    """Run a shipped scenario or a TOML file, with overrides such as `{"estimator.kind": "belief"}`.
+    """Simulate a fleet that follows a signal.
 
-    Returns the summary and the time series that `aggregator run` writes.
+    Args:
+        name_or_path: A shipped scenario's name, or a TOML file.
+        overrides: Scenario keys and their values, such as `{"estimator.kind": "belief"}`. A kind may be
+            given as its class.
+
+    Returns:
+        The summary and the time series that `aggregator run` writes.
     """
     run = simulate(load_case(name_or_path, overrides))
     return Result(run.summary, run.rows[SERIES].copy())
@@ -56,11 +63,11 @@ def simulate(
     """With a folder, the run keeps checkpoints there, and resumes from one that it finds."""
     began, steps = time.perf_counter(), case.scenario.steps
     with closing(Loop(case)) as loop, closing(Recording(loop, folder, restart)) as recording:
-        resumed = max(loop.plant.step, 0)
+        resumed = max(loop.homes.step, 0)
         loop.warm_up()
-        while loop.plant.step < steps:
+        while loop.homes.step < steps:
             recording.add(loop.step())
-            progress(loop.plant.step, steps)
+            progress(loop.homes.step, steps)
         rows = recording.frame()
     summary = _summary(loop, rows)
     summary["wall_s"] = time.perf_counter() - began
@@ -71,11 +78,6 @@ def simulate(
 
 def _summary(loop: Loop, rows: pd.DataFrame) -> dict[str, Any]:
     case, scenario = loop.case, loop.case.scenario
-    score: dict[str, Any] = dict.fromkeys(("correlation", "delay", "precision", "composite", "mileage"))
-    if scenario.study == "closed-loop" and scenario.signal.band:
-        offered_kw = np.maximum(scenario.signal.band * rows["baseline_kw"].to_numpy(), 1e-9)
-        response = (rows["baseline_kw"] - rows["power_kw"]).to_numpy() / offered_kw
-        score = performance_score(case.signal, response, scenario.step_s)
     miss_kw = (rows["power_kw"] - rows["estimated_kw"]).abs()
     covered = miss_kw <= BAND_90 * rows["uncertainty_kw"] + 1e-6
     presets = " and ".join(scenario.fleet.mix) or scenario.fleet.preset
@@ -88,7 +90,7 @@ def _summary(loop: Loop, rows: pd.DataFrame) -> dict[str, Any]:
         "weather": case.inputs.weather.label if case.inputs.weather else f"{case.ambient_at(0):g} °C",
         "loads": len(case.fleet),
         "substations": len(case.fleet.substations),
-        "estimator": scenario.estimator.kind,
+        **{table.role.role: name_of(table.chosen) for table in scenario.choices.values()},
         "rmse_kw": float(np.sqrt(((rows["power_kw"] - rows["setpoint_kw"]) ** 2).mean())),
         "baseline_kw": float(rows["baseline_kw"].mean()),
         "switches_per_load": loop.switches / len(case.fleet),
@@ -98,13 +100,22 @@ def _summary(loop: Loop, rows: pd.DataFrame) -> dict[str, Any]:
         "on_off_mae": float(rows["on_error"].mean()),
         "power_mae_kw": float(rows["power_error_kw"].abs().mean()),
         "band_coverage": float(covered.mean()) if rows["uncertainty_kw"].notna().any() else None,
-        "score": score,
-        "solves": loop.controller.solves,
+        "score": _score(case, rows),
+        "solves": loop.aggregator.solves,
         "step_ms": {
             name: float(rows["step_ms"].quantile(share)) for name, share in (("p50", 0.5), ("p99", 0.99))
         },
     }
     return summary | {"warnings": [*case.inputs.notes, *_unsuited(case), *_warnings(summary, len(rows))]}
+
+
+def _score(case: Case, rows: pd.DataFrame) -> dict[str, float | None]:
+    band = case.scenario.signal.band
+    if case.scenario.study == "open-loop" or not band:
+        return dict.fromkeys(case.product.parts)
+    offered_kw = np.maximum(band * rows["baseline_kw"].to_numpy(), 1e-9)
+    response = (rows["baseline_kw"] - rows["power_kw"]).to_numpy() / offered_kw
+    return dict(call(case.product, "score", Delivery(case.signal, response, offered_kw)))
 
 
 def _unsuited(case: Case) -> list[str]:

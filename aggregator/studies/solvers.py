@@ -14,10 +14,11 @@ import pandas as pd
 from aggregator.core.errors import InputError
 from aggregator.core.progress import Progress, silent
 from aggregator.estimators.mhse import Mhse
-from aggregator.estimators.mhse_settings import method_of
+from aggregator.estimators.mhse_settings import MhseSettings, method_of
 from aggregator.io.formats.results import Output
 from aggregator.simulation.case import Case
 from aggregator.simulation.loop import Loop
+from aggregator.simulation.scenario import EstimatorKeys
 from aggregator.solving.backend import AbsentSolver, Method
 from aggregator.solving.batch import Batch
 from aggregator.solving.windows import backend, pose, prepare_for, solve_window
@@ -37,7 +38,11 @@ def record_windows(case: Case, count: int, progress: Progress = silent) -> list[
     """`count` windows spread evenly over a run with MHSE, or all if there are fewer."""
     scenario = case.scenario
     # The run itself is always tight, and in this process: it only supplies the windows.
-    estimator = scenario.estimator.model_copy(update={"kind": "mhse", "formulation": "tight"})
+    keys = (
+        scenario.estimator.model_dump(include=set(EstimatorKeys.model_fields))
+        | _mhse_settings(case).model_dump()
+    )
+    estimator = EstimatorKeys.model_validate(keys | {"kind": Mhse, "formulation": "tight"})
     scenario = scenario.in_one_process().model_copy(update={"estimator": estimator})
     total = scenario.steps * len(case.fleet.substations)
     # A random place within each equal stretch, lest the sample fall into step with the reports.
@@ -49,16 +54,16 @@ def record_windows(case: Case, count: int, progress: Progress = silent) -> list[
         def keep(batch: Batch) -> None:
             """A step with a fresh report has no windows, so its turn passes to the next."""
             for k in range(len(batch)):
-                if wanted and wanted[-1] <= loop.plant.step * len(batch) + k:
+                if wanted and wanted[-1] <= loop.homes.step * len(batch) + k:
                     wanted.pop()
                     windows.append(batch.window(k))
 
-        assert isinstance(loop.controller._estimator, Mhse)
-        loop.controller._estimator.on_batch = keep
+        assert isinstance(loop.aggregator.estimator, Mhse)
+        loop.aggregator.estimator.on_batch = keep
         loop.warm_up()
-        while loop.plant.step < scenario.steps:
+        while loop.homes.step < scenario.steps:
             loop.step()
-            progress(loop.plant.step, scenario.steps)
+            progress(loop.homes.step, scenario.steps)
     if not windows:
         raise InputError(
             "This run has no windows, because every step has a report. Lengthen duration_s or comms.report_s."
@@ -73,7 +78,7 @@ def methods_for(
 
     Raw options go to the scenario's solver only.
     """
-    keys, methods = case.scenario.estimator, {}
+    keys, methods = _mhse_settings(case), {}
     for name in solvers:
         for formulation in formulations:
             options = keys.solver_options if name == keys.solver else {}
@@ -127,6 +132,10 @@ def export(windows: Sequence[Window], formulations: Sequence[str], kind: str, ou
                 assert milp is not None
                 milp.model().write(str(path), io_options=options)
                 output.write({f"window-{k:04}-{formulation}.{kind}": path.read_text()})
+
+
+def _mhse_settings(case: Case) -> MhseSettings:
+    return case.scenario.estimator.settings_for(Mhse)
 
 
 def _entry(method: Method, cure: str, solves: pd.DataFrame) -> dict[str, Any]:

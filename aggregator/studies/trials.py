@@ -11,8 +11,8 @@ import formulations
 from aggregator import __version__
 from aggregator.core import limits
 from aggregator.core.errors import InputError
+from aggregator.core.kind import blamed
 from aggregator.core.progress import Progress
-from aggregator.estimators.mhse_settings import method_of
 from aggregator.io.formats.results import Output, json_text
 from aggregator.runtime.options import ComputeSettings
 from aggregator.simulation.case import Inputs, build_case, read_inputs
@@ -34,9 +34,16 @@ class Trial(NamedTuple):
 
     @property
     def key(self) -> str:
-        """Changes with any setting, any input file's content, and any change to the code."""
+        """Changes with any setting, any input file's content, and any change to our code or a plug-in's."""
         identity = json.dumps(
-            [settings_of(self.scenario), self.inputs.digest, __version__, _code()], sort_keys=True
+            [
+                settings_of(self.scenario),
+                self.inputs.digest,
+                __version__,
+                _code(),
+                *self.scenario.plugin_code,
+            ],
+            sort_keys=True,
         )
         return hashlib.sha256(identity.encode()).hexdigest()[:24]
 
@@ -47,14 +54,13 @@ def prepare(scenarios: Sequence[Scenario], runs: int) -> list[Trial]:
     read: dict[str, Inputs] = {}
     trials = []
     for scenario in scenarios:
-        sources = f"{scenario.fleet.file} {scenario.model_dump_json(include=_READING)}"
+        sources = f"{scenario.fleet.file} {scenario.kinds_files} {scenario.model_dump_json(include=_READING)}"
         if sources not in read:
             read[sources] = read_inputs(scenario)
         build_case(scenario, read[sources])
-        if scenario.estimator.kind == "mhse":
-            from aggregator.solving.windows import backend
-
-            backend(method_of(scenario.estimator))
+        for table in scenario.choices.values():
+            with blamed(table.chosen, "check_settings"):
+                table.chosen.check_settings(table.settings_for())
         trials.append(Trial(scenario, read[sources]))
     return trials
 

@@ -41,11 +41,12 @@ class WeightRule:
 
 
 class FixedShare:
-    """Weights on experts, as the solution of  min cᵀw + Σ w log w  on the simplex.
+    """Weights on a number of `experts`, as the solution of  min cᵀw + Σ w log w  on the simplex.
 
-    The cost is c = η ℓ − γ log w. Given several rules, each has a row of losses and of weights,
-    and all share one solve. The whole memory is `log_weights` and `recent_losses`. `closed_form`
-    takes the softmax in place of the program, as does a failed solve, which `fallbacks` counts.
+    The cost is c = η ℓ − γ log w, by the `rule`. Given several rules, each has a row of losses and of
+    weights, and all share one solve by the CVXPY `solver`. The whole memory is `log_weights` and
+    `recent_losses`. `closed_form` takes the softmax in place of the program, as does a failed solve,
+    which `fallbacks` counts.
     """
 
     def __init__(

@@ -18,8 +18,8 @@ class KalmanCorrection:
     [C L, M] (z, u) = y − C x̂. It needs no inverse, so P and R may be singular.
 
     Leading axes of the arguments are a batch of filters, which share one solve. The program is
-    compiled at the first call with each shape. `closed_form` takes eq. 3 in its place, as does a
-    failed solve, which `fallbacks` counts.
+    compiled at the first call with each shape, for the CVXPY `solver`. `closed_form` takes eq. 3 in its
+    place, as does a failed solve, which `fallbacks` counts.
     """
 
     def __init__(self, *, solver: ConvexSolver = "clarabel", closed_form: bool = False) -> None:
@@ -37,7 +37,15 @@ class KalmanCorrection:
         covariance: ArrayLike,
         noise_covariance: ArrayLike,
     ) -> Floats:
-        """The corrected state, from x̂, C, y, P and R. NaN in y is a missing reading."""
+        """The corrected state.
+
+        Args:
+            estimate: x̂, of shape (..., states).
+            output_matrix: C, of shape (..., outputs, states).
+            reading: y, of shape (..., outputs). NaN is missing.
+            covariance: P, the covariance of x̂.
+            noise_covariance: R, the covariance of the readings' noise.
+        """
         prior = vectors("estimate", estimate)
         batch, states = prior.shape[:-1], prior.shape[-1]
         matrix, residual, noise = innovation(

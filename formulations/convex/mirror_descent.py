@@ -29,8 +29,8 @@ class MirrorDescent:
     The defaults, with S = C P Cᵀ + R, are the Kalman filter (Section V-A).
 
     Leading axes of the arguments are a batch of experts, which share one solve. The program is
-    compiled at the first call with each shape. `closed_form` skips it. A failed solve takes the
-    unconstrained step, projected onto X, and `fallbacks` counts it.
+    compiled at the first call with each shape, for the CVXPY `solver`. `closed_form` skips it. A failed
+    solve takes the unconstrained step, projected onto X, and `fallbacks` counts it.
     """
 
     loss: Loss = "mahalanobis"
@@ -73,7 +73,10 @@ class MirrorDescent:
         covariance: ArrayLike | None = None,
         output_covariance: ArrayLike | None = None,
     ) -> Floats:
-        """The next step's estimate: `correct`, then any model Φ, linear or not (eq. 10)."""
+        """The next step's estimate: `correct`, then any `model` Φ, linear or not (eq. 10).
+
+        `estimate`, `output_matrix`, `reading`, `covariance` and `output_covariance` are as for `correct`.
+        """
         state = self.correct(estimate, output_matrix, reading, covariance, output_covariance)
         return stacked("the model's result", model(state), state.shape[:-1], state.shape[-1:])
 
@@ -85,7 +88,15 @@ class MirrorDescent:
         covariance: ArrayLike | None = None,
         output_covariance: ArrayLike | None = None,
     ) -> Floats:
-        """Eq. 9, from x̂, C, y, P and S. P and S default to identities. NaN in y is missing."""
+        """The corrected state (eq. 9).
+
+        Args:
+            estimate: x̂, of shape (..., states).
+            output_matrix: C, of shape (..., outputs, states).
+            reading: y, of shape (..., outputs). NaN is missing.
+            covariance: P, for the mahalanobis divergence. The default is the identity.
+            output_covariance: S, for the mahalanobis and huber losses. The default is the identity.
+        """
         prior = vectors("estimate", estimate)
         batch, states = prior.shape[:-1], prior.shape[-1]
         slope = self.step * self._loss(prior, output_matrix, reading, output_covariance)[1]
@@ -112,7 +123,10 @@ class MirrorDescent:
         reading: ArrayLike,
         output_covariance: ArrayLike | None = None,
     ) -> Floats:
-        """ℓ(x̂) for each expert, as Fixed Share takes it. A missing reading costs nothing."""
+        """ℓ(x̂) for each expert, as Fixed Share takes it. A missing reading costs nothing.
+
+        `estimate`, `output_matrix`, `reading` and `output_covariance` are as for `correct`.
+        """
         prior = vectors("estimate", estimate)
         return self._loss(prior, output_matrix, reading, output_covariance)[0]
 

@@ -103,7 +103,7 @@ def test_it_resumes_exactly_from_its_saved_arrays():
     first, second = Fusion(20, settings), Fusion(20, settings)
     corrections(first, readings[:20], switched=switched[:20])
     first.reset(np.full(20, 0.5))
-    second._restore(first._state())
+    second.set_state(first.get_state())
     one, other = (corrections(fusion, readings[20:], switched=switched[20:]) for fusion in (first, second))
     np.testing.assert_array_equal(one, other)
 

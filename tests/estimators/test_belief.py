@@ -13,7 +13,7 @@ def test_the_kernels_equal_a_dense_linear_regression(correlation):
     fleet, rng = Fleet.from_frame(fleet_frame(10, 1)), np.random.default_rng(0)
     steering = Aggregator(fleet, estimator="belief", measurement_noise_kw=5.0, process_noise_c=0.02)
     steering.report(fleet.setpoint_c + fleet.deadband_c * rng.uniform(-0.4, 0.4, 10), rng.random(10) < 0.5)
-    belief = steering._estimator
+    belief = steering.estimator
     belief.model = belief.model.__class__(**vars(belief.model) | {"meter_correlation": correlation})
     histories, readings = [], []
     for k in range(20):

@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 
-from aggregator.core.errors import InputError
 from aggregator.identification.device.filters import METHODS
 from aggregator.identification.device.learner import FleetLearner
 
@@ -34,7 +33,7 @@ class Plant:
         self.air_c, self.on = np.array(air_c), np.array(on[1:], dtype=float)
 
     def learner(self, method="single"):
-        return FleetLearner(method, self.prior, self.setpoint_c, 10.0)
+        return FleetLearner(method, self.prior, self.setpoint_c, 10.0, self.prior[:, 1] > 0)
 
     def teach(self, learner, starts=range(0, 720, 90), steps=90, step_c=0.0):
         read_c = np.round(self.air_c / step_c) * step_c if step_c else self.air_c
@@ -116,7 +115,7 @@ def test_a_restored_learner_carries_on_exactly(method):
     plant = Plant()
     first, second = plant.learner(method), plant.learner(method)
     plant.teach(first, range(0, 350, 50), 50)
-    second._restore(first._state())
+    second.set_state(first.get_state())
     assert (plant.teach(first, [350], 90) == plant.teach(second, [350], 90)).all()
 
 
@@ -124,11 +123,6 @@ def test_a_restored_learner_carries_on_exactly(method):
 def test_covariances_stay_definite_over_two_noiseless_days(method):
     plant = Plant(reports=192, noise_c=0.0)
     plant.teach(learner := plant.learner(method), [0], 192 * 90)
-    covariance = learner._state()["covariance"][:, :-1, :-1]
+    covariance = learner.get_state()["covariance"][:, :-1, :-1]
     std = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
     assert np.linalg.eigvalsh(covariance / std[:, :, None] / std[:, None, :]).min() > 0
-
-
-def test_an_unknown_filter_is_refused():
-    with pytest.raises(InputError, match="single, joint, dual, triple"):
-        Plant(reports=1).learner("quadruple")

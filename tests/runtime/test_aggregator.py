@@ -281,7 +281,7 @@ def test_reports_reveal_the_noise_the_rounding_and_the_lost_broadcasts():
     assert meters["bias_kw"].to_numpy() == pytest.approx(bias_kw, abs=1.2)
     assert meters["correlation"].iloc[0] == pytest.approx(0.7, abs=0.05)
     assert steering.loads()["process_noise_c"].mean() == pytest.approx(0.012, rel=0.12)
-    assert steering._model.miss_rate == pytest.approx(0.2, abs=0.06)
+    assert steering.estimator.model.miss_rate == pytest.approx(0.2, abs=0.06)
     assert rms(steering.loads()["temperature_c"] - houses.log[-2][0]) < 0.85 * 0.1 / np.sqrt(12)
 
 
@@ -352,6 +352,9 @@ def test_a_damaged_or_pickled_checkpoint_is_refused(tmp_path):
     ("options", "message"),
     [
         ({"estimator": "kalman"}, "estimator is 'kalman', but must be 'predictor', 'mhse' or 'belief'"),
+        ({"learning": "quadruple"}, "'single', 'joint', 'dual' or 'triple'"),
+        ({"estimator": "exact"}, "estimator is 'exact', but must be"),
+        ({"controller": "zone"}, "controller is 'zone', but must be 'priority'"),
         ({"horizn": 5}, "Did you mean horizon"),
         ({"step_s": 0}, "step_s is 0, but must be above 0"),
         ({"measurement_noise_kw": [1, 2, 3]}, r"one per substation \(2\)"),

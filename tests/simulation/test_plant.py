@@ -11,9 +11,9 @@ from scipy.integrate import solve_ivp
 from aggregator import Fleet
 from aggregator.devices.thermostat import IDLE
 from aggregator.simulation.accuracy import clusters_by_rating, estimation_errors
-from aggregator.simulation.loop import COLUMNS, Loop, controller_options
+from aggregator.simulation.homes import Homes
+from aggregator.simulation.loop import COLUMNS, Loop, aggregator_options
 from aggregator.simulation.meters import Meters
-from aggregator.simulation.plant import Plant
 from aggregator.simulation.signals import forcing, high_pass, synthetic_signal
 from aggregator.studies.run import load_case
 
@@ -58,9 +58,9 @@ def test_under_any_faults_no_broadcast_breaks_a_lockout_or_a_dead_band(chosen, k
     least = np.array([faults.get("fleet.min_off_s", 0), faults.get("fleet.min_on_s", 0)]) / 10
     with closing(Loop(case)) as loop:
         loop.warm_up()
-        plant, switched_at = loop.plant, np.full(12, -np.inf)
+        plant, switched_at = loop.homes.plant, np.full(12, -np.inf)
         for k in range(case.scenario.steps):
-            was_on, soc = plant.on, plant.soc
+            was_on, soc = plant.on, loop.homes.soc
             row = dict(zip(COLUMNS, loop.step(), strict=True))
             switched = plant.on != was_on
             assert (k - switched_at >= least[was_on.astype(int)])[switched].all()
@@ -70,14 +70,14 @@ def test_under_any_faults_no_broadcast_breaks_a_lockout_or_a_dead_band(chosen, k
             ).all()
             assert np.isfinite(row["uncertainty_kw"]) == (kind == "belief")
             switched_at[switched] = k
-        assert loop.controller.solves["fallback"] == loop.controller.solves["convex_fallback"] == 0
+        assert loop.aggregator.solves["fallback"] == loop.aggregator.solves["convex_fallback"] == 0
 
 
 def test_the_seed_alone_fixes_the_fleet_and_the_noise():
     def start(**changes):
         with closing(Loop(load_case("lfc", {"warmup_s": 900, "compute.workers": 0, **changes}))) as loop:
             loop.warm_up()
-            return [*loop.plant.temperature_c, *loop._meters.reading_kw, *loop.case.signal[:9]]
+            return [*loop.homes.plant.temperature_c, *loop.meters.reading_kw, *loop.case.signal[:9]]
 
     assert start() == start(
         estimator={"kind": "exact", "parameters": "true"}, duration_s=600, comms={"broadcast_loss": 0.5}
@@ -87,9 +87,12 @@ def test_the_seed_alone_fixes_the_fleet_and_the_noise():
 
 def test_the_controller_is_told_only_class_averages():
     case = load_case("field")
-    options = controller_options(case)
+    options = aggregator_options(case)
     assert np.ptp(options["fleet"].capacitance_kwh_per_c) == 0 < np.ptp(case.fleet.capacitance_kwh_per_c)
-    assert not {"process_noise_c", "measurement_noise_kw", "sensor_step_c"} & set(options)
+    assert not {"process_noise_c", "measurement_noise_kw", "sensor_step_c"} & {
+        *options,
+        *options["estimator_settings"],
+    }
 
 
 def test_meter_faults_have_the_stated_statistics():
@@ -103,11 +106,11 @@ def test_meter_faults_have_the_stated_statistics():
             "comms.reading_loss": 0.3,
         },
     )
-    plant, meters, errors = Plant(case), Meters(case), []
+    homes, meters, errors = Homes(case), Meters(case), []
     for _ in range(600):
-        plant.advance(IDLE)
-        meters.measure(plant)
-        errors.append((meters.reading_kw - plant.substation_kw) / case.meter_noise_kw)
+        homes.advance(IDLE)
+        meters.measure(homes)
+        errors.append((meters.reading_kw - homes.substation_kw) / case.meter_noise_kw)
     assert np.isnan(errors).mean() == pytest.approx(0.3, abs=0.01)
     bias = np.nanmean(errors, axis=0)
     errors = np.array(errors) - bias
@@ -120,10 +123,11 @@ def test_meter_faults_have_the_stated_statistics():
 
 def test_a_two_node_house_follows_its_differential_equations():
     case = load_case("lfc", {"fleet.air_share": 0.3, "noise.process_c": 0})
-    plant, fleet = Plant(case), case.fleet
+    homes, fleet = Homes(case), case.fleet
+    plant = homes.plant
     state = [plant.temperature_c[0], fleet.setpoint_c[0]]
     for _ in range(200):
-        plant.advance(IDLE)
+        homes.advance(IDLE)
 
         def rates(_, y, heat=fleet.cop[0] * fleet.rated_kw[0] * plant.on[0]):
             to_mass, c = 3 * (y[0] - y[1]), fleet.capacitance_kwh_per_c[0]

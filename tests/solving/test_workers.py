@@ -16,6 +16,8 @@ from processes import is_gone, wait_for, workers_of
 from aggregator import Aggregator, Fleet, run_scenario
 from aggregator.solving.pool import Lost, open_pool
 
+pytestmark = pytest.mark.slow
+
 FRAME = fleet_frame(24, 2)
 
 

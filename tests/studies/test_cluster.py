@@ -5,6 +5,7 @@ import json
 import socket
 import subprocess
 import sys
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -13,6 +14,8 @@ from processes import wait_for
 
 from aggregator import Aggregator, Fleet, InputError, compare, run_scenario
 from aggregator.solving.cluster import connect
+
+pytestmark = pytest.mark.slow
 
 FRAME = fleet_frame(48, 4)
 
@@ -124,3 +127,16 @@ def test_tls_without_certificates_names_the_cure():
         held.bind(("127.0.0.1", 0))
         with pytest.raises(InputError, match="needs certificates"):
             connect(f"tls://127.0.0.1:{held.getsockname()[1]}")
+
+
+def test_plug_ins_travel_to_workers_that_lack_their_files(cluster, cli, tmp_path):
+    (tmp_path / "mine.py").write_text(source := (Path(__file__).parents[2] / "examples/nudge.py").read_text())
+    keys = ["estimator.kind=nudge", "estimator.trigger=0.5", "duration_s=400", "warmup_s=200"]
+    local = ["lfc", "--plugin=mine.py", "--json", *(f"--set={key}" for key in keys)]
+    remote = [*local, f"--set=compute.scheduler={cluster.with_two_workers()}"]
+    expected_kw = json.loads(cli("run", *local).stdout)["rmse_kw"]
+    assert json.loads(cli("run", *remote).stdout)["rmse_kw"] == pytest.approx(expected_kw)
+    (entry,) = json.loads(cli("compare", *remote, "--seeds=1").stdout)
+    assert entry["rmse_kw"]["mean"] == pytest.approx(expected_kw)
+    (tmp_path / "mine.py").write_text(source.replace("super().estimate(substation_kw)", "None"))
+    assert "'nudge', in estimate, returned NoneType" in cli("run", *remote, status=2).stderr

@@ -7,7 +7,7 @@ import numpy as np
 from aggregator.core.arrays import Floats, Ints
 from aggregator.core.state import Stateful
 from aggregator.filters.kalman import Gaussian
-from aggregator.identification.device.filters import Block, FilterState, Tuning, check_method, learn
+from aggregator.identification.device.filters import Block, FilterState, Tuning, learn
 from aggregator.identification.device.model import LEAK_RANGE, physical, to_rates, to_theta
 from aggregator.identification.device.pooling import pooled, wide
 
@@ -28,15 +28,23 @@ class FleetLearner(Stateful):
     then leans on the rest of the class, as far as each load's data show it to be typical.
     """
 
-    _saved = ("_theta", "_ambient_c", "_held_c", "_held_inputs", "_held_steps", *(f"_{n}" for n in _KNOWN))
+    saved = {
+        "theta": "_theta",
+        "ambient_c": "_ambient_c",
+        "held_c": "_held_c",
+        "held_inputs": "_held_inputs",
+        "held_steps": "_held_steps",
+        "mean": "_mean",
+        "covariance": "_covariance",
+        "input_mean": "_input_mean",
+        "input_covariance": "_input_covariance",
+        "last_c": "_last_c",
+        "surprise": "_surprise",
+    }
 
-    def __init__(
-        self, method: str, theta: Floats, setpoint_c: Floats, step_s: float, classes: Ints | None = None
-    ) -> None:
-        """`classes` numbers the groups of like loads. Without it, heating and cooling are the two."""
-        check_method(method)
-        kinds = theta[:, 1] > 0 if classes is None else classes
-        self._classes = [np.flatnonzero(kinds == kind) for kind in np.unique(kinds)]
+    def __init__(self, method: str, theta: Floats, setpoint_c: Floats, step_s: float, classes: Ints) -> None:
+        """`classes` numbers the groups of like loads."""
+        self._classes = [np.flatnonzero(classes == kind) for kind in np.unique(classes)]
         self._method, self._step_s = method, step_s
         self._block = max(1, round(_BLOCK_S / step_s))
         self._theta = np.array(theta, dtype=float)

@@ -17,7 +17,7 @@ from aggregator.io.tables.reader import read_table
 from aggregator.io.tables.table import Table
 from aggregator.io.tables.temperatures import check_temperature_units
 from aggregator.io.tables.units import UNITS
-from aggregator.io.times.even_steps import WEATHER_BRIDGE_S, read_grid
+from aggregator.io.times.even_steps import WEATHER_BRIDGE_S, Grid, read_grid
 
 _ALIASES = {"temperature_c": ("T_int", "T_in", "Ti"), AMBIENT: ("T_ext", "T_out", "Ta")}
 _SHARED_ROLES = ("temperature_c", AMBIENT, "heat_w", "solar_wm2")
@@ -37,12 +37,7 @@ def read_record(
     given = dict(columns or {})
     check_roles(given, dict.fromkeys(["time", *network.roles, *_SHARED_ROLES]))
     table = read_table(path, expect=["time", *network.roles, *names_of(given)])
-    found: dict[str, Column] = {}
-    for role in network.roles:
-        column = find_column(table, role, QUANTITIES[role.rpartition("_")[2]], given, _ALIASES.get(role, ()))
-        least = 0.0 if role in network.measured.values() else _LEAST_COVER
-        if column and np.isfinite(table.numbers(column.index)).mean() > least:
-            found[role] = column
+    found = _columns_by_role(table, network, given)
     sensors = [role for role in network.measured.values() if role in found]
     if not sensors:
         raise InputError(
@@ -67,6 +62,27 @@ def read_record(
             doubt for role, column in used.items() for doubt in _unit_doubts(table, column, rows[role])
         ),
     )
+    _note_leftovers(grid, network, found, used)
+    return replace(
+        record, **grid.record_fields(record.usable, [column.reading(table) for column in used.values()])
+    )
+
+
+def _columns_by_role(table: Table, network: Network, given: Mapping[str, str | int]) -> dict[str, Column]:
+    """Those that the table has, with enough values in them to use."""
+    found: dict[str, Column] = {}
+    for role in network.roles:
+        column = find_column(table, role, QUANTITIES[role.rpartition("_")[2]], given, _ALIASES.get(role, ()))
+        least = 0.0 if role in network.measured.values() else _LEAST_COVER
+        if column and np.isfinite(table.numbers(column.index)).mean() > least:
+            found[role] = column
+    return found
+
+
+def _note_leftovers(
+    grid: Grid, network: Network, found: Mapping[str, Column], used: Mapping[str, Column]
+) -> None:
+    table = grid.table
     if lacking := [role for role in network.roles if role not in found]:
         grid.notes.append(
             f"No column was found for {', '.join(lacking)}, so what needs them drops out. --column names one."
@@ -76,9 +92,6 @@ def read_record(
         table.title(c) for c, header in enumerate(table.headers) if c not in taken | grid.time_columns
     ]:
         grid.notes.append(f"Not used: {', '.join(spare[:20])}. Give one a role with --column role=NAME.")
-    return replace(
-        record, **grid.record_fields(record.usable, [column.reading(table) for column in used.values()])
-    )
 
 
 def _unit_doubts(table: Table, column: Column, values: Floats) -> list[str]:

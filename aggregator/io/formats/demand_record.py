@@ -18,6 +18,7 @@ from aggregator.io.tables.temperatures import outdoor_columns
 from aggregator.io.tables.units import unit_in
 from aggregator.io.times.sampling import Series
 from aggregator.io.times.timed_table import SeriesFile, TimedTable, open_series
+from aggregator.io.times.timeline import Timeline
 from aggregator.io.times.wall_clock import usual_step_s
 
 _POWER = re.compile("power|demand|load|meter|measured|reading|consum|energy|leistung|^[km]?wh?$")
@@ -89,14 +90,10 @@ def read_demand(settings: DemandFile, weather: WeatherFile) -> DemandRecord:
     end_s, start_utc_s = timeline.seconds[-1], None
     if weather.file is None:
         column = _ambient_column(source, weather, {each.index for each in (power, truth) if each})
-        known_s = timeline.seconds[np.abs(table.numbers(column)[timeline.rows]) < 999]  # not NaN or -9999
-        if not len(known_s) or known_s[0] >= end_s or known_s[-1] <= start_s:
-            raise InputError(f"{table.name}: {table.title(column)} is empty beside the power. Fill it in.")
-        if known_s[0] > start_s or known_s[-1] < end_s:
-            notes.append(f"{table.name}: left out the rows before the first temperature and after the last.")
-        start_s, end_s = max(start_s, known_s[0]), min(end_s, known_s[-1])
+        first_s, last_s = _span_with_temperatures(table, timeline, column, start_s, notes)
+        start_s, end_s = max(start_s, first_s), min(end_s, last_s)
         shared = settings.model_dump(include={"file", "sheet", "time_column", "date_order", "timezone"})
-        start = None if start_s == known_s[0] else series.show(start_s).removesuffix(" s")
+        start = None if start_s == first_s else series.show(start_s).removesuffix(" s")
         weather = weather.model_copy(
             update={**shared, "start": start, "column": weather.column or str(column + 1)}
         )
@@ -107,12 +104,7 @@ def read_demand(settings: DemandFile, weather: WeatherFile) -> DemandRecord:
     steps = _count_steps(table.name, end_s - start_s, step_s)
     slot = np.floor((timeline.seconds - start_s + min(row_s, step_s) / 2) / step_s)
     reading_kw = _step_means(reading_kw, slot, steps)
-    if (read := int(np.isfinite(reading_kw).sum())) < _LEAST_READINGS:
-        raise InputError(
-            f"{table.name}: {read} readings, but at least {_LEAST_READINGS} are needed. Add rows."
-        )
-    if read < steps:
-        notes.append(f"{table.name}: {steps - read:,} of {steps:,} steps have no reading to correct by.")
+    _check_coverage(table.name, reading_kw, notes)
     true_kw = None
     if truth is not None:
         true_kw = _step_means(_kilowatts(table, truth, timeline.rows, row_s), slot, steps)
@@ -124,6 +116,25 @@ def read_demand(settings: DemandFile, weather: WeatherFile) -> DemandRecord:
         notes.append(f"The outdoor temperature is from {ambient.label}.")
     noise_kw = settings.noise_kw or _noise_kw(reading_kw)
     return DemandRecord(step_s, reading_kw, ambient.values, true_kw, noise_kw, table.name, notes)
+
+
+def _span_with_temperatures(
+    table: Table, timeline: Timeline, column: int, start_s: float, notes: list[str]
+) -> tuple[float, float]:
+    known_s = timeline.seconds[np.abs(table.numbers(column)[timeline.rows]) < 999]  # not NaN or -9999
+    if not len(known_s) or known_s[0] >= timeline.seconds[-1] or known_s[-1] <= start_s:
+        raise InputError(f"{table.name}: {table.title(column)} is empty beside the power. Fill it in.")
+    if known_s[0] > start_s or known_s[-1] < timeline.seconds[-1]:
+        notes.append(f"{table.name}: left out the rows before the first temperature and after the last.")
+    return known_s[0], known_s[-1]
+
+
+def _check_coverage(name: str, reading_kw: Floats, notes: list[str]) -> None:
+    read, steps = int(np.isfinite(reading_kw).sum()), len(reading_kw)
+    if read < _LEAST_READINGS:
+        raise InputError(f"{name}: {read} readings, but at least {_LEAST_READINGS} are needed. Add rows.")
+    if read < steps:
+        notes.append(f"{name}: {steps - read:,} of {steps:,} steps have no reading to correct by.")
 
 
 def _step_means(values: Floats, slot: Floats, steps: int) -> Floats:

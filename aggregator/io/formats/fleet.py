@@ -18,7 +18,7 @@ _COLUMNS = (*REQUIRED_COLUMNS, *OPTIONAL_COLUMNS, "bus")
 
 
 def read_fleet(path: str | Path) -> Fleet:
-    """Read a fleet from a CSV or .xlsx file. Anything doubtful about the reading is a warning."""
+    """Read a fleet from the CSV or .xlsx file at `path`. Anything doubtful about the reading is a warning."""
     notes: list[str] = []
     fleet = load_fleet(path, notes=notes)
     for note in notes:

@@ -7,6 +7,7 @@ safe on a file from someone else. The tables needed here are ordinary JSON.
 import json
 import math
 from collections import Counter, defaultdict
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import networkx as nx
@@ -59,7 +60,7 @@ def from_pandapower(text: str, name: str, power_factor: float) -> Feeder:
         net = {table: _elements(saved[table]) if table in saved else {} for table in _TABLES}
         if not 0 < len(net["bus"]) <= limits.BUSES:
             raise ValueError(f"it has {len(net['bus']):,} buses, and should have 1 to {limits.BUSES:,}")
-        return _feeder(net, name, power_factor)
+        return _Net(net).feeder(name, power_factor)
     except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)
         raise InputError(
@@ -73,58 +74,73 @@ def _elements(saved: dict[str, Any]) -> Elements:
     return {int(index): dict(zip(frame["columns"], row, strict=True)) for index, row in rows}
 
 
-def _feeder(net: dict[str, Elements], name: str, power_factor: float) -> Feeder:
-    buses = net["bus"]
-    switches = net["switch"].values()
-    opened = {(s["et"], int(s["element"]), int(s["bus"])) for s in switches if not s["closed"]}
+class _Net:
+    """The tables, and what is switched in."""
 
-    def node(bus: Any) -> str:
-        if int(bus) not in buses:
+    def __init__(self, tables: dict[str, Elements]) -> None:
+        self._tables, self._buses, switches = tables, tables["bus"], tables["switch"].values()
+        self._opened = {(s["et"], int(s["element"]), int(s["bus"])) for s in switches if not s["closed"]}
+
+    def feeder(self, name: str, power_factor: float) -> Feeder:
+        graph, supplies = self._graph(), _supplies([*self._windings(power_factor), *self._sources()])
+        return Feeder(name, graph, supplies, *self._loads(), {}, *_aliases(self._buses, name))
+
+    def _node(self, bus: Any) -> str:
+        if int(bus) not in self._buses:
             raise ValueError(f"an element is on bus {bus}, which the bus table lacks")
         return str(int(bus))
 
-    def connected(element: dict[str, Any], letter: str, index: int, *ends: str) -> bool:
-        at = [int(node(element[end])) for end in ends]
-        in_service = all(part.get("in_service", True) for part in (element, *(buses[bus] for bus in at)))
-        return in_service and not any((letter, index, bus) in opened for bus in at)
+    def _connected(self, element: dict[str, Any], letter: str, index: int, *ends: str) -> bool:
+        at = [int(self._node(element[end])) for end in ends]
+        in_service = all(
+            part.get("in_service", True) for part in (element, *map(self._buses.__getitem__, at))
+        )
+        return in_service and not any((letter, index, bus) in self._opened for bus in at)
 
-    graph = nx.Graph()
-    for index, bus in buses.items():
-        graph.add_node(str(index), **_place(bus, net["bus_geodata"].get(index)))
-    for table, letter in (("line", "l"), ("impedance", ""), ("tcsc", "")):
-        for index, line in net[table].items():
-            closed = connected(line, letter, index, "from_bus", "to_bus")
-            join(graph, node(line["from_bus"]), node(line["to_bus"]), closed)
-    for switch in switches:
-        if switch["et"] == "b":
-            closed = bool(switch["closed"]) and connected(switch, "", 0, "bus", "element")
-            join(graph, node(switch["bus"]), node(switch["element"]), closed)
+    def _graph(self) -> nx.Graph:
+        graph = nx.Graph()
+        for index, bus in self._buses.items():
+            graph.add_node(str(index), **_place(bus, self._tables["bus_geodata"].get(index)))
+        for table, letter in (("line", "l"), ("impedance", ""), ("tcsc", "")):
+            for index, line in self._tables[table].items():
+                closed = self._connected(line, letter, index, "from_bus", "to_bus")
+                join(graph, self._node(line["from_bus"]), self._node(line["to_bus"]), closed)
+        for switch in self._tables["switch"].values():
+            if switch["et"] == "b":
+                closed = bool(switch["closed"]) and self._connected(switch, "", 0, "bus", "element")
+                join(graph, self._node(switch["bus"]), self._node(switch["element"]), closed)
+        return graph
 
-    found: list[_Feed] = []
-    for table, letter, side, rating in _WINDINGS:
-        for index, trafo in net[table].items():
-            if connected(trafo, letter, index, "hv_bus", side):
-                rating_kw = 1000 * power_factor * _number(trafo[rating]) * _number(trafo.get("parallel") or 1)
-                unique = f"{table} {index}" + f" {side[:2]}" * (table == "trafo3w")
-                ends = node(trafo[side]), node(trafo["hv_bus"])
-                found.append(_Feed(*ends, rating_kw or None, str(trafo.get("name") or unique), unique))
-    for table in ("ext_grid", "gen"):
-        for index, source in net[table].items():
-            if (table == "ext_grid" or source.get("slack")) and connected(source, "", index, "bus"):
-                unique = f"{table} {index}"
-                found.append(
-                    _Feed(node(source["bus"]), None, None, str(source.get("name") or unique), unique)
-                )
+    def _windings(self, power_factor: float) -> Iterator[_Feed]:
+        for table, letter, side, rating in _WINDINGS:
+            for index, trafo in self._tables[table].items():
+                if self._connected(trafo, letter, index, "hv_bus", side):
+                    size_kw = (
+                        1000 * power_factor * _number(trafo[rating]) * _number(trafo.get("parallel") or 1)
+                    )
+                    unique = f"{table} {index}" + f" {side[:2]}" * (table == "trafo3w")
+                    ends = self._node(trafo[side]), self._node(trafo["hv_bus"])
+                    yield _Feed(*ends, size_kw or None, str(trafo.get("name") or unique), unique)
 
-    load_buses, bus_load_kw = [], defaultdict[str, float](float)
-    for table, powers in (("load", ["p_mw"]), ("asymmetric_load", ["p_a_mw", "p_b_mw", "p_c_mw"])):
-        for index, load in net[table].items():
-            if connected(load, "", index, "bus"):
-                load_buses.append(node(load["bus"]))
-                load_kw = 1000 * _number(load.get("scaling", 1)) * sum(_number(load[p] or 0) for p in powers)
-                bus_load_kw[node(load["bus"])] += load_kw
-    aliases, notes = _aliases(buses, name)
-    return Feeder(name, graph, _supplies(found), load_buses, dict(bus_load_kw), {}, aliases, notes)
+    def _sources(self) -> Iterator[_Feed]:
+        for table in ("ext_grid", "gen"):
+            for index, source in self._tables[table].items():
+                if (table == "ext_grid" or source.get("slack")) and self._connected(source, "", index, "bus"):
+                    unique = f"{table} {index}"
+                    yield _Feed(
+                        self._node(source["bus"]), None, None, str(source.get("name") or unique), unique
+                    )
+
+    def _loads(self) -> tuple[list[str], dict[str, float]]:
+        """The bus of each load, and each bus's total in kW."""
+        buses, total_kw = [], defaultdict[str, float](float)
+        for table, powers in (("load", ["p_mw"]), ("asymmetric_load", ["p_a_mw", "p_b_mw", "p_c_mw"])):
+            for index, load in self._tables[table].items():
+                if self._connected(load, "", index, "bus"):
+                    buses.append(self._node(load["bus"]))
+                    scale = 1000 * _number(load.get("scaling", 1))
+                    total_kw[buses[-1]] += scale * sum(_number(load[p] or 0) for p in powers)
+        return buses, dict(total_kw)
 
 
 def _supplies(found: list[_Feed]) -> list[Supply]:

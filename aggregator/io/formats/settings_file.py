@@ -112,7 +112,14 @@ def parse_overrides(pairs: Iterable[str], option: str = "--set") -> dict[str, st
 
 def to_toml(settings: BaseModel) -> str:
     """Every key that has a value, so that the file repeats the run."""
-    return tomli_w.dumps(settings.model_dump(mode="json", exclude_none=True))
+    return tomli_w.dumps(_with_values(settings.model_dump(mode="json")))
+
+
+def _with_values(value: Any) -> Any:
+    """TOML has no null."""
+    if isinstance(value, dict):
+        return {key: _with_values(item) for key, item in value.items() if item is not None}
+    return [*map(_with_values, value)] if isinstance(value, list) else value
 
 
 def flatten(tables: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

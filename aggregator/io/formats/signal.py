@@ -148,13 +148,16 @@ def _days(table: Table, columns: list[int], date_order: str | None, notes: list[
     stamps = parse_stamps(
         np.array(headers, dtype=TEXT), lambda day: f"{table.name}: header {columns[day] + 1}"
     )
-    orders = [date_order] if date_order else ["dmy"] if stamps.dotted.any() else ["mdy", "dmy"]
-    readings = [stamps.dates_s(order == "dmy") for order in orders]
-    possible = [days for days in readings if not np.isnan(days).any()]
-    if not possible:
-        header = headers[int(np.isnan(readings[0]).argmax())]
+    if not (possible := stamps.possible_dates_s(date_order)):
+        header = headers[
+            int(
+                np.isnan(
+                    stamps.dates_s(date_order == "dmy" if date_order else bool(stamps.dotted.any()))
+                ).argmax()
+            )
+        ]
         raise InputError(f"{table.name}: the header {quoted(header)} is not a possible date. {ORDER_CURE}")
-    if len(possible) == 1 or np.array_equal(possible[0], possible[1]):
+    if len(possible) == 1:
         return possible[0], 0.0
     if len(headers) == 1:
         notes.append(

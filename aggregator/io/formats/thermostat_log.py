@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from aggregator.core.arrays import Floats
+from aggregator.core.arrays import Floats, Ints
 from aggregator.core.errors import InputError
 from aggregator.identification.device.log import DeviceLog
-from aggregator.io.tables.cells import is_missing, key, kind_of, quoted
+from aggregator.io.tables.cells import Texts, is_missing, key, kind_of, quoted
 from aggregator.io.tables.columns import Column, check_roles, find_column, named, names_of
 from aggregator.io.tables.reader import read_table
 from aggregator.io.tables.table import Table
@@ -171,30 +171,39 @@ def _decode(grid: Grid, column: Column) -> list[_Input]:
     cells, which = np.unique(table.text(column.index)[grid.timeline.rows], return_inverse=True)
     kinds = [kind_of(cell) for cell in cells[:1000].tolist()]
     if kinds.count("text") > kinds.count("number"):
-        words = ["" if is_missing(cell) and key(cell) != "none" else key(cell) for cell in cells.tolist()]
-        for position, word in enumerate(words):
-            if word and not (_IDLE.fullmatch(word) or _RUNNING.fullmatch(word) or _sign(word)):
-                raise InputError(
-                    f"{table.place(grid.timeline.rows[np.argmax(which == position)])}: {title} is "
-                    f"{quoted(cells[position])}, which is no known mode. Write on, off, idle, heat or cool."
-                )
-        modes = np.array(
-            [word and ("idle" if _IDLE.fullmatch(word) else word if _sign(word) else title) for word in words]
-        )
-        running = sorted(set(modes.tolist()) - {"", "idle"}) or [title]
-        return [
-            _Input(
-                mode, 0 if mode == title else _sign(mode), np.where(modes == "", np.nan, modes == mode)[which]
+        return _from_words(grid, title, cells, which)
+    return [_from_numbers(grid, column)]
+
+
+def _from_words(grid: Grid, title: str, cells: Texts, which: Ints) -> list[_Input]:
+    """`cells` are the column's distinct words, and `which` says which of them each row has."""
+    table = grid.table
+    words = ["" if is_missing(cell) and key(cell) != "none" else key(cell) for cell in cells.tolist()]
+    for position, word in enumerate(words):
+        if word and not (_IDLE.fullmatch(word) or _RUNNING.fullmatch(word) or _sign(word)):
+            raise InputError(
+                f"{table.place(grid.timeline.rows[np.argmax(which == position)])}: {title} is "
+                f"{quoted(cells[position])}, which is no known mode. Write on, off, idle, heat or cool."
             )
-            for mode in running
-        ]
+    modes = np.array(
+        [word and ("idle" if _IDLE.fullmatch(word) else word if _sign(word) else title) for word in words]
+    )
+    running = sorted(set(modes.tolist()) - {"", "idle"}) or [title]
+    return [
+        _Input(mode, 0 if mode == title else _sign(mode), np.where(modes == "", np.nan, modes == mode)[which])
+        for mode in running
+    ]
+
+
+def _from_numbers(grid: Grid, column: Column) -> _Input:
+    table, title = grid.table, grid.table.title(column.index)
     on = grid.rows(column)
     if column.quantity == "power" or column.unit in ("W", "kW"):
         on = np.abs(on)
         peak_w = np.nanmax(on, initial=0.0) or 1.0
         full_w = float(np.median(np.r_[on[on > np.nanquantile(np.r_[on, 0.0], 0.99) / 2], peak_w]))
         grid.notes.append(f"The device is taken to be fully on at {full_w:,.0f} W, its usual running power.")
-        return [_Input(title, 0, on / full_w)]
+        return _Input(title, 0, on / full_w)
     if len(bad := np.flatnonzero((on < 0) | (on > 1.05))):
         row = grid.timeline.rows[bad[0]]
         raise InputError(
@@ -202,4 +211,4 @@ def _decode(grid: Grid, column: Column) -> list[_Input]:
             f"(off) to 1 (on throughout). For run time in seconds give {column.option(table, 's')}; the "
             "other units are min, %, W and kW."
         )
-    return [_Input(title, _sign(title) if _ECOBEE_STAGE.fullmatch(key(title)) else 0, np.minimum(on, 1.0))]
+    return _Input(title, _sign(title) if _ECOBEE_STAGE.fullmatch(key(title)) else 0, np.minimum(on, 1.0))

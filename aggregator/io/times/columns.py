@@ -18,12 +18,17 @@ _MAYBE_TIME = re.compile(r".*(time|zeit|epoch|elapsed).*|t?(|m?s|sec(ond)?s?|min
 def chosen_time_columns(table: Table, choice: str | int) -> tuple[list[int], str | None]:
     """The column that a user gave, with any date that goes with its time of day, and its unit."""
     column, unit = chosen(table, choice, "time")
-    found = find_time_columns(table) or []
+    found = find_time_columns(table)
     return found if column in found else [column], unit
 
 
-def find_time_columns(table: Table) -> list[int] | None:
+def find_time_columns(table: Table) -> list[int]:
     """One column of times; a date and a time of day; or the year, month, day and so on."""
+    return _by_look(table) or _by_name(table) or _by_running_on(table)
+
+
+def _by_look(table: Table) -> list[int]:
+    """Columns of dates and clock times, with any that is named as their other half."""
     kinds = [table.kind(column) for column in range(len(table.headers))]
     dates, clocks = ([c for c, kind in enumerate(kinds) if kind == wanted] for wanted in ("date", "clock"))
     middle = table.cells[max(0, len(table) // 2 - 2) :][:5]
@@ -33,17 +38,22 @@ def find_time_columns(table: Table) -> list[int] | None:
         return moving[:1]
     if not dates and (named := table.find("date")) is not None and named not in clocks:
         dates = [named]
-    if dates and not clocks and (named := table.find(*_HOUR_NAMES)) is not None:
-        clocks = [named] if named not in dates else []
-    if dates or clocks:
-        return dates[:1] + clocks[:1] if clocks else (full or dates)[:1]
+    if dates and not clocks and (named := table.find(*_HOUR_NAMES)) is not None and named not in dates:
+        clocks = [named]
+    return dates[:1] + clocks[:1] if clocks else (full or dates)[:1]
+
+
+def _by_name(table: Table) -> list[int]:
     if (named := table.find(*_TIME_NAMES)) is not None:
         return [named]
     parts = [table.find(*names) for names in _CALENDAR]
-    if len(calendar := parts[: [*parts, None].index(None)]) >= 3:
-        return [column for column in calendar if column is not None]
+    calendar = [column for column in parts[: [*parts, None].index(None)] if column is not None]
+    return calendar if len(calendar) >= 3 else []
+
+
+def _by_running_on(table: Table) -> list[int]:
     maybe = (c for c, name in enumerate(map(key, table.headers)) if name and _MAYBE_TIME.fullmatch(name))
-    return next(([c] for c in maybe if runs_on(table, c)), None)
+    return next(([c] for c in maybe if runs_on(table, c)), [])
 
 
 def runs_on(table: Table, column: int) -> bool:

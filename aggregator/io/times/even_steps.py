@@ -122,7 +122,7 @@ def read_grid(
     if "time" in given:
         columns, unit = chosen_time_columns(table, given["time"])
     else:
-        columns, unit = find_time_columns(table) or [], None
+        columns, unit = find_time_columns(table), None
     if not columns:
         raise InputError(f"{table.name}: no column of times. {table.listing()} Give --column time=NAME.")
     timeline = read_times(table, columns, date_order, timezone, unit)

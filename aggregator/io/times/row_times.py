@@ -21,7 +21,7 @@ _MATLAB_1970 = 719529
 
 
 @dataclass(frozen=True)
-class Readings:
+class RowTimes:
     """Each row's time as its clock showed it; NaN where it has none."""
 
     kind: Literal["date", "clock", "elapsed"]
@@ -33,7 +33,7 @@ class Readings:
     notes: list[str] = field(default_factory=list)
 
 
-def _read_column(table: Table, column: int, date_order: str | None, unit: str | None = None) -> Readings:
+def _read_column(table: Table, column: int, date_order: str | None, unit: str | None = None) -> RowTimes:
     """One column of dates, clock times or numbers."""
     cells = table.text(column)
     if table.kind(column) == "number":
@@ -42,7 +42,7 @@ def _read_column(table: Table, column: int, date_order: str | None, unit: str | 
     dated = stamps.year > 0
     offset_s = None if np.isnan(stamps.offset_s).all() else stamps.offset_s
     if not dated.any():
-        return Readings("clock", stamps.clock_s, None if offset_s is None else np.nan_to_num(offset_s))
+        return RowTimes("clock", stamps.clock_s, None if offset_s is None else np.nan_to_num(offset_s))
     if len(bare := np.flatnonzero(~dated & ~np.isnan(stamps.clock_s))):
         raise InputError(
             f"{table.place(bare[0])}: {quoted(cells[bare[0]])} has no date, though other rows do. "
@@ -56,7 +56,7 @@ def _read_column(table: Table, column: int, date_order: str | None, unit: str | 
     return replace(_settle_order(table, column, stamps, date_order), offset_s=offset_s)
 
 
-def read_columns(table: Table, columns: list[int], date_order: str | None, unit: str | None) -> Readings:
+def read_columns(table: Table, columns: list[int], date_order: str | None, unit: str | None) -> RowTimes:
     """One column, a date and a time of day, or the parts of both. `unit` is that of bare numbers."""
     if len(columns) > 2:
         return _from_parts(table, columns)
@@ -93,7 +93,7 @@ def _filled_down(dates: Texts) -> Texts:
     return dates[np.maximum.accumulate(written * np.arange(len(dates)))]
 
 
-def _from_parts(table: Table, columns: list[int]) -> Readings:
+def _from_parts(table: Table, columns: list[int]) -> RowTimes:
     """The year, month and day, and then as many of the hour, minute and second as there are."""
     parts = np.array([table.numbers(column) for column in columns])
     dates_s = civil_s(*np.nan_to_num(parts[:3]).clip(0, 9999).astype(np.int64))
@@ -103,10 +103,10 @@ def _from_parts(table: Table, columns: list[int]) -> Readings:
             "Correct them, with four digits in the year."
         )
     clock_s = np.array([HOUR_S, 60.0, 1.0])[: len(parts) - 3] @ parts[3:]
-    return Readings("date", dates_s + np.where(np.abs(clock_s) < 2 * DAY_S, clock_s, np.nan))
+    return RowTimes("date", dates_s + np.where(np.abs(clock_s) < 2 * DAY_S, clock_s, np.nan))
 
 
-def _settle_order(table: Table, column: int, stamps: Stamps, date_order: str | None) -> Readings:
+def _settle_order(table: Table, column: int, stamps: Stamps, date_order: str | None) -> RowTimes:
     """Day or month first: as told, else the only order that is possible or runs on unbroken."""
     dated, clock_s = stamps.year > 0, np.nan_to_num(stamps.clock_s)
     orders = [date_order] if date_order else ["dmy", "mdy"] if stamps.either_order.any() else ["mdy"]
@@ -126,7 +126,7 @@ def _settle_order(table: Table, column: int, stamps: Stamps, date_order: str | N
         or stamps.dotted.any()
         or np.array_equal(times["dmy"], times["mdy"], equal_nan=True)
     ):
-        return Readings("date", times[possible[0]])
+        return RowTimes("date", times[possible[0]])
     row = int(np.flatnonzero(dated & (times["dmy"] != times["mdy"]))[0])
     example = quoted(table.text(column)[row])
     apart_s = (times["dmy"] - times["mdy"])[dated]
@@ -135,13 +135,13 @@ def _settle_order(table: Table, column: int, stamps: Stamps, date_order: str | N
             f"{table.name}: {example} could be day or month first, and was read month first. "
             f"The times between rows are the same either way. {ORDER_CURE}"
         )
-        return Readings("date", times["mdy"], swapped_s=round(apart_s[0]), notes=[note])
+        return RowTimes("date", times["mdy"], swapped_s=round(apart_s[0]), notes=[note])
     for order in possible:
         ordered = np.sort(times[order][dated])
         if np.diff(ordered).max() <= min(DAY_S / 2, max(3 * usual_step_s(ordered), 2 * HOUR_S)):
             first = "day" if order == "dmy" else "month"
             note = f"{table.name}: dates were read {first} first, as only then do the times run on."
-            return Readings("date", times[order], notes=[note])
+            return RowTimes("date", times[order], notes=[note])
     raise InputError(f"{table.place(row)}: {example} could be day or month first. {ORDER_CURE}")
 
 
@@ -156,32 +156,40 @@ def _check_year_last(table: Table, column: int, stamps: Stamps) -> None:
         )
 
 
-def _from_numbers(table: Table, column: int, unit: str | None, whole_days: bool = False) -> Readings:
+def _from_numbers(table: Table, column: int, unit: str | None, whole_days: bool = False) -> RowTimes:
     """Bare numbers are seconds, unless their unit or their size and spacing say otherwise."""
     values = table.numbers(column)
     known = values[~np.isnan(values)]
     if not len(known):
-        return Readings("elapsed", values)
-    low, high, step = float(known.min()), float(known.max()), usual_step_s(known)
+        return RowTimes("elapsed", values)
+    low, high = float(known.min()), float(known.max())
     if max(-low, high) > 1e19:
         raise InputError(f"{table.name}: {table.title(column)} holds numbers too large for times.")
     if (packed := _packed_dates(values, low, high)) is not None:
-        return Readings("date", packed)
+        return RowTimes("date", packed)
     for per_second in (1.0, 1e3, 1e6, 1e9):
         if low >= 3e8 * per_second and high < 7e9 * per_second:
-            return Readings("date", values / per_second, np.zeros(len(values)))
-    unit, is_date = unit or unit_in(table.headers[column], "time"), "date" in key(table.headers[column])
+            return RowTimes("date", values / per_second, np.zeros(len(values)))
+    unit = unit or unit_in(table.headers[column], "time")
+    days = _from_days(table, column, values, unit, whole_days or "date" in key(table.headers[column]))
+    return days or RowTimes("elapsed", convert(values, "time", unit))
+
+
+def _from_days(table: Table, column: int, values: Floats, unit: str | None, is_date: bool) -> RowTimes | None:
+    """Day numbers or fractions of a day, if that is what these are."""
+    known = values[~np.isnan(values)]
+    low, high, step = float(known.min()), float(known.max()), usual_step_s(known)
     # Days that step by seconds or minutes have endless decimals, and seconds have few.
     endless = step < 1 and np.abs(known * 100 - np.round(known * 100)).max() > 1e-4
-    in_days = whole_days or is_date or (endless and (step > 0.01 or not _is_round(known)))
+    in_days = is_date or (endless and (step > 0.01 or not _is_round(known)))
     for program, epoch in (("spreadsheet", SPREADSHEET_1970), ("MATLAB", _MATLAB_1970)):
         if unit in (None, "d") and in_days and epoch <= low <= high < epoch + 55000:
             note = f"{table.name}: {table.title(column)} was read as {program} day numbers."
-            return Readings("date", _days_s(values - epoch, step), notes=[note])
+            return RowTimes("date", _days_s(values - epoch, step), notes=[note])
     if unit is None and low >= 0 and high <= 1 and endless and not _is_round(known):
         note = f"{table.name}: {table.title(column)} was read as fractions of a day."
-        return Readings("clock", _days_s(values, step), notes=[note])
-    return Readings("elapsed", convert(values, "time", unit))
+        return RowTimes("clock", _days_s(values, step), notes=[note])
+    return None
 
 
 def _is_round(values: Floats) -> bool:

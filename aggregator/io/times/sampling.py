@@ -118,14 +118,12 @@ class Series:
 
     def _days(self, stamp: Stamps, any_year: bool, date_order: str | None, start: str) -> list[float]:
         """The midnights that a start's date could mean."""
-        orders = [date_order == "dmy"] if date_order else [True] if stamp.dotted[0] else [True, False]
-        days = {float(stamp.dates_s(day_first)[0]) for day_first in orders}
-        days = {day for day in days if not np.isnan(day)}
+        days = [float(dates_s[0]) for dates_s in stamp.possible_dates_s(date_order)]
         if len(days) != 1:
             fault = f"could be day or month first. {ORDER_CURE}" if days else "is not a possible date."
             raise InputError(f"{self.section}.start {quoted(start)} {fault} Write it like 2024-01-31.")
         if not any_year:
-            return list(days)
+            return days
         date, first, last = (
             _EPOCH + dt.timedelta(seconds=s) for s in (*days, *self.clock_s[[0, -1]].tolist())
         )

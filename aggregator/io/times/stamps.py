@@ -62,6 +62,12 @@ class Stamps:
     offset_s: Floats
     """From UTC; NaN where a cell gives none."""
 
+    def possible_dates_s(self, date_order: str | None) -> list[Floats]:
+        """The distinct ways, month first before day first, in which every cell is a date."""
+        orders = [date_order == "dmy"] if date_order else [True] if self.dotted.any() else [False, True]
+        found = [dates_s for dates_s in map(self.dates_s, orders) if not np.isnan(dates_s).any()]
+        return found[:1] if len(found) == 2 and np.array_equal(found[0], found[1]) else found
+
     def dates_s(self, day_first: bool) -> Floats:
         """Midnight of each date in seconds since 1970; NaN where there is no such date."""
         # Dates come in long runs, so each run is worked out once.

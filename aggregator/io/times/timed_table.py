@@ -103,7 +103,7 @@ def open_series(settings: SeriesFile, section: str) -> TimedTable:
 def _likely_times(table: Table, section: str) -> list[int]:
     """The columns of times, with a note where others could have been meant."""
     every, found = range(len(table.headers)), find_time_columns(table)
-    if found is None:
+    if not found:
         # With no name to go by, the time is the first column, if its numbers run on.
         found = [c for c in _number_columns(table, every)[:1] if len(every) > 2] or [0]
         if len(every) < 2 or not runs_on(table, found[0]):

@@ -12,7 +12,7 @@ from aggregator.core.arrays import Floats, Ints
 from aggregator.core.errors import InputError
 from aggregator.io.tables.cells import quoted
 from aggregator.io.tables.table import Table
-from aggregator.io.times.row_times import Readings, read_columns
+from aggregator.io.times.row_times import RowTimes, read_columns
 from aggregator.io.times.stamps import DAY_S
 from aggregator.io.times.wall_clock import (
     closing_midnights,
@@ -37,7 +37,7 @@ class Timeline:
     notes: list[str]
     kind: Literal["date", "clock", "elapsed"]
     clock_s: Floats
-    """What the clock showed. This and `kind` and `swapped_s` are as in `Readings`."""
+    """What the clock showed. This and `kind` and `swapped_s` are as in `RowTimes`."""
     swapped_s: float = 0.0
 
 
@@ -89,7 +89,7 @@ def read_times(
 
 
 def _steady(
-    table: Table, read: Readings, rows: Ints, timezone: str | None, notes: list[str]
+    table: Table, read: RowTimes, rows: Ints, timezone: str | None, notes: list[str]
 ) -> tuple[Floats, Floats, bool]:
     """Times that never jump, the wall clock beside them, and whether the first are UTC."""
     clock_s = read.clock_s[rows]

@@ -1,0 +1,47 @@
+"""`aggregator check`."""
+
+from typing import Annotated
+
+import typer
+
+from aggregator.cli.options import Json, Plugin
+from aggregator.cli.printing import print_json, print_table, warn
+
+
+def command(
+    names: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="[NAME]...", help="Default: every plug-in's kinds, or with none, the built-in ones."
+        ),
+    ] = None,
+    plugin: Plugin = None,
+    as_json: Json = False,
+) -> None:
+    """Check that estimators, controllers, plants and products keep the rules of their roles.
+
+    Exits with 1 if any does not.
+    """
+    from aggregator.core.errors import InputError
+    from aggregator.core.kind import is_built_in, name_of
+    from aggregator.studies.check import all_kinds, check_kind, kinds_named
+
+    kinds = [kind for name in names or [] for kind in kinds_named(name)]
+    kinds = kinds or [kind for kind in all_kinds() if not is_built_in(kind)]
+    if plugin and not kinds:
+        raise InputError('The plug-in registers nothing. Put @register("a-name") above each of its classes.')
+    entries = []
+    for kind in kinds or all_kinds():
+        try:
+            check_kind(kind)
+            fault = None
+        except InputError as error:
+            fault = str(error)
+        entries.append({"role": kind.role, "name": name_of(kind), "passed": fault is None, "fault": fault})
+    if as_json:
+        print_json(entries)
+    else:
+        print_table(["Role", "Name", "Passed"], [list(entry.values())[:3] for entry in entries])
+    if faults := [str(entry["fault"]) for entry in entries if entry["fault"]]:
+        warn(faults, "Error")
+        raise typer.Exit(1)

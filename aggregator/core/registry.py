@@ -1,0 +1,152 @@
+"""The kinds of each role by name, and the table of settings that chooses one."""
+
+import re
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, ClassVar, Self, TypeVar
+
+from pydantic import ConfigDict, PrivateAttr, ValidationError, model_validator
+from pydantic.fields import FieldInfo
+
+from aggregator.core.errors import PluginError
+from aggregator.core.kind import K, Kind, is_built_in, name_of
+from aggregator.core.plugins import load_entry_points, source_digest
+from aggregator.core.settings import Section
+
+Class = TypeVar("Class", bound=type[Kind])
+_KINDS: dict[tuple[str, str], type[Kind]] = {}  # by role and name
+
+
+def register(name: str) -> Callable[[Class], Class]:
+    """A class decorator that gives an estimator, controller, plant or product its name.
+
+    Args:
+        name: What scenarios, checkpoints and `Aggregator` call it: lower-case letters, digits, `-` and `_`.
+            It must be new for its role. Running the same class's definition again replaces it.
+
+    Raises:
+        PluginError: The name is taken or ill-formed, or the class has none of the four roles.
+    """
+    if not isinstance(name, str) or not re.fullmatch(r"[a-z][a-z0-9_-]*", name):
+        raise PluginError(
+            f'register takes a name of lower-case letters, digits, - and _, as in @register("mine"), '
+            f"but got {name!r}."
+        )
+
+    def add(kind: Class) -> Class:
+        check_class(kind)
+        other = _KINDS.get((kind.role, name), kind)
+        if (other.__module__, other.__qualname__) != (kind.__module__, kind.__qualname__):
+            raise PluginError(
+                f"The {kind.role} name {name!r} is taken by {other.__module__}.{other.__qualname__}. "
+                f"Register {kind.__name__} under another."
+            )
+        # The hash is taken now, since the file may change while this process runs the old code.
+        for key, value in (("as", name), ("source", "" if is_built_in(kind) else source_digest(kind))):
+            setattr(kind, f"registered_{key}", value)
+        _KINDS[kind.role, name] = kind
+        return kind
+
+    return add
+
+
+def check_class(kind: Any) -> None:
+    if not (isinstance(kind, type) and issubclass(kind, Kind) and hasattr(kind, "role")):
+        raise PluginError(f"{kind!r:.80} must be a subclass of Estimator, Controller, Plant or Product.")
+    for base in kind.__bases__:
+        if issubclass(base, Kind) and base.Settings not in getattr(kind.Settings, "__mro__", ()):
+            raise PluginError(f"{kind.__name__}.Settings must be a subclass of {base.__name__}.Settings.")
+    if required := [key for key, field in kind.Settings.model_fields.items() if field.is_required()]:
+        raise PluginError(f"{kind.__name__}.Settings.{required[0]} has no default. Give it one.")
+
+
+def kinds_of(role: type[K]) -> dict[str, type[K]]:
+    load_entry_points()
+    return {name: kind for (_, name), kind in _KINDS.items() if issubclass(kind, role)}
+
+
+def find(role: type[K], given: Any, among: Mapping[str, type[K]]) -> type[K]:
+    """A kind from its name or its class. Raises a ValueError that completes "… is `given`, but"."""
+    if isinstance(given, type) and issubclass(given, role):
+        check_class(given)
+        return given
+    if isinstance(given, str) and given.strip().lower() in among:
+        return among[given.strip().lower()]
+    *most, last = map(repr, among)
+    raise ValueError(
+        f"must be {', '.join(most)}{' or ' * bool(most)}{last}. For a plug-in's {role.role}, add "
+        "--plugin FILE, or in Python import its module first"
+    )
+
+
+class Choice(Section):
+    """A table that names a kind. Beside its own fields, it takes the keys of every kind of that role.
+
+    Only the chosen kind's keys have an effect, so that one scenario serves to compare several kinds.
+    """
+
+    model_config = ConfigDict(extra="allow")
+    role: ClassVar[type[Kind]]
+    naming: ClassVar[str] = "kind"  # the field that holds the name
+    _chosen: Any = PrivateAttr()
+
+    @property
+    def chosen(self) -> Any:
+        """The kind's class."""
+        return self._chosen
+
+    def settings_for(self, kind: type[Kind] | None = None) -> Any:
+        """The `Settings` of the chosen kind, or of another."""
+        return _settings_of(kind or self.chosen, self.model_extra or {})
+
+    @classmethod
+    def known_fields(cls) -> dict[str, FieldInfo]:
+        return _fields_of(kinds_of(cls.role).values()) | super().known_fields()
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _with_the_kinds_keys(cls, values: Any, validate: Callable[[Any], Self]) -> Self:
+        if not isinstance(values, Mapping):
+            return validate(values)
+        given, kinds = values.get(cls.naming, cls.model_fields[cls.naming].default), kinds_of(cls.role)
+        try:
+            kind = find(cls.role, given, kinds)
+            if taken := kind.Settings.model_fields.keys() & cls.model_fields.keys():
+                raise ValueError(f"must not have a key {min(taken)}, as this table has its own. Rename it")
+        except ValueError as error:
+            fault: Any = {
+                "type": "value_error",
+                "loc": (cls.naming,),
+                "input": given,
+                "ctx": {"error": error},
+            }
+            raise ValidationError.from_exception_data(cls.__name__, [fault]) from None
+        table = validate({**values, cls.naming: name_of(kind)})
+        table._chosen = kind  # noqa: SLF001  (this class's own)
+        object.__setattr__(
+            table, "__pydantic_extra__", _filled(kind, kinds.values(), table.model_extra or {})
+        )
+        return table
+
+
+def _fields_of(kinds: Iterable[type[Kind]]) -> dict[str, FieldInfo]:
+    return {key: field for kind in kinds for key, field in kind.Settings.model_fields.items()}
+
+
+def _settings_of(kind: type[Kind], values: Mapping[str, Any]) -> Section:
+    return kind.Settings.model_validate({k: v for k, v in values.items() if k in kind.Settings.model_fields})
+
+
+def _filled(chosen: type[Kind], others: Iterable[type[Kind]], given: Mapping[str, Any]) -> dict[str, Any]:
+    """The keys checked, each by the first kind that has it.
+
+    An unused plug-in's defaults are left out, so that the resolved scenario opens without that plug-in.
+    """
+    filled = _settings_of(chosen, given).model_dump(mode="json")
+    for kind in others:
+        left = {key: value for key, value in given.items() if key not in filled}
+        own = _settings_of(kind, left).model_dump(
+            mode="json", include=None if is_built_in(kind) else set(left)
+        )
+        filled = own | filled
+    Section.model_validate({key: value for key, value in given.items() if key not in filled})  # refuses any
+    return filled

@@ -1,0 +1,118 @@
+"""The Plant role: what acts on the true loads in a step, and what can be measured of them."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from aggregator.core.arrays import Floats
+from aggregator.core.kind import Kind, WrongResult, finite
+from aggregator.core.streams import stream, unit_noise
+from aggregator.devices.fleet import Fleet
+from aggregator.devices.thermal import duty_cycle, surroundings
+from aggregator.devices.thermostat import LONG_AGO, lockout_steps, soc_of, span_c, switch
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What a plant is built from.
+
+    Attributes:
+        fleet: The loads, with their true parameters.
+        step_s: The time between steps.
+        seed: For any random numbers.
+        ambient_c: The outdoor temperature at every step, from the start of the warm-up.
+        process_noise_c: The standard deviation of temperature noise in a step.
+        tail_dof: The degrees of freedom of that noise if it is Student's t, or None if it is normal.
+        air_share: The share of a house's heat capacity that is in its air. The rest is in its mass.
+        mass_kw_per_c: The conductance between the two.
+    """
+
+    fleet: Fleet
+    step_s: float
+    seed: int
+    ambient_c: Floats
+    process_noise_c: float
+    tail_dof: float | None
+    air_share: float
+    mass_kw_per_c: float
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """What acts on the loads in one step. Arrays are (loads,).
+
+    Attributes:
+        step: The step's number. It is negative in the warm-up.
+        ambient_c: The temperature around each load.
+        setpoint_c: Its thermostat's set-point, as the occupant has left it.
+        low: It is asked to switch on at or below this state of charge.
+        high: It is asked to switch off at or above this one. A load that heard nothing has 0 and 1.
+    """
+
+    step: int
+    ambient_c: Floats
+    setpoint_c: Floats
+    low: Floats
+    high: Floats
+
+
+class Plant(Kind):
+    """The true loads. Occupants, lost messages and meters are simulated around it, for every plant alike.
+
+    The loads start at random points of their dead-bands, the same for every plant on one seed.
+
+    Attributes:
+        setup: What it was built from. `fleet` is short for the one in it.
+        temperature_c: What each thermostat senses now.
+        on: Each load's mode in the interval just ended.
+        running_kw: What each load drew if it was on then. The default is its rating.
+    """
+
+    role = "plant"
+    saved = {"temperature_c": "temperature_c", "on": "on", "held": "_held"}
+    scratch = ("running_kw",)
+
+    def __init__(self, setup: Setup, settings: Any) -> None:
+        super().__init__(settings)
+        self.setup, self.fleet, fleet = setup, setup.fleet, setup.fleet
+        place, running = stream(setup.seed, "start").random((len(fleet), 2)).T
+        self.temperature_c = fleet.setpoint_c + (place - 0.5) * fleet.deadband_c
+        self.on = running < duty_cycle(fleet, surroundings(fleet, setup.ambient_c[0]))
+        self.running_kw = fleet.rated_kw.copy()
+        self._held = np.full(len(fleet), LONG_AGO)
+        self._span_c, self._lockout = span_c(fleet), lockout_steps(fleet, setup.step_s)
+
+    @abstractmethod
+    def advance(self, conditions: Conditions) -> None:
+        """Set `on` for the coming interval, let it pass, and set `temperature_c` to its end's."""
+
+    def switch(self, conditions: Conditions) -> None:
+        """Set `on` as the usual thermostat does. Its own dead-band and lockout beat any broadcast."""
+        soc = soc_of(self.temperature_c, conditions.setpoint_c, self._span_c)
+        self.on, self._held = switch(soc, self.on, self._held, self._lockout, conditions.low, conditions.high)
+
+    def noise_c(self, step: int) -> Floats:
+        """The scenario's temperature noise in a step, which is the same for every plant on one seed."""
+        rng = stream(self.setup.seed, "process", step)
+        return self.setup.process_noise_c * unit_noise(rng, len(self.fleet), self.setup.tail_dof)
+
+    def slopes_c(self, ambient_c: Floats) -> Floats | None:
+        """(2, loads): the change in a step from the set-point, when off (row 0) and on, if that is known.
+
+        The page draws these against what the aggregator has learnt.
+        """
+        return None
+
+    def check_result(self, method: str, result: Any) -> Any:
+        loads = len(self.fleet)
+        if method in ("__init__", "advance"):
+            self.temperature_c = finite("temperature_c", self.temperature_c, loads, -273.15, 1000)
+            self.running_kw = finite("running_kw", self.running_kw, loads, 0, 1e9)
+            if (on := finite("on", self.on, loads, 0, 1)).dot(1 - on):
+                raise WrongResult("put a fraction in on, but each value must be 0 or 1")
+            self.on = on > 0
+        if method == "slopes_c" and result is not None and np.shape(result) != (2, loads):
+            raise WrongResult(f"returned the shape {np.shape(result)}, but it must be (2, {loads})")
+        return super().check_result(method, result)

@@ -1,0 +1,96 @@
+"""A plant among its occupants, at the far end of a channel that loses and delays broadcasts."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from aggregator.core.arrays import Bools, Floats
+from aggregator.core.kind import build, call
+from aggregator.core.state import Stateful, nested, within
+from aggregator.core.streams import stream
+from aggregator.devices.thermal import surroundings
+from aggregator.devices.thermostat import IDLE, Broadcast, band_of, soc_of, span_c, tightened
+from aggregator.plants.interface import Conditions, Plant, Setup
+from aggregator.simulation.case import Case
+
+
+class Homes(Stateful):
+    """The truth at `step`, which is negative in the warm-up."""
+
+    saved = {
+        "step": "step",
+        "setpoint_c": "setpoint_c",
+        "settling": "settling",
+        "back_at": "_back_at",
+        "last_band": "_last_band",
+    }
+
+    def __init__(self, case: Case) -> None:
+        scenario, fleet = case.scenario, case.fleet
+        self._case, self._fleet, self._scenario = case, fleet, scenario
+        self.step, self.setpoint_c, self.span_c = -scenario.lead_steps, fleet.setpoint_c, span_c(fleet)
+        self.settling = np.zeros(len(fleet), dtype=bool)  # on its way to a new set-point
+        self._back_at, self._last_band = np.full(len(fleet), self.step), np.array(band_of(IDLE))
+        setup = Setup(
+            *(fleet, scenario.step_s, scenario.seed, case.ambient_c),
+            *(scenario.noise.process_c, scenario.noise.tail_dof),
+            *(scenario.fleet.air_share, scenario.fleet.mass_kw_per_c),
+        )
+        self.plant: Plant = build(scenario.plant.chosen, setup, scenario.plant.settings_for())
+
+    @property
+    def soc(self) -> Floats:
+        return soc_of(self.plant.temperature_c, self.setpoint_c, self.span_c)
+
+    @property
+    def opted_out(self) -> Bools:
+        return self.step < self._back_at
+
+    @property
+    def substation_kw(self) -> Floats:
+        return self._fleet.sum_by_substation(self.plant.running_kw * self.plant.on)
+
+    def advance(self, sent: Broadcast) -> None:
+        """Each thermostat acts on what it hears, and then a step passes."""
+        ambient_c = surroundings(self._fleet, self._case.ambient_at(self.step))
+        call(self.plant, "advance", Conditions(self.step, ambient_c, self.setpoint_c, *self._heard(sent)))
+        self.step += 1
+        self._occupants()
+
+    def close(self) -> None:
+        call(self.plant, "close")
+
+    def get_state(self) -> dict[str, Any]:
+        return super().get_state() | nested("plant", call(self.plant, "get_state"))
+
+    def set_state(self, arrays: Mapping[str, Any]) -> None:
+        super().set_state(arrays)
+        call(self.plant, "set_state", within("plant", arrays))
+
+    def _rng(self, purpose: str) -> np.random.Generator:
+        return stream(self._scenario.seed, purpose, self.step)
+
+    def _heard(self, sent: Broadcast) -> tuple[Floats, Floats]:
+        comms, band, responsive = self._scenario.comms, np.array(band_of(sent)), ~self.opted_out
+        heard, self._last_band, before = band, band, self._last_band
+        if comms.broadcast_loss or comms.broadcast_late:
+            lost, late = self._rng("broadcast").random((2, len(self._fleet)))
+            responsive &= lost >= comms.broadcast_loss
+            heard = np.where(late < comms.broadcast_late, before[:, None], band[:, None])
+        return tightened(heard[0], heard[1], responsive)
+
+    def _occupants(self) -> None:
+        keys, per_step, loads = self._scenario.occupants, self._scenario.step_s / 86400, len(self._fleet)
+        if keys.setpoint_changes_per_day:
+            when, where = self._rng("set-points").random((2, loads))
+            moved = when < keys.setpoint_changes_per_day * per_step
+            self.setpoint_c = np.where(
+                moved, self._fleet.setpoint_c + (2 * where - 1) * keys.setpoint_change_c, self.setpoint_c
+            )
+            self.settling = (self.settling | moved) & (np.abs(self.soc - 0.5) > 0.5)
+        if keys.opt_outs_per_day:
+            leaves = self._rng("opt-outs").random(loads) < keys.opt_outs_per_day * per_step
+            self._back_at = np.where(
+                leaves, self.step + self._scenario.steps_in(min(keys.opt_out_s, 1e12)), self._back_at
+            )

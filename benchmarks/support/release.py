@@ -1,0 +1,47 @@
+"""Runs on an earlier commit, taken from this repository's history, beside runs on the working tree."""
+
+import io
+import json
+import os
+import subprocess
+import sys
+import tarfile
+from functools import cache
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from support.common import NO_DATA, ROOT
+
+RELEASE = "f5bb26c"
+_KEPT: list[TemporaryDirectory] = []  # until the script ends
+
+
+@cache
+def tree(commit: str | None) -> Path:
+    """A folder that holds this commit, or with None the working tree."""
+    if commit is None:
+        return ROOT
+    try:
+        archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True, check=True).stdout
+    except (OSError, subprocess.CalledProcessError):
+        print(f"Commit {commit} is not in this copy's history. Use a full clone.")
+        raise SystemExit(NO_DATA) from None
+    _KEPT.append(folder := TemporaryDirectory())
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder.name, filter="data")
+    return Path(folder.name)
+
+
+def run_on(commit: str | None, program: str, given: Any) -> Any:
+    """Run a program in a fresh process. It finds `given`, and leaves `found`; both are plain data."""
+    whole = f"import json, sys\ngiven = json.load(sys.stdin)\n{program}\nprint(json.dumps(found))"
+    done = subprocess.run(
+        [sys.executable, "-P", "-c", whole],
+        input=json.dumps(given, default=str),
+        stdout=subprocess.PIPE,
+        text=True,
+        check=True,
+        env=os.environ | {"PYTHONPATH": str(tree(commit))},
+    )
+    return json.loads(done.stdout.splitlines()[-1])

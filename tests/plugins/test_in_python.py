@@ -1,0 +1,297 @@
+"""Kinds of a user's own, as classes. None is registered for longer than its test."""
+
+import copy
+import math
+import threading
+
+import numpy as np
+import pytest
+from house import Houses, drive, fleet_frame
+
+from aggregator import (
+    Aggregator,
+    Broadcast,
+    Fleet,
+    InputError,
+    PluginError,
+    check_kind,
+    compare,
+    register,
+    run_scenario,
+)
+from aggregator.controllers import Controller, Priority
+from aggregator.core import registry
+from aggregator.core.kind import name_of
+from aggregator.estimators import Belief, Estimate, Estimator, Mhse, Predictor, Response
+from aggregator.markets import Product
+from aggregator.plants import ModelPlant, Plant
+from aggregator.studies.check import all_kinds
+
+FRAME = fleet_frame(12, 2)
+FLEET = Fleet.from_frame(FRAME)
+SHORT = {"duration_s": 200, "warmup_s": 100, "compute.workers": 0, "estimator.kind": "predictor"}
+KEY = {
+    "estimator": "estimator.kind",
+    "controller": "controller.kind",
+    "plant": "plant.kind",
+    "product": "market.product",
+}
+
+
+@pytest.fixture(autouse=True)
+def own_registry(monkeypatch):
+    monkeypatch.setattr(registry, "_KINDS", dict(registry._KINDS))
+
+
+class Idle(Controller):
+    def decide(self, situation):
+        return Broadcast(0.0, True)
+
+
+class Jitter(Controller):
+    class Settings(Controller.Settings):
+        gain: float = 0.1
+
+    saved = {"rng": "rng", "reaches": "reaches"}
+
+    def __init__(self, setup, settings):
+        super().__init__(setup, settings)
+        self.rng, self.reaches = np.random.default_rng(setup.seed), []
+
+    def decide(self, situation):
+        self.reaches.append(self.settings.gain * self.rng.random())
+        return Broadcast(np.mean(self.reaches), np.True_)
+
+
+class Stale(Estimator):
+    """From nothing: it believes the last report for ever."""
+
+    class Settings(Estimator.Settings):
+        gain: float = 1.0
+
+    saved = {"seen_c": "seen_c", "seen_on": "seen_on"}
+    seen_c = seen_on = None
+
+    def report(self, report):
+        self.seen_c, self.seen_on = report.temperature_c, report.on
+
+    def estimate(self, substation_kw):
+        return Estimate(self.seen_c, self.seen_on)
+
+    def advance(self, sent, ambient_c):
+        pass
+
+
+def with_method(base, **methods):
+    return type("Mine", (base,), methods)
+
+
+@pytest.mark.parametrize("kind", all_kinds(), ids=name_of)
+@pytest.mark.slow
+def test_every_built_in_kind_passes_the_check(kind):
+    assert check_kind(kind) is None
+
+
+@pytest.mark.parametrize("kind", [Stale, Jitter, with_method(Belief), with_method(Mhse)])
+@pytest.mark.filterwarnings("error")
+@pytest.mark.slow
+def test_sound_kinds_of_ones_own_pass_it(kind):
+    assert check_kind(kind) is None
+
+
+def _counting(self, situation):
+    self.count = getattr(self, "count", 0) + 1
+    return Broadcast(self.count % 7 / 10, True)
+
+
+def _scaling(self, situation):
+    situation.fleet.rated_kw[:] *= 1.001
+    return Broadcast(0.0, True)
+
+
+def _backwards(self, situation):
+    return Broadcast(0.5, situation.setpoint_kw < 1)
+
+
+def _deaf(self, conditions):
+    self.temperature_c = self.temperature_c + 0.0
+
+
+@pytest.mark.parametrize(
+    ("kind", "message"),
+    [
+        (with_method(Controller, decide=_scaling), "changes an array of the fleet"),
+        (
+            with_method(Controller, decide=lambda *_: Broadcast(np.random.default_rng().random(), True)),
+            "is repeated",
+        ),
+        (with_method(Controller, decide=_counting), "does not resume exactly.*changed count"),
+        (with_method(Idle, lock=threading.Lock()), "cannot be sent to a worker"),
+        (with_method(Controller, decide=_backwards), "asks for less power"),
+        (with_method(Predictor, report=lambda *_: None), "Take in each report"),
+        (with_method(Plant, advance=_deaf), "draws no more when told"),
+        (with_method(Product, score=lambda *_: {"composite": 0.5}), "no higher than its opposite"),
+    ],
+)
+@pytest.mark.slow
+def test_the_check_finds_each_broken_rule(kind, message):
+    with pytest.raises(PluginError, match=message):
+        check_kind(kind)
+
+
+def _estimate(**changes):
+    return lambda self, _: Estimate(**{"temperature_c": self.temperature_c, "on": self.on, **changes})
+
+
+@pytest.mark.parametrize(
+    ("base", "method", "body", "message"),
+    [
+        (Predictor, "estimate", lambda *_: 1 / 0, r"raised ZeroDivisionError at test_in_python.py, line \d+"),
+        (Predictor, "estimate", lambda *_: exit(), "raised SystemExit"),
+        (Predictor, "estimate", lambda *_: None, "returned NoneType, but must return Estimate"),
+        (
+            Predictor,
+            "estimate",
+            _estimate(on=np.ones(3)),
+            r"gave on the shape \(3,\), but it must be \(40,\)",
+        ),
+        (Predictor, "estimate", _estimate(on=np.full(40, 2)), "put 2 in on"),
+        (Predictor, "estimate", _estimate(temperature_c=np.full(40, np.nan)), "put nan in temperature_c"),
+        (Predictor, "estimate", _estimate(response=Response(0, np.ones(4), np.ones(4))), r"gave a response"),
+        (Predictor, "advance", lambda *_: np.ones(40), "returned .* but must return a variance"),
+        (Predictor, "report", lambda self: None, "raised TypeError"),
+        (Predictor, "__init__", lambda *_: None, "never called super"),
+        (Estimator, "__init__", Estimator.__init__, "raised TypeError.*abstract"),
+        (Priority, "decide", lambda *_: (0.5, True), "returned tuple, but must return Broadcast"),
+        (Priority, "decide", lambda *_: Broadcast(math.nan, True), "gave nan as soc_threshold"),
+        (Priority, "decide", lambda *_: Broadcast(0.5, np.ones(2)), "gave .* as increase"),
+        (ModelPlant, "advance", lambda self, _: setattr(self, "on", np.ones(2)), "gave on the shape"),
+        (ModelPlant, "advance", lambda self, _: setattr(self, "on", self.on / 2), "put a fraction in on"),
+        (Product, "score", lambda *_: {"total": 1}, "gave the keys"),
+        (Product, "score", lambda *_: {"composite": 80}, "put 80 in composite"),
+    ],
+)
+def test_a_fault_names_the_kind_and_the_method(base, method, body, message):
+    register("mine")(with_method(base, **{method: body}))
+    with pytest.raises(PluginError, match=f"(?s)^The {base.role} 'mine', in {method}, {message}"):
+        run_scenario("lfc", SHORT | {KEY[base.role]: "mine"})
+
+
+def test_a_subclass_that_changes_nothing_gives_its_parents_result():
+    theirs = {KEY[base.role]: with_method(base) for base in (Predictor, Priority, ModelPlant)}
+    assert run_scenario("lfc", SHORT | theirs).timeseries.equals(run_scenario("lfc", SHORT).timeseries)
+
+
+def test_a_controller_needs_only_decide():
+    houses = Houses(FRAME, process_c=0)
+    with Aggregator(FLEET, estimator="predictor", controller=Idle, feedback="estimate") as steering:
+        _, sent = drive(steering, houses, 60)
+    assert [each.estimated_kw for each in sent] == pytest.approx([houses.rated @ on for _, on in houses.log])
+
+
+def test_an_open_loop_step_is_followed_by_the_estimator():
+    houses, rng = Houses(FRAME, process_c=0), np.random.default_rng(0)
+    with Aggregator(FLEET, estimator="predictor") as steering:
+        steering.report(houses.temperature, houses.on)
+        assert steering.estimate is None
+        for _ in range(30):
+            chosen = Broadcast(rng.random(), rng.random() < 0.5)
+            sent = steering.step_open_loop(chosen, 5.0)
+            assert steering.estimate.temperature_c == pytest.approx(houses.temperature)
+            houses.obey(chosen.soc_threshold, chosen.increase)
+            assert (sent.soc_threshold, sent.estimated_kw) == pytest.approx(
+                (chosen.soc_threshold, houses.rated @ houses.on)
+            )
+        with pytest.raises(InputError, match="from 0 to 1"):
+            steering.step_open_loop(Broadcast(2.0, True), 5.0)
+
+
+def test_two_roles_may_have_a_key_of_one_name():
+    def gains(**options):
+        with Aggregator(FLEET, estimator=Stale, controller=Jitter, **options) as steering:
+            return steering.estimator.settings.gain, steering.controller.settings.gain
+
+    assert gains() == (1.0, 0.1)
+    assert gains(gain=0.5) == (0.5, 0.5)
+    assert gains(gain=0.5, controller_settings={"gain": 0.2}) == (0.5, 0.2)
+    with pytest.raises(InputError, match=r"unknown key gian. Did you mean gain"):
+        gains(gian=1)
+    with pytest.raises(InputError, match="gain is 'high'"):
+        gains(gain="high")
+
+
+def test_a_checkpoint_holds_names_and_state_and_imports_nothing(tmp_path, monkeypatch):
+    path, houses = tmp_path / "state.npz", Houses(FRAME)
+    kinds = {"estimator": with_method(Stale), "controller": with_method(Jitter)}
+    first = Aggregator(FLEET, **kinds, controller_settings={"gain": 0.4})
+    drive(first, houses, 20)
+    with pytest.raises(PluginError, match="no registered name"):
+        first.save(path)
+    without = dict(registry._KINDS)
+    for kind in kinds.values():
+        register("antigravity")(kind)
+    first.save(path)
+    assert repr(drive(Aggregator.load(path), copy.deepcopy(houses), 20)[1]) == repr(
+        drive(first, houses, 20)[1]
+    )
+    monkeypatch.setattr(registry, "_KINDS", without)
+    with pytest.raises(InputError, match=r"estimator is 'antigravity', but must be .* import its module"):
+        Aggregator.load(path)
+    assert "antigravity" not in __import__("sys").modules
+
+
+def test_state_that_a_checkpoint_cannot_hold_is_said_at_once(tmp_path):
+    steering = Aggregator(
+        FLEET, estimator="predictor", controller=register("a")(with_method(Controller, decide=_counting))
+    )
+    drive(steering, Houses(FRAME), 2)
+    with pytest.warns(UserWarning, match="'a' changed count"):
+        steering.save(tmp_path / "state.npz")
+    odd = register("b")(with_method(Idle, saved={"table": "table"}, table={"a": 1}))
+    with pytest.raises(PluginError, match="'b', in get_state, gave table as Python objects"):
+        Aggregator(FLEET, estimator="predictor", controller=odd).save(tmp_path / "state.npz")
+
+
+class Required(Controller.Settings):
+    gain: float
+
+
+@pytest.mark.parametrize(
+    ("name", "kind", "message"),
+    [
+        ("mhse", Stale, "taken by aggregator.estimators.mhse.Mhse"),
+        ("My Kind", Stale, "lower-case"),
+        (Stale, Stale, "as in @register"),
+        ("mine", dict, "must be a subclass of Estimator"),
+        ("mine", with_method(Mhse, Settings=Stale.Settings), "must be a subclass of Mhse.Settings"),
+        ("mine", with_method(Idle, Settings=Required), "gain has no default"),
+    ],
+)
+def test_a_bad_registration_is_refused(name, kind, message):
+    with pytest.raises(PluginError, match=message):
+        register(name)(kind)
+
+
+def test_a_kinds_key_may_not_hide_one_of_its_table():
+    class Hiding(Idle):
+        class Settings(Idle.Settings):
+            feedback: float = 1.0
+
+    with pytest.raises(InputError, match="must not have a key feedback"):
+        run_scenario("lfc", SHORT | {"controller.kind": Hiding})
+
+
+def test_a_kinds_own_input_file_tells_runs_apart(tmp_path):
+    class Scripted(Controller):
+        class Settings(Controller.Settings):
+            file: str | None = None
+
+        def decide(self, situation):
+            with open(self.settings.file) as file:
+                return Broadcast(float(file.read()), True)
+
+    for name, text in (("a", "0.1"), ("b", "0.6")):
+        (tmp_path / name).write_text(text)
+    files = {"controller.file": [tmp_path / "a", tmp_path / "b"]}
+    low, high = compare("lfc", files, 1, SHORT | {"controller.kind": Scripted}).runs["rmse_kw"]
+    assert low != high

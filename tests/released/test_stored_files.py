@@ -1,0 +1,64 @@
+"""The files beside this one were written by a release, and must open whole in every later one.
+
+Never write them anew.
+"""
+
+import json
+import shutil
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from aggregator import Aggregator
+from aggregator.io.formats.settings_file import flatten
+from aggregator.simulation.scenario import load_scenario
+
+RELEASED = Path(__file__).parent
+
+
+@pytest.mark.parametrize("name", sorted(path.name for path in RELEASED.glob("*.npz")))
+def test_a_saved_aggregator_opens_whole(name, tmp_path):
+    with Aggregator.load(RELEASED / name, workers=0) as controller:
+        controller.save(tmp_path / name)
+        assert 0 <= controller.step(7.0, 5.0).soc_threshold <= 1
+    with np.load(RELEASED / name) as then, np.load(tmp_path / name) as now:
+        for key in set(then) - {"header"}:
+            np.testing.assert_array_equal(now[key], then[key], err_msg=key)
+
+
+def test_a_resolved_scenario_keeps_every_value():
+    path = RELEASED / "run-1/scenario.toml"
+    written, read = (
+        flatten(tomllib.loads(path.read_text())),
+        flatten(load_scenario(path).model_dump(mode="json")),
+    )
+    assert {key: read[key] for key in written} == written
+
+
+def test_an_unfinished_run_resumes(tmp_path, cli):
+    shutil.copytree(RELEASED / "run-1", tmp_path / "out")
+    summary = json.loads(cli("run", "out/scenario.toml", "--out", "out", "--json").stdout)
+    assert "Resumed from a checkpoint at 50 s." in summary["warnings"]
+    assert len((tmp_path / "out/timeseries.csv").read_text().splitlines()) == 21
+
+
+def test_an_unfinished_run_on_a_feeder_ends_as_it_would_have(tmp_path, cli):
+    shutil.copytree(RELEASED / "feeder-run-1", tmp_path / "out")
+    assert "Resumed from a checkpoint at 100 s." in cli("run", "out/scenario.toml", "--out", "out").stderr
+    found, expected = (
+        pd.read_csv(tmp_path / "out" / name) for name in ("timeseries.csv", "straight-through.csv")
+    )
+    pd.testing.assert_frame_equal(found[list(expected)], expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("estimator", ["predictor", "mhse", "belief"])
+def test_an_aggregator_that_had_learnt_carries_on_as_it_would_have(estimator):
+    then = json.loads((RELEASED / "learning-1.json").read_text())[estimator]
+    with Aggregator.load(RELEASED / f"{estimator}-learning-1.npz", workers=0) as controller:
+        assert controller.loads()[["theta1", "theta2", "theta3"]].to_numpy().tolist() == then["theta"]
+        for setpoint_kw, readings_kw, *expected in then["steps"]:
+            sent = controller.step(setpoint_kw, 5.0, readings_kw)
+            assert [sent.soc_threshold, sent.increase, sent.estimated_kw] == pytest.approx(expected, abs=1e-3)

@@ -1,0 +1,41 @@
+"""The public interface as plain data. It uses public names alone, so it runs on any release."""
+
+import inspect
+import re
+import subprocess
+import sys
+
+import aggregator
+import formulations
+
+
+def _parameters(function):
+    return [
+        [
+            name,
+            each.kind.name,
+            None if each.default is each.empty else re.sub(" at 0x.*", "", repr(each.default)),
+        ]
+        for name, each in inspect.signature(function).parameters.items()
+    ]
+
+
+def python_names():
+    """Each public name and member, with its parameters if it can be called."""
+    found = {}
+    for package in (aggregator, formulations):
+        for name in package.__all__:
+            value, path = getattr(package, name), f"{package.__name__}.{name}"
+            is_error = inspect.isclass(value) and issubclass(value, Exception)
+            found[path] = None if is_error else _parameters(value)
+            for member in dir(value) if inspect.isclass(value) and not is_error else ():
+                if not member.startswith("_"):
+                    each = getattr(value, member)
+                    found[f"{path}.{member}"] = _parameters(each) if callable(each) else None
+    return found
+
+
+def flags(command):
+    arguments = [sys.executable, "-m", "aggregator", *command.split(), "--help"]
+    text = subprocess.run(arguments, capture_output=True, text=True, check=True).stdout
+    return sorted(set(re.findall(r"^  (?:-h, )?(--[\w-]+)", text, re.M)))
