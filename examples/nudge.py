@@ -14,7 +14,7 @@ class Nudge(Predictor):
 
     def estimate(self, substation_kw: np.ndarray) -> Estimate:
         fleet, model = self.fleet, self.model
-        gap_kw = substation_kw - fleet.sum_by_substation(fleet.rated_kw * self.on)
+        gap_kw = substation_kw - fleet.sum_by_substation(model.power_kw * self.on)
         warmth = (self.temperature_c - model.setpoint_c) / fleet.deadband_c
         charge = np.where(fleet.heating, warmth, -warmth)
         for substation in np.flatnonzero(abs(gap_kw) > self.settings.trigger * model.meter_noise_kw):

@@ -9,14 +9,14 @@ from aggregator.controllers import Controller, Situation
 @register("proportional")
 class Proportional(Controller):
     class Settings(Controller.Settings):
-        gain: float = Field(3.0, gt=0, description="The threshold's reach, per share of rated power missing.")
+        gain: float = Field(3.0, gt=0, description="The threshold's reach, per share of full power missing.")
 
     saved = {"shortfall_kw": "shortfall_kw"}
     shortfall_kw = 0.0
 
     def decide(self, situation: Situation) -> Broadcast:
-        rated_kw = situation.fleet.rated_kw
-        idle_kw = rated_kw @ situation.idle_on + situation.correction_kw
+        power_kw = situation.model.power_kw
+        idle_kw = power_kw @ situation.idle_on + situation.correction_kw
         self.shortfall_kw += 0.8 * (situation.setpoint_kw - idle_kw - self.shortfall_kw)
-        reach = min(self.settings.gain * abs(self.shortfall_kw) / rated_kw.sum(), 0.9)
+        reach = min(self.settings.gain * abs(self.shortfall_kw) / power_kw.sum(), 0.9)
         return Broadcast(reach, True) if self.shortfall_kw >= 0 else Broadcast(1 - reach, False)

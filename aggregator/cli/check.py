@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from aggregator.cli.options import Json, Plugin
+from aggregator.cli.options import Json, Plugin, Set, overrides
 from aggregator.cli.printing import print_json, print_table, warn
 
 
@@ -16,6 +16,7 @@ def command(
         ),
     ] = None,
     plugin: Plugin = None,
+    pairs: Set = None,
     as_json: Json = False,
 ) -> None:
     """Check that estimators, controllers, plants and products keep the rules of their roles.
@@ -24,16 +25,21 @@ def command(
     """
     from aggregator.core.errors import InputError
     from aggregator.core.kind import is_built_in, name_of
+    from aggregator.core.settings import unknown_key
     from aggregator.studies.check import all_kinds, check_kind, kinds_named
 
     kinds = [kind for name in names or [] for kind in kinds_named(name)]
     kinds = kinds or [kind for kind in all_kinds() if not is_built_in(kind)]
     if plugin and not kinds:
         raise InputError('The plug-in registers nothing. Put @register("a-name") above each of its classes.')
+    given = {key.rpartition(".")[2]: value for key, value in overrides(pairs).items()}
+    known = {key for kind in kinds or all_kinds() for key in kind.Settings.model_fields}
+    if unknown := given.keys() - known:
+        raise InputError(f"--set: {unknown_key(min(unknown), known)}")
     entries = []
     for kind in kinds or all_kinds():
         try:
-            check_kind(kind)
+            check_kind(kind, {key: given[key] for key in given.keys() & kind.Settings.model_fields})
             fault = None
         except InputError as error:
             fault = str(error)

@@ -1,5 +1,6 @@
 """The options that several commands share."""
 
+import re
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -87,7 +88,7 @@ def overrides(pairs: list[str] | None, signal: Path | None = None) -> dict[str, 
 
 
 def listed(option: str, text: str) -> list[str]:
-    values = [value.strip() for value in text.split(",")]
+    values = [value.strip() for value in re.split(r",(?![^\[\]]*\])", text)]  # not those within a [list]
     if not all(values):
         raise InputError(f"{option} is {text!r}, but takes values with commas between them, such as a,b.")
     return values

@@ -1,5 +1,7 @@
 """Choosing the one broadcast: from a priority list, or from a distribution's expected response."""
 
+from dataclasses import replace
+
 import numpy as np
 from pydantic import Field
 
@@ -19,6 +21,9 @@ class PrioritySettings(Section):
     switch_price_kw: float = Field(
         0.0, ge=0, description="The tracking error that a switch must exceed to pay."
     )
+    min_band: float = Field(
+        0.15, ge=0, le=1, description="The share of each dead-band that a broadcast must leave open."
+    )
 
 
 @register("priority")
@@ -28,27 +33,38 @@ class Priority(Controller):
     Settings = PrioritySettings
 
     def decide(self, situation: Situation) -> Broadcast:
-        price_kw, rated_kw = self.settings.switch_price_kw + situation.caution_kw, situation.fleet.rated_kw
+        price_kw, rated_kw = self.settings.switch_price_kw + situation.caution_kw, situation.model.power_kw
+        most = 1 - self.settings.min_band  # with no band left, a load would switch at every step
         if response := situation.estimate.response:
-            return from_response(response, situation.setpoint_kw, price_kw, float(rated_kw.mean()))
+            response = replace(response, idle_kw=response.idle_kw + situation.correction_kw)
+            return from_response(response, situation.setpoint_kw, price_kw, float(rated_kw.mean()), most)
         loads = situation.soc, situation.idle_on, situation.free, rated_kw
-        return from_priority_list(*loads, situation.correction_kw, situation.setpoint_kw, price_kw)
+        return from_priority_list(*loads, situation.correction_kw, situation.setpoint_kw, price_kw, most)
 
 
 def from_priority_list(
-    soc: Floats, on: Bools, free: Bools, rated_kw: Floats, gap_kw: float, setpoint_kw: float, price_kw: float
+    soc: Floats,
+    on: Bools,
+    free: Bools,
+    rated_kw: Floats,
+    gap_kw: float,
+    setpoint_kw: float,
+    price_kw: float,
+    most: float = 1.0,
 ) -> Broadcast:
     """Switch the loads that are nearest to switching anyway   (Vrettos et al., eqs. 8–9).
 
     `on` is what the thermostats would do alone, `free` marks loads that can follow a broadcast, and
-    `gap_kw` is the feedback's correction to estimated power.
+    `gap_kw` is the feedback's correction to estimated power. The threshold moves no further than `most`.
     """
     idle_kw = float(rated_kw @ on) + gap_kw
     increase = setpoint_kw >= idle_kw
-    listed = np.flatnonzero(free & (on != increase) & (soc > 0) & (soc < 1))
+    listed = np.flatnonzero(
+        free & (on != increase) & (soc > 0) & (soc < 1) & ((soc if increase else 1 - soc) < most)
+    )
     distance = soc[listed] if increase else 1 - soc[listed]
     order = np.argsort(distance)
-    distance = np.concatenate([[0.0], distance[order], [1.0]])
+    distance = np.concatenate([[0.0], distance[order], [most]])
     switched_kw = np.concatenate([[0.0], np.cumsum(rated_kw[listed[order]])])
     cost = _cost(switched_kw, abs(setpoint_kw - idle_kw), price_kw)
     cost[distance[:-1] == distance[1:]] = np.inf  # no threshold parts loads of equal SOC
@@ -57,17 +73,21 @@ def from_priority_list(
     # Midway to the next load: exactly at the last one's estimate, it would switch only half the time.
     reach = float(distance[count : count + 2].mean()) if count else 0.0
     if saturated and count == len(listed):
-        reach = 1.0
+        reach = most
     return _broadcast(reach, increase, idle_kw, switched_kw[count], saturated)
 
 
-def from_response(response: Response, setpoint_kw: float, price_kw: float, typical_kw: float) -> Broadcast:
+def from_response(
+    response: Response, setpoint_kw: float, price_kw: float, typical_kw: float, most: float = 1.0
+) -> Broadcast:
     """The threshold with the least expected squared error. `typical_kw` is one load's rating."""
     increase = setpoint_kw >= response.idle_kw
     need_kw = abs(setpoint_kw - response.idle_kw)
     bin_kw, bin_variance = (
         rows[0] if increase else rows[1, ::-1] for rows in (response.switched_kw, response.variance)
     )
+    bins = len(bin_kw)
+    bin_kw, bin_variance = (each[: max(int(most * bins), 1)] for each in (bin_kw, bin_variance))
     # In a large fleet one bin is many loads, so a threshold may split it. Each of them is then a toss-up.
     left = 1 - np.arange(_SPLITS + 1) / _SPLITS
     switched_kw, variance = (
@@ -76,7 +96,7 @@ def from_response(response: Response, setpoint_kw: float, price_kw: float, typic
     variance = _VARIANCE_WEIGHT * variance + np.outer(np.abs(bin_kw) * typical_kw, left * (1 - left))
     cost = _cost(switched_kw, need_kw, price_kw) + variance / 2
     place, split = divmod(int(np.argmax(cost <= cost.min() + 1e-9)), len(left))  # the first of equals
-    reach = (place + split / _SPLITS) / len(bin_kw)
+    reach = min((place + split / _SPLITS) / bins, most)
     saturated = need_kw > float(bin_kw.sum()) + typical_kw / 2
     return _broadcast(reach, increase, response.idle_kw, switched_kw[place, split], saturated)
 

@@ -1,12 +1,13 @@
 """What the four roles share, and how a kind is called so that its faults name it."""
 
+import copy
+import pickle
 import traceback
 import warnings
 from abc import ABC
-from collections import deque
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from numbers import Number
+from contextlib import contextmanager, suppress
+from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any, ClassVar, TypeVar
 from zlib import crc32
@@ -67,7 +68,7 @@ def is_built_in(kind: type) -> bool:
 
 def build(kind: type[K], *arguments: Any) -> K:
     with blamed(kind, "__init__"):
-        made = kind(*arguments)
+        made = kind(*(arguments if is_built_in(kind) else _own_copy(arguments)))
         if not hasattr(made, "settings"):
             raise WrongResult("never called super().__init__, which must get the same arguments")
         made.check_result("__init__", None)
@@ -77,8 +78,21 @@ def build(kind: type[K], *arguments: Any) -> K:
 
 def call(kind: Kind, method: str, *arguments: Any) -> Any:
     """A method's result, checked."""
+    arguments = arguments if is_built_in(type(kind)) else _own_copy(arguments)
     with blamed(type(kind), method):
         return kind.check_result(method, getattr(kind, method)(*arguments))
+
+
+def _own_copy(value: Any) -> Any:
+    """So that a plug-in that writes into what it was given changes nothing outside itself."""
+    if isinstance(value, np.ndarray):
+        return value.copy(order="K")
+    if type(value) in (list, tuple):
+        return type(value)(map(_own_copy, value))
+    if is_dataclass(value) and not isinstance(value, type):
+        value = copy.copy(value)
+        vars(value).update({name: _own_copy(part) for name, part in vars(value).items()})
+    return value
 
 
 @contextmanager
@@ -109,7 +123,7 @@ def described(error: BaseException) -> str:
 
 def finite(name: str, value: Any, count: int, low: float = -np.inf, high: float = np.inf) -> Floats:
     """Part of a result, which must be `count` finite numbers."""
-    array = np.asarray(value, dtype=float)
+    array = np.array(value, dtype=float)  # a copy, since the kind may go on to change its own
     if array.shape != (count,):
         raise WrongResult(f"gave {name} the shape {array.shape}, but it must be ({count},)")
     if (bad := ~(np.isfinite(array) & (array >= low) & (array <= high))).any():
@@ -127,7 +141,7 @@ def _check_state(kind: Kind, arrays: Any) -> None:
     of_type(arrays, Mapping)
     for key, value in arrays.items():
         if np.asarray(value).dtype.hasobject:
-            raise WrongResult(f"gave {key} as Python objects, but a checkpoint holds only plain arrays")
+            raise WrongResult(f"gave {key} as Python objects, but a checkpoint holds only plain data")
     at_start = vars(kind).get("_at_start", {})
     if changed := [name for name, mark in _unsaved(kind).items() if mark != at_start.get(name)]:
         warnings.warn(
@@ -137,19 +151,19 @@ def _check_state(kind: Kind, arrays: Any) -> None:
         )
 
 
-def _unsaved(kind: Kind) -> dict[str, str]:
-    """A mark of each attribute that looks like state, and that a plug-in neither saves nor disowns."""
+def _unsaved(kind: Kind) -> dict[str, int]:
+    """A mark of each attribute that a plug-in neither saves nor disowns."""
     own = type(kind)
     if is_built_in(own) or own.get_state is not Stateful.get_state:
         return {}
     scratch = (name for base in own.__mro__ for name in vars(base).get("scratch", ()))
     marks = {}
     for name in sorted(vars(kind).keys() - {"_at_start", *saved_by(own).values(), *scratch}):
-        value = getattr(kind, name)
-        if isinstance(value, np.ndarray):
-            marks[name] = str(crc32(value.tobytes()))
-        elif isinstance(value, np.random.Generator):
-            marks[name] = repr(value.bit_generator.state)
-        elif isinstance(value, Number | list | deque | dict):
-            marks[name] = repr(value)
+        with suppress(Exception):  # what cannot be pickled, such as an open file, is not state to compare
+            marks[name] = crc32(pickle.dumps(_declared(getattr(kind, name))))
     return marks
+
+
+def _declared(value: Any) -> Any:
+    """A dataclass's fields, without the values that it has cached since."""
+    return [_declared(getattr(value, each.name)) for each in fields(value)] if is_dataclass(value) else value

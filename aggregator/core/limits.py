@@ -3,6 +3,7 @@
 LOADS = 2_000_000
 STEPS = 10_000_000
 HORIZON = 60  # a mode sequence is the bits of one integer
+REPORT_VALUES = 1_000_000_000  # steps × loads in one report
 RUNS = 100_000
 WORKERS = 256
 SETTINGS_BYTES = 1_000_000

@@ -18,6 +18,7 @@ from typing import Any
 import cloudpickle
 
 from aggregator.core.errors import InputError, PluginError
+from aggregator.core.fingerprint import is_users, is_users_file, marks_of
 from aggregator.core.kind import Kind, described, is_built_in
 
 GROUP = "tcl_aggregator.plugins"
@@ -34,6 +35,7 @@ def load_file(path: Path) -> None:
         name += "_plugin"
     if name in sys.modules:
         return
+    _refuse_namesakes(path)
     module = sys.modules[name] = ModuleType(name)
     module.__file__ = str(path)
     try:
@@ -42,6 +44,23 @@ def load_file(path: Path) -> None:
     except (Exception, SystemExit) as error:
         del sys.modules[name]
         raise PluginError(f"--plugin {path.name}: loading it raised {described(error)}") from error
+
+
+def _refuse_namesakes(path: Path) -> None:
+    """Python has one module of each name, so this file would get another plug-in's helper for its own."""
+    for name in sorted({each.partition(".")[0] for each in _imports("", path)} - {"", path.stem}):
+        places = (path.with_name(f"{name}.py"), path.parent / name / "__init__.py")
+        if not (beside := next(filter(Path.is_file, places), None)):
+            continue
+        if (
+            (other := Path(_origin(name) or beside)).is_file()
+            and other.resolve() != beside
+            and is_users_file(other)
+        ):
+            raise PluginError(
+                f"--plugin {path.name}: it imports {name}, but would get {other}, and not the one beside it. "
+                "Rename one of the two."
+            )
 
 
 def _origin(name: str) -> str | None:
@@ -65,20 +84,13 @@ def load_entry_points() -> None:
             )
 
 
-def source_digest(kind: type[Kind]) -> str:
-    """A hash of a plug-in's file and of the files that it imports from beside it; empty without a file."""
-    files = _own_files(kind.__module__).values()
-    return hashlib.sha256(b"\0".join(sorted(map(Path.read_bytes, files)))).hexdigest() if files else ""
-
-
 def code_digest(kind: type[Kind]) -> str:
-    """Changes with the code that a plug-in runs. A notebook's has no file, so it is taken from memory."""
+    """Changes with a plug-in's files, and with what it runs in this process, which may be older or newer."""
     if is_built_in(kind):
         return ""
-    try:
-        return vars(kind).get("registered_source") or hashlib.sha256(pack(kind)).hexdigest()
-    except PluginError:
-        return os.urandom(16).hex()  # it may still run in this process, but no kept run can be trusted
+    own = [base for base in kind.__mro__ if is_users(base.__module__, kind)]
+    files = {file for base in own for file in _own_files(base.__module__).values()}
+    return hashlib.sha256(b"\0".join([*sorted(map(Path.read_bytes, files)), *marks_of(kind)])).hexdigest()
 
 
 def _own_files(module: str) -> dict[str, Path]:
@@ -103,7 +115,9 @@ def _own_files(module: str) -> dict[str, Path]:
 def _imports(module: str, file: Path) -> set[str]:
     """Every name that a file's import statements could load, those inside functions included."""
     package, names = module if file.stem == "__init__" else module.rpartition(".")[0], set()
-    with contextlib.suppress(SyntaxError, ImportError):  # Python says so itself, if the line ever runs
+    with contextlib.suppress(
+        SyntaxError, ValueError, ImportError
+    ):  # Python says so itself, if the line ever runs
         for node in ast.walk(ast.parse(file.read_bytes())):
             if isinstance(node, ast.Import):
                 names |= {alias.name for alias in node.names}

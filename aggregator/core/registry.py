@@ -9,7 +9,7 @@ from pydantic.fields import FieldInfo
 
 from aggregator.core.errors import PluginError
 from aggregator.core.kind import K, Kind, is_built_in, name_of
-from aggregator.core.plugins import load_entry_points, source_digest
+from aggregator.core.plugins import load_entry_points
 from aggregator.core.settings import Section
 
 Class = TypeVar("Class", bound=type[Kind])
@@ -40,9 +40,7 @@ def register(name: str) -> Callable[[Class], Class]:
                 f"The {kind.role} name {name!r} is taken by {other.__module__}.{other.__qualname__}. "
                 f"Register {kind.__name__} under another."
             )
-        # The hash is taken now, since the file may change while this process runs the old code.
-        for key, value in (("as", name), ("source", "" if is_built_in(kind) else source_digest(kind))):
-            setattr(kind, f"registered_{key}", value)
+        kind.registered_as = name  # type: ignore[attr-defined]
         _KINDS[kind.role, name] = kind
         return kind
 
@@ -52,6 +50,10 @@ def register(name: str) -> Callable[[Class], Class]:
 def check_class(kind: Any) -> None:
     if not (isinstance(kind, type) and issubclass(kind, Kind) and hasattr(kind, "role")):
         raise PluginError(f"{kind!r:.80} must be a subclass of Estimator, Controller, Plant or Product.")
+    if not isinstance(kind.saved, Mapping) or isinstance(kind.scratch, str):
+        raise PluginError(
+            f'{kind.__name__}.saved must be a dict, as in {{"key": "attribute"}}, and its scratch a tuple.'
+        )
     for base in kind.__bases__:
         if issubclass(base, Kind) and base.Settings not in getattr(kind.Settings, "__mro__", ()):
             raise PluginError(f"{kind.__name__}.Settings must be a subclass of {base.__name__}.Settings.")
@@ -136,12 +138,29 @@ def _settings_of(kind: type[Kind], values: Mapping[str, Any]) -> Section:
     return kind.Settings.model_validate({k: v for k, v in values.items() if k in kind.Settings.model_fields})
 
 
+def _check_reads_back(kind: type[Kind], settings: Section, stored: Mapping[str, Any]) -> None:
+    """Keys are stored, and read again by workers and checkpoints, so reading must not change them."""
+    try:
+        again = _settings_of(kind, stored)
+        changed = [key for key, value in settings if getattr(again, key) != value]
+    except ValidationError as error:
+        changed = [str(fault["loc"][0]) for fault in error.errors() if fault["loc"]] or list(stored)
+    if changed := changed + [key for key, field in kind.Settings.model_fields.items() if field.alias]:
+        raise ValueError(
+            f"{kind.__name__}.Settings.{changed[0]} does not read back as it is stored. Give it no alias, no "
+            "infinite default and no validator that converts it: convert in __init__"
+        )
+
+
 def _filled(chosen: type[Kind], others: Iterable[type[Kind]], given: Mapping[str, Any]) -> dict[str, Any]:
     """The keys checked, each by the first kind that has it.
 
     An unused plug-in's defaults are left out, so that the resolved scenario opens without that plug-in.
     """
-    filled = _settings_of(chosen, given).model_dump(mode="json")
+    settings = _settings_of(chosen, given)
+    filled = settings.model_dump(mode="json")
+    if not is_built_in(chosen):
+        _check_reads_back(chosen, settings, filled)
     for kind in others:
         left = {key: value for key, value in given.items() if key not in filled}
         own = _settings_of(kind, left).model_dump(

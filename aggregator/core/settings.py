@@ -23,8 +23,8 @@ class Section(BaseModel):
         kind = cls.model_fields[info.field_name].annotation
         if isinstance(value, bool) and {kind, *get_args(kind)} & {int, float}:
             raise ValueError("must be a number, not true or false")
-        if isinstance(value, str) and get_origin(kind) is Literal and value.strip().lower() in get_args(kind):
-            return value.strip().lower()
+        if isinstance(value, str | bool) and get_origin(kind) is Literal:  # `true` needs no quotes
+            return word if (word := str(value).strip().lower()) in get_args(kind) else value
         return value
 
     @classmethod

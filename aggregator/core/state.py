@@ -1,10 +1,14 @@
 """What an object needs in order to resume, as named plain arrays."""
 
 import json
+from collections import deque
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
+
+_FORMS: dict[str, type] = {kind.__name__: kind for kind in (list, tuple, deque, dict)}
+_BITS: dict[str, Any] = {kind.__name__: kind for kind in np.random.BitGenerator.__subclasses__()}
 
 
 class Stateful:
@@ -13,35 +17,75 @@ class Stateful:
     Attributes:
         saved: The attribute that holds each key of the checkpoint. A subclass lists only the keys that it
             adds. Stored files depend on the keys, so an attribute may be renamed but its key may not.
-            Values may be arrays, numbers, lists of them, NumPy generators, other `Stateful`s, or None.
+            Values may be arrays, numbers, text, NumPy generators or None, any list, tuple, deque or dict of
+            those, or other `Stateful`s.
     """
 
     saved: ClassVar[Mapping[str, str]] = {}
+    newer: ClassVar[tuple[str, ...]] = ()  # keys that older files lack, and that then keep their first values
 
     def get_state(self) -> dict[str, Any]:
         """The state, as an array for each key."""
         arrays: dict[str, Any] = {}
         for key, name in saved_by(type(self)).items():
             value = getattr(self, name)
-            if isinstance(value, Stateful):
-                arrays |= nested(key, value.get_state())
-            elif isinstance(value, np.random.Generator):
-                arrays[key] = np.asarray(json.dumps(value.bit_generator.state, default=np.ndarray.tolist))
-            elif value is not None:
-                arrays[key] = np.asarray(value)
+            arrays |= nested(key, value.get_state()) if isinstance(value, Stateful) else _stored(key, value)
         return arrays
 
     def set_state(self, arrays: Mapping[str, Any]) -> None:
         """Take back what `get_state` gave, into an object that was built with the same settings."""
         for key, name in saved_by(type(self)).items():
             value = getattr(self, name, None)
+            if key in self.newer and key not in arrays and not within(key, arrays):
+                continue
             if isinstance(value, Stateful):
                 value.set_state(within(key, arrays))
-            elif isinstance(value, np.random.Generator):
-                value.bit_generator.state = json.loads(arrays[key].item())
-            elif value is not None or key in arrays:
-                array = np.array(arrays[key])
-                setattr(self, name, array if array.ndim and not isinstance(value, list) else array.tolist())
+            elif value is not None or key in arrays or f"{key}#" in arrays:
+                setattr(self, name, _restored(key, arrays, value))
+
+
+def _stored(key: str, value: Any) -> dict[str, Any]:
+    """What an array cannot say of a value is noted under `key#`, and its parts go under `key#0` and on."""
+    arrays: dict[str, Any] = {}
+    note: dict[str, Any] = {"form": type(value).__name__}
+    if isinstance(value, np.random.Generator):
+        arrays[key] = np.asarray(json.dumps(value.bit_generator.state, default=np.ndarray.tolist))
+    elif type(value) in _FORMS.values():
+        parts = [*value, *value.values()] if isinstance(value, dict) else list(value)
+        note |= {"count": len(parts), "maxlen": getattr(value, "maxlen", None)}
+        if len(set(map(type, parts))) < 2 and all(map(np.isscalar, parts[:1])):
+            arrays[key] = np.asarray(parts)
+        else:
+            for k, part in enumerate(parts):
+                arrays |= _stored(f"{key}#{k}", part)
+    elif isinstance(value, tuple | list | deque):  # a subclass, which would come back as something else
+        return {key: np.empty((), dtype=object)}
+    elif value is not None:
+        return {key: np.asarray(value)}
+    return arrays | {f"{key}#": np.asarray(json.dumps(note))}
+
+
+def _restored(key: str, arrays: Mapping[str, Any], first: Any = None) -> Any:
+    """`first` is the attribute's value in a new object, which says what a file with no note holds."""
+    note = json.loads(arrays[f"{key}#"].item()) if f"{key}#" in arrays else {}
+    form = note.get("form", type(first).__name__ if isinstance(first, list | np.random.Generator) else "")
+    if form == "NoneType":
+        return None
+    if form == "Generator":
+        state = json.loads(arrays[key].item())
+        bits = _BITS[state["bit_generator"]]
+        rng = first if isinstance(first, np.random.Generator) else np.random.Generator(bits())
+        rng.bit_generator.state = state
+        return rng
+    if not form:
+        return array if (array := np.array(arrays[key])).ndim else array.tolist()
+    if key in arrays:
+        parts = arrays[key].tolist()
+    else:
+        parts = [_restored(f"{key}#{k}", arrays) for k in range(note["count"])]
+    if form == "dict":
+        return dict(zip(parts[: len(parts) // 2], parts[len(parts) // 2 :], strict=True))
+    return deque(parts, note["maxlen"]) if form == "deque" else _FORMS[form](parts)
 
 
 def saved_by(kind: type) -> dict[str, str]:

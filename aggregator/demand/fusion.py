@@ -111,19 +111,35 @@ class Fusion(Stateful):
         spread_kw = np.sqrt(max(float(self._mixer.weights @ self._covariance[..., 0, 0].sum(axis=1)), 0.0))
         return self._caution * float(min(spread_kw, typical_kw))
 
-    def reset(self, share: Floats) -> None:
-        """A report made this share of each substation's estimate exact, up to the next reading."""
-        self._unreported = self._unreported * (1 - self._pooled(share) / self._members)
+    def reset(self, share: Floats, noise_too: bool = False) -> None:
+        """A report made this share of each substation's estimate exact, up to the next reading.
+
+        With `noise_too` it also showed the meters' slow noise, which is then taken off the readings.
+        """
+        left = 1 - self._pooled(share) / self._members
+        self._unreported = self._unreported * left
+        if noise_too:
+            kept = np.stack([np.ones_like(left), left], axis=-1)
+            self._mean, self._covariance = (
+                self._mean * kept,
+                self._covariance * kept[..., None] * kept[:, None],
+            )
 
     def update(
-        self, gap_kw: Floats, meter_variance: Floats, switched_kw: Floats, meter_correlation: float
+        self,
+        gap_kw: Floats,
+        meter_variance: Floats,
+        switched_kw: Floats,
+        meter_correlation: float,
+        white_variance: Floats | float = 0.0,
     ) -> float:
         """The fleet's correction in kW for the coming interval.
 
         `gap_kw` is each substation's reading less its estimate for the interval just ended, or NaN.
         `switched_kw` is the power that the estimator believes changed mode going into that interval.
+        `white_variance` is that of any further noise on the meters, which has no autocorrelation.
         """
-        floored = meter_variance + _LEAST_VARIANCE
+        floored = meter_variance + white_variance + _LEAST_VARIANCE
         new_variance = self._variance * self._pooled(floored)
         new_variance += self._switching * self._pooled(switched_kw * np.sqrt(floored))
         belief = self._predict(new_variance, meter_correlation)
@@ -131,7 +147,9 @@ class Fusion(Stateful):
             seen = self._pooled(read) / self._members
             reading = np.where(seen > 0, self._pooled(np.where(read, gap_kw, 0.0)), np.nan)
             output = np.stack([seen, np.sqrt(self._pooled(meter_variance * read))], axis=-1)
-            belief = self._correct(belief, output[:, None], reading[:, None])
+            belief = self._correct(
+                belief, output[:, None], reading[:, None], self._pooled(white_variance * read)
+            )
         # In C order, as a checkpoint restores them: the order of a sum decides its last bit.
         self._mean, self._covariance = (
             np.array(belief.mean, order="C"),
@@ -151,8 +169,8 @@ class Fusion(Stateful):
         fresh[..., 1] = 1 - correlation**2
         return predict(Gaussian(self._mean, self._covariance), diagonal(kept), diagonal(fresh))
 
-    def _correct(self, belief: Gaussian, output: Floats, reading: Floats) -> Gaussian:
-        kalman = update(belief, reading, output, np.zeros((1, 1)))
+    def _correct(self, belief: Gaussian, output: Floats, reading: Floats, white: Floats) -> Gaussian:
+        kalman = update(belief, reading, output, white[:, None, None])
         spread = kalman.innovation_covariance
         # Without ½ log S, the vaguest expert would always have the least loss.
         losses = self._descent.losses(belief.mean, output, reading, spread) + np.log(spread[..., 0, 0]) / 2

@@ -46,6 +46,19 @@ PRESETS = {
         },
         ambient_c=31.0,
     ),
+    # Air-conditioned houses of the sizes that GridLAB-D gives to 1,200 to 3,200 ft², air and mass together.
+    "houses": _Preset(
+        "cooling",
+        {
+            "rated_kw": (3, 5.5),
+            "cop": (3.2, 3.8),
+            "resistance_c_per_kw": (1.7, 3.5),
+            "capacitance_kwh_per_c": (1.5, 3.5),
+            "setpoint_c": (21, 24),
+            "deadband_c": (1.1, 1.1),
+        },
+        ambient_c=32.0,
+    ),
     # Chosen around Burger and Moura's kitchen fridge: θ2 near −50 °C, and a time constant near 8 h.
     "fridges": _Preset(
         "cooling",

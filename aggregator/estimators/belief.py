@@ -8,6 +8,7 @@ the correlation between loads that a shared meter creates, and takes autocorrela
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from aggregator.core.arrays import Floats, Ints
 from aggregator.core.registry import register
@@ -63,6 +64,7 @@ class Belief(Estimator):
 
     def report(self, report: Report) -> None:
         fleet, sent = self.fleet, report.age >= 0
+        self._readings -= report.shift_kw[:, None]
         known = min(len(report.modes), MEMORY)
         for back in range(1, MEMORY + 1):
             slot = (self._step - back) % MEMORY
@@ -83,13 +85,14 @@ class Belief(Estimator):
         self._readings[:, slots[-1]] = substation_kw
         surprise_kw = np.nan_to_num(self._readings - self._mean_kw, nan=1e30)
         noise = np.stack([model.meter_noise_kw, _LEAST_METER_NOISE * fleet.mean_rating_kw], axis=1) ** 2
+        noise[:, 1] += model.meter_white_kw**2
         echo = model.meter_correlation ** np.arange(MEMORY, dtype=float)
         alpha = self._kernel.regress(
             self._covariance, surprise_kw, slots, noise, echo, 2 * fleet.mean_rating_kw, self._factor
         )
         heard = model.responsive * (1.0 - model.miss_rate)
         soc, on, *response = self._kernel.weigh(
-            self._cloud(), alpha, slots, fleet.rated_kw, fleet.substation_index, heard
+            self._cloud(), alpha, slots, model.power_kw, fleet.substation_index, heard
         )
         temperature_c = model.setpoint_c + (soc - 0.5) * self._span_c
         return Estimate(temperature_c, on, response=Response(*response))
@@ -130,7 +133,7 @@ class Belief(Estimator):
     def _moments(self, slot: int) -> None:
         self._kernel.moments(
             self._modes,
-            self.fleet.rated_kw,
+            self.model.power_kw,
             self.fleet.substation_index,
             slot,
             self._mean_kw,
@@ -141,9 +144,10 @@ class Belief(Estimator):
         span, on = self._span_c[loads], report.on[loads]
         self._soc[loads] = soc_of(report.temperature_c[loads], self.model.setpoint_c[loads], span)[:, None]
         if (rounded := report.spread_c[loads] > 0).any():
-            shape = self._draws[0, : self._kernel.PARTICLES]
+            # Even quantiles, since any skew in a random sample would be shared by every load.
+            shape = ndtri((np.arange(self._kernel.PARTICLES) + 0.5) / self._kernel.PARTICLES)
             spread = (report.spread_c[loads] / span)[rounded, None].astype(np.float32)
-            self._soc[loads[rounded]] += spread * ((shape - shape.mean()) / shape.std())
+            self._soc[loads[rounded]] += spread * (shape / shape.std()).astype(np.float32)
         self._on[loads] = on[:, None]
         self._wait[loads] = np.maximum(self._lockout[on.astype(int), loads] - report.held[loads], 0)[:, None]
 

@@ -18,14 +18,16 @@ from aggregator.devices.thermostat import Broadcast
 
 @dataclass(frozen=True)
 class Model:
-    """What the aggregator believes about the plant. It changes only at a report.
+    """What the aggregator believes about the plant. It changes at a report, and with the weather.
 
     Attributes:
         theta: (loads, 3), in T[k+1] = θ1 T[k] + (1 − θ1)(ambient + θ2 on) + θ3, with θ2 and θ3 in °C.
         setpoint_c: Each thermostat's present set-point.
         responsive: False where the occupant has opted out of broadcasts.
         process_noise_c: The standard deviation of each load's temperature noise in a step.
-        meter_noise_kw: That of each substation's meter.
+        power_kw: What each load draws when it is on, which may differ from its rating.
+        meter_noise_kw: The standard deviation of each substation's meter. For a raw one, other load counts.
+        meter_white_kw: That of any further noise, which is not correlated from step to step.
         meter_correlation: The autocorrelation of meter noise from one step to the next.
         miss_rate: The share of broadcasts that a load does not act on.
     """
@@ -34,7 +36,9 @@ class Model:
     setpoint_c: Floats
     responsive: Bools
     process_noise_c: Floats
+    power_kw: Floats
     meter_noise_kw: Floats
+    meter_white_kw: Floats
     meter_correlation: float = 0.0
     miss_rate: float = 0.0
 
@@ -42,9 +46,10 @@ class Model:
         """The model of these `loads` and `substations`, given by position."""
         per_load = {
             name: getattr(self, name)[loads]
-            for name in ("theta", "setpoint_c", "responsive", "process_noise_c")
+            for name in ("theta", "setpoint_c", "responsive", "process_noise_c", "power_kw")
         }
-        return replace(self, **per_load, meter_noise_kw=self.meter_noise_kw[substations])
+        per_meter = {name: getattr(self, name)[substations] for name in ("meter_noise_kw", "meter_white_kw")}
+        return replace(self, **per_load, **per_meter)
 
 
 @dataclass(frozen=True)
@@ -54,13 +59,14 @@ class Report:
     Attributes:
         age: How many steps ago that state was. It is negative for a load that sent nothing.
         temperature_c: The temperature then.
-        spread_c: Its standard deviation, which is 0 unless the sensor rounds.
+        spread_c: Its standard deviation, which is 0 after an exact sample.
         room_c: (loads, 2): how far the true temperature can lie below (negative) and above it.
         on: The mode in the interval that ended then.
         held: The steps for which that mode had been held.
         modes: (steps, loads), ending with the interval just ended. NaN was not reported.
         noise_c: (steps, loads), likewise: the process noise that the report revealed, or 0.
         since: The broadcast, and the °C around each load, of each of the last max(age) steps.
+        shift_kw: (substations,): how much too high the earlier readings were, now that other load is known.
     """
 
     age: Ints
@@ -71,17 +77,23 @@ class Report:
     held: Ints
     modes: Floats
     noise_c: Floats
-    since: Sequence[tuple[Broadcast, Floats]] = ()
+    since: Sequence[tuple[Broadcast, Floats]]
+    shift_kw: Floats
 
-    def take(self, loads: Ints) -> Self:
-        """The report of these loads, given by position."""
-        whole = ("modes", "noise_c", "since")
+    def take(self, loads: Ints, substations: Ints) -> Self:
+        """The report of these `loads` and `substations`, given by position."""
+        whole = ("modes", "noise_c", "since", "shift_kw")
         per_load = {
             field.name: getattr(self, field.name)[loads] for field in fields(self) if field.name not in whole
         }
         since = [(sent, ambient_c[loads]) for sent, ambient_c in self.since]
         return replace(
-            self, **per_load, modes=self.modes[:, loads], noise_c=self.noise_c[:, loads], since=since
+            self,
+            **per_load,
+            modes=self.modes[:, loads],
+            noise_c=self.noise_c[:, loads],
+            since=since,
+            shift_kw=self.shift_kw[substations],
         )
 
 
@@ -180,12 +192,15 @@ class Estimator(Kind):
     def advance(self, sent: Broadcast, ambient_c: Floats) -> float | None:
         """Apply the broadcast `sent` and move on one step, with `ambient_c` around each load.
 
+        For a house with mass, that is a mix of the mass's temperature and the weather's. During an outage,
+        this is the only method that is called.
+
         Returns:
             The variance of the fleet's power in the new interval in kW², or None if it is not known.
         """
 
     def use_model(self, model: Model) -> None:
-        """Called before each `report`, and before a checkpoint is restored."""
+        """Called before each `report`, before a checkpoint is restored, and if the model changes between."""
         self.model = model
 
     def check_result(self, method: str, result: Any) -> Any:

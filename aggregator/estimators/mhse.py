@@ -36,6 +36,7 @@ class Mhse(Predictor):
 
     Settings = MhseSettings
     # The horizon's arrays are (steps, loads), oldest first.
+    scratch = ("_pool", "on_batch")
     saved = {
         "path_c": "_path_c",
         "modes": "_modes",
@@ -79,6 +80,7 @@ class Mhse(Predictor):
     def report(self, report: Report) -> None:
         super().report(report)
         sent = report.age >= 0
+        self._readings -= report.shift_kw
         self._age = np.where(sent, report.age, self._age)
         self._room_c[sent] = report.room_c[sent]
         # What the report settles leaves the MILP, but still counts in the means of eq. 15.
@@ -86,7 +88,7 @@ class Mhse(Predictor):
             modes = np.where(j > report.age, report.modes[-j], np.nan)
             self._modes[-j] = np.where(np.isnan(modes), self._modes[-j], modes > 0.5)
             self._noise_c[-j, sent] = report.noise_c[-j, sent]
-            known_kw = self.fleet.sum_by_substation(self.fleet.rated_kw * modes)
+            known_kw = self.fleet.sum_by_substation(self.model.power_kw * modes)
             self._errors[-j] = np.nan_to_num(self._readings[-j] - known_kw)
 
     def estimate(self, substation_kw: Floats) -> Estimate:
@@ -140,7 +142,9 @@ class Mhse(Predictor):
         A load with a newer one sits still until it.
         """
         fleet, model, unit_c, horizon = self.fleet, self.model, self._unit_c(), self._horizon
-        unit_kw = np.maximum(model.meter_noise_kw, _LEAST_METER_NOISE * fleet.mean_rating_kw)
+        unit_kw = np.maximum(
+            np.hypot(model.meter_noise_kw, model.meter_white_kw), _LEAST_METER_NOISE * fleet.mean_rating_kw
+        )
         weights = weights_of(self.settings, fleet.mean_rating_kw / unit_kw, self.setup.shares_meter)
         first, loads, step = self._first_open(), np.arange(len(fleet)), np.arange(horizon)[:, None]
         settled, begin = step < first, horizon - steps[fleet.substation_index]
@@ -150,7 +154,7 @@ class Mhse(Predictor):
         guess = np.where(settled, was_on, self._modes)
         reading_kw = self._readings
         if (first > begin).any():
-            excess_kw = fleet.rated_kw * (1.0 * self._modes - guess)
+            excess_kw = model.power_kw * (1.0 * self._modes - guess)
             reading_kw = reading_kw - [fleet.sum_by_substation(row) for row in excess_kw]
 
         reported, room = self._age <= horizon, np.sort(self._room_c / unit_c[:, None], axis=1)
@@ -175,7 +179,7 @@ class Mhse(Predictor):
             "hold": np.maximum(np.where(was_on, *self._lockout[::-1]) - held, 0) + first - begin,
             "lockout": self._lockout.T,
             "guess": guess.T,
-            "rated": fleet.rated_kw / unit_kw[fleet.substation_index],
+            "rated": model.power_kw / unit_kw[fleet.substation_index],
             "past_noise": (self._noise_c * settled).sum(axis=0) / unit_c,
         }
         per_substation = {

@@ -3,4 +3,7 @@
 from aggregator.plants.interface import Conditions, Plant
 from aggregator.plants.model import ModelPlant
 
-__all__ = ["Conditions", "ModelPlant", "Plant"]
+# isort: split
+from aggregator.plants.gridlabd import GridLabD
+
+__all__ = ["Conditions", "GridLabD", "ModelPlant", "Plant"]

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -23,6 +23,9 @@ class Setup:
         step_s: The time between steps.
         seed: For any random numbers.
         ambient_c: The outdoor temperature at every step, from the start of the warm-up.
+        sun_wm2: The sun on level ground at those steps, for a plant that `feels_sun`. Without an EPW or TMY3
+            file it is 0.
+        clock_s: The time of day at the start of the warm-up, in seconds from midnight.
         process_noise_c: The standard deviation of temperature noise in a step.
         tail_dof: The degrees of freedom of that noise if it is Student's t, or None if it is normal.
         air_share: The share of a house's heat capacity that is in its air. The rest is in its mass.
@@ -33,6 +36,8 @@ class Setup:
     step_s: float
     seed: int
     ambient_c: Floats
+    sun_wm2: Floats
+    clock_s: float
     process_noise_c: float
     tail_dof: float | None
     air_share: float
@@ -68,11 +73,13 @@ class Plant(Kind):
         temperature_c: What each thermostat senses now.
         on: Each load's mode in the interval just ended.
         running_kw: What each load drew if it was on then. The default is its rating.
+        feels_sun: Set this to have the weather file's sunshine read.
     """
 
     role = "plant"
+    feels_sun: ClassVar[bool] = False
     saved = {"temperature_c": "temperature_c", "on": "on", "held": "_held"}
-    scratch = ("running_kw",)
+    scratch: ClassVar[tuple[str, ...]] = ("running_kw",)
 
     def __init__(self, setup: Setup, settings: Any) -> None:
         super().__init__(settings)

@@ -3,20 +3,32 @@
 from typing import Any
 
 import numpy as np
+from pydantic import Field
 from scipy.linalg import expm
 
 from aggregator.core.arrays import Floats
 from aggregator.core.registry import register
+from aggregator.core.settings import Section
 from aggregator.devices.fleet import Fleet
 from aggregator.devices.presets import is_appliance
-from aggregator.devices.thermal import next_temperature, slopes_c, theta_of
+from aggregator.devices.thermal import next_temperature, slopes_c, surroundings, theta_of
 from aggregator.plants.interface import Conditions, Plant, Setup
+
+
+class ModelSettings(Section):
+    power_factor: float = Field(
+        1.0, ge=0.2, le=5, description="True over rated power, in the first step's weather."
+    )
+    power_per_c: float = Field(
+        0.0, ge=-0.1, le=0.1, description="What each degree of outdoor warming adds to that."
+    )
 
 
 @register("model")
 class ModelPlant(Plant):
     """Loads that follow Vrettos et al.'s eq. 1, or houses with two nodes if `air_share` is below 1."""
 
+    Settings = ModelSettings
     saved = {"mass_c": "_mass_c"}
 
     def __init__(self, setup: Setup, settings: Any) -> None:
@@ -28,6 +40,9 @@ class ModelPlant(Plant):
 
     def advance(self, conditions: Conditions) -> None:
         self.switch(conditions)
+        warmth_c = conditions.ambient_c - surroundings(self.fleet, self.setup.ambient_c[0])
+        factor = self.settings.power_factor + self.settings.power_per_c * warmth_c
+        self.running_kw = self.fleet.rated_kw * np.maximum(factor, 0)
         calm_c = next_temperature(self._theta, self.temperature_c, self.on, conditions.ambient_c)
         if self._has_mass.any():
             goal_c = conditions.ambient_c + self.fleet.ambient_offset_c + self._theta[:, 1] * self.on

@@ -8,7 +8,8 @@ from aggregator.devices.thermal import slopes_c, surroundings
 from aggregator.io.formats.settings_file import to_toml
 from aggregator.report.feeder import add_feeder
 from aggregator.report.page import COLOURS, Page, lines, plain, thinned
-from aggregator.studies.run import BAND_90, Run
+from aggregator.runtime.calibration import BAND_90
+from aggregator.studies.run import Run
 
 _TIME = "Time (min)"
 _SHOWN_PARTS = 4  # of a score
@@ -161,7 +162,9 @@ def _parameters(page: Page, run: Run) -> None:
     ambient_c = surroundings(fleet, case.ambient_at(case.scenario.steps - 1))
     if (slopes := call(loop.homes.plant, "slopes_c", ambient_c)) is None:
         return
-    believed = slopes_c(loop.aggregator.estimator.model.theta, fleet.setpoint_c, ambient_c)
+    believed = slopes_c(
+        loop.aggregator.loads()[["theta1", "theta2", "theta3"]].to_numpy(), fleet.setpoint_c, ambient_c
+    )
     figure = go.Figure(layout={"xaxis_title": "True (°C/h)", "yaxis_title": "Controller's model (°C/h)"})
     ends = []
     for name, on in (("Running", 1), ("Idle", 0)):

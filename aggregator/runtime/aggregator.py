@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
@@ -14,24 +14,35 @@ from numpy.typing import ArrayLike
 
 from aggregator.controllers import interface as controllers
 from aggregator.controllers.interface import Controller, Situation, checked_broadcast
+from aggregator.core import limits
 from aggregator.core.archive import damaged, read_archive, write_archive
 from aggregator.core.arrays import Bools, Floats, Ints, numbers
 from aggregator.core.errors import InputError
 from aggregator.core.kind import WrongResult, build, call
 from aggregator.core.state import Stateful, nested, within
-from aggregator.demand.fusion import Fusion
 from aggregator.devices.fleet import TEXT_COLUMNS, Fleet
-from aggregator.devices.thermal import surroundings
-from aggregator.devices.thermostat import Broadcast, lockout_steps, soc_of, span_c
+from aggregator.devices.thermal import step_gain_c, surroundings
+from aggregator.devices.thermostat import IDLE, LONG_AGO, Broadcast, lockout_steps, soc_of, span_c
 from aggregator.estimators.interface import Estimate, Estimator, Setup
+from aggregator.identification.fleet.tracker import MODELS
 from aggregator.runtime import arguments
+from aggregator.runtime.battery import Flexibility, flexibility_of
+from aggregator.runtime.feedback import Feedback
 from aggregator.runtime.history import History
 from aggregator.runtime.options import read_options
 from aggregator.runtime.remote import Remote
-from aggregator.runtime.report_reader import ReportReader
+from aggregator.runtime.report_reader import NEVER, ReportReader
+from aggregator.runtime.watch import Watch, likely_cause
 from aggregator.solving.outcome import summarise
 
-_STALE_STEPS = 90  # a report this late is worth no more than the estimate that it replaces
+_POWER_STEP = 1e-3  # the change in loads' power, with the weather, of which the estimator is told
+
+
+class _Default(str):
+    """Tells an argument that was left out from the same text given, so that a kind's own default holds."""
+
+
+_HIGHS = _Default("highs")
 
 
 class Aggregator(Stateful):
@@ -48,13 +59,18 @@ class Aggregator(Stateful):
         estimator: A registered name, such as "predictor", "mhse" or "belief", or an `Estimator` class.
         controller: A registered name, or a `Controller` class.
         feedback: Where the fleet's power comes from: "estimate", "meter", or both, which is "fused".
-        learning: The filter that learns parameters: "off", "single", "joint", "dual" or "triple".
+        learning: "adaptive" keeps the given parameters until reports contradict them, and "off" for good.
+            "single", "joint", "dual" and "triple" are Burger and Moura's filters.
+        meter: "net" if other load has been taken off the readings, or "raw" if they include it.
+        sensor_noise_c: The standard deviation of a temperature sensor: one number, or one per load. By
+            default it is learnt.
         solver: The MILP solver of a kind that has this key.
         workers: The worker processes that the estimator may start. The default is one for each core.
         seed: For the random numbers of the estimator and the controller.
         estimator_settings: Keys for the estimator alone. They are needed only if the controller has one of
             the same name.
         controller_settings: Keys for the controller alone.
+        on_warning: Takes each of the warnings in `health`, in place of `warnings.warn`.
         **options: Any key of the estimator or the controller, and those that docs/api.md lists.
 
     Raises:
@@ -64,12 +80,14 @@ class Aggregator(Stateful):
     saved = {
         "history": "_history",
         "knowledge": "_reader",
-        "fusion": "_fusion",
         "reported": "_reported",
         "expected_on": "_expected_on",
         "expected_held": "_expected_held",
-        "switched_kw": "_switched_kw",
+        "air_c": "_air_c",
+        "model_ambient_c": "_model_ambient_c",
+        "watch": "_watch",
     }
+    newer = ("air_c", "model_ambient_c", "watch")
 
     def __init__(
         self,
@@ -81,36 +99,42 @@ class Aggregator(Stateful):
         estimator: str | type[Estimator] = "mhse",
         controller: str | type[Controller] = "priority",
         feedback: str = "fused",
-        learning: str = "off",
-        solver: str = "highs",
+        learning: str = "adaptive",
+        meter: str = "net",
+        sensor_noise_c: ArrayLike | None = None,
+        solver: str = _HIGHS,
         workers: int | None = None,
         seed: int = 0,
         estimator_settings: Mapping[str, Any] | None = None,
         controller_settings: Mapping[str, Any] | None = None,
+        on_warning: Callable[[str], None] | None = None,
         **options: Any,
     ) -> None:
         if not isinstance(fleet, Fleet):
             raise InputError(
                 f"fleet is a {type(fleet).__name__}, but must be a Fleet. Use Fleet.from_frame(frame)."
             )
-        options |= {"step_s": step_s, "feedback": feedback, "learning": learning, "solver": solver}
+        options |= {"step_s": step_s, "feedback": feedback, "learning": learning, "meter": meter}
+        options |= {} if solver is _HIGHS else {"solver": solver}
         options |= {"estimator": estimator, "estimator_settings": estimator_settings, "workers": workers}
         options |= {"controller": controller, "controller_settings": controller_settings, "seed": seed}
         self._options = own = read_options(options)
         self._fleet, meters = fleet, len(fleet.substations)
-        self._noise = arguments.noise(process_noise_c, measurement_noise_kw, fleet)
+        self._noise = arguments.noise(
+            fleet,
+            process_noise_c=process_noise_c,
+            measurement_noise_kw=measurement_noise_kw,
+            sensor_noise_c=sensor_noise_c,
+        )
         self._span_c, self._lockout = span_c(fleet), lockout_steps(fleet, own.step_s)
         self._history = History(meters, own.step_s)
-        self._reader = ReportReader(
-            fleet, own, self._noise["process_noise_c"], self._noise.get("measurement_noise_kw")
-        )
-        self._model, self._bias_kw = self._reader.model()
-        fused = own.controller.feedback == "fused" and not own.estimator.chosen.probabilistic
-        self._fusion = Fusion(meters, own.controller.fusion) if fused else None
+        self._reader = ReportReader(fleet, own, self._noise, self._history)
+        self._feedback, self._watch = Feedback(fleet, own), Watch(fleet, own.step_s, on_warning or _warn)
+        self._model_ambient_c, self._air_c = math.nan, fleet.setpoint_c.copy()
+        self._model, self._bias_kw = self._reader.model(math.nan)
         self._reported, self._closed = False, False
         self._expected_on: Bools = np.zeros(len(fleet), dtype=bool)
         self._expected_held: Ints = np.zeros(len(fleet), dtype=np.int64)
-        self._switched_kw: Floats = np.zeros(meters)
         self._estimate: Estimate | None = None
         setup = controllers.Setup(fleet, own.step_s, own.seed)
         self._controller: Controller = build(own.controller.chosen, setup, own.controller.settings_for())
@@ -126,12 +150,13 @@ class Aggregator(Stateful):
         substation_kw: ArrayLike | None = None,
         setpoint_c: ArrayLike | None = None,
         opted_out: ArrayLike | None = None,
+        row_steps: int = 1,
     ) -> None:
         """Take the smart meters' report. NaN is missing, in every array.
 
         Args:
             temperature_c: Each load's temperature at the end of an interval: (loads,), or (steps, loads)
-                with the oldest first.
+                with the oldest first. Rows between samples hold NaN, and their modes still teach.
             on: The mode held during each of those intervals, 0 or 1.
             age_steps: How many steps ago the last row ended.
             ambient_c: The outdoor temperature in those intervals, for history from before the first step:
@@ -139,28 +164,27 @@ class Aggregator(Stateful):
             substation_kw: The readings of such history, (steps, substations).
             setpoint_c: Each thermostat's present set-point, (loads,).
             opted_out: Whether each load now ignores broadcasts, (loads,).
+            row_steps: The steps that each row spans. Above 1, `on` is the share of the row that a load ran.
         """
         self._check_open()
+        fleet, reader, history = self._fleet, self._reader, self._history
         rows = arguments.report(
-            self._fleet, self._history, temperature_c, on, age_steps, ambient_c, substation_kw
+            fleet, history, temperature_c, on, age_steps, ambient_c, substation_kw, row_steps
         )
-        fleet, reader = self._fleet, self._reader
         setpoint_c = arguments.updated("setpoint_c", setpoint_c, reader.setpoint_c, fleet)
         opted_out = arguments.updated("opted_out", opted_out, 1.0 - reader.responsive, fleet)
-        reader.setpoint_c, reader.responsive = setpoint_c, opted_out == 0
-        expected = (self._expected_on, self._expected_held) if self._history.now else None
-        report = reader.read(rows, self._history, expected)
-        self._model, self._bias_kw = reader.model()
-        call(self._estimator, "use_model", self._model)
+        expected, before = (
+            (self._expected_on, self._expected_held) if history.now else None,
+            reader.reported_at,
+        )
+        report = reader.read(rows, (setpoint_c, opted_out == 0), history, expected)
+        self._use_model(float(rows.ambient_c[-1].mean()))
         call(self._estimator, "report", report)
         self._expected_on = np.where(report.age == 0, report.on, self._expected_on)
         self._expected_held = np.where(report.age == 0, report.held, self._expected_held)
-        if self._fusion:
-            # A late report has been run forward by the model, which lets some error back in.
-            renewed = (
-                np.where(report.age >= 0, np.maximum(1 - report.age / _STALE_STEPS, 0), 0) * fleet.rated_kw
-            )
-            self._fusion.reset(fleet.sum_by_substation(renewed) / fleet.substation_rated_kw)
+        self._air_c = np.where(report.age >= 0, report.temperature_c, self._air_c)
+        self._feedback.reported(report.age)
+        self._watch.reported((reader.reported_at - before)[(reader.reported_at > before) & (before > NEVER)])
         self._reported = True
 
     def step(
@@ -171,8 +195,8 @@ class Aggregator(Stateful):
         Args:
             setpoint_kw: What the whole fleet should draw in that interval.
             ambient_c: The outdoor temperature in it: one number, or one per load.
-            substation_kw: Each meter's reading of the interval just ended, less the forecast of other load.
-                NaN is missing.
+            substation_kw: Each meter's reading of the interval just ended, less the forecast of other load
+                unless the meters are raw. NaN is missing.
         """
         wanted_kw = numbers("setpoint_kw", setpoint_kw)
         if wanted_kw.shape or not abs(wanted_kw) < 1e12:
@@ -201,6 +225,53 @@ class Aggregator(Stateful):
             ) from None
         return self._step(sent, ambient_c, substation_kw)
 
+    def skip(self, steps: int) -> None:
+        """Say that this many `steps` passed with no readings and no broadcast, as in an outage."""
+        self._check_open()
+        steps, history = arguments.whole("steps", steps, 0, limits.STEPS), self._history
+        if not steps or not history.now:
+            return
+        for _ in range(min(steps, history.length)):  # after that, only a report can say where the loads are
+            self._advance(IDLE, np.broadcast_to(history.ambient_c, len(self._fleet)))
+        history.skip(steps)
+        self._expected_held = np.minimum(self._expected_held + steps, LONG_AGO)
+        self._feedback.predicted_kw, self._watch.awake_at = np.nan * self._bias_kw, history.now
+        self._reader.outages += 1
+
+    def baseline_kw(self, ambient_c: ArrayLike) -> float:
+        """What the fleet would use if left alone, by what has been learnt of it, sun and occupants included.
+
+        Args:
+            ambient_c: The outdoor temperature: one number, or one per load.
+        """
+        power_kw, duty = self._steady(ambient_c)
+        return float(power_kw @ duty)
+
+    def flexibility(self, ambient_c: ArrayLike) -> Flexibility:
+        """How much more and less than its baseline the fleet can take from now, at this `ambient_c`."""
+        (power_kw, duty), model = self._steady(ambient_c), self._model
+        steps = self._fleet.deadband_c / np.abs(step_gain_c(self._reader.tracker.now.physics.theta))
+        soc = soc_of(self._air_c, model.setpoint_c, self._span_c)
+        return flexibility_of(
+            power_kw, duty, power_kw * steps * self._options.step_s / 3600, soc, model.responsive
+        )
+
+    @property
+    def health(self) -> dict[str, Any]:
+        """How well the aggregator knows its fleet. docs/api.md explains each key."""
+        tracker, watch = self._reader.tracker, self._watch
+        return {
+            "loads_by_model": {each.name: int((tracker.chosen == k).sum()) for k, each in enumerate(MODELS)},
+            "sensor_noise_c": float(tracker.sensor_c.mean()),
+            "sensor_step_c": float(self._reader.sensor_step_c),
+            "power_factor": float(self._model.power_kw.sum() / self._fleet.rated_kw.sum()),
+            "miss_rate": self._model.miss_rate,
+            "leaning_steps": watch.leaning_steps,
+            "silent_loads": watch.silent,
+            "outages": self._reader.outages,
+            "warnings": list(watch.said),
+        }
+
     @property
     def estimator(self) -> Estimator:
         """The estimator itself. With a Dask scheduler, it is the local stand-in for those on the workers."""
@@ -219,7 +290,7 @@ class Aggregator(Stateful):
     @property
     def solves(self) -> dict[str, Any]:
         """Counts of MHSE windows by outcome, the reasons for any fallback, and failed convex solves."""
-        convex = self._fusion.fallbacks if self._fusion else 0
+        convex = fusion.fallbacks if (fusion := self._feedback.fusion) else 0
         return summarise(self._estimator.solves) | {"convex_fallback": convex}
 
     def loads(self) -> pd.DataFrame:
@@ -228,10 +299,18 @@ class Aggregator(Stateful):
         frame = pd.DataFrame(
             model.theta, pd.Index(self._fleet.load, name="load"), ["theta1", "theta2", "theta3"]
         )
+        reader, outside_c = self._reader, surroundings(self._fleet, self._history.ambient_c)
+        # A house with mass is shown as the first-order load that it now behaves like.
+        pull_c = np.nan_to_num(reader.physics.around_c(outside_c, reader.mass_c) - outside_c)
         temperature_c, on = (estimate.temperature_c, estimate.on) if estimate else (unknown, unknown)
-        soc = soc_of(temperature_c, model.setpoint_c, self._span_c)
         return frame.assign(
-            process_noise_c=model.process_noise_c, temperature_c=temperature_c, soc=soc, on=on
+            theta3=frame["theta3"] + (1 - frame["theta1"]) * pull_c,
+            process_noise_c=model.process_noise_c,
+            temperature_c=temperature_c,
+            soc=soc_of(temperature_c, model.setpoint_c, self._span_c),
+            on=on,
+            power_kw=model.power_kw,
+            mass_c=np.where(reader.physics.mass_share > 0, reader.mass_c, np.nan),
         )
 
     def meters(self) -> pd.DataFrame:
@@ -241,6 +320,7 @@ class Aggregator(Stateful):
             "noise_kw": model.meter_noise_kw,
             "bias_kw": self._bias_kw,
             "correlation": model.meter_correlation,
+            "other_kw": other.level_kw if (other := self._reader.metering.other) else 0.0,
         }
         return pd.DataFrame(columns, pd.Index(self._fleet.substations, name="substation"))
 
@@ -294,10 +374,14 @@ class Aggregator(Stateful):
 
     def get_state(self) -> dict[str, Any]:
         tally = self._estimator.solves
-        arrays = super().get_state() | {
-            "solves.kinds": np.array(list(tally), dtype=str),
-            "solves.counts": np.array(list(tally.values()), dtype=np.int64),
-        }
+        arrays = (
+            super().get_state()
+            | self._feedback.get_state()
+            | {
+                "solves.kinds": np.array(list(tally), dtype=str),
+                "solves.counts": np.array(list(tally.values()), dtype=np.int64),
+            }
+        )
         for kind in (self._estimator, self._controller):
             arrays |= nested(kind.role, call(kind, "get_state"))
         return arrays
@@ -307,8 +391,8 @@ class Aggregator(Stateful):
             how = "without" if self._options.scheduler else "with"
             raise InputError(f"This checkpoint was made {how} a Dask scheduler, and resumes only {how} one.")
         super().set_state(arrays)
-        self._model, self._bias_kw = self._reader.model()
-        call(self._estimator, "use_model", self._model)
+        self._feedback.set_state(arrays)
+        self._use_model(self._model_ambient_c)
         for kind in (self._estimator, self._controller):
             call(kind, "set_state", within(kind.role, arrays))
         self._estimator.solves = Counter(
@@ -321,7 +405,7 @@ class Aggregator(Stateful):
         setup = Setup(
             *(fleet, own.step_s, self._model, own.seed, np.arange(len(fleet)), own.workers),
             deadline_s=own.estimator.deadline_s or 0.8 * own.step_s,
-            shares_meter=self._fusion is not None,
+            shares_meter=self._feedback.fusion is not None,
         )
         return Remote(setup, settings, kind, own.scheduler) if own.scheduler else build(kind, setup, settings)
 
@@ -338,37 +422,88 @@ class Aggregator(Stateful):
         self._check_open()
         if not self._reported:
             raise InputError("step came before any report. Call report(temperature_c, on) first.")
-        fleet = self._fleet
-        ambient_c = arguments.ambient(ambient_c, fleet)
-        readings_kw = self._take_readings(arguments.readings(substation_kw, fleet.substations))
+        ambient_c = arguments.ambient(ambient_c, self._fleet)
+        raw_kw = arguments.readings(substation_kw, self._fleet.substations)
+        self._follow_weather(float(ambient_c.mean()))
+        readings_kw = self._take_readings(raw_kw)
         self._estimate = estimate = call(self._estimator, "estimate", readings_kw.copy())
+        self._air_c = estimate.temperature_c
+        if other := self._reader.metering.other:
+            other.follow(raw_kw - self._fleet.sum_by_substation(self._model.power_kw * estimate.on))
         if isinstance(goal, Broadcast):
             situation, sent = self._situation(math.nan, estimate), goal
         else:
-            situation = self._with_feedback(self._situation(goal, estimate), readings_kw)
+            self._keep_watch(readings_kw)
+            situation = self._feedback.corrected(
+                self._situation(goal, estimate), readings_kw, self._watch.leaning
+            )
             sent = call(self._controller, "decide", situation)
         self._expected_on, self._expected_held = situation.after(sent)
-        self._switched_kw = fleet.sum_by_substation(fleet.rated_kw * (self._expected_on != situation.on))
         if math.isnan(sent.estimated_kw):
-            sent = replace(
-                sent, estimated_kw=float(fleet.rated_kw @ self._expected_on) + situation.correction_kw
-            )
-        variance = call(self._estimator, "advance", sent, surroundings(fleet, ambient_c))
+            modes_kw = float(self._model.power_kw @ self._expected_on)
+            sent = replace(sent, estimated_kw=modes_kw + situation.correction_kw)
+        self._feedback.sent(situation, self._expected_on, sent.estimated_kw)
+        deviation_kw = math.sqrt(self._advance(sent, ambient_c))
+        self._reader.spread.expect(self._history.now, sent.estimated_kw, deviation_kw)
         self._history.add_step(sent, ambient_c)
-        return replace(sent, uncertainty_kw=math.sqrt(variance))
+        return replace(sent, uncertainty_kw=self._reader.spread.factor * deviation_kw)
+
+    def _advance(self, sent: Broadcast, ambient_c: Floats) -> float:
+        """Move the estimator and the houses' mass on by a step. Returns the variance of power."""
+        reader, physics = self._reader, self._reader.physics
+        around_c = physics.around_c(surroundings(self._fleet, ambient_c), reader.mass_c)
+        reader.mass_c = physics.next_mass_c(reader.mass_c, self._air_c)
+        return float(call(self._estimator, "advance", sent, around_c))
+
+    def _use_model(self, ambient_c: float) -> None:
+        self._model_ambient_c = self._model_ambient_c if math.isnan(ambient_c) else ambient_c
+        self._model, self._bias_kw = self._reader.model(self._model_ambient_c)
+        if self._watch.wary and self._feedback.can_lean:
+            # A wrong model is not noise: so much of it would let the estimator explain any reading away.
+            noise_c = np.minimum(self._model.process_noise_c, self._noise["process_noise_c"])
+            self._model = replace(self._model, process_noise_c=noise_c)
+        call(self._estimator, "use_model", self._model)
+
+    def _follow_weather(self, ambient_c: float) -> None:
+        then, now = self._reader.metering.factors(np.array([self._model_ambient_c, ambient_c]))
+        if np.abs(now - then).max() > _POWER_STEP:
+            self._use_model(ambient_c)
+
+    def _steady(self, ambient_c: ArrayLike) -> tuple[Floats, Floats]:
+        """Each load's power when on, and the share of time that holds its set-point."""
+        outside_c, reader = arguments.ambient(ambient_c, self._fleet), self._reader
+        duty = reader.tracker.now.physics.duty(reader.setpoint_c, surroundings(self._fleet, outside_c))
+        return reader.metering.power_kw(float(outside_c.mean())), duty
 
     def _take_readings(self, readings_kw: Floats) -> Floats:
-        """Record them, and return them less the meters' bias, without any that cannot be."""
+        """Record them, and return them less bias and other load, without any that cannot be."""
         self._history.add_readings(readings_kw)
-        readings_kw, rated_kw = readings_kw - self._bias_kw, self._fleet.substation_rated_kw
-        reach_kw = rated_kw + 8 * self._model.meter_noise_kw
+        other, model = self._reader.metering.other, self._model
+        readings_kw = readings_kw - (other.level_kw if other else self._bias_kw)
+        rated_kw = self._fleet.substation_rated_kw
+        reach_kw = rated_kw + 8 * np.hypot(model.meter_noise_kw, model.meter_white_kw)
         if (wild := (readings_kw < -reach_kw) | (readings_kw > rated_kw + reach_kw)).any():
+            cure = "" if other else ' If it includes other load, give meter="raw".'
             warnings.warn(
-                "A reading far beyond its loads' rated power was skipped. Is other load taken off, in kW?",
-                stacklevel=4,
+                f"A reading far beyond its loads' rated power was skipped. Is it in kW?{cure}", stacklevel=4
             )
             readings_kw[wild] = np.nan
         return readings_kw
+
+    def _keep_watch(self, readings_kw: Floats) -> None:
+        noise_kw = np.hypot(self._model.meter_noise_kw, self._model.meter_white_kw)
+        wary = self._watch.wary
+        self._watch.compare(readings_kw - self._feedback.predicted_kw, noise_kw, self._likely_cause)
+        if self._watch.wary != wary:
+            self._use_model(math.nan)
+        self._watch.count_silent(self._reader.reported_at, self._history.now)
+
+    def _likely_cause(self) -> str:
+        action = (
+            "leans on the meters while this lasts" if self._feedback.can_lean else "was told not to use them"
+        )
+        bands = self._history.at(self._history.now - np.arange(1, 46))[0]
+        return f"The controller {action}. {likely_cause(self.health, self._options.learning, bands)}"
 
     def _situation(self, setpoint_kw: float, estimate: Estimate) -> Situation:
         soc, on = soc_of(estimate.temperature_c, self._model.setpoint_c, self._span_c), estimate.on > 0.5
@@ -377,18 +512,6 @@ class Aggregator(Stateful):
             held = np.where(on == self._expected_on, self._expected_held, 1)
         return Situation(setpoint_kw, estimate, self._fleet, self._model, soc, on, held, self._lockout)
 
-    def _with_feedback(self, situation: Situation, readings_kw: Floats) -> Situation:
-        """Correct the estimated power by the readings, unless the estimator has weighed them itself."""
-        fleet, model = self._fleet, self._model
-        if situation.estimate.response or self._options.controller.feedback == "estimate":
-            return situation
-        gap_kw = readings_kw - fleet.sum_by_substation(fleet.rated_kw * situation.estimate.on)
-        if self._options.controller.feedback == "meter":
-            return replace(situation, correction_kw=float(np.nansum(gap_kw)))
-        if not self._fusion:
-            return situation
-        correction_kw = self._fusion.update(
-            gap_kw, model.meter_noise_kw**2, self._switched_kw, model.meter_correlation
-        )
-        caution_kw = self._fusion.price_kw(float(fleet.rated_kw.mean()))
-        return replace(situation, correction_kw=correction_kw, caution_kw=caution_kw)
+
+def _warn(text: str) -> None:
+    warnings.warn(text, stacklevel=7)

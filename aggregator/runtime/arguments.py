@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from aggregator.core import limits
 from aggregator.core.arrays import Floats, numbers, one_per
 from aggregator.core.errors import InputError
 from aggregator.devices.fleet import Fleet
+from aggregator.devices.thermostat import IDLE, band_of
 from aggregator.runtime.history import History
-from aggregator.runtime.report_reader import Rows
+from aggregator.runtime.rows import Rows, by_step, is_sure
 
 
 def _in_order(value: Any, names: Collection[str]) -> Any:
@@ -27,15 +29,22 @@ def _in_order(value: Any, names: Collection[str]) -> Any:
     return value if (places < 0).any() else value.take(places, axis=value.ndim - 1)
 
 
-def noise(process_c: ArrayLike, meter_kw: ArrayLike | None, fleet: Fleet) -> dict[str, Floats]:
+def noise(fleet: Fleet, **levels: ArrayLike | None) -> dict[str, Floats]:
     """The noise levels that were given, under the names of their arguments."""
-    given = {"process_noise_c": (process_c, fleet.load.tolist(), "load")}
-    if meter_kw is not None:
-        given["measurement_noise_kw"] = (meter_kw, fleet.substations, "substation")
-    return {
-        name: one_per(name, _in_order(value, names), len(names), thing, 0)
-        for name, (value, names, thing) in given.items()
-    }
+    found = {}
+    for name, value in levels.items():
+        names, thing = (
+            (fleet.substations, "substation") if name.endswith("_kw") else (fleet.load.tolist(), "load")
+        )
+        if value is not None:
+            found[name] = one_per(name, _in_order(value, names), len(names), thing, 0)
+    return found
+
+
+def whole(name: str, value: Any, least: int, most: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+        raise InputError(f"{name} is {value!r:.60}, but must be a whole number from {least} to {most}.")
+    return int(value)
 
 
 def report(
@@ -46,25 +55,35 @@ def report(
     age: int,
     ambient_c: ArrayLike | None,
     substation_kw: ArrayLike | None,
+    row_steps: int,
 ) -> Rows:
     """`Aggregator.report`'s arguments, beside the aggregator's own record of the same intervals."""
+    age, steps = whole("age_steps", age, 0, history.length), whole("row_steps", row_steps, 1, history.length)
     temperatures, modes = _report_rows(
-        _in_order(temperature_c, fleet.load), _in_order(on, fleet.load), len(fleet)
+        _in_order(temperature_c, fleet.load), _in_order(on, fleet.load), len(fleet), steps
     )
-    if np.mean(temperatures[-1] - fleet.setpoint_c > 25) > 0.5:
+    count = len(modes)
+    if np.mean(np.fmin.reduce(temperatures) - fleet.setpoint_c > 25) > 0.5:
         warnings.warn("Most temperatures lie far above their set-points. Are they in °C?", stacklevel=3)
-    if not isinstance(age, Integral) or not 0 <= int(age) <= history.length:
-        raise InputError(f"age_steps is {age!r}, but must be a whole number from 0 to {history.length}.")
-    interval = history.now - age - np.arange(len(modes), 0, -1)
-    sent, outside_c, readings_kw = history.at(interval)
+    if modes.size * steps > limits.REPORT_VALUES:
+        raise InputError(
+            f"This report covers {count * steps:,} steps of {len(fleet):,} loads, but the limit on their "
+            f"product is {limits.REPORT_VALUES:,}. Send it in parts, the oldest first."
+        )
+    interval = history.now - age - np.arange(count * steps, 0, -1)
+    band, outside_c, readings_kw = history.at(interval)
+    band[interval < 0] = band_of(IDLE)
     if ambient_c is not None:
-        outside_c = _ambient_rows(_in_order(ambient_c, fleet.load), len(modes), len(fleet))
+        outside_c = _ambient_rows(_in_order(ambient_c, fleet.load), count, len(fleet)).repeat(steps, axis=0)
     if substation_kw is not None:
         substation_kw = _in_order(substation_kw, fleet.substations)
         readings_kw = _rows_of("substation_kw", substation_kw, len(fleet.substations), "substations")
-        if len(readings_kw) != len(modes):
-            raise InputError(f"substation_kw has {len(readings_kw)} rows, but the report has {len(modes)}.")
-    return Rows(interval, temperatures, modes, outside_c, readings_kw, sent)
+        if len(readings_kw) not in (count, count * steps):
+            raise InputError(f"substation_kw has {len(readings_kw)} rows, but the report has {count}.")
+        readings_kw = readings_kw.repeat(count * steps // len(readings_kw), axis=0)
+    if steps > 1:
+        temperatures, modes = by_step(temperatures, modes, steps)
+    return Rows(interval, temperatures, modes, outside_c, readings_kw, band, steps)
 
 
 def _rows_of(name: str, value: ArrayLike, width: int, things: str) -> Floats:
@@ -80,7 +99,7 @@ def _rows_of(name: str, value: ArrayLike, width: int, things: str) -> Floats:
     return np.atleast_2d(array)
 
 
-def _report_rows(temperature_c: ArrayLike, on: ArrayLike, loads: int) -> tuple[Floats, Floats]:
+def _report_rows(temperature_c: ArrayLike, on: ArrayLike, loads: int, steps: int) -> tuple[Floats, Floats]:
     temperatures, modes = (
         _rows_of("temperature_c", temperature_c, loads, "loads"),
         _rows_of("on", on, loads, "loads"),
@@ -90,8 +109,16 @@ def _report_rows(temperature_c: ArrayLike, on: ArrayLike, loads: int) -> tuple[F
             f"temperature_c has {len(temperatures)} rows and on has {len(modes)}. "
             "Give both for the same steps."
         )
-    if (odd := (modes != 0) & (modes != 1) & ~np.isnan(modes)).any():
-        raise InputError(f"on holds {modes[odd][0]:g}, but a mode is 0 or 1, or NaN if missing.")
+    if steps == 1 and (odd := ~is_sure(modes) & ~np.isnan(modes)).any():
+        raise InputError(
+            f"on holds {modes[odd][0]:g}, but a mode is 0 or 1, or NaN if missing. For the share of a longer "
+            "row that a load ran, give row_steps."
+        )
+    if (odd := (modes < 0) | (modes > 1)).any():
+        raise InputError(
+            f"on holds {modes[odd][0]:g}, but must be the share of the row that the load ran, from 0 to 1. "
+            "Divide a run time by the row's length."
+        )
     if (odd := (temperatures < -273.15) | (temperatures > 1000)).any():
         raise InputError(
             f"temperature_c holds {temperatures[odd][0]:g}, which is no temperature in °C. "

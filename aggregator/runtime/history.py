@@ -4,7 +4,7 @@ import numpy as np
 
 from aggregator.core.arrays import Floats, Ints
 from aggregator.core.state import Stateful
-from aggregator.devices.thermostat import Broadcast
+from aggregator.devices.thermostat import IDLE, Broadcast
 
 _LENGTH_S = 3600
 
@@ -32,11 +32,24 @@ class History(Stateful):
         self._ambient_c[slot], self._readings[slot] = ambient_c[: self._ambient_c.shape[1]], np.nan
         self.now += 1
 
+    def skip(self, steps: int) -> None:
+        """Steps with no broadcast and no readings, in the last weather that was seen."""
+        ambient_c, kept = self.ambient_c, min(steps, self.length)
+        self.now += steps - kept
+        for _ in range(kept):
+            self.add_step(IDLE, ambient_c)
+
+    @property
+    def ambient_c(self) -> Floats:
+        """In the last step: one value, or one for each load. NaN before the first."""
+        return self._ambient_c[(self.now - 1) % self.length].copy()
+
     def at(self, intervals: Ints) -> tuple[Floats, Floats, Floats]:
-        """Broadcasts (threshold, increase), ambient temperatures and readings; NaN where not kept."""
+        """Bands (low, high), ambient temperatures and readings; NaN where not kept."""
         kept = ((intervals >= max(self.now - self.length, 0)) & (intervals < self.now))[:, None]
         sent, ambient_c, readings = (
             np.where(kept, ring[intervals % self.length], np.nan)
             for ring in (self._sent, self._ambient_c, self._readings)
         )
-        return sent, ambient_c, readings
+        threshold, increase = sent.T
+        return np.column_stack([threshold * increase, np.maximum(threshold, increase)]), ambient_c, readings

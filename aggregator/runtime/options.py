@@ -54,7 +54,8 @@ class ComputeSettings(Section):
 
 class Options(ComputeSettings):
     step_s: float = Field(gt=0, le=3600)
-    learning: Literal["off", "single", "joint", "dual", "triple"]
+    learning: Literal["adaptive", "off", "single", "joint", "dual", "triple"]
+    meter: Literal["net", "raw"]
     seed: int = Field(ge=0)
     sensor_step_c: float | None = Field(None, ge=0, le=10)
     estimator: EstimatorChoice
@@ -87,15 +88,19 @@ def arguments_for(table: Choice, schema: type[Choice]) -> dict[str, Any]:
 def read_options(given: Mapping[str, Any]) -> Options:
     """Sort `Aggregator`'s keywords into tables. One that both roles know goes to both."""
     general, known = dict(given), set(Options.model_fields)
+    kinds = {role: _kind(schema, given[role]) for role, schema in _TABLES.items()}
     for role, schema in _TABLES.items():
-        kind, own = _kind(schema, general[role]), general.pop(f"{role}_settings") or {}
+        kind, own = kinds[role], general.pop(f"{role}_settings") or {}
         if not isinstance(own, Mapping):
             raise InputError(f"Aggregator: {role}_settings is {own!r:.60}, but must be a dict of keys.")
         keys = (schema.known_fields().keys() | kind.Settings.model_fields.keys()) - {
             "kind",
             *Options.model_fields,
         }
-        flat = {key: value for key, value in given.items() if key in keys}
+        # A key that only the other role's kind uses is not held to the limits of an unused kind here.
+        others = {key for each in kinds.values() for key in each.Settings.model_fields}
+        others -= kind.Settings.model_fields.keys() | schema.model_fields.keys()
+        flat = {key: value for key, value in given.items() if key in keys - others}
         general[role] = checked(schema, {**flat, **own, "kind": kind}, "Aggregator")
         known |= keys
     if unknown := general.keys() - known:

@@ -77,7 +77,7 @@ class Remote(Predictor):
     def report(self, report: Report) -> None:
         super().report(report)
         for shard in self._shards:
-            shard.queued.append(("report", report.take(shard.loads)))
+            shard.queued.append(("report", report.take(shard.loads, shard.substations)))
 
     def estimate(self, substation_kw: Floats) -> Estimate:
         self._rehouse(resume=True)
@@ -165,7 +165,7 @@ class Remote(Predictor):
             )
             shard.queued = [("build", self._kind, part, self.settings)]
             if resume:
-                shard.queued.append(("report", self._as_report().take(shard.loads)))
+                shard.queued.append(("report", self._as_report().take(shard.loads, shard.substations)))
 
     def _workers(self) -> dict[str, int]:
         try:
@@ -218,13 +218,22 @@ class Remote(Predictor):
         count, spread_c = len(self.on), 7 * self.model.process_noise_c
         none, room_c = np.zeros((0, count)), np.outer(spread_c, [-3, 3])
         return Report(
-            np.zeros(count, dtype=int), self.temperature_c, spread_c, room_c, self.on, self.held, none, none
+            np.zeros(count, dtype=int),
+            self.temperature_c,
+            spread_c,
+            room_c,
+            self.on,
+            self.held,
+            none,
+            none,
+            (),
+            np.zeros(len(self.fleet.substations)),
         )
 
     def _certain(self, loads: np.ndarray, bins: int) -> Response:
         """The response of these loads, taking the predictor at its word."""
         soc = soc_of(self.temperature_c, self.model.setpoint_c, self._span_c)
-        locked, rated_kw = is_locked(self.on, self.held, self._lockout), self.fleet.rated_kw * loads
+        locked, rated_kw = is_locked(self.on, self.held, self._lockout), self.model.power_kw * loads
         idle = np.where(locked, self.on, next_mode(soc, self.on))
         free = ~locked & self.model.responsive & (soc > 0) & (soc < 1)
         place = idle * bins + np.clip(soc * bins, 0, bins - 1).astype(int)

@@ -16,8 +16,9 @@ from aggregator.devices.presets import PRESETS, draw_fleet, is_appliance
 from aggregator.devices.thermal import duty_cycle, surroundings
 from aggregator.io.formats.feeder import read_feeder
 from aggregator.io.formats.fleet import load_fleet
+from aggregator.io.formats.other_load import HomesPower, read_other_load
 from aggregator.io.formats.signal import read_signal
-from aggregator.io.formats.weather import read_weather
+from aggregator.io.formats.weather import read_sunshine, read_weather
 from aggregator.io.tables.decoding import read_bytes
 from aggregator.io.times.sampling import Sampled
 from aggregator.markets.interface import Product, Setup
@@ -34,7 +35,9 @@ class Inputs:
     fleet: Fleet | None
     feeder: Feeder | None
     weather: Sampled | None
+    sunshine: Sampled | None
     signal: Sampled | None
+    other_load: HomesPower | None
     notes: list[str]
     digest: str
 
@@ -61,19 +64,29 @@ def read_inputs(scenario: Scenario) -> Inputs:
     for name, section in (("signal", scenario.signal), ("weather", scenario.weather)):
         if section.start and not section.file:
             notes.append(f"{name}.start has no effect without {name}.file.")
+    if scenario.weather.file and scenario.weather.warming_c_per_h:
+        notes.append("weather.warming_c_per_h has no effect with weather.file.")
     feeder = read_feeder(scenario.grid) if scenario.grid.file else None
     fleet = load_fleet(scenario.fleet.file, feeder, notes) if scenario.fleet.file else None
     weather = (
         read_weather(scenario.weather, step_s, steps, scenario.lead_steps) if scenario.weather.file else None
     )
     signal = read_signal(scenario.signal, step_s, steps) if scenario.signal.file else None
-    notes += [note for source in (feeder, weather, signal) if source for note in source.notes]
+    sunshine = (
+        read_sunshine(scenario.weather, step_s, steps, scenario.lead_steps)
+        if scenario.plant.chosen.feels_sun
+        else None
+    )
+    other = read_other_load(scenario.other_load, step_s) if scenario.other_load.file else None
+    notes += [note for source in (feeder, weather, signal, other) if source for note in source.notes]
     digest = hashlib.sha256()
-    for file in filter(None, (scenario.grid.file, scenario.fleet.file, *scenario.kinds_files)):
+    for file in filter(
+        None, (scenario.grid.file, scenario.fleet.file, scenario.other_load.file, *scenario.kinds_files)
+    ):
         digest.update(read_bytes(file))
-    for series in filter(None, (weather, signal)):
+    for series in filter(None, (weather, sunshine, signal)):
         digest.update(series.values.tobytes())
-    return Inputs(fleet, feeder, weather, signal, notes, digest.hexdigest())
+    return Inputs(fleet, feeder, weather, sunshine, signal, other, notes, digest.hexdigest())
 
 
 def build_case(scenario: Scenario, inputs: Inputs) -> Case:
@@ -84,7 +97,8 @@ def build_case(scenario: Scenario, inputs: Inputs) -> Case:
         if scenario.weather.ambient_c is None:
             weather = scenario.weather.model_copy(update={"ambient_c": _usual_ambient_c(fleet)})
             scenario = scenario.model_copy(update={"weather": weather})
-        ambient_c = np.full(scenario.lead_steps + scenario.steps, scenario.weather.ambient_c)
+        hours = np.maximum(np.arange(-scenario.lead_steps, scenario.steps), 0) * scenario.step_s / 3600
+        ambient_c = scenario.weather.warming_c_per_h * hours + (scenario.weather.ambient_c or 0.0)
     meters = _meter_sizes(scenario, inputs.feeder, fleet, ambient_c[scenario.lead_steps :])
     market = scenario.market
     product = build(market.chosen, Setup(scenario.step_s, scenario.steps), market.settings_for())

@@ -14,6 +14,8 @@ from aggregator.devices.thermostat import IDLE, Broadcast, band_of, soc_of, span
 from aggregator.plants.interface import Conditions, Plant, Setup
 from aggregator.simulation.case import Case
 
+_NOON_S = 43200.0  # when a run with no weather file begins
+
 
 class Homes(Stateful):
     """The truth at `step`, which is negative in the warm-up."""
@@ -34,6 +36,9 @@ class Homes(Stateful):
         self._back_at, self._last_band = np.full(len(fleet), self.step), np.array(band_of(IDLE))
         setup = Setup(
             *(fleet, scenario.step_s, scenario.seed, case.ambient_c),
+            sun.values if (sun := case.inputs.sunshine) else 0 * case.ambient_c,
+            ((weather.clock_s if (weather := case.inputs.weather) else _NOON_S) + self.step * scenario.step_s)
+            % 86400,
             *(scenario.noise.process_c, scenario.noise.tail_dof),
             *(scenario.fleet.air_share, scenario.fleet.mass_kw_per_c),
         )

@@ -29,10 +29,12 @@ COLUMNS = (
 def aggregator_options(case: Case) -> dict[str, Any]:
     """What the scenario tells the aggregator. Only the references see more than a utility would."""
     scenario, keys = case.scenario, case.scenario.estimator
-    automatic = "single" if keys.parameters == "identified" else "off"
+    automatic = "adaptive" if keys.parameters == "identified" else "off"
     options = {
         "fleet": case.fleet if keys.parameters == "true" else class_averages(case.fleet),
         "learning": automatic if keys.learning == "auto" else keys.learning,
+        "meter": "raw" if case.inputs.other_load else "net",
+        "on_warning": lambda text: None,  # the summary gives them
         **scenario.model_dump(include={"step_s", "seed"}),
         **arguments_for(keys, EstimatorChoice),
         **arguments_for(scenario.controller, ControllerChoice),
@@ -90,12 +92,7 @@ class Loop(Stateful):
     def step(self) -> list[float]:
         """Run one step, and return its row of `COLUMNS`."""
         case, plant, k = self.case, self.homes.plant, self.homes.step
-        ambient_c = case.ambient_at(k)
-        if self._baseline[0] != ambient_c:
-            self._baseline = ambient_c, float(baseline_by_load(case.fleet, ambient_c).sum())
-        baseline_kw = self._baseline[1]
-        setpoint_kw = baseline_kw * (1 - case.scenario.signal.band * case.signal[k])
-        sent, step_ms = self._decide(setpoint_kw, ambient_c)
+        sent, baseline_kw, setpoint_kw, step_ms = self._decide(k)
         accuracy, was_on = self._accuracy(), plant.on.copy()
         self._advance(sent)
         self._tally(was_on)
@@ -110,26 +107,37 @@ class Loop(Stateful):
     def close(self) -> None:
         self._opened.close()
 
-    def _decide(self, setpoint_kw: float, ambient_c: float) -> tuple[Broadcast, float]:
-        """The broadcast, and the milliseconds that the aggregator took."""
-        aggregator, report, reading_kw = (
-            self.aggregator,
-            self.meters.report(self.homes),
-            self.meters.reading_kw,
-        )
+    def _decide(self, k: int) -> tuple[Broadcast, float, float, float]:
+        """The broadcast, the baseline, the set-point, and the milliseconds that the aggregator took."""
+        aggregator, scenario, ambient_c = self.aggregator, self.case.scenario, self.case.ambient_at(k)
+        outage, report, reading_kw = scenario.outage, self.meters.report(self.homes), self.meters.reading_kw
         began = time.perf_counter()
-        if report:
+        if k == outage.stop and scenario.comms.outage_told:
+            aggregator.skip(len(outage))
+        if report and k not in outage:
             aggregator.report(**report)
-        if self._forced:
-            sent = aggregator.step_open_loop(self._forced[self.homes.step], ambient_c, reading_kw)
+        baseline_kw = self._baseline_kw(ambient_c)
+        setpoint_kw = baseline_kw * (1 - scenario.signal.band * self.case.signal[k])
+        if k in outage:
+            sent = IDLE
+        elif self._forced:
+            sent = aggregator.step_open_loop(self._forced[k], ambient_c, reading_kw)
         else:
             sent = aggregator.step(setpoint_kw, ambient_c, reading_kw)
-        return sent, 1e3 * (time.perf_counter() - began)
+        return sent, baseline_kw, setpoint_kw, 1e3 * (time.perf_counter() - began)
+
+    def _baseline_kw(self, ambient_c: float) -> float:
+        if self.case.scenario.signal.baseline == "own":
+            return self.aggregator.baseline_kw(ambient_c)
+        if self._baseline[0] != ambient_c:
+            self._baseline = ambient_c, float(baseline_by_load(self.case.fleet, ambient_c).sum())
+        return self._baseline[1]
 
     def _accuracy(self) -> list[float]:
         """The estimate's errors, and the true and estimated states of the traced loads."""
         homes, plant, estimate = self.homes, self.homes.plant, self.aggregator.estimate
-        assert estimate is not None
+        if estimate is None or homes.step in self.case.scenario.outage:
+            return [np.nan] * (3 + 4 * TRACED)
         soc, soc_error = homes.soc, (plant.temperature_c - estimate.temperature_c) / homes.span_c
         errors = estimation_errors(self.case.fleet, self._cluster, soc_error, plant.on - estimate.on)
         traces = (soc, soc - soc_error, plant.on, estimate.on)

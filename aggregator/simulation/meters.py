@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from aggregator.core.arrays import Bools, Floats
+from aggregator.core.arrays import Bools, Floats, Ints
 from aggregator.core.state import Stateful
 from aggregator.core.streams import stream, unit_noise
 from aggregator.simulation.case import Case
@@ -26,11 +26,16 @@ class Meters(Stateful):
         scenario, meters = case.scenario, len(case.fleet.substations)
         self._case, self._scenario = case, scenario
         self._exact = scenario.estimator.chosen.reference
-        self._period = max(scenario.steps_in(scenario.comms.report_s), 1)
+        self._period = scenario.report_steps
         self._delay = scenario.steps_in(scenario.comms.report_delay_s)
         bias, self._error = stream(scenario.seed, "meter start").standard_normal((meters, 2)).T
         self._bias_kw = scenario.noise.bias * case.whole_load_kw * bias
         self.reading_kw, self._fresh_kw = np.full((2, meters), np.nan)
+        if other := case.inputs.other_load:  # each load's home is one of the file's, from a random time on
+            self._home = np.arange(len(case.fleet)) % other.power_kw.shape[1]
+            self._home_step = stream(scenario.seed, "other load").integers(
+                len(other.power_kw), size=len(self._home)
+            )
         # Rings by step, long enough for a report that is still on its way.
         length = self._period + self._delay
         self._temperature_c = np.zeros((length, len(case.fleet)))
@@ -45,6 +50,9 @@ class Meters(Stateful):
         self._error = noise.correlation * self._error + np.sqrt(1 - noise.correlation**2) * shock
         stale_kw = self._fresh_kw
         self._fresh_kw = homes.substation_kw + self._bias_kw + self._case.meter_noise_kw * self._error
+        if other := self._case.inputs.other_load:
+            homes_kw = other.power_kw[(self._home_step + step) % len(other.power_kw), self._home]
+            self._fresh_kw += self._case.fleet.sum_by_substation(homes_kw)
         reading_kw, lost = self._fresh_kw, self._silent(step)
         if comms.reading_loss or comms.reading_late:
             loss, late = stream(self._scenario.seed, "readings", step).random((2, count))
@@ -68,10 +76,15 @@ class Meters(Stateful):
         if end % self._period or (step > 0 and end <= 0):
             return None
         ends = np.arange(max(end - self._period, -scenario.lead_steps) + 1, end + 1)
+        span = scenario.sample_steps if scenario.comms.run_time_only and not self._exact else 1
+        if not len(ends := ends[len(ends) % span :]):
+            ends, span = np.array([end]), 1  # a warm-up too short for one whole row
         slots = ends % len(self._on)
-        temperature_c, on = self._temperature_c[slots], self._on[slots].astype(float)
-        if (step_c := scenario.noise.sensor_step_c) and not self._exact:
-            temperature_c = np.round(temperature_c / step_c) * step_c
+        temperature_c: Floats = self._temperature_c[slots]
+        on = self._on[slots].astype(float)
+        if not self._exact:
+            temperature_c = self._sensed(temperature_c, ends)[span - 1 :: span]
+            on = on.reshape(-1, span, on.shape[1]).mean(axis=1)
         settings_now = self._settings[end // self._period % len(self._settings)].copy()
         lost = self._silent(step)[self._case.fleet.substation_index]
         lost |= stream(scenario.seed, "reports", end).random(len(lost)) < scenario.comms.report_loss
@@ -80,13 +93,25 @@ class Meters(Stateful):
             "temperature_c": temperature_c,
             "on": on,
             "age_steps": age,
+            "row_steps": span,
             "setpoint_c": settings_now[0],
             "opted_out": settings_now[1],
         }
         if step <= 0:
-            ambient_c: Floats = self._case.ambient_c[scenario.lead_steps + ends - 1, None]
+            ambient_c: Floats = self._case.ambient_c[scenario.lead_steps + ends[::span] - 1, None]
             report |= {"ambient_c": ambient_c, "substation_kw": self._readings_kw[slots]}
         return report
+
+    def _sensed(self, temperature_c: Floats, ends: Ints) -> Floats:
+        scenario, noise = self._scenario, self._scenario.noise
+        if noise.sensor_c:
+            temperature_c += noise.sensor_c * stream(scenario.seed, "sensors", int(ends[-1])).standard_normal(
+                temperature_c.shape
+            )
+        if noise.sensor_step_c:
+            temperature_c = np.round(temperature_c / noise.sensor_step_c) * noise.sensor_step_c
+        temperature_c[ends % scenario.sample_steps > 0] = np.nan
+        return temperature_c
 
     def _silent(self, step: int) -> Bools:
         comms = self._scenario.comms

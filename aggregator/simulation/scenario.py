@@ -4,13 +4,14 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, model_validator
 
 from aggregator.core import limits
 from aggregator.core.plugins import code_digest
 from aggregator.core.registry import Choice
 from aggregator.core.settings import Section
 from aggregator.io.formats.feeder import GridFile
+from aggregator.io.formats.other_load import OtherLoadFile
 from aggregator.io.formats.settings_file import flatten, load_settings
 from aggregator.io.formats.signal import SignalFile
 from aggregator.io.formats.weather import WeatherFile
@@ -18,7 +19,7 @@ from aggregator.markets import Product
 from aggregator.plants import Plant
 from aggregator.runtime.options import ComputeSettings, ControllerChoice, EstimatorChoice
 
-Preset = Literal["space-heaters", "air-conditioners", "fridges"]
+Preset = Literal["space-heaters", "air-conditioners", "fridges", "houses"]
 
 
 def _share(description: str, default: float = 0.0) -> Any:
@@ -30,7 +31,9 @@ def _chosen_by_default() -> Any:
 
 
 class FleetKeys(Section):
-    preset: Preset = Field("space-heaters", description="`space-heaters`, `air-conditioners` or `fridges`.")
+    preset: Preset = Field(
+        "space-heaters", description="`space-heaters`, `air-conditioners`, `fridges` or `houses`."
+    )
     mix: dict[Preset, float] = Field({}, description="Shares of several presets, in place of `preset`.")
     file: str | None = Field(None, description="A fleet table, in place of a preset and its sizes.")
     substations: int = Field(
@@ -65,6 +68,12 @@ class WeatherKeys(WeatherFile):
         description="Constant temperature, without a file. Default: 5 for heaters, "
         "31 for air conditioners, 20 for fridges.",
     )
+    warming_c_per_h: float = Field(
+        0.0,
+        ge=-20,
+        le=20,
+        description="Without a file: how fast that temperature rises, once the run begins.",
+    )
     indoor_c: float = Field(
         20.0, ge=-30, le=60, description="Around preset fridges, in a mix or with a weather file."
     )
@@ -72,6 +81,9 @@ class WeatherKeys(WeatherFile):
 
 class SignalKeys(SignalFile):
     band: float = Field(0.5, ge=0, le=100, description="Set-point = baseline × (1 − band × signal).")
+    baseline: Literal["true", "own"] = Field(
+        "true", description="From the fleet's `true` parameters, or the aggregator's `own` model."
+    )
     synthetic: Literal["lively", "slow"] = Field(
         "lively", description="Without a file: `lively`, like RegD, or the paper's `slow` kind."
     )
@@ -91,6 +103,9 @@ class NoiseKeys(Section):
     tail_dof: float | None = Field(
         None, gt=2, description="Heavy tails: both noises are Student's t, with these degrees of freedom."
     )
+    sensor_c: float = Field(
+        0.0, ge=0, le=5, description="Standard deviation of each reported temperature's noise."
+    )
     sensor_step_c: float = Field(
         0.0, ge=0, le=5, description="Reported temperatures are rounded to this step."
     )
@@ -98,6 +113,13 @@ class NoiseKeys(Section):
 
 class CommsKeys(Section):
     report_s: float = Field(900.0, gt=0, le=3600, description="Time between smart-meter reports.")
+    sample_s: float | None = Field(
+        None, gt=0, le=3600, description="Time between a report's temperatures. Default: every step."
+    )
+    run_time_only: bool = Field(
+        False,
+        description="A report gives each load's run time between samples, and not its mode at each step.",
+    )
     report_delay_s: float = Field(0.0, ge=0, le=1800, description="How late every report arrives.")
     report_loss: float = _share("Chance that one load's report is lost.")
     reading_loss: float = _share("Chance that one meter reading is lost.")
@@ -109,6 +131,9 @@ class CommsKeys(Section):
     )
     silent_from_s: float = Field(0.0, ge=0, description="When they fall silent.")
     silent_for_s: float | None = Field(None, gt=0, description="For how long. Default: to the end.")
+    outage_from_s: float = Field(0.0, ge=0, description="When the aggregator itself stops.")
+    outage_for_s: float = Field(0.0, ge=0, description="For how long it gets nothing, and sends nothing.")
+    outage_told: bool = Field(True, description="It is told afterwards how many steps it missed.")
 
 
 class OccupantKeys(Section):
@@ -127,17 +152,11 @@ class EstimatorKeys(EstimatorChoice):
         "identified",
         description="`identified` from class averages, `nominal` (those averages), or the `true` reference.",
     )
-    learning: Literal["auto", "off", "single", "joint", "dual", "triple"] = Field(
+    learning: Literal["auto", "adaptive", "off", "single", "joint", "dual", "triple"] = Field(
         "auto",
-        description="The filter that learns parameters. `auto` is `single` if they are identified, "
-        "else `off`.",
+        description="How parameters are learnt. `auto` is `adaptive` if they are identified, else `off`.",
     )
     known_noise: bool = Field(True, description="Tell the controller σw and σv, as the paper does.")
-
-    @field_validator("parameters", mode="before")
-    @classmethod
-    def _true_needs_no_quotes(cls, value: Any) -> Any:
-        return "true" if value is True else value
 
     @model_validator(mode="after")
     def _learns_if_identified(self) -> Self:
@@ -150,7 +169,7 @@ class EstimatorKeys(EstimatorChoice):
 
 class PlantKeys(Choice):
     role = Plant
-    kind: str = Field("model", description="`model`, or a plug-in.")
+    kind: str = Field("model", description="`model`, `gridlabd`, or a plug-in.")
 
 
 class MarketKeys(Choice):
@@ -186,6 +205,7 @@ class Scenario(Section):
     weather: WeatherKeys = Field(default_factory=WeatherKeys.model_construct)
     signal: SignalKeys = Field(default_factory=SignalKeys.model_construct)
     noise: NoiseKeys = Field(default_factory=NoiseKeys.model_construct)
+    other_load: OtherLoadFile = Field(default_factory=OtherLoadFile.model_construct)
     comms: CommsKeys = Field(default_factory=CommsKeys.model_construct)
     occupants: OccupantKeys = Field(default_factory=OccupantKeys.model_construct)
     estimator: EstimatorKeys = _chosen_by_default()
@@ -223,6 +243,20 @@ class Scenario(Section):
         return self.steps_in(self.duration_s)
 
     @property
+    def report_steps(self) -> int:
+        return max(self.steps_in(self.comms.report_s), 1)
+
+    @property
+    def sample_steps(self) -> int:
+        return max(self.steps_in(self.comms.sample_s or 0), 1)
+
+    @property
+    def outage(self) -> range:
+        """The steps that the aggregator misses. It always takes the first."""
+        first = max(self.steps_in(min(self.comms.outage_from_s, self.duration_s)), 1)
+        return range(first, first + self.steps_in(min(self.comms.outage_for_s, self.duration_s)))
+
+    @property
     def lead_steps(self) -> int:
         """The warm-up. There is always one step of it, for the first report to describe."""
         return max(self.steps_in(self.warmup_s), 1)
@@ -238,6 +272,8 @@ class Scenario(Section):
             raise ValueError(
                 f"duration_s is {self.duration_s:g}, but must be a whole number of steps of {self.step_s:g} s"
             )
+        if self.report_steps % self.sample_steps:
+            raise ValueError("comms.report_s must be a whole number of times comms.sample_s")
         if self.signal.high_pass_hz and self.signal.high_pass_hz >= 0.5 / self.step_s:
             raise ValueError(
                 f"signal.high_pass_hz must be below {0.5 / self.step_s:g}, half the rate of steps"

@@ -10,6 +10,7 @@ import numpy as np
 
 from aggregator.core.errors import InputError
 from aggregator.core.progress import Progress
+from aggregator.io.times.sampling import Sampled
 from aggregator.simulation.scenario import Scenario
 from aggregator.studies.trials import Runner, Trial, check_size, prepare
 
@@ -84,18 +85,24 @@ def _stretches(scenario: Scenario, hours: int, seeds: int) -> list[Trial]:
     except InputError as error:
         prepare([scenario], 1)  # raises if one stretch is faulty too
         raise InputError(f"{error} Or ask for fewer than --hours {hours}.") from None
-    signal, weather, trials = whole.inputs.signal, whole.inputs.weather, []
+    signal, trials = whole.inputs.signal, []
     for hour in range(hours):
         inputs = replace(
             whole.inputs,
-            signal=signal and replace(signal, values=signal.values[hour * steps : (hour + 1) * steps]),
-            weather=weather
-            and replace(weather, values=weather.values[hour * steps : (hour + 1) * steps + lead]),
+            signal=_cut(signal, hour * steps, steps, scenario.step_s),
+            weather=_cut(whole.inputs.weather, hour * steps, steps + lead, scenario.step_s),
+            sunshine=_cut(whole.inputs.sunshine, hour * steps, steps + lead, scenario.step_s),
             digest=f"{whole.inputs.digest} {hour}",
         )
         first = scenario.seed + (0 if signal else hour * seeds)
         trials += [Trial(scenario, inputs).with_seed(first + k) for k in range(seeds)]
     return trials
+
+
+def _cut(series: Sampled | None, first: int, steps: int, step_s: float) -> Sampled | None:
+    return series and replace(
+        series, values=series.values[first : first + steps], clock_s=series.clock_s + first * step_s
+    )
 
 
 def _at_band(trial: Trial, band: float) -> Trial:

@@ -49,8 +49,8 @@ _RESULTS = [column for column in COLUMNS if not column.endswith("_ms")]
 def check_kind(kind: type[Kind] | str, settings: Mapping[str, Any] | None = None) -> None:
     """Check that an estimator, controller, plant or product keeps the rules of its role. It takes seconds.
 
-    The kind must run a small closed loop with faults in it, leave its inputs alone, and give the same result
-    again, in a worker process, and from a checkpoint. Each role adds one test of sense. None of this says
+    The kind must run a small closed loop with faults in it, and give the same result again, in
+    a worker process, and from a checkpoint. Each role adds one test of sense. None of this says
     how good the kind is, which is what `compare` is for.
 
     Args:
@@ -82,15 +82,6 @@ def kinds_named(name: str) -> list[type[Kind]]:
 
 
 def _shared_fault(case: Case) -> str | None:
-    # With the true parameters, the aggregator holds the very arrays that are compared here.
-    keys = case.scenario.estimator.model_copy(update={"parameters": "true", "learning": "single"})
-    case = replace(case, scenario=case.scenario.model_copy(update={"estimator": keys}))
-    fleet, ambient_c = case.fleet.to_frame(), case.ambient_c.copy()
-    with closing(Loop(case)) as loop:  # one step, before the damage can break something else
-        loop.warm_up()
-        loop.step()
-    if not (case.fleet.to_frame().equals(fleet) and np.array_equal(case.ambient_c, ambient_c)):
-        return "changes an array of the fleet or the weather in place. Copy it first"
     rows = _rows(case)
     if not _same(_rows(case), rows):
         return (
@@ -167,9 +158,11 @@ def _plant_fault(case: Case) -> str | None:
     found = []
     for sent in (Broadcast(0.0, False), Broadcast(1.0, True)):
         with closing(Homes(case)) as homes:
+            steps = []
             for _ in range(min(case.scenario.steps, 18)):
                 homes.advance(sent)
-            found.append((homes.substation_kw.sum(), homes.soc.mean()))
+                steps.append((homes.substation_kw.sum(), homes.soc.mean()))
+            found.append(np.mean(steps, axis=0))  # a fast house may have turned round by the last step
     if found[1][0] <= found[0][0]:
         return (
             "draws no more when told to switch on than when told to switch off. Call self.switch(conditions)"

@@ -95,6 +95,7 @@ def compare(
         for k, each in enumerate(settings)
     ]
     notes = list(dict.fromkeys(note for variant in variants for note in variant.inputs.notes))
+    notes += _without_effect(vary, scenarios)
     labels = (summary["signal"] for summary in summaries if "signal" in summary)
     signals = list(
         dict.fromkeys("synthetic" if label.startswith("synthetic, seed") else label for label in labels)
@@ -102,6 +103,19 @@ def compare(
     return Comparison(
         table, runs, notes + _warnings(table, runs, summaries, runner.reused), signals, scenarios[0]
     )
+
+
+def _without_effect(vary: Mapping[str, Any], scenarios: list[Scenario]) -> list[str]:
+    found = []
+    for name, _, key in (each.partition(".") for each in vary):
+        tables = [scenario.choices[name] for scenario in scenarios if name in scenario.choices]
+        models = [model for table in tables for model in (type(table), table.chosen.Settings)]
+        if key and models and not any(key.partition(".")[0] in model.model_fields for model in models):
+            found.append(
+                f"{name}.{key} has no effect, since it is not a key of any kind that ran. "
+                f"Set {name}.{tables[0].naming} to a kind that has it."
+            )
+    return found
 
 
 def _runs_table(

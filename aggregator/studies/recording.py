@@ -37,6 +37,7 @@ class Recording:
         self._rows: BinaryIO = io.BytesIO()
         if self._path is None:
             return
+        self._plugins = loop.case.scenario.plugin_code  # now, since a file may be edited during the run
         rows = self._path.with_suffix(".rows")
         if self._path.exists() and not restart:
             self._resume(self._path, rows)
@@ -57,11 +58,7 @@ class Recording:
             raise cannot_write(Path(self._rows.name).parent, error) from None
         if self._path and time.monotonic() - self._saved_at >= case.scenario.compute.checkpoint_s:
             scenario = case.scenario.model_dump(mode="json")
-            header = {
-                "scenario": scenario,
-                "inputs": case.inputs.digest,
-                "plugins": case.scenario.plugin_code,
-            }
+            header = {"scenario": scenario, "inputs": case.inputs.digest, "plugins": self._plugins}
             write_archive(self._path, "run", header, self._loop.get_state())
             self._saved_at = time.monotonic()
 

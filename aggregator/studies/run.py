@@ -15,6 +15,7 @@ from aggregator.core.kind import call, name_of
 from aggregator.core.progress import Progress, silent
 from aggregator.devices.thermal import duty_cycle, surroundings
 from aggregator.markets import Delivery
+from aggregator.runtime.calibration import BAND_90
 from aggregator.simulation.case import Case, build_case, read_inputs
 from aggregator.simulation.loop import COLUMNS, Loop
 from aggregator.simulation.scenario import load_scenario
@@ -22,7 +23,6 @@ from aggregator.studies.fallbacks import fallback_warnings
 from aggregator.studies.recording import Recording
 
 SERIES = list(COLUMNS[:7])
-BAND_90 = 1.6449  # standard deviations either side
 
 
 class Result(NamedTuple):
@@ -78,8 +78,9 @@ def simulate(
 
 def _summary(loop: Loop, rows: pd.DataFrame) -> dict[str, Any]:
     case, scenario = loop.case, loop.case.scenario
+    health = loop.aggregator.health
     miss_kw = (rows["power_kw"] - rows["estimated_kw"]).abs()
-    covered = miss_kw <= BAND_90 * rows["uncertainty_kw"] + 1e-6
+    covered = (miss_kw <= BAND_90 * rows["uncertainty_kw"] + 1e-6)[rows["uncertainty_kw"].notna()]
     presets = " and ".join(scenario.fleet.mix) or scenario.fleet.preset
     summary = {
         "format_version": 1,
@@ -99,14 +100,22 @@ def _summary(loop: Loop, rows: pd.DataFrame) -> dict[str, Any]:
         "soc_mae": float(rows["soc_error"].mean()),
         "on_off_mae": float(rows["on_error"].mean()),
         "power_mae_kw": float(rows["power_error_kw"].abs().mean()),
-        "band_coverage": float(covered.mean()) if rows["uncertainty_kw"].notna().any() else None,
+        "band_coverage": float(covered.mean()) if len(covered) else None,
         "score": _score(case, rows),
         "solves": loop.aggregator.solves,
+        "health": {key: value for key, value in health.items() if key != "warnings"},
         "step_ms": {
             name: float(rows["step_ms"].quantile(share)) for name, share in (("p50", 0.5), ("p99", 0.99))
         },
     }
-    return summary | {"warnings": [*case.inputs.notes, *_unsuited(case), *_warnings(summary, len(rows))]}
+    return summary | {
+        "warnings": [
+            *case.inputs.notes,
+            *_unsuited(case),
+            *health["warnings"],
+            *_warnings(summary, len(rows)),
+        ]
+    }
 
 
 def _score(case: Case, rows: pd.DataFrame) -> dict[str, float | None]:

@@ -42,7 +42,9 @@ def record_windows(case: Case, count: int, progress: Progress = silent) -> list[
         scenario.estimator.model_dump(include=set(EstimatorKeys.model_fields))
         | _mhse_settings(case).model_dump()
     )
-    estimator = EstimatorKeys.model_validate(keys | {"kind": Mhse, "formulation": "tight"})
+    kind = scenario.estimator.chosen if issubclass(scenario.estimator.chosen, Mhse) else Mhse
+    keys |= scenario.estimator.settings_for(kind).model_dump() if kind is not Mhse else {}
+    estimator = EstimatorKeys.model_validate(keys | {"kind": kind, "formulation": "tight"})
     scenario = scenario.in_one_process().model_copy(update={"estimator": estimator})
     total = scenario.steps * len(case.fleet.substations)
     # A random place within each equal stretch, lest the sample fall into step with the reports.

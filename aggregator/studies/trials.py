@@ -22,7 +22,16 @@ from aggregator.solving.pool import Pool, cores, open_pool
 from aggregator.studies.recording import settings_of
 from aggregator.studies.run import simulate
 
-_READING = {"step_s", "duration_s", "warmup_s", "grid", "weather", "signal"}  # what decides `read_inputs`
+_READING = {
+    "step_s",
+    "duration_s",
+    "warmup_s",
+    "grid",
+    "weather",
+    "signal",
+    "other_load",
+    "plant",
+}  # what decides `read_inputs`
 
 
 class Trial(NamedTuple):

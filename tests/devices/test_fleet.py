@@ -48,7 +48,9 @@ def test_heaters_span_the_papers_table():
 
 
 def test_class_averages_hide_each_load_but_keep_the_classes_apart():
-    fleet = draw_fleet(dict.fromkeys(PRESETS, 1.0), [1] * 300, np.random.default_rng(0))
+    fleet = draw_fleet(
+        dict.fromkeys(sorted(PRESETS.keys() - {"houses"}), 1.0), [1] * 300, np.random.default_rng(0)
+    )
     averages = class_averages(fleet)
     assert np.unique(averages.capacitance_kwh_per_c) == pytest.approx([0.09, 7, 10], rel=0.05)
     assert (averages.rated_kw == fleet.rated_kw).all()

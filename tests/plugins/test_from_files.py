@@ -184,3 +184,15 @@ def test_an_installed_package_needs_no_flag_and_a_broken_one_stops_nothing(cli, 
     assert "broken (ideas.absent) was left out" in first.stderr
     (package / "helper.py").write_text("def scaled(reach):\n    return 3 * reach\n")
     assert rmse(cli(*command)) != rmse(first)
+
+
+def test_two_plug_ins_cannot_mistake_each_others_helpers(cli, mine, tmp_path):
+    (folder := tmp_path / "others").mkdir()
+    (folder / "helper.py").write_text("scaled = abs\n")
+    (folder / "theirs.py").write_text(MINE.replace('"mine"', '"theirs"'))
+    assert "Rename one" in cli("check", *mine, "--plugin", folder / "theirs.py", status=2).stderr
+
+
+def test_the_check_takes_a_kinds_keys(cli, mine):
+    assert "soc_threshold" in cli("check", *mine, "--set=controller.reach=7", status=1).stderr
+    assert "Did you mean reach" in cli("check", *mine, "--set=rech=7", status=2).stderr

@@ -3,10 +3,12 @@
 import copy
 import math
 import threading
+from collections import deque
 
 import numpy as np
 import pytest
 from house import Houses, drive, fleet_frame
+from pydantic import Field, field_validator
 
 from aggregator import (
     Aggregator,
@@ -22,6 +24,7 @@ from aggregator import (
 from aggregator.controllers import Controller, Priority
 from aggregator.core import registry
 from aggregator.core.kind import name_of
+from aggregator.core.plugins import code_digest
 from aggregator.estimators import Belief, Estimate, Estimator, Mhse, Predictor, Response
 from aggregator.markets import Product
 from aggregator.plants import ModelPlant, Plant
@@ -120,7 +123,6 @@ def _deaf(self, conditions):
 @pytest.mark.parametrize(
     ("kind", "message"),
     [
-        (with_method(Controller, decide=_scaling), "changes an array of the fleet"),
         (
             with_method(Controller, decide=lambda *_: Broadcast(np.random.default_rng().random(), True)),
             "is repeated",
@@ -247,7 +249,7 @@ def test_state_that_a_checkpoint_cannot_hold_is_said_at_once(tmp_path):
     drive(steering, Houses(FRAME), 2)
     with pytest.warns(UserWarning, match="'a' changed count"):
         steering.save(tmp_path / "state.npz")
-    odd = register("b")(with_method(Idle, saved={"table": "table"}, table={"a": 1}))
+    odd = register("b")(with_method(Idle, saved={"table": "table"}, table={"a", 1}))
     with pytest.raises(PluginError, match="'b', in get_state, gave table as Python objects"):
         Aggregator(FLEET, estimator="predictor", controller=odd).save(tmp_path / "state.npz")
 
@@ -265,6 +267,7 @@ class Required(Controller.Settings):
         ("mine", dict, "must be a subclass of Estimator"),
         ("mine", with_method(Mhse, Settings=Stale.Settings), "must be a subclass of Mhse.Settings"),
         ("mine", with_method(Idle, Settings=Required), "gain has no default"),
+        ("mine", with_method(Idle, saved=("a",)), "saved must be a dict"),
     ],
 )
 def test_a_bad_registration_is_refused(name, kind, message):
@@ -295,3 +298,76 @@ def test_a_kinds_own_input_file_tells_runs_apart(tmp_path):
     files = {"controller.file": [tmp_path / "a", tmp_path / "b"]}
     low, high = compare("lfc", files, 1, SHORT | {"controller.kind": Scripted}).runs["rmse_kw"]
     assert low != high
+
+
+def test_a_kind_that_writes_into_its_inputs_changes_nothing_else():
+    def series(kind):
+        keys = {"controller.kind": kind, "estimator.parameters": "true"}
+        return run_scenario("lfc", SHORT | keys).timeseries
+
+    assert series(with_method(Controller, decide=_scaling)).equals(series(Idle))
+
+
+@pytest.mark.parametrize(
+    ("first", "later"),
+    [
+        (1.0, None),
+        (None, [1.5, 2.5]),
+        ([], [np.arange(2), np.arange(3)]),
+        ((), (1, 2.5, "a", None)),
+        (deque(), deque([1, 2], 2)),
+        ({}, {3: (1.0, 2.0), "b": {"c": np.ones(2)}}),
+    ],
+)
+def test_saved_state_comes_back_in_its_own_form(first, later, tmp_path):
+    kind = register("mine")(with_method(Idle, saved={"value": "value"}, value=first))
+    steering = Aggregator(FLEET, estimator="predictor", controller=kind)
+    steering.controller.value = later
+    steering.save(tmp_path / "state.npz")
+    assert repr(Aggregator.load(tmp_path / "state.npz").controller.value) == repr(later)
+
+
+def test_code_that_a_kind_only_reaches_tells_its_runs_apart(monkeypatch):
+    def made(reach):
+        return with_method(with_method(Controller, decide=lambda *_: Broadcast(reach, SHORT["warmup_s"] > 1)))
+
+    before = code_digest(made(0.1))
+    assert before == code_digest(made(0.1)) != code_digest(made(0.2))
+    monkeypatch.setitem(SHORT, "warmup_s", 0)
+    assert code_digest(made(0.1)) != before
+
+
+class Converting(Controller.Settings):
+    gain: float = 1.0
+    _percent = field_validator("gain")(lambda value: value / 100)
+
+
+class Endless(Controller.Settings):
+    gain: float = math.inf
+
+
+class Aliased(Controller.Settings):
+    gain: float = Field(1.0, alias="k")
+
+
+@pytest.mark.parametrize(("settings", "keys"), [(Converting, {"gain": 5}), (Endless, {}), (Aliased, {})])
+def test_keys_that_storing_would_change_are_refused(settings, keys):
+    with pytest.raises(InputError, match="gain does not read back"):
+        Aggregator(FLEET, estimator="predictor", controller=with_method(Idle, Settings=settings), **keys)
+
+
+def test_a_kinds_key_is_not_held_to_an_unused_namesakes_limits_or_default():
+    class Planner(Idle):
+        class Settings(Idle.Settings):
+            horizon: float = 0.5
+            solver: str = "mine"
+
+    settings = Aggregator(FLEET, estimator="predictor", controller=Planner, horizon=1e6).controller.settings
+    assert (settings.horizon, settings.solver) == (1e6, "mine")
+
+
+def test_a_varied_key_that_no_kind_used_is_said():
+    def warned(key, values):
+        return any("no effect" in text for text in compare("lfc", {key: values}, 1, SHORT).warnings)
+
+    assert warned("estimator.horizon", [3, 5]) and not warned("controller.min_band", [0, 0.2])

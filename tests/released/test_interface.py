@@ -23,6 +23,8 @@ def test_every_public_name_takes_the_same_calls():
     for name, parameters in THEN["python"].items():
         assert name in now
         old, new = parameters or [], now[name] or []
+        if name.endswith("Aggregator"):  # the one default that has changed, since "off" failed in silence
+            old = [[*each[:2], "'adaptive'"] if each[0] == "learning" else each for each in old]
         assert [each for each in old if each not in new] == [], name
         by_position = [each for each in old if each[1] == "POSITIONAL_OR_KEYWORD"]
         assert new[: len(by_position)] == by_position, name

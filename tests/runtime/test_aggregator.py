@@ -123,7 +123,7 @@ def test_mhse_works_when_loads_report_in_turn(formulation):
         drive(steering, houses, 1)
         misses = []
         for k in range(1, 400 if formulation == "tight" else 60):
-            steering.report(np.where(turn == k % 80, houses.temperature, np.nan), houses.on)
+            steering.report(*np.where(turn == k % 80, [houses.temperature, houses.on], np.nan))
             drive(steering, houses, 1, period=10**6)
             found = steering.loads()
             assert found["temperature_c"][turn == k % 80].tolist() == pytest.approx(
@@ -148,7 +148,9 @@ def test_modes_after_a_loads_last_temperature_break_nothing():
         )
 
     drive(steering, Houses(frame), 200, period=8, sense=first_row_only)
-    assert steering.solves["optimal"] == steering.solves["total"] > 190
+    assert (
+        steering.solves["optimal"] == steering.solves["total"] == 200 - 25
+    )  # the modes make each report fresh
 
 
 @pytest.mark.parametrize("glitch_c", [1.2, 64.0])
@@ -239,7 +241,7 @@ def test_an_older_report_does_not_replace_a_newer_one(estimator):
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 @pytest.mark.parametrize(("setpoint_kw", "threshold", "increase"), [(1e4, 1, True), (-50, 0, False)])
 def test_a_set_point_out_of_reach_saturates(estimator, setpoint_kw, threshold, increase):
-    houses, steering = Houses(FRAME), controller(estimator=estimator)
+    houses, steering = Houses(FRAME), controller(estimator=estimator, min_band=0)
     steering.report(houses.temperature, houses.on)
     sent = steering.step(setpoint_kw, 5.0, houses.readings())
     assert (sent.saturated, sent.increase) == (True, increase)

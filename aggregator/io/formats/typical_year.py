@@ -18,6 +18,7 @@ from aggregator.io.times.timeline import Timeline
 from aggregator.io.times.wall_clock import HOUR_S
 
 COLDEST_C, HOTTEST_C = -90.0, 60.0
+_RANGES = {"temp_air": (COLDEST_C, HOTTEST_C), "ghi": (0.0, 1500.0)}  # by pvlib's names
 
 
 def year_length_s(series: Series) -> float:
@@ -44,7 +45,7 @@ def _midnight_s(year: Any, month: Any, day: Any) -> Floats:
     return civil_s(*(np.asarray(part, dtype=np.int64) for part in (year, month, day)))
 
 
-def read_standard(path: str) -> Series | None:
+def read_standard(path: str, quantity: str = "temp_air") -> Series | None:
     """An EPW or TMY3 file, known by its content. Both stamp a reading with the end of its hour."""
     data = read_bytes(path)
     if data.startswith(b"PK"):
@@ -75,7 +76,7 @@ def read_standard(path: str) -> Series | None:
                     frame["Date (MM/DD/YYYY)"].str.split("/").str[part].astype(int) for part in (0, 1)
                 )
                 clock_s = frame["Time (HH:MM)"].str.split(":").str[0].astype(int).to_numpy() * HOUR_S
-            values = frame["temp_air"].to_numpy(dtype=float)
+            values = frame[quantity].to_numpy(dtype=float)
             leap = ((month == 2) & (day == 29)).any()
             times_s = _midnight_s(2000 if leap else 2001, month, day) + clock_s
     except Exception as error:  # pvlib passes on whatever pandas raises
@@ -86,7 +87,10 @@ def read_standard(path: str) -> Series | None:
             f"{name}, record {back[0] + 2}: the date does not follow the one before. Keep one year, from "
             "January on, or save the times and temperatures as a CSV."
         )
-    values = np.where((values >= COLDEST_C) & (values <= HOTTEST_C), values, np.nan)  # 99.9, -9900
+    low, high = _RANGES[quantity]
+    values = np.where((values >= low) & (values <= high), values, np.nan)  # not 99.9, 9999 or -9900
+    if quantity != "temp_air":
+        values = np.nan_to_num(values)  # many files give no sun
     timeline = Timeline(times_s, np.arange(len(values)), None, [], "date", times_s)
     return replace(Series.of(name, "weather", timeline, values), kind="year")
 

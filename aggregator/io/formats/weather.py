@@ -57,7 +57,24 @@ def read_weather(
     Before the file begins its first value holds. A whole typical year joins its end to its start.
     `start_utc_s` is the same moment as `start` on another file's clock, and decides if this has a zone.
     """
-    series, notes = _read(settings)
+    return _sampled(*_read(settings), settings, step_s, steps, lead_steps, start_utc_s)
+
+
+def read_sunshine(settings: WeatherFile, step_s: float, steps: int, lead_steps: int) -> Sampled | None:
+    """The sun on level ground in W/m², at the same steps, if the file is of a kind that gives it."""
+    series = read_standard(settings.file, "ghi") if settings.file else None
+    return _sampled(series, [], settings, step_s, steps, lead_steps, None) if series else None
+
+
+def _sampled(
+    series: Series,
+    notes: list[str],
+    settings: WeatherFile,
+    step_s: float,
+    steps: int,
+    lead_steps: int,
+    start_utc_s: float | None,
+) -> Sampled:
     whole_year_s = year_length_s(series)
     if whole_year_s:
         series = repeated(series, whole_year_s, 0, 1)  # so that 01-01 00:00 is the year's last sample
@@ -77,7 +94,9 @@ def read_weather(
         series = repeated(series, whole_year_s, int(years[0]) - 1, int(years[1]) + 1)
     values, gaps = series.sample(times_s[lead_steps:], settings.max_gap_s, _LEAST_GAP_S, interpolate=True)
     lead = np.interp(times_s[:lead_steps], series.seconds, series.values)
-    return Sampled(np.concatenate([lead, values]), label, notes + series.notes + gaps)
+    return Sampled(
+        np.concatenate([lead, values]), label, notes + series.notes + gaps, series.clock_at(start_s)
+    )
 
 
 def _read(settings: WeatherFile) -> tuple[Series, list[str]]:

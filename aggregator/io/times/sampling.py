@@ -26,6 +26,8 @@ class Sampled:
     values: Floats
     label: str
     notes: list[str]
+    clock_s: float = 0.0
+    """What the file's clock shows at the run's first step."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,10 +62,13 @@ class Series:
             series.notes.append(f"{name}: {(~known).sum():,} of {len(known):,} times have no value.{begins}")
         return series
 
+    def clock_at(self, time_s: float) -> float:
+        before = max(0, int(np.searchsorted(self.seconds, time_s, "right")) - 1)
+        return float(self.clock_s[before] + time_s - self.seconds[before])
+
     def show(self, time_s: float) -> str:
         """A time as the file's clock had it."""
-        before = max(0, int(np.searchsorted(self.seconds, time_s, "right")) - 1)
-        clock_s = float(self.clock_s[before] + time_s - self.seconds[before])
+        clock_s = self.clock_at(time_s)
         if self.kind == "elapsed" or abs(clock_s) > 1e10:
             return f"{clock_s:.10g} s"
         form = {"date": "%Y-%m-%d %H:%M:%S", "year": "%m-%d %H:%M:%S", "clock": "%H:%M:%S"}[self.kind]

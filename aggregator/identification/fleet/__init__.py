@@ -1,0 +1,1 @@
+"""One filter for each load of a fleet, which reads its reports inside the control loop."""

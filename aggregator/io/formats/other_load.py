@@ -1,0 +1,84 @@
+"""Homes' whole-house power, as the other load that a raw meter sees beside the fleet's."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from pydantic import Field
+
+from aggregator.core import limits
+from aggregator.core.arrays import Floats
+from aggregator.core.errors import InputError
+from aggregator.io.tables.columns import Column
+from aggregator.io.tables.units import unit_in
+from aggregator.io.times.sampling import Series
+from aggregator.io.times.timed_table import SeriesFile, open_series
+from aggregator.io.times.wall_clock import usual_step_s
+
+_MOST_KW = 1e4  # of one home
+
+
+class OtherLoadFile(SeriesFile):
+    """Where the homes' power is, and how to read it."""
+
+    file: str | None = Field(
+        None, description="A table of times and a column of power for each home. It makes the meters raw."
+    )
+    start: str | None = Field(None, description='The first row to use, like "09:00". Default: the first.')
+    column: str | None = Field(
+        None, description="One home's column, by name or by position from 1. Default: all."
+    )
+    unit: Literal["W", "kW", "Wh", "kWh"] | None = Field(
+        None, description="The unit of every column; energy is per row. Default: the one in each header."
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class HomesPower:
+    """`power_kw` is (steps, homes), with no gaps."""
+
+    power_kw: Floats
+    notes: list[str]
+
+
+def read_other_load(settings: OtherLoadFile, step_s: float) -> HomesPower:
+    """The whole file, a value for each step. Across a gap, a home keeps its last power."""
+    source = open_series(settings, "other_load")
+    table, timeline = source.table, source.timeline()
+    columns = [table.column(settings.column)] if settings.column else source.value_columns()
+    if not columns or len(timeline.rows) < 2:
+        raise InputError(f"{table.name}: needs two rows or more, and a column of power. {table.listing()}")
+    row_s, homes = usual_step_s(timeline.seconds), []
+    for index in columns:
+        if not (unit := settings.unit or unit_in(table.headers[index], "power")):
+            raise InputError(
+                f"{table.name}: {table.title(index)} names no unit of power. "
+                "Set other_load.unit to W, kW, Wh or kWh, or if that column is no home's power, remove it."
+            )
+        homes.append(Column("power", index, "power", unit).values(table, timeline.rows, row_s) / 1e3)
+        if not np.nanmax(np.abs(homes[-1]), initial=0) < _MOST_KW or np.isnan(homes[-1]).all():
+            raise InputError(
+                f"{table.name}: {table.title(index)} is empty, or above {_MOST_KW:,.0f} kW, "
+                "which no home draws. Correct it, or other_load.unit."
+            )
+    given = pd.DataFrame(np.column_stack(homes))
+    filled_kw = given.ffill().bfill().to_numpy()
+    start_s = Series.of(table.name, "other_load", timeline, filled_kw[:, 0]).locate(
+        settings.start, settings.date_order
+    )
+    steps = int((timeline.seconds[-1] + row_s - start_s) / step_s + 1e-6)
+    if not 0 < steps * len(columns) <= limits.TABLE_CELLS:
+        raise InputError(
+            f"{table.name}: its times span {steps:,} steps of {step_s:g} s, "
+            "which is none or too many. Check them."
+        )
+    notes = [*table.notes, *timeline.notes]
+    if gaps := int(given.isna().sum().sum() + (np.diff(timeline.seconds) > 1.5 * row_s).sum()):
+        notes.append(f"{table.name}: {gaps:,} values are missing, and the power before each was held.")
+    if row_s > 1.01 * step_s:
+        notes.append(
+            f"{table.name}: rows are {row_s:g} s apart, so other load changes less often than it really does."
+        )
+    rows = np.searchsorted(timeline.seconds, start_s + step_s * np.arange(steps) + 1e-4, "right") - 1
+    return HomesPower(filled_kw[rows], notes)

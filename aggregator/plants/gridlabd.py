@@ -1,0 +1,184 @@
+"""Houses simulated by GridLAB-D, with its own physics, thermostats, lockout and appliances."""
+
+import datetime as dt
+import importlib.util
+import os
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from aggregator.core.arrays import Floats
+from aggregator.core.errors import InputError, missing_extra
+from aggregator.core.registry import register
+from aggregator.core.streams import stream
+from aggregator.devices.presets import is_appliance
+from aggregator.devices.thermostat import soc_of, span_c
+from aggregator.plants.interface import Conditions, Setup
+from aggregator.plants.model import ModelPlant, ModelSettings
+
+_BTU_PER_KWH = 3412.14
+_FT2_PER_KW = 150.0  # of floor, for each kW of heat that the unit moves
+_LOCKOUT_S = 120  # GridLAB-D's own
+_INSULATION = ("BELOW_NORMAL", "NORMAL", "ABOVE_NORMAL", "GOOD")
+_WALL_SUN = 0.4 / 10.764  # W/ft² on an average wall, for each W/m² on level ground
+_OVERRIDES = {1: "ON", -1: "OFF"}
+
+
+@register("gridlabd")
+class GridLabD(ModelPlant):
+    """Builds a house around each load's rating, COP and thermostat. The table's R and C play no part.
+
+    Fridges and tanks, of which GridLAB-D's house has no model that can be steered, follow the `model` plant.
+    """
+
+    feels_sun = True
+    # GridLAB-D's state cannot be read out whole, so a checkpoint holds what was done to it, and replays that.
+    saved = {"steps": "_steps", "events": "_events"}
+    scratch = ("_simulator", "_now", "_setpoint_c")
+
+    def __init__(self, setup: Setup, settings: ModelSettings) -> None:
+        super().__init__(setup, settings)
+        self.check_settings(settings)
+        if setup.step_s % 1 or setup.step_s < 2:
+            raise InputError(f"step_s is {setup.step_s:g}, but GridLAB-D needs a whole number, of 2 or more.")
+        self._houses = np.flatnonzero(~is_appliance(self.fleet))
+        if not len(self._houses):
+            raise InputError("This fleet has no houses for GridLAB-D to simulate. Set plant.kind to model.")
+        self._names = [f"house{k:07}" for k in range(len(self._houses))]  # GridLAB-D lists them sorted
+        self._setpoint_c, self._steps = self.fleet.setpoint_c[self._houses], 0
+        self._events: list[float] = []  # in fours: step, house, override, set-point
+        import gridlabd
+
+        self._simulator: Any = gridlabd.GridLabD()
+        with tempfile.TemporaryDirectory() as folder:
+            (path := Path(folder, "houses.glm")).write_text(self._model_file())
+            self._succeed(self._simulator.load(str(path)) or self._simulator.setup_after_load())
+        self._simulator.set_time_step(1)
+        self._now = dt.datetime.fromisoformat(self._simulator.get_clock())
+
+    @classmethod
+    def check_settings(cls, settings: ModelSettings) -> None:
+        if not importlib.util.find_spec("gridlabd"):
+            raise missing_extra('plant.kind = "gridlabd"', "gridlabd")
+
+    def advance(self, conditions: Conditions) -> None:
+        """As a gateway does: compare each sensor with the band, and override the thermostats outside it."""
+        houses = self._houses
+        soc, on = (
+            soc_of(self.temperature_c, conditions.setpoint_c, span_c(self.fleet))[houses],
+            self.on[houses],
+        )
+        wanted = 1 * (~on & (soc <= conditions.low[houses])) - (on & (soc >= conditions.high[houses]))
+        override, setpoint_c = wanted * ((soc > 0) & (soc < 1)), conditions.setpoint_c[houses]
+        changed = np.flatnonzero((override != 0) | (setpoint_c != self._setpoint_c))
+        events: list[list[float]] = [[self._steps, int(k), override[k], setpoint_c[k]] for k in changed]
+        self._events += [float(number) for event in events for number in event]
+        super().advance(conditions)
+        power_kw, air_f = self._simulate(events)
+        self.on[houses], self.temperature_c[houses] = power_kw > 0, (air_f - 32) / 1.8
+        self.running_kw[houses] = power_kw
+
+    def slopes_c(self, ambient_c: Floats) -> Any:
+        return None
+
+    def set_state(self, arrays: Mapping[str, Any]) -> None:
+        super().set_state(arrays)
+        steps, self._steps = self._steps, 0
+        events = np.reshape(self._events, (-1, 4))
+        for part in np.split(events, np.searchsorted(events[:, 0], np.arange(1, steps)))[:steps]:
+            self._simulate(part.tolist())
+
+    def close(self) -> None:
+        self._simulator = None  # its only way to stop its process
+
+    def _simulate(self, events: list[list[float]]) -> tuple[Floats, Floats]:
+        """One step. Returns each house's power at its middle, and its air in °F at its end."""
+        simulator, setup, ticks = self._simulator, self.setup, int(self.setup.step_s)
+        simulator.set_property("weather", "temperature", _fahrenheit(setup.ambient_c[self._steps]))
+        simulator.set_property("weather", "solar_diffuse", float(_WALL_SUN * setup.sun_wm2[self._steps]))
+        for _, house, override, setpoint_c in events:
+            k = int(house)
+            if setpoint_c != self._setpoint_c[k]:
+                self._setpoint_c[k], heating = setpoint_c, self.fleet.heating[self._houses[k]]
+                name = "heating_setpoint" if heating else "cooling_setpoint"
+                simulator.set_property(self._names[k], name, _fahrenheit(setpoint_c))
+            if override:
+                simulator.set_property(self._names[k], "override", _OVERRIDES[int(override)])
+        self._tick(1)
+        if events:  # an override that lockout has refused would stay, and fire late
+            simulator.set_property_by_class("house", "override", "NORMAL")
+        self._tick(ticks // 2 - 1)
+        power_kw = self._read("hvac_load")
+        self._tick(ticks - ticks // 2)
+        self._steps += 1
+        return power_kw, self._read("air_temperature")
+
+    def _tick(self, seconds: int) -> None:
+        self._now += dt.timedelta(seconds=seconds)
+        if seconds:
+            self._succeed(self._simulator.step_to(self._now.isoformat())[0])
+
+    def _read(self, name: str) -> Floats:
+        found = self._simulator.get_properties_by_class("house", name)
+        return np.array([found[house] for house in self._names], dtype=float)
+
+    def _succeed(self, code: int) -> None:
+        if code:
+            said = [message.get("message", "") for message in self._simulator.get_messages()]
+            raise InputError(
+                f"GridLAB-D stopped: {' '.join(said[-2:]) or code}. Check the fleet and the weather."
+            )
+
+    def _model_file(self) -> str:
+        """Only numbers and our own words go into it, never a user's names."""
+        setup, clock = self.setup, int(self.setup.clock_s)
+        insulation = stream(setup.seed, "insulation").choice(_INSULATION, len(self._houses))
+        start = f"2001-07-02 {clock // 3600:02}:{clock // 60 % 60:02}:{clock % 60:02}"
+        return "\n".join(
+            [
+                "#set double_format=%+.12lg",
+                f"#set randomseed={setup.seed % (2**31 - 1) + 1}",
+                f"clock {{ timezone EST+5EDT; starttime '{start}'; stoptime '2036-01-01 00:00:00'; }}",
+                "module tape; module climate; module residential;",
+                # With no place, every temperature is NaN.
+                "object climate { name weather; latitude 42N0; longitude 88W0; humidity 0.5; "
+                f"temperature {_fahrenheit(setup.ambient_c[0])}; }}",
+                *(
+                    self._house(*each)
+                    for each in zip(self._names, self._houses.tolist(), insulation, strict=True)
+                ),
+                # Without this, a step would take each house to its next event, which may be a day away.
+                f"object recorder {{ parent {self._names[0]}; property air_temperature; interval 1;",
+                f'file "{os.devnull}"; }}',
+                "",
+            ]
+        )
+
+    def _house(self, name: str, load: int, insulation: str) -> str:
+        fleet = self.fleet
+        heating, cop, setpoint_f = fleet.heating[load], fleet.cop[load], _fahrenheit(fleet.setpoint_c[load])
+        heat_kw, use = fleet.rated_kw[load] * cop, "heating" if heating else "cooling"
+        keys = {
+            "name": name,
+            "floor_area": max(_FT2_PER_KW * heat_kw, 400.0),
+            "thermal_integrity_level": insulation,
+            "heating_system_type": ("HEAT_PUMP" if cop > 1 else "RESISTANCE") if heating else "NONE",
+            "cooling_system_type": "NONE" if heating else "ELECTRIC",
+            "auxiliary_system_type": "NONE",
+            f"design_{use}_capacity": heat_kw * _BTU_PER_KWH,
+            f"{use}_COP": cop,
+            "heating_setpoint": setpoint_f if heating else -100.0,
+            "cooling_setpoint": 200.0 if heating else setpoint_f,
+            "thermostat_deadband": 1.8 * fleet.deadband_c[load],
+            "thermostat_cycle_time": int(max(_LOCKOUT_S, fleet.min_on_s[load], fleet.min_off_s[load])),
+            "air_temperature": _fahrenheit(self.temperature_c[load]),
+            "mass_temperature": setpoint_f,
+        }
+        return f"object house {{ {' '.join(f'{key} {value};' for key, value in keys.items())} }}"
+
+
+def _fahrenheit(celsius: float) -> float:
+    return float(1.8 * celsius + 32)

@@ -1,0 +1,31 @@
+import pytest
+
+from aggregator import InputError
+from aggregator.io.formats.other_load import OtherLoadFile, read_other_load
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(header, *rows, **keys):
+        (file := tmp_path / "homes.csv").write_text("\n".join([header, *rows]))
+        return read_other_load(OtherLoadFile(file=str(file), **keys), 10)
+
+    return read
+
+
+def test_each_column_has_its_own_unit_and_a_gap_is_held_and_said(read):
+    found = read("time,a_w,b (kW)", "00:00:00,500,2", "00:00:10,,3", "00:00:20,1500,4")
+    assert found.power_kw.tolist() == [[0.5, 2], [0.5, 3], [1.5, 4]]
+    assert "1 values are missing" in found.notes[-1]
+
+
+def test_energy_is_taken_per_row(read):
+    found = read("time,a", "00:00:00,10", "00:01:00,20", unit="Wh")
+    assert found.power_kw[:, 0] == pytest.approx([0.6] * 6 + [1.2] * 6)
+    assert "60 s apart" in found.notes[-1]
+
+
+@pytest.mark.parametrize(("header", "message"), [("time,a", "names no unit"), ("time,a_kw", "no home draws")])
+def test_a_doubtful_unit_is_refused(read, header, message):
+    with pytest.raises(InputError, match=message):
+        read(header, "00:00:00,12000", "00:00:10,500")
