@@ -1,4 +1,7 @@
-"""Every released scenario on this tree and on the release: the same time series, and the time and memory."""
+"""Every released scenario on this tree and on the release: whether the series is the same, time and memory.
+
+The papers' closed-loop set-up must give the same series. The others learn, and keep a band, in newer ways.
+"""
 
 import numpy as np
 from support.common import arguments, hardware, print_table

@@ -116,7 +116,7 @@ class _Worker:
 def _library_path() -> list[str]:
     """Where this process finds modules, less the script's own folder, whose files could shadow a library."""
     own = os.path.dirname(os.path.dirname(os.path.dirname(os.path.abspath(__file__))))
-    return [*filter(None, sys.path[1:]), own]
+    return [*filter(None, sys.path[0 if sys.flags.safe_path else 1 :]), own]
 
 
 def _kill_all(workers: list[_Worker]) -> None:

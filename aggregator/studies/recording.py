@@ -96,6 +96,8 @@ def _changed(header: Mapping[str, Any], case: Case) -> str:
         then, now = settings_of(Scenario.model_validate(header["scenario"])), settings_of(case.scenario)
     except ValidationError:
         return "plug-in"  # it names a kind or a key that is not loaded
+    if header["version"] == 1 and now.get("controller.min_band") == 0:
+        then["controller.min_band"] = 0  # it had no least band, and may go on without one or with the default
     changed = [key for key in then | now if then.get(key) != now.get(key)]
     changed += ["input file"] * (header["inputs"] != case.inputs.digest)
     changed += ["version of a plug-in"] * (header.get("plugins", []) != case.scenario.plugin_code)

@@ -37,11 +37,12 @@ def run_on(commit: str | None, program: str, given: Any) -> Any:
     """Run a program in a fresh process. It finds `given`, and leaves `found`; both are plain data."""
     whole = f"import json, sys\ngiven = json.load(sys.stdin)\n{program}\nprint(json.dumps(found))"
     done = subprocess.run(
-        [sys.executable, "-P", "-c", whole],
+        [sys.executable, "-c", whole],
         input=json.dumps(given, default=str),
         stdout=subprocess.PIPE,
         text=True,
         check=True,
+        cwd=tree(commit),
         env=os.environ | {"PYTHONPATH": str(tree(commit))},
     )
     return json.loads(done.stdout.splitlines()[-1])

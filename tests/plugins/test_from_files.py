@@ -103,10 +103,10 @@ def test_a_run_resumes_only_with_the_source_that_began_it(cli, tmp_path):
         (EXAMPLES / "proportional.py")
         .read_text()
         .replace(
-            "        rated_kw =",
+            "        power_kw =",
             "        self.steps += 1\n"
             "        assert self.steps < 9 or not os.path.exists('stop')\n"
-            "        rated_kw =",
+            "        power_kw =",
         )
     )
     source = "import os\n" + source.replace(
