@@ -2,7 +2,7 @@
 400 loads.
 """
 
-from support.common import print_table
+from support.common import data, print_table
 from support.runs import ESTIMATORS, TRUE, regd, run_all, save, subplots, with_figures
 
 # As in `field`: parameters are identified, and the controller is told nothing of the noise.
@@ -27,6 +27,12 @@ FAULTS = {
     "Power 5% above the nameplate": {"plant.power_factor": 1.05},
     "Its own baseline": {"signal.baseline": "own"},
     "Warming by 1.5 °C an hour": {"weather.warming_c_per_h": 1.5},
+    "Raw meters over real homes": {"other_load.file": data("homes/refit-whole-house.csv")},
+    "A 10-minute outage, not told": {
+        "comms.outage_from_s": 1200,
+        "comms.outage_for_s": 600,
+        "comms.outage_told": False,
+    },
     "Two-node houses": {"fleet.air_share": 0.3},
     "4 set-point changes a day": {"occupants.setpoint_changes_per_day": 4},
     "2 opt-outs a day": {"occupants.opt_outs_per_day": 2},

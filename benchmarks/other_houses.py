@@ -143,19 +143,19 @@ def last_hours(pool: Any, group: dict[str, tuple[str, Settings]], repeats: list[
 
 
 def whole_day(pool: Any, scenario: str, settings: Settings) -> None:
-    rows, (errors,), best = measure(pool, scenario, [settings], NAMES[:2], slice(None))
-    (belief,), (predictor,) = rows.values()
+    rows, (errors,), best = measure(pool, scenario, [settings], NAMES, slice(None))
+    (belief,), runs = rows["Belief"], [errors, *(error_of(own[0]) for own in rows.values())]
     spans = {f"{k // HOUR:02}:00": slice(k, k + HOUR) for k in range(0, len(errors), HOUR)}
     table = [
         [
             label,
             f"{belief['baseline_kw'].iloc[span].mean():.0f}",
-            *(f"{rms(each[span]):.1f}" for each in (errors, error_of(belief), error_of(predictor))),
+            *(f"{rms(each[span]):.1f}" for each in runs),
             f"{coverage(belief.iloc[span]):.0%}",
         ]
         for label, span in (spans | {"Day": slice(None)}).items()
     ]
-    print_table(f"A day, in kW; plain with {best}", ["Hour", "Baseline", "Plain", *NAMES[:2], "Held"], table)
+    print_table(f"A day, in kW; plain with {best}", ["Hour", "Baseline", "Plain", *NAMES, "Held"], table)
 
 
 def out_of_reach(repeat: Settings) -> Any:
