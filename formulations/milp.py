@@ -24,7 +24,7 @@ class Milp:
         return (self.state, *((name, np.shape(array)) for name, array in self.data.items()))
 
     def model(self) -> ConcreteModel:
-        model = ConcreteModel("mhse")
+        model = ConcreteModel("milp")
         for name, array in self.data.items():
             model.add_component(name, Param(*map(range, np.shape(array)), mutable=True, initialize=0.0))
         self.state(model)

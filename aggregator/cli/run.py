@@ -49,7 +49,7 @@ def command(
     if as_json:
         print_json(summary)
         return
-    say(f"{fleet_in_words(summary)}, estimator {summary['estimator']}")
+    say(f"{fleet_in_words(summary)}, estimator {summary['estimator']}, controller {summary['controller']}")
     say(f"Signal: {summary['signal']}. Weather: {summary['weather']}.")
     steps = f"{summary['step_ms']['p50']:.1f} median, {summary['step_ms']['p99']:.1f} p99"
     rows = headline(run) | {"Step time (ms)": steps, "Wall time (s)": summary["wall_s"]}

@@ -2,5 +2,7 @@
 
 from aggregator.controllers.interface import Controller, Situation
 from aggregator.controllers.priority import Priority
+from aggregator.controllers.zones import Zones
+from aggregator.devices.transformers import Limits
 
-__all__ = ["Controller", "Priority", "Situation"]
+__all__ = ["Controller", "Limits", "Priority", "Situation", "Zones"]

@@ -1,17 +1,20 @@
 """The Controller role: what it knows at a step, and what it answers."""
 
+import math
 from abc import abstractmethod
+from collections import Counter
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from aggregator.core.arrays import Bools, Floats, Ints
 from aggregator.core.kind import Kind, WrongResult, of_type
 from aggregator.devices.fleet import Fleet
-from aggregator.devices.thermostat import Broadcast, band_of, is_locked, switch, tightened
+from aggregator.devices.thermostat import Broadcast, by_load, is_locked, switch, tightened
+from aggregator.devices.transformers import Limits
 from aggregator.estimators.interface import Estimate, Model
 
 
@@ -28,6 +31,11 @@ class Situation:
         on: Its likelier mode in the interval just ended.
         held: The steps for which it has held that mode.
         lockout: (2, loads): the least steps off (row 0) and on (row 1) between switches.
+        spread: The standard deviation of each SOC, were it only predicted from the load's last report.
+        rates: (2, loads): the change in SOC in a step, when off (row 0) and on (row 1).
+        last_bands: The bands of the step before.
+        limits: What the estimated modes may draw. Other load and the meters' feedback are already taken off.
+        until: The `time.monotonic()` by which the broadcast is due.
         correction_kw: What the power feedback adds to the power of the estimated modes.
         caution_kw: An error that is not worth a switch, because the correction is that uncertain.
     """
@@ -40,6 +48,11 @@ class Situation:
     on: Bools
     held: Ints
     lockout: Ints
+    spread: Floats
+    rates: Floats
+    last_bands: Floats
+    limits: Limits
+    until: float
     correction_kw: float = 0.0
     caution_kw: float = 0.0
 
@@ -55,7 +68,7 @@ class Situation:
 
     def after(self, sent: Broadcast) -> tuple[Bools, Ints]:
         """Each load's next mode under a broadcast, and the steps for which it will have held it."""
-        band = tightened(*band_of(sent), self.model.responsive)
+        band = tightened(*by_load(sent.bands, self.fleet), self.model.responsive)
         return switch(self.soc, self.on, self.held, self.lockout, *band)
 
 
@@ -67,11 +80,13 @@ class Setup:
         fleet: The loads, with the parameters that the aggregator was given.
         step_s: The time between steps.
         seed: For any random numbers.
+        workers: How many processes the controller may start. None is one for each core.
     """
 
     fleet: Fleet
     step_s: float
     seed: int
+    workers: int | None
 
 
 class Controller(Kind):
@@ -79,28 +94,48 @@ class Controller(Kind):
 
     Attributes:
         setup: What it was built from.
+        heeds_limits: Set this if it keeps to `Situation.limits`, and gives each broadcast's `overload_kw`.
+        part_bins: Set this in `__init__` to ask the estimator for a `Response` by part, with so many bins.
+        solve_s: The wall time of each solve in the latest step.
     """
 
     role = "controller"
+    heeds_limits: ClassVar[bool] = False
+    scratch: ClassVar[tuple[str, ...]] = ("solves", "solve_s")
 
     def __init__(self, setup: Setup, settings: Any) -> None:
         super().__init__(settings)
-        self.setup = setup
+        self.setup, self.part_bins = setup, 0
+        self.solves: Counter[str] = Counter()
+        self.solve_s: list[float] = []
 
     @abstractmethod
     def decide(self, situation: Situation) -> Broadcast:
         """The broadcast for the coming interval. If its `estimated_kw` is NaN, the aggregator fills it in."""
 
     def check_result(self, method: str, result: Any) -> Any:
-        return checked_broadcast(result) if method == "decide" else super().check_result(method, result)
+        if method == "decide":
+            return checked_broadcast(result, len(self.setup.fleet.zones))
+        return super().check_result(method, result)
 
 
-def checked_broadcast(sent: Any) -> Broadcast:
+def checked_broadcast(sent: Any, zones: int) -> Broadcast:
     """A broadcast with plain values in it. Raises `WrongResult`."""
     of_type(sent, Broadcast)
-    if not isinstance(sent.soc_threshold, Real) or not 0 <= float(sent.soc_threshold) <= 1:
-        raise WrongResult(f"gave {sent.soc_threshold!r:.40} as soc_threshold, but it must be from 0 to 1")
     if np.ndim(sent.increase) or sent.increase not in (0, 1):
         raise WrongResult(f"gave {sent.increase!r:.40} as increase, but it must be True or False")
-    numbers: Any = {name: float(getattr(sent, name)) for name in ("soc_threshold", "estimated_kw")}
+    if sent.zone_bands:
+        _check_bands(sent.bands, zones)
+    elif not isinstance(sent.soc_threshold, Real) or not 0 <= float(sent.soc_threshold) <= 1:
+        raise WrongResult(f"gave {sent.soc_threshold!r:.40} as soc_threshold, but it must be from 0 to 1")
+    numbers: Any = {name: float(getattr(sent, name)) for name in ("estimated_kw", "overload_kw")}
+    numbers["soc_threshold"] = math.nan if sent.zone_bands else float(sent.soc_threshold)
     return replace(sent, **numbers, increase=bool(sent.increase), saturated=bool(sent.saturated))
+
+
+def _check_bands(bands: Floats, zones: int) -> None:
+    if bands.shape not in ((1, 2), (zones, 2)):
+        raise WrongResult(f"gave bands the shape {bands.shape}, but it must be ({zones}, 2), a row a zone")
+    low, high = bands.T
+    if (bad := ~((low >= 0) & (low <= high) & (high <= 1))).any():
+        raise WrongResult(f"gave the band {bands[bad][0].tolist()}, but it must have 0 ≤ low ≤ high ≤ 1")

@@ -10,7 +10,7 @@ from aggregator.core.arrays import Bools, Floats
 from aggregator.core.registry import register
 from aggregator.core.settings import Section
 from aggregator.devices.thermostat import Broadcast
-from aggregator.estimators.interface import Response
+from aggregator.estimators.response import Response
 
 # A meter explains much of one load's variance within a few steps, so it counts for less than a known error.
 _VARIANCE_WEIGHT = 0.5

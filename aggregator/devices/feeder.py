@@ -1,5 +1,6 @@
 """A distribution network as a graph, and which substation feeds each bus."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -19,6 +20,8 @@ class Supply:
     upstream_bus: str | None = None
     """None where the supply is always live."""
     rating_kw: float | None = None
+    from_bus: str | None = None
+    """Where a supply that is always live draws its power, if the file says."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,12 +46,12 @@ class Feeder:
     notes: list[str] = field(default_factory=list)
 
     @cached_property
-    def zone_of(self) -> dict[str, int]:
+    def island_of(self) -> dict[str, int]:
         """A number for each set of buses that closed lines join."""
         closed = nx.Graph()
         closed.add_nodes_from(self.graph)
         closed.add_edges_from((a, b) for a, b, is_closed in self.graph.edges(data="closed") if is_closed)
-        return {bus: zone for zone, buses in enumerate(nx.connected_components(closed)) for bus in buses}
+        return {bus: island for island, buses in enumerate(nx.connected_components(closed)) for bus in buses}
 
     @cached_property
     def live_supplies(self) -> list[Supply]:
@@ -56,9 +59,9 @@ class Feeder:
         grid = -1
 
         def above(supply: Supply) -> int:
-            return grid if supply.upstream_bus is None else self.zone_of[supply.upstream_bus]
+            return grid if supply.upstream_bus is None else self.island_of[supply.upstream_bus]
 
-        flow = nx.DiGraph((above(supply), self.zone_of[supply.bus]) for supply in self.supplies)
+        flow = nx.DiGraph((above(supply), self.island_of[supply.bus]) for supply in self.supplies)
         flow.add_node(grid)
         live = nx.descendants(flow, grid) | {grid}
         return [supply for supply in self.supplies if above(supply) in live]
@@ -67,12 +70,12 @@ class Feeder:
     def _feeding(self) -> dict[int, list[str]]:
         names: dict[int, dict[str, None]] = defaultdict(dict)
         for supply in self.live_supplies:
-            names[self.zone_of[supply.bus]][supply.substation] = None
-        return {zone: list(found) for zone, found in names.items()}
+            names[self.island_of[supply.bus]][supply.substation] = None
+        return {island: list(found) for island, found in names.items()}
 
     def feeding(self, bus: str) -> list[str]:
         """The substations that reach a bus. A sound network has exactly one."""
-        return self._feeding.get(self.zone_of[bus], [])
+        return self._feeding.get(self.island_of[bus], [])
 
     @cached_property
     def rating_kw(self) -> dict[str, float]:
@@ -88,9 +91,28 @@ class Feeder:
         fed = ((self.feeding(bus), load_kw) for bus, load_kw in self.bus_load_kw.items())
         return _totals((names[0], load_kw) for names, load_kw in fed if len(names) == 1)
 
+    def behind_ratings(self) -> list[tuple[set[str], float]]:
+        """The substations behind each rated transformer, its own included, and the rating less other load.
+
+        Transformers that feed one island share its load, so they count as one.
+        """
+        flow = nx.DiGraph()
+        for supply in self.live_supplies:
+            above = supply.upstream_bus or supply.from_bus
+            feeding = [*self.feeding(supply.bus), *(self.feeding(above) if above in self.island_of else [])]
+            flow.add_edges_from((name, supply.substation) for name in feeding)
+        shared = [(names, self.bus_load_kw[bus]) for bus in self.bus_load_kw if (names := self.feeding(bus))]
+        other_kw, found = _totals((names[0], load_kw) for names, load_kw in shared), []
+        for peers in nx.strongly_connected_components(flow):
+            if peers <= self.rating_kw.keys():
+                below = peers | nx.descendants(flow, min(peers))
+                rating_kw = math.fsum(self.rating_kw[name] for name in peers)
+                found.append((below, rating_kw - math.fsum(other_kw.get(name, 0.0) for name in below)))
+        return found
+
     def substations_of(self, loads: Sequence[str], buses: Sequence[str]) -> list[str]:
         """The substation of each load, given its bus."""
-        nodes = [bus if bus in self.zone_of else self.aliases.get(bus) for bus in map(str, buses)]
+        nodes = [bus if bus in self.island_of else self.aliases.get(bus) for bus in map(str, buses)]
         fed = [None if node is None else self.feeding(node) for node in nodes]
         faulty = [at for at, names in enumerate(fed) if names is None or len(names) != 1]
         if not faulty:
@@ -115,7 +137,7 @@ class Feeder:
         """Name an open switch that would feed the bus, if there is one."""
         for a, b in self.graph.edges:
             for near, far in ((a, b), (b, a)):
-                if self.zone_of[near] == self.zone_of[bus] and self.feeding(far):
+                if self.island_of[near] == self.island_of[bus] and self.feeding(far):
                     return f"Close the switch between {near!r} and {far!r}, or move the load"
         return "Join the bus to a live transformer, or move the load"
 

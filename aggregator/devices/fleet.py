@@ -46,6 +46,7 @@ class Fleet:
         min_on_s: Its lockout: the least time on.
         min_off_s: The least time off.
         indoor_c: The temperature around it if it stands indoors, and otherwise NaN.
+        zone: The name of the group whose band it follows. With None, that is its substation.
     """
 
     load: NDArray[Any]
@@ -61,6 +62,7 @@ class Fleet:
     min_on_s: Floats
     min_off_s: Floats
     indoor_c: Floats
+    zone: NDArray[Any] | None = None
 
     @classmethod
     def from_frame(cls, frame: pd.DataFrame, *, places: Callable[[int], str] | None = None) -> "Fleet":
@@ -68,7 +70,7 @@ class Fleet:
 
         Args:
             frame: A row for each load, and a column for each attribute. `kind`, which is "heating" or
-                "cooling", stands for `heating`. The last four attributes are optional.
+                "cooling", stands for `heating`. The last five attributes are optional.
             places: Names a row, given its position, in error messages.
         """
         if not isinstance(frame, pd.DataFrame):
@@ -91,12 +93,13 @@ class Fleet:
             substation=substation.to_numpy(dtype=object),
             heating=(kind == "heating").to_numpy(dtype=bool),
             **{name: _values(frame, name, place) for name in _RANGES},
+            zone=_zones(frame["zone"], substation) if "zone" in frame else None,
         )
 
     def to_frame(self) -> pd.DataFrame:
         """The table that `from_frame` takes."""
         kind = np.where(self.heating, "heating", "cooling")
-        columns = (*REQUIRED_COLUMNS, *OPTIONAL_COLUMNS)
+        columns = (*REQUIRED_COLUMNS, *OPTIONAL_COLUMNS, *["zone"] * (self.zone is not None))
         return pd.DataFrame({name: kind if name == "kind" else getattr(self, name) for name in columns})
 
     def __len__(self) -> int:
@@ -113,7 +116,22 @@ class Fleet:
     @cached_property
     def substation_index(self) -> Ints:
         """Each load's position in `substations`."""
-        return np.asarray(pd.factorize(self.substation)[0], dtype=np.int64)
+        return _numbered(self.substation)
+
+    @cached_property
+    def zones(self) -> list[str]:
+        """Zone names, in the order of their first appearance, which is the order of a broadcast's bands."""
+        return self.substations if self.zone is None else list(pd.unique(self.zone))
+
+    @cached_property
+    def zone_index(self) -> Ints:
+        """Each load's position in `zones`."""
+        return self.substation_index if self.zone is None else _numbered(self.zone)
+
+    @cached_property
+    def part_index(self) -> Ints:
+        """Each load's part, in order of first appearance. A part is one zone's loads at one substation."""
+        return _numbered(self.zone_index * len(self.substations) + self.substation_index)
 
     @cached_property
     def substation_rated_kw(self) -> Floats:
@@ -131,7 +149,17 @@ class Fleet:
 
     def take(self, loads: Ints) -> "Fleet":
         """The fleet of these loads, given by position."""
-        return Fleet(**{field.name: getattr(self, field.name)[loads] for field in fields(self)})
+        columns = {field.name: getattr(self, field.name) for field in fields(self)}
+        return Fleet(**{name: column[loads] for name, column in columns.items() if column is not None})
+
+
+def _numbered(names: NDArray[Any]) -> Ints:
+    return np.asarray(pd.factorize(names)[0], dtype=np.int64)
+
+
+def _zones(given: pd.Series, substation: pd.Series) -> NDArray[Any]:
+    text = given.astype(str).str.strip()
+    return np.where(given.isna() | (text == ""), substation, text).astype(object)
 
 
 def _check_layout(frame: pd.DataFrame, source: str) -> None:
@@ -140,7 +168,7 @@ def _check_layout(frame: pd.DataFrame, source: str) -> None:
             f"{source}: no column {', '.join(missing)}. A fleet needs {', '.join(REQUIRED_COLUMNS)}."
         )
     for name in frame.columns[frame.columns.duplicated()]:
-        if name in REQUIRED_COLUMNS or name in OPTIONAL_COLUMNS:
+        if name in (*REQUIRED_COLUMNS, *OPTIONAL_COLUMNS, "zone"):
             raise InputError(f"{source}: two columns are called {name}. Remove one.")
     if not 0 < len(frame) <= limits.LOADS:
         raise InputError(f"{source}: {len(frame):,} loads, but a fleet has from 1 to {limits.LOADS:,}.")

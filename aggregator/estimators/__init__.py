@@ -1,7 +1,8 @@
 """Estimators say what each load is doing between reports."""
 
-from aggregator.estimators.interface import Estimate, Estimator, Model, Report, Response
+from aggregator.estimators.interface import Estimate, Estimator, Model, Report
 from aggregator.estimators.predictor import Predictor
+from aggregator.estimators.response import Response
 
 # isort: split
 from aggregator.estimators.mhse import Mhse

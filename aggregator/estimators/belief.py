@@ -13,10 +13,12 @@ from scipy.special import ndtri
 from aggregator.core.arrays import Floats, Ints
 from aggregator.core.registry import register
 from aggregator.devices.thermal import next_temperature, step_gain_c
-from aggregator.devices.thermostat import LONG_AGO, Broadcast, band_of, lockout_steps, soc_of, span_c
-from aggregator.estimators.interface import Estimate, Estimator, Report, Response, Setup
+from aggregator.devices.thermostat import LONG_AGO, Broadcast, lockout_steps, soc_of, span_c
+from aggregator.estimators.interface import Estimate, Estimator, Report, Setup
+from aggregator.estimators.response import Response
 
 _KEY_SPACING = np.uint64(0xD1342543DE82EF95)  # sets the loads' random keys far apart
+_BINS = 256
 MEMORY = 40  # steps of readings in use; twice as many gained nothing
 _LEAST_METER_NOISE = 0.1  # of the substation's mean rating: particles are too few to trust a meter further
 
@@ -45,6 +47,7 @@ class Belief(Estimator):
         self._kernel, count, meters = kernel, len(self.fleet), len(self.fleet.substations)
         self._span_c, self._lockout = span_c(self.fleet), lockout_steps(self.fleet, setup.step_s)
         self._all = np.arange(count)
+        self._part = self.fleet.part_index if setup.part_bins else np.zeros(count, dtype=np.int64)
         self._keys = setup.numbers.astype(np.uint64) * _KEY_SPACING
         rng, length = np.random.default_rng([setup.seed, 0xBE11EF]), kernel.DRAWS + kernel.PARTICLES
         normal = rng.standard_normal(length)
@@ -91,11 +94,13 @@ class Belief(Estimator):
             self._covariance, surprise_kw, slots, noise, echo, 2 * fleet.mean_rating_kw, self._factor
         )
         heard = model.responsive * (1.0 - model.miss_rate)
-        soc, on, *response = self._kernel.weigh(
-            self._cloud(), alpha, slots, model.power_kw, fleet.substation_index, heard
+        loads = (model.power_kw, fleet.substation_index, heard, self._part)
+        soc, on, *parts = self._kernel.weigh(
+            self._cloud(), alpha, slots, *loads, self.setup.part_bins or _BINS
         )
         temperature_c = model.setpoint_c + (soc - 0.5) * self._span_c
-        return Estimate(temperature_c, on, response=Response(*response))
+        response = Response(*parts)
+        return Estimate(temperature_c, on, response=response if self.setup.part_bins else response.whole())
 
     def advance(self, sent: Broadcast, ambient_c: Floats) -> float:
         slots, slot = self._slots(), self._step % MEMORY
@@ -113,14 +118,8 @@ class Belief(Estimator):
         empty, rows = np.zeros(0), self._mean_kw[:0]
         self._move(none, Broadcast(0.0, True), self.fleet.setpoint_c, 0)
         self._kernel.moments(self._modes, empty, none, 0, rows, matrices)
-        self._kernel.weigh(
-            self._cloud(),
-            self._kernel.regress(matrices, rows, slots, rows, empty, empty, matrices),
-            slots,
-            empty,
-            none,
-            empty,
-        )
+        alpha = self._kernel.regress(matrices, rows, slots, rows, empty, empty, matrices)
+        self._kernel.weigh(self._cloud(), alpha, slots, empty, none, empty, self._part, 1)
         self._kernel.unexplained(matrices, matrices, slots, 0)
 
     def _slots(self) -> Ints:
@@ -166,7 +165,8 @@ class Belief(Estimator):
             loads,
             physics,
             self._lockout,
-            np.array(band_of(sent)),
+            np.array(sent.bands),
+            self.fleet.zone_index,
             self._keys,
             self._draws,
             step,

@@ -14,6 +14,7 @@ from aggregator.core.arrays import Bools, Floats, Ints
 from aggregator.core.kind import Kind, WrongResult, finite, of_type
 from aggregator.devices.fleet import Fleet
 from aggregator.devices.thermostat import Broadcast
+from aggregator.estimators.response import Response
 
 
 @dataclass(frozen=True)
@@ -80,13 +81,13 @@ class Report:
     since: Sequence[tuple[Broadcast, Floats]]
     shift_kw: Floats
 
-    def take(self, loads: Ints, substations: Ints) -> Self:
-        """The report of these `loads` and `substations`, given by position."""
+    def take(self, loads: Ints, substations: Ints, zones: Ints) -> Self:
+        """The report of these `loads`, `substations` and `zones`, given by position."""
         whole = ("modes", "noise_c", "since", "shift_kw")
         per_load = {
             field.name: getattr(self, field.name)[loads] for field in fields(self) if field.name not in whole
         }
-        since = [(sent, ambient_c[loads]) for sent, ambient_c in self.since]
+        since = [(sent.take(zones), ambient_c[loads]) for sent, ambient_c in self.since]
         return replace(
             self,
             **per_load,
@@ -95,25 +96,6 @@ class Report:
             since=since,
             shift_kw=self.shift_kw[substations],
         )
-
-
-@dataclass(frozen=True)
-class Response:
-    """The fleet's expected power, for any broadcast. The responses of separate substations add.
-
-    Attributes:
-        idle_kw: The power with the thermostats left alone.
-        switched_kw: (2, bins): what the loads in each equal bin of SOC, from 0 to 1, would add by switching
-            on (row 0), or shed by switching off (row 1).
-        variance: (2, bins): what that would add to the variance of power, in kW².
-    """
-
-    idle_kw: float
-    switched_kw: Floats
-    variance: Floats
-
-    def __add__(self, other: "Response") -> "Response":
-        return Response(*(getattr(self, field.name) + getattr(other, field.name) for field in fields(self)))
 
 
 @dataclass(frozen=True)
@@ -146,6 +128,7 @@ class Setup:
         workers: How many processes the estimator may start. None is one for each core.
         deadline_s: The wall time that `estimate` may take.
         shares_meter: Whether fused feedback acts on the same readings, which must not count twice.
+        part_bins: If above 0, the controller can use a `Response` by part, with this many bins.
     """
 
     fleet: Fleet
@@ -156,6 +139,7 @@ class Setup:
     workers: int | None
     deadline_s: float
     shares_meter: bool
+    part_bins: int = 0
 
 
 class Estimator(Kind):
@@ -205,7 +189,7 @@ class Estimator(Kind):
 
     def check_result(self, method: str, result: Any) -> Any:
         if method == "estimate":
-            return _checked(result, len(self.fleet))
+            return _checked(result, self.setup)
         if method == "advance" and result is None:
             return math.nan
         if method == "advance" and (not isinstance(result, Real) or result < 0):
@@ -213,19 +197,38 @@ class Estimator(Kind):
         return super().check_result(method, result)
 
 
-def _checked(estimate: Estimate, loads: int) -> Estimate:
+def _checked(estimate: Estimate, setup: Setup) -> Estimate:
     of_type(estimate, Estimate)
-    held, response = estimate.held, estimate.response
+    held, response, loads = estimate.held, estimate.response, len(setup.fleet)
     if response is not None:
-        of_type(response, Response)
-        shape = np.shape(response.switched_kw)
-        if len(shape) != 2 or shape[0] != 2 or not shape[1] or np.shape(response.variance) != shape:
-            raise WrongResult("gave a response whose switched_kw and variance are not both (2, bins)")
-        values = np.r_[response.idle_kw, np.ravel(response.switched_kw), np.ravel(response.variance)]
-        finite("response", values, 1 + 4 * shape[1])
+        _check_response(response, setup)
     return Estimate(
         finite("temperature_c", estimate.temperature_c, loads),
         finite("on", estimate.on, loads, 0, 1),
         None if held is None else finite("held", held, loads).astype(np.int64),
         response,
     )
+
+
+def _check_response(response: Response, setup: Setup) -> None:
+    of_type(response, Response)
+    shape = np.shape(response.switched_kw)
+    if response.by_part and setup.part_bins:
+        wanted = (int(setup.fleet.part_index.max()) + 1, 2, setup.part_bins)
+        if [np.shape(value) for value in vars(response).values()] != [
+            wanted[:1],
+            wanted,
+            wanted,
+            wanted[:1],
+            wanted,
+        ]:
+            raise WrongResult(
+                f"gave a response by part whose fields are not of shapes {wanted} and {wanted[:1]}"
+            )
+    elif len(shape) != 2 or shape[0] != 2 or not shape[1] or np.shape(response.variance) != shape:
+        raise WrongResult("gave a response whose switched_kw and variance are not both (2, bins)")
+    else:
+        finite("idle_kw", np.ravel(response.idle_kw), 1)
+    for field in fields(response):
+        values = np.ravel(getattr(response, field.name))
+        finite("response", values, len(values))

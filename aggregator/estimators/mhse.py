@@ -1,7 +1,7 @@
 """Moving-horizon state estimation: the predictor, corrected each step by one MILP per substation."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from aggregator.core.arrays import Bools, Floats, Ints
 from aggregator.core.registry import register
 from aggregator.devices.thermal import next_temperature, step_gain_c
-from aggregator.devices.thermostat import LONG_AGO, Broadcast, band_of, held_after, tightened
+from aggregator.devices.thermostat import IDLE, LONG_AGO, Broadcast, by_load, held_after, tightened, widened
 from aggregator.estimators.interface import Estimate, Report, Setup
 from aggregator.estimators.mhse_settings import MhseSettings, method_of, weights_of
 from aggregator.estimators.predictor import Predictor
@@ -64,7 +64,7 @@ class Mhse(Predictor):
         self._modes = np.zeros(shape, dtype=bool)  # during it
         self._was_on, self._was_held = self._modes.copy(), np.full(shape, LONG_AGO)  # before it
         self._ambient_c, self._noise_c = np.zeros(shape), np.zeros(shape)
-        self._bands = np.tile([0.0, 1.0], (self._horizon, 1))
+        self._bands = np.tile(IDLE.bands, (self._horizon, 1, 1))
         self._readings, self._errors = np.full(meters, np.nan), np.zeros(meters)
         self._age = np.zeros(len(fleet), dtype=np.int64)  # steps since each load's report
         self._room_c = np.zeros((len(fleet), 2))
@@ -110,11 +110,16 @@ class Mhse(Predictor):
     def advance(self, sent: Broadcast, ambient_c: Floats) -> None:
         before = self.temperature_c, self.on, self.held
         super().advance(sent, ambient_c)
+        self._bands = widened(self._bands, len(sent.bands))
         kept = (self._path_c, self._was_on, self._was_held, self._modes, self._ambient_c, self._bands)
-        latest = (*before, self.on, ambient_c, band_of(sent), np.nan, 0.0, 0.0)
+        latest = (*before, self.on, ambient_c, sent.bands, np.nan, 0.0, 0.0)
         for array, row in zip((*kept, self._readings, self._noise_c, self._errors), latest, strict=True):
             array[:-1], array[-1] = array[1:], row
         self._age = np.minimum(self._age + 1, LONG_AGO)
+
+    def set_state(self, arrays: Mapping[str, Any]) -> None:
+        super().set_state(arrays)
+        self._bands = self._bands.reshape(self._horizon, -1, 2)  # version 1 had no zones
 
     def close(self) -> None:
         self._pool.close()
@@ -165,9 +170,9 @@ class Mhse(Predictor):
         drift = (calm_c - np.roll(self._path_c, -1, axis=0)) / unit_c
         low, high = (
             self._edge(soc, unit_c, reported & (step == first))
-            for soc in tightened(self._bands[:, :1], self._bands[:, 1:], model.responsive)
+            for soc in tightened(*by_load(self._bands, fleet), model.responsive)
         )
-        by_load = {
+        per_load = {
             "decay": model.theta[:, 0],
             "gain": gain,
             "drift": np.where(settled, -gain * was_on, drift).T,
@@ -190,7 +195,7 @@ class Mhse(Predictor):
             "m6": weights["m6"],
         }
         shared = {"horizon": horizon, **{name: weights[name] for name in ("m2", "m5")}}
-        ordered = {name: np.ascontiguousarray(array[self._order]) for name, array in by_load.items()}
+        ordered = {name: np.ascontiguousarray(array[self._order]) for name, array in per_load.items()}
         return Batch(ordered, per_substation, shared, self._bounds, steps)
 
     def _edge(self, soc: Floats, unit_c: Floats, reported: Bools) -> Floats:

@@ -8,11 +8,11 @@ from pydantic import Field
 
 from aggregator.core import limits
 from aggregator.core.arrays import Floats
-from aggregator.core.settings import Section
-from aggregator.solving.backend import Method, Solver
+from aggregator.solving.backend import Method
+from aggregator.solving.by_name import SolverSettings, solver_of
 
 
-class MhseSettings(Section):
+class MhseSettings(SolverSettings):
     horizon: int = Field(10, ge=1, le=limits.HORIZON, description="Steps in each MHSE window.")
     formulation: Literal["tight", "literal"] = Field("tight", description="The form of the MILP.")
     weights: Literal["tuned", "paper"] = Field(
@@ -26,15 +26,6 @@ class MhseSettings(Section):
         None, ge=0, le=1e4, description="Weight on each load's mean process noise, per σw."
     )
     m6: float | None = Field(None, ge=0, le=1e4, description="Weight on the mean meter noise, per σv.")
-    solver: str = Field(
-        "highs", description="`highs`, `scip`, `cbc`, `glpk`, or any other name that Pyomo finds."
-    )
-    solver_options: dict[str, bool | int | float | str] = Field({}, description="The solver's own options.")
-    gap: float = Field(1e-4, ge=0, lt=1, description="Relative gap at which a solve counts as optimal.")
-    threads: int = Field(1, ge=1, le=limits.WORKERS, description="Threads for each solve.")
-    time_limit_s: float | None = Field(
-        None, gt=0, description="Limit for one solve. At most half the time left."
-    )
     free_loads: int = Field(32, ge=1, description="Most loads that one `tight` MILP leaves undecided.")
 
 
@@ -56,5 +47,6 @@ def weights_of(settings: MhseSettings, rated: Floats, shares_meter: bool) -> dic
 
 
 def method_of(settings: MhseSettings) -> Method:
-    solver = Solver(settings.solver, settings.gap, settings.threads, tuple(settings.solver_options.items()))
-    return Method(solver, settings.formulation, settings.time_limit_s or math.inf, settings.free_loads)
+    return Method(
+        solver_of(settings), settings.formulation, settings.time_limit_s or math.inf, settings.free_loads
+    )

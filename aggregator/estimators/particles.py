@@ -9,7 +9,6 @@ from aggregator.core.arrays import Floats, Ints
 
 WORDS = 2
 PARTICLES = 64 * WORDS  # per load; their modes at one step are the bits of WORDS integers
-BINS = 256
 DRAWS = 1 << 16
 _ONE = np.uint64(1)
 
@@ -47,7 +46,8 @@ def move(
     loads: Ints,
     physics: Floats,
     lockout: Ints,
-    band: Floats,
+    bands: Floats,
+    zone: Ints,
     keys: Any,
     draws: Floats,
     step: int,
@@ -57,7 +57,6 @@ def move(
     A row of `physics` is a load's decay, gain, drift, noise and chance of missing the broadcast, in SOC.
     `draws` is a long row of normal numbers and one of uniform ones, from which each load reads a stretch.
     """
-    low, high = np.float32(band[0]), np.float32(band[1])
     zero, one = np.float32(0), np.float32(1)
     slot = step % cloud.modes.shape[1]
     for i in loads:
@@ -68,6 +67,8 @@ def move(
             physics[i, 3],
             physics[i, 4],
         )
+        band = bands[zone[i] if len(bands) > 1 else 0]
+        low, high = np.float32(band[0]), np.float32(band[1])
         least_off, least_on = np.int16(lockout[0, i]), np.int16(lockout[1, i])
         bits = _scrambled(keys[i], step)
         normal = draws[0, np.int64(bits % np.uint64(DRAWS)) :]
@@ -181,20 +182,30 @@ def unexplained(covariance: Floats, factor: Floats, slots: Ints, slot: int) -> F
 
 @njit(cache=True, fastmath=True)
 def weigh(
-    cloud: Cloud, alpha: Floats, slots: Ints, rated_kw: Floats, meter: Ints, heard: Floats
-) -> tuple[Floats, Floats, float, Floats, Floats]:
+    cloud: Cloud,
+    alpha: Floats,
+    slots: Ints,
+    rated_kw: Floats,
+    meter: Ints,
+    heard: Floats,
+    part: Ints,
+    bins: int,
+) -> tuple[Floats, ...]:
     """Weigh each particle by 1 + rated × Σ α (its mode − the mean mode): the best linear use of the readings.
 
-    Returns each load's mean SOC and chance of being on, and the fields of a `Response`.
+    Returns each load's mean SOC and chance of being on, and the fields of a `Response` by part.
     """
     count, size = len(meter), len(slots)
     mean_soc, chance = np.empty(count), np.empty(count)
-    idle_kw, switched_kw, variance = 0.0, np.zeros((2, BINS)), np.zeros((2, BINS))
+    parts = part.max() + 1
+    idle_kw, idle_variance = np.zeros(parts), np.zeros(parts)
+    shape = (parts, 2, bins)
+    switched_kw, variance, switches = np.zeros(shape), np.zeros(shape), np.zeros(shape)
     from_here = np.zeros((len(alpha), size + 1))
     for k in range(len(alpha)):
         for a in range(size - 1, -1, -1):
             from_here[k, a] = from_here[k, a + 1] + alpha[k, a]
-    score, own = np.empty(PARTICLES), np.zeros((2, BINS))
+    score, own = np.empty(PARTICLES), np.zeros((2, bins))
     for i in range(count):
         # Summed over a particle's few switches, not over every step.
         score[:] = 0.0
@@ -209,7 +220,7 @@ def weigh(
                     score[64 * word + _count(lowest - _ONE)] += amount if bits & lowest else -amount
                     flips ^= lowest
         base = 1 - rated_kw[i] * score.sum() / PARTICLES
-        soc_sum, on_sum, idle, first, last = 0.0, 0.0, 0.0, BINS, -1
+        soc_sum, on_sum, idle, first, last = 0.0, 0.0, 0.0, bins, -1
         for p in range(PARTICLES):
             weight = (base + rated_kw[i] * score[p]) / PARTICLES
             x, on = cloud.soc[i, p], cloud.on[i, p]
@@ -221,17 +232,19 @@ def weigh(
                 idle += weight
             elif x < 1:
                 idle += weight * on
-                place = min(int(x * BINS), BINS - 1)
+                place = min(int(x * bins), bins - 1)
                 own[on, place] += weight * heard[i]
                 first, last = min(first, place), max(last, place)
         mean_soc[i], chance[i] = soc_sum, min(max(on_sum, 0.0), 1.0)
-        idle_kw += rated_kw[i] * idle
+        idle_kw[part[i]] += rated_kw[i] * idle
+        idle_variance[part[i]] += rated_kw[i] ** 2 * idle * (1 - idle)
         for row in range(2):
             share = 1 - idle if row else idle  # the chance of the mode that the broadcast asks for
             for b in range(first, last + 1):
                 place = first + last - b if row else b
                 moved, own[row, place] = own[row, place], 0.0
-                switched_kw[row, place] += rated_kw[i] * moved
-                variance[row, place] += rated_kw[i] ** 2 * moved * (1 - 2 * share - moved)
+                switched_kw[part[i], row, place] += rated_kw[i] * moved
+                variance[part[i], row, place] += rated_kw[i] ** 2 * moved * (1 - 2 * share - moved)
+                switches[part[i], row, place] += moved
                 share += moved
-    return mean_soc, chance, idle_kw, switched_kw, variance
+    return mean_soc, chance, idle_kw, switched_kw, variance, idle_variance, switches

@@ -10,7 +10,7 @@ from aggregator.devices.thermal import next_temperature
 from aggregator.devices.thermostat import (
     LONG_AGO,
     Broadcast,
-    band_of,
+    by_load,
     lockout_steps,
     soc_of,
     span_c,
@@ -63,7 +63,7 @@ class Predictor(Estimator):
 
     def _predict(self, sent: Broadcast, ambient_c: Floats) -> None:
         soc = soc_of(self.temperature_c, self.model.setpoint_c, self._span_c)
-        band = tightened(*band_of(sent), self.model.responsive)
+        band = tightened(*by_load(sent.bands, self.fleet), self.model.responsive)
         self.on, self.held = switch(soc, self.on, self.held, self._lockout, *band)
         self.temperature_c = next_temperature(self.model.theta, self.temperature_c, self.on, ambient_c)
 

@@ -19,7 +19,10 @@ def _with_interval(value: Mapping[str, float]) -> str:
 
 def comparison_tables(comparison: Comparison) -> dict[str, Table]:
     """One table a metric. In open loop nothing is tracked, and switching is the same for every estimator."""
-    shown = list(METRICS)[2 * (comparison.scenario.study == "open-loop") :]
+    runs = comparison.runs
+    dull = {name for name in ("overload_kwh", "worst_overload_kw") if not runs[name].max() > 0}
+    dull |= set() if runs["band_changes_per_step"].max() > 1 else {"band_changes_per_step"}
+    shown = [name for name in METRICS if name not in dull][2 * (comparison.scenario.study == "open-loop") :]
     return {
         name: (
             [_keys(comparison), "Runs", METRICS[name], "Improvement (%)"],

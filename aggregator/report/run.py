@@ -7,8 +7,10 @@ from aggregator.core.kind import call
 from aggregator.devices.thermal import slopes_c, surroundings
 from aggregator.io.formats.settings_file import to_toml
 from aggregator.report.feeder import add_feeder
+from aggregator.report.limits import add_limits
 from aggregator.report.page import COLOURS, Page, lines, plain, thinned
 from aggregator.runtime.calibration import BAND_90
+from aggregator.studies.fallbacks import windows_of
 from aggregator.studies.run import Run
 
 _TIME = "Time (min)"
@@ -27,11 +29,15 @@ def run_page(run: Run) -> str:
     page.notes(summary["warnings"], warning=True)
     minutes = run.rows["time_s"].to_numpy() / 60
     _tracking(page, run, minutes, open_loop)
-    _broadcast(page, run, minutes)
+    if run.loop.overloads:
+        add_limits(page, run.loop.overloads, case.scenario.step_s)
+    if run.rows["soc_threshold"].notna().mean() > 0.5:
+        _broadcast(page, run, minutes)
     _states(page, run, minutes)
     _times(page, run, minutes)
     if case.scenario.estimator.parameters != "true":
         _parameters(page, run)
+    _health(page, summary["health"])
     if case.inputs.feeder:
         add_feeder(page, case.inputs.feeder, case.fleet.substations, run.loop.peak_kw, run.loop.idle_peak_kw)
     page.code("Settings", to_toml(case.scenario))
@@ -57,6 +63,11 @@ def headline(run: Run) -> dict[str, object]:
                 for part in product.parts[:_SHOWN_PARTS]
             },
         }
+    if summary["limits"]:
+        figures["Energy above limits (kWh)"] = summary["overload_kwh"]
+        figures["Worst overload (kW)"] = summary["worst_overload_kw"]
+    if run.rows["soc_threshold"].isna().any():
+        figures[f"Bands changed in a step, of {summary['zones']:,}"] = summary["band_changes_per_step"]
     return figures | {
         "Switches per load": summary["switches_per_load"],
         "Worst comfort violation (°C)": summary["comfort_violation_c"],
@@ -135,7 +146,7 @@ def _states(page: Page, run: Run, minutes: np.ndarray) -> None:
 def _times(page: Page, run: Run, minutes: np.ndarray) -> None:
     series, solves = {"Whole step": run.rows["step_ms"]}, run.summary["solves"]
     if solves["total"]:
-        figure = lines(minutes, series | {"Slowest window": run.rows["solve_ms"]}, _TIME, "Wall time (ms)")
+        figure = lines(minutes, series | {"Slowest solve": run.rows["solve_ms"]}, _TIME, "Wall time (ms)")
         page.figure("Solve times", figure.update_yaxes(type="log", dtick=1), solves_in_words(solves), 280)
     else:
         figure = lines(minutes, series, _TIME, "Wall time (ms)")
@@ -150,10 +161,27 @@ def fleet_in_words(summary: dict) -> str:
 
 
 def solves_in_words(solves: dict) -> str:
-    return (
-        f"{solves['total']:,} windows: {solves['optimal']:,} optimal ({solves['skipped']:,} of them "
-        f"proved by bounds alone), {solves['fallback']:,} fallbacks, {solves['reduced']:,} reduced in size"
+    kinds = {"windows": windows_of(solves), "dispatches": solves.get("dispatch")}
+    return ". ".join(
+        f"{own['total']:,} {name}: {own['optimal']:,} optimal ({own['skipped']:,} of them "
+        f"proved by bounds alone), {own['fallback']:,} fallbacks, {own['reduced']:,} reduced in size"
+        for name, own in kinds.items()
+        if own and own["total"]
     )
+
+
+def _health(page: Page, health: dict) -> None:
+    rows = [
+        *((f"Loads on the model: {name}", count) for name, count in health["loads_by_model"].items()),
+        ("Sensor noise (°C)", health["sensor_noise_c"]),
+        ("Sensors' rounding (°C)", health["sensor_step_c"]),
+        ("True power over the nameplates'", health["power_factor"]),
+        ("Broadcasts missed (%)", 100 * health["miss_rate"]),
+        ("Steps in which it leant on the meters", health["leaning_steps"]),
+        ("Loads that have stopped reporting", health["silent_loads"]),
+        ("Outages", health["outages"]),
+    ]
+    page.table("What the controller found", ["At the end of the run", "Value"], rows)
 
 
 def _parameters(page: Page, run: Run) -> None:

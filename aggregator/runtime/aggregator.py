@@ -1,6 +1,7 @@
 """The controller as a whole: reports and readings in, one broadcast out."""
 
 import math
+import time
 import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping
@@ -21,8 +22,9 @@ from aggregator.core.errors import InputError
 from aggregator.core.kind import WrongResult, build, call
 from aggregator.core.state import Stateful, nested, within
 from aggregator.devices.fleet import TEXT_COLUMNS, Fleet
-from aggregator.devices.thermal import step_gain_c, surroundings
+from aggregator.devices.thermal import slopes_c, step_gain_c, surroundings
 from aggregator.devices.thermostat import IDLE, LONG_AGO, Broadcast, lockout_steps, soc_of, span_c
+from aggregator.devices.transformers import Limits, in_words
 from aggregator.estimators.interface import Estimate, Estimator, Setup
 from aggregator.identification.fleet.tracker import MODELS
 from aggregator.runtime import arguments
@@ -57,7 +59,7 @@ class Aggregator(Stateful):
         measurement_noise_kw: That of a meter: one number, or one per substation. The default is 5% of the
             substation's rated power.
         estimator: A registered name, such as "predictor", "mhse" or "belief", or an `Estimator` class.
-        controller: A registered name, or a `Controller` class.
+        controller: A registered name, such as "priority" or "zones", or a `Controller` class.
         feedback: Where the fleet's power comes from: "estimate", "meter", or both, which is "fused".
         learning: "adaptive" keeps the given parameters until reports contradict them, and "off" for good.
             "single", "joint", "dual" and "triple" are Burger and Moura's filters.
@@ -65,7 +67,7 @@ class Aggregator(Stateful):
         sensor_noise_c: The standard deviation of a temperature sensor: one number, or one per load. By
             default it is learnt.
         solver: The MILP solver of a kind that has this key.
-        workers: The worker processes that the estimator may start. The default is one for each core.
+        workers: The worker processes that each kind may start. The default is one for each core.
         seed: For the random numbers of the estimator and the controller.
         estimator_settings: Keys for the estimator alone. They are needed only if the controller has one of
             the same name.
@@ -132,13 +134,18 @@ class Aggregator(Stateful):
         self._feedback, self._watch = Feedback(fleet, own), Watch(fleet, own.step_s, on_warning or _warn)
         self._model_ambient_c, self._air_c = math.nan, fleet.setpoint_c.copy()
         self._model, self._bias_kw = self._reader.model(math.nan)
+        self._deadline_s = own.estimator.deadline_s or 0.8 * own.step_s
         self._reported, self._closed = False, False
         self._expected_on: Bools = np.zeros(len(fleet), dtype=bool)
         self._expected_held: Ints = np.zeros(len(fleet), dtype=np.int64)
         self._estimate: Estimate | None = None
-        setup = controllers.Setup(fleet, own.step_s, own.seed)
+        setup = controllers.Setup(fleet, own.step_s, own.seed, own.workers)
         self._controller: Controller = build(own.controller.chosen, setup, own.controller.settings_for())
-        self._estimator = self._open_estimator()
+        try:
+            self._estimator = self._open_estimator()
+        except BaseException:
+            call(self._controller, "close")
+            raise
 
     def report(
         self,
@@ -188,7 +195,12 @@ class Aggregator(Stateful):
         self._reported = True
 
     def step(
-        self, setpoint_kw: float, ambient_c: ArrayLike, substation_kw: ArrayLike | None = None
+        self,
+        setpoint_kw: float,
+        ambient_c: ArrayLike,
+        substation_kw: ArrayLike | None = None,
+        *,
+        limit_kw: Any = None,
     ) -> Broadcast:
         """Take the meters' readings, and choose the broadcast for the coming interval.
 
@@ -197,11 +209,13 @@ class Aggregator(Stateful):
             ambient_c: The outdoor temperature in it: one number, or one per load.
             substation_kw: Each meter's reading of the interval just ended, less the forecast of other load
                 unless the meters are raw. NaN is missing.
+            limit_kw: The most that each substation's reading may be in the coming interval: one number, one
+                per substation, or a dict by name. A tuple of names limits their sum. inf or NaN is no limit.
         """
         wanted_kw = numbers("setpoint_kw", setpoint_kw)
         if wanted_kw.shape or not abs(wanted_kw) < 1e12:
             raise InputError(f"setpoint_kw is {setpoint_kw!r:.60}, but must be one finite number.")
-        return self._step(float(wanted_kw), ambient_c, substation_kw)
+        return self._step(float(wanted_kw), ambient_c, substation_kw, limit_kw)
 
     def step_open_loop(
         self, broadcast: Broadcast, ambient_c: ArrayLike, substation_kw: ArrayLike | None = None
@@ -217,13 +231,13 @@ class Aggregator(Stateful):
             The same broadcast, with the power that the estimated modes would draw under it.
         """
         try:
-            sent = replace(checked_broadcast(broadcast), estimated_kw=math.nan)
+            sent = replace(checked_broadcast(broadcast, len(self._fleet.zones)), estimated_kw=math.nan)
         except (WrongResult, TypeError, ValueError):
             raise InputError(
                 f"broadcast is {broadcast!r:.80}, but must be a Broadcast(soc_threshold, increase), with a "
-                "threshold from 0 to 1."
+                "threshold from 0 to 1, or Broadcast.by_zone(bands), with a row of 0 ≤ low ≤ high ≤ 1 a zone."
             ) from None
-        return self._step(sent, ambient_c, substation_kw)
+        return self._step(sent, ambient_c, substation_kw, None)
 
     def skip(self, steps: int) -> None:
         """Say that this many `steps` passed with no readings and no broadcast, as in an outage."""
@@ -232,7 +246,7 @@ class Aggregator(Stateful):
         if not steps or not history.now:
             return
         for _ in range(min(steps, history.length)):  # after that, only a report can say where the loads are
-            self._advance(IDLE, np.broadcast_to(history.ambient_c, len(self._fleet)))
+            self._advance(IDLE, self._around_c(history.ambient_c))
         history.skip(steps)
         self._expected_held = np.minimum(self._expected_held + steps, LONG_AGO)
         self._feedback.predicted_kw, self._watch.awake_at = np.nan * self._bias_kw, history.now
@@ -269,6 +283,8 @@ class Aggregator(Stateful):
             "leaning_steps": watch.leaning_steps,
             "silent_loads": watch.silent,
             "outages": self._reader.outages,
+            "overload_steps": watch.overload_steps,
+            "band_changes": watch.band_changes,
             "warnings": list(watch.said),
         }
 
@@ -289,9 +305,13 @@ class Aggregator(Stateful):
 
     @property
     def solves(self) -> dict[str, Any]:
-        """Counts of MHSE windows by outcome, the reasons for any fallback, and failed convex solves."""
+        """Counts of MILPs by outcome, the reasons for any fallback, and failed convex solves.
+
+        They cover MHSE's windows and the controller's dispatches. `dispatch` counts the latter alone, if any.
+        """
         convex = fusion.fallbacks if (fusion := self._feedback.fusion) else 0
-        return summarise(self._estimator.solves) | {"convex_fallback": convex}
+        dispatch = {"dispatch": summarise(own)} if (own := self._controller.solves) else {}
+        return summarise(self._estimator.solves + own) | {"convex_fallback": convex} | dispatch
 
     def loads(self) -> pd.DataFrame:
         """What is believed of each load: its parameters now, and its state as the last step estimated it."""
@@ -328,8 +348,9 @@ class Aggregator(Stateful):
         """Write the whole state to the file `path`, learnt parameters included, for `Aggregator.load`."""
         self._check_open()
         frame = self._fleet.to_frame()
-        header = {"options": self._options.stored(), "fleet": frame[list(TEXT_COLUMNS)].to_dict("list")}
-        fleet = {name: frame[name].to_numpy() for name in frame if name not in TEXT_COLUMNS}
+        text = frame.filter([*TEXT_COLUMNS, "zone"]).to_dict("list")
+        header = {"options": self._options.stored(), "fleet": text}
+        fleet = {name: frame[name].to_numpy() for name in frame if name not in text}
         arrays = nested("fleet", fleet) | nested("noise", self._noise) | nested("state", self.get_state())
         write_archive(Path(path), "aggregator", header, arrays)
 
@@ -373,17 +394,11 @@ class Aggregator(Stateful):
         self.close()
 
     def get_state(self) -> dict[str, Any]:
-        tally = self._estimator.solves
-        arrays = (
-            super().get_state()
-            | self._feedback.get_state()
-            | {
-                "solves.kinds": np.array(list(tally), dtype=str),
-                "solves.counts": np.array(list(tally.values()), dtype=np.int64),
-            }
-        )
-        for kind in (self._estimator, self._controller):
+        arrays = super().get_state() | self._feedback.get_state()
+        for key, kind in self._kinds().items():
             arrays |= nested(kind.role, call(kind, "get_state"))
+            arrays[f"{key}.kinds"] = np.array(list(kind.solves), dtype=str)
+            arrays[f"{key}.counts"] = np.array(list(kind.solves.values()), dtype=np.int64)
         return arrays
 
     def set_state(self, arrays: Mapping[str, Any]) -> None:
@@ -393,18 +408,24 @@ class Aggregator(Stateful):
         super().set_state(arrays)
         self._feedback.set_state(arrays)
         self._use_model(self._model_ambient_c)
-        for kind in (self._estimator, self._controller):
+        for key, kind in self._kinds().items():
             call(kind, "set_state", within(kind.role, arrays))
-        self._estimator.solves = Counter(
-            dict(zip(arrays["solves.kinds"].tolist(), arrays["solves.counts"].tolist(), strict=True))
-        )
+            if tally := within(key, arrays):
+                kind.solves = Counter(
+                    dict(zip(tally["kinds"].tolist(), tally["counts"].tolist(), strict=True))
+                )
+
+    def _kinds(self) -> dict[str, Estimator | Controller]:
+        """By the key of their solves in a checkpoint."""
+        return {"solves": self._estimator, "dispatches": self._controller}
 
     def _open_estimator(self) -> Estimator:
         own, fleet = self._options, self._fleet
         kind, settings = own.estimator.chosen, own.estimator.settings_for()
         setup = Setup(
             *(fleet, own.step_s, self._model, own.seed, np.arange(len(fleet)), own.workers),
-            deadline_s=own.estimator.deadline_s or 0.8 * own.step_s,
+            deadline_s=self._deadline_s,
+            part_bins=self._controller.part_bins,
             shares_meter=self._feedback.fusion is not None,
         )
         return Remote(setup, settings, kind, own.scheduler) if own.scheduler else build(kind, setup, settings)
@@ -416,43 +437,60 @@ class Aggregator(Stateful):
             )
 
     def _step(
-        self, goal: float | Broadcast, ambient_c: ArrayLike, substation_kw: ArrayLike | None
+        self, goal: float | Broadcast, ambient_c: ArrayLike, substation_kw: ArrayLike | None, limit_kw: Any
     ) -> Broadcast:
         """`goal` is a set-point, or in open loop the broadcast itself."""
         self._check_open()
         if not self._reported:
             raise InputError("step came before any report. Call report(temperature_c, on) first.")
-        ambient_c = arguments.ambient(ambient_c, self._fleet)
-        raw_kw = arguments.readings(substation_kw, self._fleet.substations)
+        fleet, until = self._fleet, time.monotonic() + self._deadline_s
+        ambient_c = arguments.ambient(ambient_c, fleet)
+        raw_kw = arguments.readings(substation_kw, fleet.substations)
+        limits = arguments.limits_of(limit_kw, fleet.substations)
         self._follow_weather(float(ambient_c.mean()))
-        readings_kw = self._take_readings(raw_kw)
+        readings_kw, around_c = self._take_readings(raw_kw), self._around_c(ambient_c)
         self._estimate = estimate = call(self._estimator, "estimate", readings_kw.copy())
         self._air_c = estimate.temperature_c
         if other := self._reader.metering.other:
-            other.follow(raw_kw - self._fleet.sum_by_substation(self._model.power_kw * estimate.on))
+            other.follow(raw_kw - fleet.sum_by_substation(self._model.power_kw * estimate.on))
+        limits = limits.less(np.nan_to_num(other.level_kw) if other else self._bias_kw)
         if isinstance(goal, Broadcast):
-            situation, sent = self._situation(math.nan, estimate), goal
+            situation, sent = self._situation(math.nan, estimate, around_c, limits, until), goal
         else:
             self._keep_watch(readings_kw)
-            situation = self._feedback.corrected(
-                self._situation(goal, estimate), readings_kw, self._watch.leaning
-            )
+            situation = self._situation(goal, estimate, around_c, limits, until)
+            situation = self._feedback.corrected(situation, readings_kw, self._watch.leaning)
             sent = call(self._controller, "decide", situation)
-        self._expected_on, self._expected_held = situation.after(sent)
-        if math.isnan(sent.estimated_kw):
-            modes_kw = float(self._model.power_kw @ self._expected_on)
-            sent = replace(sent, estimated_kw=modes_kw + situation.correction_kw)
-        self._feedback.sent(situation, self._expected_on, sent.estimated_kw)
-        deviation_kw = math.sqrt(self._advance(sent, ambient_c))
+        sent = self._expect(situation, sent)
+        deviation_kw = math.sqrt(self._advance(sent, around_c))
         self._reader.spread.expect(self._history.now, sent.estimated_kw, deviation_kw)
         self._history.add_step(sent, ambient_c)
         return replace(sent, uncertainty_kw=self._reader.spread.factor * deviation_kw)
 
-    def _advance(self, sent: Broadcast, ambient_c: Floats) -> float:
+    def _expect(self, situation: Situation, sent: Broadcast) -> Broadcast:
+        """Note what a broadcast should bring, and fill in what its controller left out."""
+        self._expected_on, self._expected_held = situation.after(sent)
+        modes_kw, heeded = self._model.power_kw * self._expected_on, self._controller.heeds_limits
+        if math.isnan(sent.estimated_kw):
+            sent = replace(
+                sent, estimated_kw=float(self._model.power_kw @ self._expected_on) + situation.correction_kw
+            )
+        self._feedback.sent(situation, self._expected_on, sent.estimated_kw)
+        self._watch.band_changes += int((sent.bands != situation.last_bands).any(axis=1).sum())
+        if len(situation.limits):
+            left = situation.limits.less(self._fleet.sum_by_substation(modes_kw))
+            sent = sent if heeded else replace(sent, overload_kw=float(np.maximum(-left.kw, 0).sum()))
+            self._watch.count_overload(
+                sent.overload_kw, lambda: in_words(left.groups[left.kw.argmin()]), heeded
+            )
+        return sent
+
+    def _around_c(self, ambient_c: Floats) -> Floats:
+        return self._reader.physics.around_c(surroundings(self._fleet, ambient_c), self._reader.mass_c)
+
+    def _advance(self, sent: Broadcast, around_c: Floats) -> float:
         """Move the estimator and the houses' mass on by a step. Returns the variance of power."""
-        reader, physics = self._reader, self._reader.physics
-        around_c = physics.around_c(surroundings(self._fleet, ambient_c), reader.mass_c)
-        reader.mass_c = physics.next_mass_c(reader.mass_c, self._air_c)
+        self._reader.mass_c = self._reader.physics.next_mass_c(self._reader.mass_c, self._air_c)
         return float(call(self._estimator, "advance", sent, around_c))
 
     def _use_model(self, ambient_c: float) -> None:
@@ -505,12 +543,24 @@ class Aggregator(Stateful):
         bands = self._history.at(self._history.now - np.arange(1, 46))[0]
         return f"The controller {action}. {likely_cause(self.health, self._options.learning, bands)}"
 
-    def _situation(self, setpoint_kw: float, estimate: Estimate) -> Situation:
-        soc, on = soc_of(estimate.temperature_c, self._model.setpoint_c, self._span_c), estimate.on > 0.5
+    def _situation(
+        self, setpoint_kw: float, estimate: Estimate, around_c: Floats, limits: Limits, until: float
+    ) -> Situation:
+        model, reader, history = self._model, self._reader, self._history
+        soc, on = soc_of(estimate.temperature_c, model.setpoint_c, self._span_c), estimate.on > 0.5
         held = estimate.held
         if held is None:  # a distribution has no one lockout timer, so follow its likelier mode
             held = np.where(on == self._expected_on, self._expected_held, 1)
-        return Situation(setpoint_kw, estimate, self._fleet, self._model, soc, on, held, self._lockout)
+        age = np.minimum(history.now - reader.reported_at, history.length)
+        spread_c = np.sqrt(reader.tracker.now.spread_c**2 + age * model.process_noise_c**2)
+        return Situation(
+            *(setpoint_kw, estimate, self._fleet, model, soc, on, held, self._lockout),
+            spread=spread_c / self._fleet.deadband_c,
+            rates=slopes_c(model.theta, estimate.temperature_c, around_c) / self._span_c,
+            last_bands=history.bands,
+            limits=limits,
+            until=until,
+        )
 
 
 def _warn(text: str) -> None:

@@ -1,7 +1,8 @@
 """Checks on the arrays that a caller gives an `Aggregator`. They run before any state changes."""
 
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from functools import cache
 from numbers import Integral
 from typing import Any
 
@@ -11,9 +12,10 @@ from numpy.typing import ArrayLike
 
 from aggregator.core import limits
 from aggregator.core.arrays import Floats, numbers, one_per
-from aggregator.core.errors import InputError
+from aggregator.core.errors import InputError, suggest
 from aggregator.devices.fleet import Fleet
-from aggregator.devices.thermostat import IDLE, band_of
+from aggregator.devices.thermostat import IDLE
+from aggregator.devices.transformers import Group, Limits, in_words
 from aggregator.runtime.history import History
 from aggregator.runtime.rows import Rows, by_step, is_sure
 
@@ -72,7 +74,7 @@ def report(
         )
     interval = history.now - age - np.arange(count * steps, 0, -1)
     band, outside_c, readings_kw = history.at(interval)
-    band[interval < 0] = band_of(IDLE)
+    band[interval < 0] = IDLE.bands
     if ambient_c is not None:
         outside_c = _ambient_rows(_in_order(ambient_c, fleet.load), count, len(fleet)).repeat(steps, axis=0)
     if substation_kw is not None:
@@ -145,6 +147,51 @@ def readings(substation_kw: ArrayLike | None, names: list[str]) -> Floats:
             "substations (NaN if missing)."
         )
     return _rows_of("substation_kw", array, substations, "substations")[0]
+
+
+def limits_of(limit_kw: Any, names: list[str]) -> Limits:
+    """One number, one per substation, or a mapping or Series by name, whose keys may be tuples of names."""
+    if limit_kw is None:
+        return _no_limits(len(names))
+    if isinstance(limit_kw, pd.Series) and isinstance(limit_kw.index, pd.RangeIndex):
+        limit_kw = limit_kw.to_numpy()
+    if isinstance(limit_kw, Mapping | pd.Series):
+        groups = [tuple(map(str, key if isinstance(key, tuple) else [key])) for key in limit_kw.keys()]  # noqa: SIM118
+        values = numbers("limit_kw", [value for _, value in limit_kw.items()])
+        _check_groups(groups, names)
+    else:
+        groups, values = [(name,) for name in names], numbers("limit_kw", limit_kw)
+    if values.shape not in ((), (len(groups),)):
+        raise InputError(
+            f"limit_kw has shape {values.shape}, but takes one number, one for each of the {len(names)} "
+            "substations, or a dict of numbers by name. Use inf for no limit."
+        )
+    values = np.broadcast_to(values, len(groups))
+    if (negative := values < 0).any():
+        raise InputError(
+            f"limit_kw is {values[negative][0]:g} for {in_words(groups[negative.argmax()])!r}, but must be at "
+            "least 0. Use inf for no limit."
+        )
+    return Limits.of(
+        {group: kw for group, kw in zip(groups, values.tolist(), strict=True) if kw < 1e12}, names
+    )
+
+
+@cache
+def _no_limits(substations: int) -> Limits:
+    return Limits.of({}, [""] * substations)
+
+
+def _check_groups(groups: list[Group], names: list[str]) -> None:
+    if unknown := set().union(*groups) - set(names):
+        raise InputError(
+            f"limit_kw names {min(unknown)!r:.60}, which is no substation of this fleet. "
+            f"{suggest(min(unknown), names)}"
+        )
+    if len(set(groups)) < len(groups) or any(not 0 < len(group) == len(set(group)) for group in groups):
+        raise InputError(
+            "limit_kw has a key twice, or a tuple that is empty or repeats a name. Mend it."
+        )
 
 
 def _ambient_rows(ambient_c: ArrayLike, steps: int, loads: int) -> Floats:

@@ -58,12 +58,12 @@ class Misses(Stateful):
         self._sums = np.zeros(2)
 
     def update(self, soc: Floats, on: Floats, band: Floats, doubt: Floats, lockout: Ints) -> None:
-        """A report's rows, and each interval's band. `doubt` is each SOC's possible error."""
+        """A report's rows, and each load's band in each. `doubt` is each SOC's possible error."""
         held: Ints = np.ones(soc.shape[1], dtype=np.int64)
         counts, ignored = np.zeros(2), np.zeros(soc.shape[1], dtype=bool)
         for k in range(1, len(soc)):
-            (low, high), was_on, error = band[k], on[k - 1] > 0.5, doubt[k - 1]
-            if not np.isnan(low):
+            (low, high), was_on, error = band[k].T, on[k - 1] > 0.5, doubt[k - 1]
+            if not np.isnan(low).any():
                 inside = (soc[k - 1] > error) & (soc[k - 1] < 1 - error) & is_sure(on[k - 1]) & is_sure(on[k])
                 told = (
                     inside

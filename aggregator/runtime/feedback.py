@@ -32,8 +32,9 @@ class Feedback(Stateful):
         "gap_kw": "_gap_kw",
         "correction_kw": "_correction_kw",
         "gap_sums": "_sums",
+        "local_kw": "_local_kw",
     }
-    newer = ("predicted_kw", "gap_kw", "correction_kw", "gap_sums")
+    newer = ("predicted_kw", "gap_kw", "correction_kw", "gap_sums", "local_kw")
 
     def __init__(self, fleet: Fleet, options: Options) -> None:
         self._fleet, meters = fleet, len(fleet.substations)
@@ -41,6 +42,7 @@ class Feedback(Stateful):
         self._method = "own" if own else options.controller.feedback
         self.fusion = Fusion(meters, options.controller.fusion) if self._method == "fused" else None
         self._switched_kw: Floats = np.zeros(meters)
+        self._local_kw: Floats = np.zeros(meters)  # each substation's own gap, smoothed
         self.predicted_kw: Floats = np.full(meters, np.nan)
         self._gap_kw, self._correction_kw, self._sums = 0.0, 0.0, np.zeros(2)
 
@@ -55,6 +57,7 @@ class Feedback(Stateful):
         renewed = np.where(age >= 0, np.maximum(1 - age / _STALE_STEPS, 0), 0) * fleet.rated_kw
         share = fleet.sum_by_substation(renewed) / fleet.substation_rated_kw
         self._gap_kw *= 1 - float(renewed.sum() / fleet.rated_kw.sum())
+        self._local_kw *= 1 - share
         if self.fusion:
             self.fusion.reset(share, self._raw)
 
@@ -78,8 +81,11 @@ class Feedback(Stateful):
             correction_kw = float(np.nansum(gap_kw))
         elif leaning and self.can_lean:
             correction_kw = trust * self._gap_kw
-        self._correction_kw = correction_kw
-        return replace(situation, correction_kw=correction_kw, caution_kw=caution_kw)
+        self._correction_kw, limits = correction_kw, situation.limits
+        self._local_kw += _SMOOTHING * np.nan_to_num(gap_kw - self._local_kw)
+        if self.can_lean and (leaning or self._method != "own"):
+            limits = limits.less(self._local_kw)
+        return replace(situation, correction_kw=correction_kw, caution_kw=caution_kw, limits=limits)
 
     def _trust(self, readings_kw: Floats) -> float:
         """How much of the gap has lately lasted into the next step. More feedback would make power swing."""

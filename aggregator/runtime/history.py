@@ -1,10 +1,13 @@
 """The aggregator's own record of recent steps, against which reports are read."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from aggregator.core.arrays import Floats, Ints
 from aggregator.core.state import Stateful
-from aggregator.devices.thermostat import IDLE, Broadcast
+from aggregator.devices.thermostat import IDLE, Broadcast, widened
 
 _LENGTH_S = 3600
 
@@ -12,23 +15,23 @@ _LENGTH_S = 3600
 class History(Stateful):
     """Rings by interval. Interval k runs from step k to step k + 1, and `now` steps are done."""
 
-    saved = {"now": "now", "sent": "_sent", "ambient_c": "_ambient_c", "readings": "_readings"}
+    saved = {"now": "now", "bands": "_bands", "ambient_c": "_ambient_c", "readings": "_readings"}
 
     def __init__(self, substations: int, step_s: float) -> None:
         self.now = 0
         self.length = int(np.clip(_LENGTH_S / step_s, 120, 3600))
-        self._sent = np.full((self.length, 2), np.nan)
-        self._ambient_c = np.full((self.length, 1), np.nan)  # a column per load only once loads differ
+        self._bands = np.full((self.length, 1, 2), np.nan)
+        self._ambient_c = np.full((self.length, 1), np.nan)
         self._readings = np.full((self.length, substations), np.nan)
 
     def add_readings(self, substation_kw: Floats) -> None:
         self._readings[(self.now - 1) % self.length] = substation_kw
 
     def add_step(self, sent: Broadcast, ambient_c: Floats) -> None:
-        if self._ambient_c.shape[1] < len(ambient_c) and np.ptp(ambient_c) > 0:
-            self._ambient_c = np.repeat(self._ambient_c, len(ambient_c), axis=1)
+        self._ambient_c = widened(self._ambient_c, len(ambient_c) if np.ptp(ambient_c) > 0 else 1)
+        self._bands = widened(self._bands, len(sent.bands))
         slot = self.now % self.length
-        self._sent[slot] = sent.soc_threshold, sent.increase
+        self._bands[slot] = sent.bands
         self._ambient_c[slot], self._readings[slot] = ambient_c[: self._ambient_c.shape[1]], np.nan
         self.now += 1
 
@@ -44,12 +47,21 @@ class History(Stateful):
         """In the last step: one value, or one for each load. NaN before the first."""
         return self._ambient_c[(self.now - 1) % self.length].copy()
 
+    @property
+    def bands(self) -> Floats:
+        """In the last step: one band, or one for each zone."""
+        return self._bands[(self.now - 1) % self.length].copy() if self.now else IDLE.bands
+
     def at(self, intervals: Ints) -> tuple[Floats, Floats, Floats]:
-        """Bands (low, high), ambient temperatures and readings; NaN where not kept."""
-        kept = ((intervals >= max(self.now - self.length, 0)) & (intervals < self.now))[:, None]
-        sent, ambient_c, readings = (
-            np.where(kept, ring[intervals % self.length], np.nan)
-            for ring in (self._sent, self._ambient_c, self._readings)
-        )
-        threshold, increase = sent.T
-        return np.column_stack([threshold * increase, np.maximum(threshold, increase)]), ambient_c, readings
+        """Bands, ambient temperatures and readings; NaN where not kept."""
+        found = [ring[intervals % self.length] for ring in (self._bands, self._ambient_c, self._readings)]
+        for rows in found:
+            rows[(intervals < max(self.now - self.length, 0)) | (intervals >= self.now)] = np.nan
+        return found[0], found[1], found[2]
+
+    def set_state(self, arrays: Mapping[str, Any]) -> None:
+        if "sent" in arrays:  # version 1 kept each threshold and its direction
+            threshold, increase = arrays["sent"].T
+            bands = np.column_stack([threshold * increase, np.maximum(threshold, increase)])
+            arrays = {**arrays, "bands": bands[:, None]}
+        super().set_state(arrays)

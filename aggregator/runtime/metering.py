@@ -45,7 +45,7 @@ class Metering(Stateful):
     def fleet_kw(self, rows: Rows) -> Floats:
         """The whole fleet's true power in each row that has its place in the aggregator's record."""
         class_kw = rows.on @ (self._fleet.rated_kw[:, None] * np.eye(self._shape[1])[self._class])
-        return (class_kw * self.factors(rows.ambient_c.mean(axis=1))).sum(axis=1) + 0 * rows.band[:, 0]
+        return (class_kw * self.factors(rows.ambient_c.mean(axis=1))).sum(axis=1) + 0 * rows.band[:, 0, 0]
 
     def model(self) -> tuple[dict[str, Any], Floats]:
         """The meters' fields of a `Model`, and the bias of each."""

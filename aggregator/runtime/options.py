@@ -32,7 +32,7 @@ class EstimatorChoice(Choice):
 
 class ControllerChoice(Choice):
     role = Controller
-    kind: str = Field("priority", description="`priority`, or a plug-in.")
+    kind: str = Field("priority", description="`priority`, `zones`, or a plug-in.")
     feedback: Literal["estimate", "meter", "fused"] = Field(
         "fused",
         description="Where the fleet's power comes from: Method A, Method B, or both. `belief` ignores it.",

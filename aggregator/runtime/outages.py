@@ -46,6 +46,6 @@ def without_record(rows: Rows, count: int) -> Rows:
     unknown = np.arange(len(rows))[:, None] < count
     return replace(
         rows,
-        band=np.where(unknown, np.nan, rows.band),
+        band=np.where(unknown[..., None], np.nan, rows.band),
         substation_kw=np.where(unknown, np.nan, rows.substation_kw),
     )

@@ -5,18 +5,20 @@ import time
 import uuid
 from collections import Counter
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from aggregator.core.arrays import Floats, Ints
+from aggregator.core.arrays import Bools, Floats, Ints
 from aggregator.core.errors import InputError
 from aggregator.core.kind import build, call
 from aggregator.core.state import nested, within
 from aggregator.devices.thermostat import Broadcast, is_locked, next_mode, soc_of
-from aggregator.estimators.interface import Estimate, Estimator, Model, Report, Response, Setup
+from aggregator.estimators.interface import Estimate, Estimator, Model, Report, Setup
 from aggregator.estimators.predictor import Predictor
+from aggregator.estimators.response import Response, response_of
 from aggregator.solving.cluster import connect, submit
 from aggregator.solving.outcome import Outcome, count
 
@@ -50,6 +52,8 @@ class _Shard:
 
     substations: Ints
     loads: Ints
+    zones: Ints
+    parts: Ints
     worker: str | None = None
     token: str = ""
     trouble: str = _LOST  # why it last gave no answer
@@ -77,7 +81,7 @@ class Remote(Predictor):
     def report(self, report: Report) -> None:
         super().report(report)
         for shard in self._shards:
-            shard.queued.append(("report", report.take(shard.loads, shard.substations)))
+            shard.queued.append(("report", report.take(shard.loads, shard.substations, shard.zones)))
 
     def estimate(self, substation_kw: Floats) -> Estimate:
         self._rehouse(resume=True)
@@ -92,21 +96,19 @@ class Remote(Predictor):
                 continue
             temperature_c[shard.loads], on[shard.loads] = answer.temperature_c, answer.on
             if answer.response:
-                responses.append(answer.response)
+                responses.append((shard, answer.response))
             if answer.held is None:
                 timed = False
             else:
                 held[shard.loads] = answer.held
         self.temperature_c, self.on, self.held = temperature_c, on > 0.5, held
-        response = (
-            sum(responses, self._certain(lost, responses[0].switched_kw.shape[1])) if responses else None
-        )
+        response = self._joined(responses, lost) if responses else None
         return Estimate(temperature_c, on, held if timed else None, response)
 
     def advance(self, sent: Broadcast, ambient_c: Floats) -> float:
         super().advance(sent, ambient_c)
         housed = [shard for shard in self._shards if shard.worker]
-        variances = self._ask(lambda shard: [("advance", sent, ambient_c[shard.loads])])
+        variances = self._ask(lambda shard: [("advance", sent.take(shard.zones), ambient_c[shard.loads])])
         for shard in housed:
             if not shard.worker:
                 self._count_loss(shard)
@@ -143,12 +145,14 @@ class Remote(Predictor):
         part = (np.cumsum(sizes) - sizes) * parts // len(self.fleet)
         if len(np.unique(part)) < parts <= len(sizes):
             part = np.arange(len(sizes)) * parts // len(sizes)
-        self._shards = [
-            _Shard(np.flatnonzero(part == k), np.flatnonzero(part[self.fleet.substation_index] == k))
-            for k in np.unique(part)
-        ]
+        self._shards = [self._shard_of(part == k) for k in np.unique(part)]
         self._rehouse(resume=False)
         self._ask(lambda shard: [], _SET_UP_S)
+
+    def _shard_of(self, substations: Bools) -> _Shard:
+        loads = np.flatnonzero(substations[self.fleet.substation_index])
+        zones, parts = (pd.unique(index[loads]) for index in (self.fleet.zone_index, self.fleet.part_index))
+        return _Shard(np.flatnonzero(substations), loads, zones, parts)
 
     def _rehouse(self, resume: bool) -> None:
         """Give each shard that has no worker the least busy one, starting from the predictor's state."""
@@ -165,7 +169,8 @@ class Remote(Predictor):
             )
             shard.queued = [("build", self._kind, part, self.settings)]
             if resume:
-                shard.queued.append(("report", self._as_report().take(shard.loads, shard.substations)))
+                report = self._as_report().take(shard.loads, shard.substations, shard.zones)
+                shard.queued.append(("report", report))
 
     def _workers(self) -> dict[str, int]:
         try:
@@ -230,12 +235,14 @@ class Remote(Predictor):
             np.zeros(len(self.fleet.substations)),
         )
 
-    def _certain(self, loads: np.ndarray, bins: int) -> Response:
-        """The response of these loads, taking the predictor at its word."""
-        soc = soc_of(self.temperature_c, self.model.setpoint_c, self._span_c)
-        locked, rated_kw = is_locked(self.on, self.held, self._lockout), self.model.power_kw * loads
-        idle = np.where(locked, self.on, next_mode(soc, self.on))
-        free = ~locked & self.model.responsive & (soc > 0) & (soc < 1)
-        place = idle * bins + np.clip(soc * bins, 0, bins - 1).astype(int)
-        switched_kw = np.bincount(place, rated_kw * free, 2 * bins).astype(float).reshape(2, bins)
-        return Response(float(rated_kw @ idle), switched_kw, np.zeros((2, bins)))
+    def _joined(self, responses: list[tuple[_Shard, Response]], lost: Bools) -> Response:
+        """The shards' responses as one. For the lost loads, the predictor is taken at its word."""
+        first, soc = responses[0][1], soc_of(self.temperature_c, self.model.setpoint_c, self._span_c)
+        locked = is_locked(self.on, self.held, self._lockout)
+        loads = (np.where(locked, self.on, next_mode(soc, self.on)), ~locked & self.model.responsive)
+        part, bins = self.fleet.part_index * first.by_part, first.switched_kw.shape[-1]
+        joined = response_of(soc, 0 * soc, *loads, self.model.power_kw * lost, part, bins)
+        for shard, response in responses:
+            for name in (each.name for each in fields(Response)):
+                getattr(joined, name)[shard.parts if first.by_part else 0] += getattr(response, name)
+        return joined if first.by_part else joined.whole()

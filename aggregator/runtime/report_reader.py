@@ -13,7 +13,7 @@ from aggregator.core.state import Stateful
 from aggregator.devices.fleet import Fleet
 from aggregator.devices.presets import classes_of
 from aggregator.devices.thermal import next_temperature, step_gain_c, surroundings, theta_of
-from aggregator.devices.thermostat import LONG_AGO, Broadcast, lockout_steps, soc_of, span_c
+from aggregator.devices.thermostat import LONG_AGO, broadcast_of, lockout_steps, soc_of, span_c
 from aggregator.estimators.interface import Model, Report
 from aggregator.identification.device.filters import METHODS
 from aggregator.identification.device.learner import FleetLearner
@@ -164,7 +164,13 @@ class ReportReader(Stateful):
         ambient_c = surroundings(self._fleet, rows.ambient_c) if indoors else rows.ambient_c
         arrays = (rows.temperature_c, rows.on, ambient_c, rows.band)
         gap, first = np.clip(start - since, 0, 10**9), np.clip(since - start, 0, len(rows))
-        thermostats = (self.setpoint_c - self._span_c / 2, self._span_c, self._lockout, heeds)
+        thermostats = (
+            self.setpoint_c - self._span_c / 2,
+            self._span_c,
+            self._lockout,
+            self._fleet.zone_index,
+            heeds,
+        )
         places = (*thermostats, self._reported_on, self._reported_held, gap, first, end)
         miss_rate = max(self._misses.learnt(), _LEAST_MISS_RATE)
         loads = kernel.Loads(*places, float(self.sensor_step_c), miss_rate, rows.steps)
@@ -205,7 +211,8 @@ class ReportReader(Stateful):
             loads = np.flatnonzero(self.responsive)[:: len(self._fleet) // _SAMPLE + 1]
             soc = soc_of(air_c[:, loads], self.setpoint_c[loads], self._span_c[loads])
             doubt = _DOUBT * spread_c[:, loads] / self._fleet.deadband_c[loads] + 1e-9
-            self._misses.update(soc, rows.on[:, loads], rows.band, doubt, self._lockout[:, loads])
+            band = rows.band[:, self._fleet.zone_index[loads]] if rows.band.shape[1] > 1 else rows.band
+            self._misses.update(soc, rows.on[:, loads], band, doubt, self._lockout[:, loads])
 
     def _teach_burgers_filter(self, path_c: Floats, data: kernel.Rows) -> None:
         """It takes samples where there are any, and between them the filtered temperatures."""
@@ -255,17 +262,14 @@ class ReportReader(Stateful):
         modes, noise_c = np.full((steps, loads), np.nan), np.zeros((steps, loads))
         if known := steps - late:
             recent = rows[-known:]
-            aligned = ~np.isnan(recent.band[:, :1]) & is_sure(recent.on)
+            aligned = ~np.isnan(recent.band[:, :1, 0]) & is_sure(recent.on)
             modes[:known] = np.where(usable & aligned, recent.on, np.nan)
             shown = min(known, len(residual_c))
             noise_c[known - shown : known] = np.nan_to_num(residual_c[len(residual_c) - shown :])
         bands, ambient_c, _ = history.at(np.arange(now - max(age.max(), 0), now))
         since = [
-            (
-                Broadcast(low, True) if high == 1 else Broadcast(high, False),
-                self.physics.around_c(surroundings(self._fleet, outside_c), self.mass_c),
-            )
-            for (low, high), outside_c in zip(bands, ambient_c, strict=True)
+            (broadcast_of(sent), self.physics.around_c(surroundings(self._fleet, outside_c), self.mass_c))
+            for sent, outside_c in zip(bands, ambient_c, strict=True)
         ]
         room_c = np.outer(spread_c, [-np.sqrt(3), np.sqrt(3)])
         return Report(

@@ -19,7 +19,7 @@ class Rows:
     on: Floats  # exactly 0 or 1, unless it was inferred from a run time
     ambient_c: Floats
     substation_kw: Floats
-    band: Floats  # the SOC at which loads were asked to switch on, and off
+    band: Floats  # (steps, zones or 1, 2): the SOC at which loads were asked to switch on, and off
     steps: int = 1  # in each row as the caller gave it
 
     def __len__(self) -> int:

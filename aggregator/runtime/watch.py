@@ -1,4 +1,4 @@
-"""Noticing that the aggregator is wrong: predictions that keep missing the meters, and silent loads."""
+"""Noticing what is wrong: predictions that keep missing the meters, silent loads, and unmet limits."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -13,6 +13,8 @@ _MEMORY = 45  # steps
 _WARY_STEPS = 360
 _MISSED_REPORTS = 2.5  # usual waits between one load's reports
 _LEAST_SILENCE_S = 600.0
+_LEAST_OVERLOAD = 0.01  # of a load's rating
+_CANNOT = "No band can stop the loads that are running: their own dead-bands and lockouts come first."
 
 
 class Watch(Stateful):
@@ -22,11 +24,15 @@ class Watch(Stateful):
         leaning: Whether predictions are now missing the meters by far more than is usual.
         leaning_steps: The steps in which they were.
         silent: How many loads have stopped reporting.
+        overload_steps: The steps in which a limit was not expected to hold.
+        band_changes: How often a band has differed from that of the step before.
         said: The warnings so far, each of which is given once.
     """
 
     saved = {
         **{name: name for name in ("leaning", "leaning_steps", "silent", "said", "miss_kw")},
+        "overload_steps": "overload_steps",
+        "band_changes": "band_changes",
         "missing": "_missing",
         "period": "_period",
         "awake_at": "awake_at",
@@ -40,7 +46,7 @@ class Watch(Stateful):
         self._usual_kw = float(np.hypot(0.025 * fleet.rated_kw.sum(), 2.5 * fleet.rated_kw.mean()))
         self.leaning, self.leaning_steps, self.silent, self.miss_kw = False, 0, 0, 0.0
         self._missing, self._period, self.awake_at = 0.0, 900 / step_s, 0
-        self._calm_steps = _WARY_STEPS
+        self._calm_steps, self.overload_steps, self.band_changes = _WARY_STEPS, 0, 0
         self.said: list[str] = []
         self._warned: list[str] = []
 
@@ -56,7 +62,7 @@ class Watch(Stateful):
             allowed = self._usual_kw**2 * read.mean() + 2 * float(np.sum(noise_kw[read] ** 2))
             self._missing += (min(squared / allowed, 3.0) - self._missing) / _MEMORY
             self.miss_kw = float(np.sqrt(self.miss_kw**2 + (squared - self.miss_kw**2) / _MEMORY))
-            self.leaning = self._missing > (0.5 if self.leaning else 1.0)
+            self.leaning = bool(self._missing > (0.5 if self.leaning else 1.0))
         self.leaning_steps += self.leaning
         self._calm_steps = 0 if self.leaning else self._calm_steps + 1
         if self.leaning and "missing" not in self._warned:
@@ -83,6 +89,18 @@ class Watch(Stateful):
                 "predicted. Check their connections.",
             )
 
+    def count_overload(self, overload_kw: float, where: Callable[[], str], heeded: bool) -> None:
+        """Take the power that is expected above the limits."""
+        if overload_kw > _LEAST_OVERLOAD * self._fleet.mean_rating_kw.min():
+            self.overload_steps += 1
+            if "limits" not in self._warned:
+                cause = (
+                    _CANNOT if heeded else 'This controller ignores limits. Choose the controller "zones".'
+                )
+                self._say(
+                    "limits", f"The limit on {where()!r} is not met, by about {overload_kw:.3g} kW. {cause}"
+                )
+
     def _say(self, topic: str, text: str) -> None:
         self._warned.append(topic)
         self.said.append(text)
@@ -94,7 +112,7 @@ def likely_cause(health: Mapping[str, Any], learning: str, bands: Floats) -> str
     loads = sum(health["loads_by_model"].values())
     if health["silent_loads"] > 0.1 * loads:
         return "Many loads have stopped reporting, which is the likely cause."
-    if np.mean(bands[:, 1] - bands[:, 0] < 0.3) > 0.7:
+    if np.mean(bands[..., 1] - bands[..., 0] < 0.3) > 0.7:
         return "The set-point is at the end of the fleet's reach, where loads switch too fast to follow."
     if health["miss_rate"] > 0.3:
         return (

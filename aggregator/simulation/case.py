@@ -14,6 +14,7 @@ from aggregator.devices.feeder import Feeder
 from aggregator.devices.fleet import Fleet
 from aggregator.devices.presets import PRESETS, draw_fleet, is_appliance
 from aggregator.devices.thermal import duty_cycle, surroundings
+from aggregator.devices.transformers import Limits
 from aggregator.io.formats.feeder import read_feeder
 from aggregator.io.formats.fleet import load_fleet
 from aggregator.io.formats.other_load import HomesPower, read_other_load
@@ -22,6 +23,7 @@ from aggregator.io.formats.weather import read_sunshine, read_weather
 from aggregator.io.tables.decoding import read_bytes
 from aggregator.io.times.sampling import Sampled
 from aggregator.markets.interface import Product, Setup
+from aggregator.simulation.overloads import limits_of
 from aggregator.simulation.scenario import Scenario
 from aggregator.simulation.signals import high_pass, synthetic_signal
 
@@ -53,6 +55,7 @@ class Case:
     signal_label: str
     whole_load_kw: Floats  # by substation
     meter_noise_kw: Floats
+    limits: Limits  # on the readings
 
     def ambient_at(self, step: int) -> float:
         return float(self.ambient_c[self.scenario.lead_steps + step])
@@ -99,19 +102,20 @@ def build_case(scenario: Scenario, inputs: Inputs) -> Case:
             scenario = scenario.model_copy(update={"weather": weather})
         hours = np.maximum(np.arange(-scenario.lead_steps, scenario.steps), 0) * scenario.step_s / 3600
         ambient_c = scenario.weather.warming_c_per_h * hours + (scenario.weather.ambient_c or 0.0)
-    meters = _meter_sizes(scenario, inputs.feeder, fleet, ambient_c[scenario.lead_steps :])
+    mean_kw = _mean_kw(fleet, ambient_c[scenario.lead_steps :])
+    meters = _meter_sizes(scenario, inputs.feeder, fleet, mean_kw)
+    homes_kw = inputs.other_load.power_kw.mean(axis=0) if inputs.other_load else np.zeros(1)
+    other_kw = fleet.sum_by_substation(np.resize(homes_kw, len(fleet)))
+    limits = limits_of(scenario.limits, inputs.feeder, fleet.substations, mean_kw, other_kw)
     market = scenario.market
     product = build(market.chosen, Setup(scenario.step_s, scenario.steps), market.settings_for())
     signal, label = _signal(scenario, inputs)
-    return Case(
-        scenario, inputs, fleet, ambient_c, product, call(product, "request", signal.copy()), label, *meters
-    )
+    signal = call(product, "request", signal.copy())
+    return Case(scenario, inputs, fleet, ambient_c, product, signal, label, *meters, limits)
 
 
-def _meter_sizes(
-    scenario: Scenario, feeder: Feeder | None, fleet: Fleet, ambient_c: Floats
-) -> tuple[Floats, Floats]:
-    """Each substation's whole load, and its meter's noise."""
+def _mean_kw(fleet: Fleet, ambient_c: Floats) -> Floats:
+    """Each substation's baseline, over the run's weather."""
     typical_c = np.quantile(ambient_c, np.linspace(0.05, 0.95, 10))
     mean_kw = fleet.sum_by_substation(
         np.array([baseline_by_load(fleet, each) for each in typical_c.tolist()]).mean(0)
@@ -121,6 +125,13 @@ def _meter_sizes(
             f"At {typical_c.mean():.1f} °C no load in this fleet needs to run, so there is nothing to "
             "regulate. Change weather.ambient_c, or with a file weather.start and weather.unit."
         )
+    return mean_kw
+
+
+def _meter_sizes(
+    scenario: Scenario, feeder: Feeder | None, fleet: Fleet, mean_kw: Floats
+) -> tuple[Floats, Floats]:
+    """Each substation's whole load, and its meter's noise."""
     other_kw, noise_kw = (
         np.array([given.get(name, np.nan) for name in fleet.substations])
         for given in ((feeder.other_load_kw, feeder.meter_noise_kw) if feeder else ({}, {}))
@@ -155,7 +166,17 @@ def _fleet(scenario: Scenario, inputs: Inputs) -> Fleet:
         fleet,
         min_on_s=np.maximum(fleet.min_on_s, keys.min_on_s),
         min_off_s=np.maximum(fleet.min_off_s, keys.min_off_s),
+        zone=_zones(fleet, keys.loads_per_zone) if keys.loads_per_zone else fleet.zone,
     )
+
+
+def _zones(fleet: Fleet, size: int) -> Any:
+    """Pieces of one substation, or runs of whole ones if none is larger than `size`."""
+    index, sizes = fleet.substation_index, np.bincount(fleet.substation_index)
+    before = (np.cumsum(sizes) - sizes)[index]
+    rank = np.argsort(np.argsort(index, kind="stable")) - before
+    number = before // size if size >= sizes.max() else index * len(fleet) + rank // size
+    return (np.unique(number, return_inverse=True)[1] + 1).astype(str).astype(object)
 
 
 def _usual_ambient_c(fleet: Fleet) -> float:

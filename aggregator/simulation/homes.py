@@ -10,7 +10,7 @@ from aggregator.core.kind import build, call
 from aggregator.core.state import Stateful, nested, within
 from aggregator.core.streams import stream
 from aggregator.devices.thermal import surroundings
-from aggregator.devices.thermostat import IDLE, Broadcast, band_of, soc_of, span_c, tightened
+from aggregator.devices.thermostat import IDLE, Broadcast, by_load, soc_of, span_c, tightened
 from aggregator.plants.interface import Conditions, Plant, Setup
 from aggregator.simulation.case import Case
 
@@ -33,7 +33,7 @@ class Homes(Stateful):
         self._case, self._fleet, self._scenario = case, fleet, scenario
         self.step, self.setpoint_c, self.span_c = -scenario.lead_steps, fleet.setpoint_c, span_c(fleet)
         self.settling = np.zeros(len(fleet), dtype=bool)  # on its way to a new set-point
-        self._back_at, self._last_band = np.full(len(fleet), self.step), np.array(band_of(IDLE))
+        self._back_at, self._last_band = np.full(len(fleet), self.step), IDLE.bands
         setup = Setup(
             *(fleet, scenario.step_s, scenario.seed, case.ambient_c),
             sun.values if (sun := case.inputs.sunshine) else 0 * case.ambient_c,
@@ -77,12 +77,13 @@ class Homes(Stateful):
         return stream(self._scenario.seed, purpose, self.step)
 
     def _heard(self, sent: Broadcast) -> tuple[Floats, Floats]:
-        comms, band, responsive = self._scenario.comms, np.array(band_of(sent)), ~self.opted_out
-        heard, self._last_band, before = band, band, self._last_band
+        comms, responsive = self._scenario.comms, ~self.opted_out
+        before, self._last_band = np.atleast_2d(self._last_band), sent.bands  # version 1 had no zones
+        heard = np.array(by_load(sent.bands, self._fleet))
         if comms.broadcast_loss or comms.broadcast_late:
             lost, late = self._rng("broadcast").random((2, len(self._fleet)))
             responsive &= lost >= comms.broadcast_loss
-            heard = np.where(late < comms.broadcast_late, before[:, None], band[:, None])
+            heard = np.where(late < comms.broadcast_late, by_load(before, self._fleet), heard)
         return tightened(heard[0], heard[1], responsive)
 
     def _occupants(self) -> None:

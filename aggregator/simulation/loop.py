@@ -15,6 +15,7 @@ from aggregator.simulation.accuracy import clusters_by_rating, estimation_errors
 from aggregator.simulation.case import Case, baseline_by_load
 from aggregator.simulation.homes import Homes
 from aggregator.simulation.meters import Meters
+from aggregator.simulation.overloads import Overloads
 from aggregator.simulation.signals import forcing
 
 TRACED = 3  # loads whose own states are recorded
@@ -60,7 +61,9 @@ class Loop(Stateful):
         "idle_peak_kw": "idle_peak_kw",
         "meters": "meters",
         "idle_homes": "_idle_homes",
+        "overloads": "overloads",
     }
+    newer = ("overloads",)
 
     def __init__(self, case: Case) -> None:
         self.case, self.meters = case, Meters(case)
@@ -75,6 +78,9 @@ class Loop(Stateful):
         self._baseline = (np.nan, np.nan)
         self.switches, self.strayed_c = 0, 0.0
         self.peak_kw, self.idle_peak_kw = np.zeros((2, len(fleet.substations)))
+        self.overloads = Overloads(case.limits, scenario.steps, scenario.step_s) if len(case.limits) else None
+        # Other load alone may be above a rating, and then nothing is left for the fleet.
+        self._limit_kw = dict(zip(case.limits.groups, np.maximum(case.limits.kw, 0), strict=True)) or None
         with ExitStack() as opened:
             self.homes = opened.enter_context(closing(Homes(case)))
             # The same loads and noise, left alone.
@@ -96,7 +102,8 @@ class Loop(Stateful):
         accuracy, was_on = self._accuracy(), plant.on.copy()
         self._advance(sent)
         self._tally(was_on)
-        solve_s = [seconds for seconds in self.aggregator.estimator.solve_s if not np.isnan(seconds)]
+        kinds = (self.aggregator.estimator, self.aggregator.controller)
+        solve_s = [seconds for kind in kinds for seconds in kind.solve_s if not np.isnan(seconds)]
         return [
             *(k * case.scenario.step_s, case.signal[k], setpoint_kw, float(plant.running_kw @ plant.on)),
             *(sent.estimated_kw, sent.soc_threshold, sent.increase),
@@ -123,7 +130,7 @@ class Loop(Stateful):
         elif self._forced:
             sent = aggregator.step_open_loop(self._forced[k], ambient_c, reading_kw)
         else:
-            sent = aggregator.step(setpoint_kw, ambient_c, reading_kw)
+            sent = aggregator.step(setpoint_kw, ambient_c, reading_kw, limit_kw=self._limit_kw)
         return sent, baseline_kw, setpoint_kw, 1e3 * (time.perf_counter() - began)
 
     def _baseline_kw(self, ambient_c: float) -> float:
@@ -154,6 +161,8 @@ class Loop(Stateful):
         self.switches += int((plant.on != was_on).sum())
         outside_c = np.abs(plant.temperature_c - homes.setpoint_c) - self.case.fleet.deadband_c / 2
         self.strayed_c = max(self.strayed_c, float(outside_c[~homes.settling].max(initial=0.0)))
+        if self.overloads:
+            self.overloads.add(homes.step - 1, self.meters.true_kw)
         if self._idle_homes:
             self.peak_kw = np.maximum(self.peak_kw, homes.substation_kw)
             self.idle_peak_kw = np.maximum(self.idle_peak_kw, self._idle_homes.substation_kw)

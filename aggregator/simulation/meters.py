@@ -12,6 +12,8 @@ from aggregator.simulation.homes import Homes
 
 
 class Meters(Stateful):
+    """`true_kw` is what perfect meters would have read, for the record alone."""
+
     saved = {
         "reading_kw": "reading_kw",
         "error": "_error",
@@ -30,7 +32,7 @@ class Meters(Stateful):
         self._delay = scenario.steps_in(scenario.comms.report_delay_s)
         bias, self._error = stream(scenario.seed, "meter start").standard_normal((meters, 2)).T
         self._bias_kw = scenario.noise.bias * case.whole_load_kw * bias
-        self.reading_kw, self._fresh_kw = np.full((2, meters), np.nan)
+        self.reading_kw, self._fresh_kw, self.true_kw = np.full((3, meters), np.nan)
         if other := case.inputs.other_load:  # each load's home is one of the file's, from a random time on
             self._home = np.arange(len(case.fleet)) % other.power_kw.shape[1]
             self._home_step = stream(scenario.seed, "other load").integers(
@@ -49,10 +51,12 @@ class Meters(Stateful):
         shock = unit_noise(stream(self._scenario.seed, "meter", step), count, noise.tail_dof)
         self._error = noise.correlation * self._error + np.sqrt(1 - noise.correlation**2) * shock
         stale_kw = self._fresh_kw
-        self._fresh_kw = homes.substation_kw + self._bias_kw + self._case.meter_noise_kw * self._error
+        self.true_kw = homes.substation_kw
+        self._fresh_kw = self.true_kw + self._bias_kw + self._case.meter_noise_kw * self._error
         if other := self._case.inputs.other_load:
             homes_kw = other.power_kw[(self._home_step + step) % len(other.power_kw), self._home]
-            self._fresh_kw += self._case.fleet.sum_by_substation(homes_kw)
+            other_kw = self._case.fleet.sum_by_substation(homes_kw)
+            self._fresh_kw, self.true_kw = self._fresh_kw + other_kw, self.true_kw + other_kw
         reading_kw, lost = self._fresh_kw, self._silent(step)
         if comms.reading_loss or comms.reading_late:
             loss, late = stream(self._scenario.seed, "readings", step).random((2, count))
@@ -68,7 +72,7 @@ class Meters(Stateful):
     def report(self, homes: Homes) -> dict[str, Any] | None:
         """The arguments of `Aggregator.report`, if a report arrives at this step."""
         scenario, step = self._scenario, homes.step
-        if self._exact and step >= 0:
+        if self._exact and step > 0:
             settings = {"setpoint_c": homes.setpoint_c, "opted_out": homes.opted_out}
             return {"temperature_c": homes.plant.temperature_c, "on": homes.plant.on, **settings}
         age = self._delay if step > 0 else 0

@@ -18,6 +18,7 @@ from aggregator.io.formats.weather import WeatherFile
 from aggregator.markets import Product
 from aggregator.plants import Plant
 from aggregator.runtime.options import ComputeSettings, ControllerChoice, EstimatorChoice
+from aggregator.simulation.overloads import LimitKeys
 
 Preset = Literal["space-heaters", "air-conditioners", "fridges", "houses"]
 
@@ -40,6 +41,12 @@ class FleetKeys(Section):
         2, ge=1, le=limits.LOADS, description="Substations, unless `grid.file` gives them."
     )
     loads_per_substation: int = Field(20, ge=1, le=limits.LOADS, description="Loads at each.")
+    loads_per_zone: int | None = Field(
+        None,
+        ge=1,
+        le=limits.LOADS,
+        description="Divide the fleet into zones of this size, whatever its file says.",
+    )
     min_on_s: float = Field(
         0.0, ge=0, le=7200, description="Lockout: the least time on. A file's longer one stands."
     )
@@ -202,6 +209,7 @@ class Scenario(Section):
     )
     fleet: FleetKeys = Field(default_factory=FleetKeys.model_construct)
     grid: GridFile = Field(default_factory=GridFile.model_construct)
+    limits: LimitKeys = Field(default_factory=LimitKeys.model_construct)
     weather: WeatherKeys = Field(default_factory=WeatherKeys.model_construct)
     signal: SignalKeys = Field(default_factory=SignalKeys.model_construct)
     noise: NoiseKeys = Field(default_factory=NoiseKeys.model_construct)

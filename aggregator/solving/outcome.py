@@ -1,24 +1,34 @@
-"""How each window's solve went, and the counts that a run shows."""
+"""How each solve went, and the counts that a run shows."""
 
 import math
 from collections import Counter
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from formulations.window.problem import Fit
+from aggregator.solving.backend import Answer
 
 
 class Outcome(NamedTuple):
-    """`status` is "optimal", or why not. Without a `fit`, the prediction stands."""
+    """`status` is "optimal", or why not. A window with no `fit` keeps its prediction."""
 
     status: str
-    fit: Fit | None = None
+    fit: Any = None
     skipped: bool = False
     reduced: bool = False
     objective: float = math.nan
     nodes: float = math.nan
     gap: float = math.nan
     seconds: float = math.nan
+
+
+def status_of(answer: Answer) -> str:
+    if answer.status != "limit":
+        return answer.status
+    return "stopped at a limit" + ", with no solution" * (answer.values is None)
+
+
+def failure(error: Exception) -> Outcome:
+    return Outcome(f"failed ({type(error).__name__}: {error})"[:120])
 
 
 def count(outcomes: Iterable[Outcome]) -> Counter[str]:

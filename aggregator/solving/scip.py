@@ -39,7 +39,7 @@ class Scip:
         model, scip = compiled(milp), self._scip
         m = model.matrices(milp)
         scip.freeProb()
-        scip.createProbBasic("mhse")
+        scip.createProbBasic("milp")
         columns = [
             scip.addVar(vtype="I" if integer else "C", lb=_finite(lower), ub=_finite(upper), obj=cost)
             for integer, lower, upper, cost in zip(m.integer, m.lower, m.upper, m.cost, strict=True)

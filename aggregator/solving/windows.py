@@ -1,14 +1,13 @@
 """From a window to an estimate: pose it, solve it, check it, and say how that went."""
 
 import math
-import threading
 import time
-from functools import lru_cache
 from typing import TYPE_CHECKING
 
 from aggregator.core.errors import InputError
-from aggregator.solving.backend import Backend, Method, Solver
-from aggregator.solving.outcome import Outcome
+from aggregator.solving.backend import Backend, Method
+from aggregator.solving.by_name import backend_of
+from aggregator.solving.outcome import Outcome, failure, status_of
 from formulations.window.problem import Window, obeys_thermostat
 
 if TYPE_CHECKING:
@@ -17,23 +16,7 @@ if TYPE_CHECKING:
 
 def backend(method: Method) -> Backend:
     """The back end for a method, kept between solves. Raises `InputError` if it cannot run."""
-    return _backend(method.solver._replace(small=method.formulation == "tight"), threading.get_ident())
-
-
-@lru_cache(maxsize=32)
-def _backend(solver: Solver, thread: int) -> Backend:
-    """One per thread, since a solver object serves one solve at a time."""
-    if solver.name == "highs":
-        from aggregator.solving.highs import Highs
-
-        return Highs(solver)
-    if solver.name == "scip":
-        from aggregator.solving.scip import Scip
-
-        return Scip(solver)
-    from aggregator.solving.through_pyomo import ThroughPyomo
-
-    return ThroughPyomo(solver)
+    return backend_of(method.solver._replace(small=method.formulation == "tight"))
 
 
 def pose(window: Window, method: Method) -> "Posed":
@@ -61,7 +44,7 @@ def solve_window(window: Window, method: Method, seconds_left: float = math.inf)
     except InputError:
         raise
     except Exception as error:  # third-party solvers raise what they like
-        outcome = Outcome(f"failed ({type(error).__name__}: {error})"[:120])
+        outcome = failure(error)
     if posed and outcome.status != "optimal" and posed.incumbent and not outcome.objective < posed.objective:
         outcome = outcome._replace(fit=posed.incumbent, objective=posed.objective)
     return outcome._replace(reduced=bool(posed and posed.reduced), seconds=time.perf_counter() - began)
@@ -71,10 +54,9 @@ def _solved(window: Window, posed: "Posed", solver: Backend, time_limit_s: float
     if posed.milp is None:
         return Outcome("optimal", posed.incumbent, skipped=True, objective=posed.objective, nodes=0, gap=0.0)
     answer = solver.solve(posed.milp, time_limit_s)
-    status = "stopped at a limit" if answer.status == "limit" else answer.status
     if answer.values is None:
-        return Outcome(f"{status}, with no solution" if answer.status == "limit" else status)
+        return Outcome(status_of(answer))
     fit = posed.read(answer.values)
     if not obeys_thermostat(window, fit):
         return Outcome("broke the thermostat's rule")
-    return Outcome(status, fit, objective=answer.objective, nodes=answer.nodes, gap=answer.gap)
+    return Outcome(status_of(answer), fit, objective=answer.objective, nodes=answer.nodes, gap=answer.gap)

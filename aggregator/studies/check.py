@@ -150,7 +150,7 @@ def _estimator_fault(case: Case) -> str | None:
 def _controller_fault(case: Case) -> str | None:
     soc = np.linspace(0.1, 0.9, len(case.fleet))
     least, most = (_first_step(case, soc, setpoint_kw)[0] for setpoint_kw in (0.0, case.fleet.rated_kw.sum()))
-    reach = [sent.soc_threshold - (not sent.increase) for sent in (least, most)]
+    reach = [sent.bands.mean() for sent in (least, most)]
     return "asks for less power at a higher set-point. Check its sign" if reach[1] < reach[0] else None
 
 

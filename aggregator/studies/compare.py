@@ -27,6 +27,9 @@ METRICS = {
     "soc_mae": "SOC error",
     "on_off_mae": "On/off error (loads)",
     "power_mae_kw": "Power error (kW)",
+    "overload_kwh": "Energy above limits (kWh)",
+    "worst_overload_kw": "Worst overload (kW)",
+    "band_changes_per_step": "Bands changed in a step",
 }
 _ALSO = (
     "baseline_kw",

@@ -5,19 +5,29 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 
+def windows_of(solves: Mapping[str, Any]) -> dict[str, Any]:
+    """A run's `solves`, less its dispatches."""
+    dispatch = solves.get("dispatch", {})
+    counts = {key: n - dispatch.get(key, 0) for key, n in solves.items() if isinstance(n, int)}
+    return counts | {"reasons": Counter(solves.get("reasons")) - Counter(dispatch.get("reasons"))}
+
+
 def fallback_warnings(runs: Iterable[Mapping[str, Any]]) -> list[str]:
     """From the `solves` of one run or of many."""
-    counts, reasons = Counter[str](), Counter[str]()
-    for solves in runs:
-        counts.update({name: solves.get(name, 0) for name in ("total", "fallback", "convex_fallback")})
-        reasons.update(solves.get("reasons", {}))
-    found = []
-    if counts["fallback"]:
-        why = "; ".join(f"{count} {reason}" for reason, count in reasons.items())
-        found.append(
-            f"{counts['fallback']} of {counts['total']} windows fell back to an incumbent or the "
-            f"predictor: {why}."
-        )
-    if counts["convex_fallback"]:
-        found.append(f"{counts['convex_fallback']} convex solves failed, and their closed forms stood in.")
+    runs, dispatches = list(runs), "dispatches fell back to the best bands found so far"
+    found = [
+        *_fell_back(map(windows_of, runs), "windows fell back to an incumbent or the predictor"),
+        *_fell_back((solves["dispatch"] for solves in runs if "dispatch" in solves), dispatches),
+    ]
+    if convex := sum(solves.get("convex_fallback", 0) for solves in runs):
+        found.append(f"{convex} convex solves failed, and their closed forms stood in.")
     return found
+
+
+def _fell_back(runs: Iterable[Mapping[str, Any]], what: str) -> list[str]:
+    total, reasons = 0, Counter[str]()
+    for solves in runs:
+        total += solves.get("total", 0)
+        reasons.update(solves["reasons"])
+    why = "; ".join(f"{count} {reason}" for reason, count in reasons.items())
+    return [f"{reasons.total()} of {total} {what}: {why}."] if reasons else []

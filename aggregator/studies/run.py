@@ -19,7 +19,7 @@ from aggregator.runtime.calibration import BAND_90
 from aggregator.simulation.case import Case, build_case, read_inputs
 from aggregator.simulation.loop import COLUMNS, Loop
 from aggregator.simulation.scenario import load_scenario
-from aggregator.studies.fallbacks import fallback_warnings
+from aggregator.studies.fallbacks import fallback_warnings, windows_of
 from aggregator.studies.recording import Recording
 
 SERIES = list(COLUMNS[:7])
@@ -97,6 +97,12 @@ def _summary(loop: Loop, rows: pd.DataFrame) -> dict[str, Any]:
         "switches_per_load": loop.switches / len(case.fleet),
         "comfort_violation_c": loop.strayed_c,
         "saturated_steps": int(rows["saturated"].sum()),
+        "zones": len(case.fleet.zones),
+        "band_changes_per_step": health["band_changes"] / len(rows),
+        "limits": len(case.limits),
+        "overload_kwh": float(overloads.energy_kwh.sum()) if (overloads := loop.overloads) else 0.0,
+        "worst_overload_kw": float(overloads.worst_kw.max(initial=0)) if overloads else 0.0,
+        "overloaded_steps": overloads.any_steps if overloads else 0,
         "soc_mae": float(rows["soc_error"].mean()),
         "on_off_mae": float(rows["on_error"].mean()),
         "power_mae_kw": float(rows["power_error_kw"].abs().mean()),
@@ -140,15 +146,20 @@ def _unsuited(case: Case) -> list[str]:
 
 
 def _warnings(summary: dict[str, Any], steps: int) -> list[str]:
-    solves, found = summary["solves"], []
+    solves, found = windows_of(summary["solves"]), []
     if summary["saturated_steps"]:
         found.append(
             f"The set-point was out of the fleet's reach in {summary['saturated_steps']} of {steps} steps, "
             "so the broadcast saturated. A smaller signal.band avoids that."
+        )
+    if summary["overloaded_steps"]:
+        found.append(
+            f"Power was above a limit in {summary['overloaded_steps']} of {steps} steps, by at most "
+            f"{summary['worst_overload_kw']:,.1f} kW, and by {summary['overload_kwh']:,.2f} kWh in all."
         )
     if solves["reduced"] > 0.01 * solves["total"]:
         found.append(
             f"{solves['reduced']} of {solves['total']} windows were cut to size, and are optimal only among "
             "the likeliest choices. See estimator.free_loads and estimator.horizon."
         )
-    return found + fallback_warnings([solves])
+    return found + fallback_warnings([summary["solves"]])

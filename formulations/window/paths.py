@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from formulations.arrays import Floats, Ints
-from formulations.window.jit import inner, kernel
+from formulations.jit import inner, kernel
 from formulations.window.piecewise import carry, minimum, new_table
 from formulations.window.problem import FAR, MARGIN, Window
 

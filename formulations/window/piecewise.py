@@ -7,7 +7,7 @@ piece's left end and slope, closed by the right end.
 import numpy as np
 
 from formulations.arrays import Floats
-from formulations.window.jit import inner
+from formulations.jit import inner
 
 
 @inner

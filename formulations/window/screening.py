@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from formulations.arrays import Floats, Ints
-from formulations.window.jit import inner, kernel
+from formulations.jit import inner, kernel
 
 _TIE = 1e-6
 _ROOT_ROUNDS = np.int64(40)  # typed, so that `_ascend` is compiled once and not for each value

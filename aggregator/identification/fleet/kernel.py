@@ -35,7 +35,7 @@ class Rows(NamedTuple):
     temperature_c: Floats
     on: Floats
     ambient_c: Floats  # may have one column for all
-    band: Floats  # (steps, 2): the SOC at which loads were asked to switch on, and off; NaN if unknown
+    band: Floats  # (steps, zones or 1, 2): the SOC at which loads were asked to switch on, and off
 
 
 class Loads(NamedTuple):
@@ -44,6 +44,7 @@ class Loads(NamedTuple):
     empty_c: Floats  # the temperature at SOC 0
     span_c: Floats
     lockout: Ints  # (2, loads)
+    zone: Ints
     heeds: Ints  # 0 if its thermostat's settings changed in this report, 1 if opted out, and otherwise 2
     was_on: Floats  # before its first new row
     held: Ints
@@ -224,6 +225,7 @@ def run(
             continue
         was_on, held, span_c, waited = loads.was_on[i], loads.held[i], loads.span_c[i], 0
         process, outside = noise.process_c[f] ** 2, i if rows.ambient_c.shape[1] > 1 else 0
+        zone = loads.zone[i] if rows.band.shape[1] > 1 else 0
         vague = span_c**2 / 4 + (loads.step_c + noise.sensor_c[f]) ** 2  # a variance that places nothing
         bounds[:, 0], bounds[:, 1] = -_FAR, _FAR
         if loads.gap[i]:
@@ -240,7 +242,7 @@ def run(
             placed = p[AIR, AIR] < vague
             sure = on * (1 - on) == 0 and was_on * (1 - was_on) == 0
             if sure and placed and loads.heeds[i] and held >= loads.lockout[int(was_on), i]:
-                asked = rows.band[k, int(was_on)] if loads.heeds[i] > 1 else was_on
+                asked = rows.band[k, zone, int(was_on)] if loads.heeds[i] > 1 else was_on
                 _relay(bounds, x[AIR], was_on > 0, on > 0, asked, loads.empty_c[i], span_c)
             waited += 1
             missing = math.isnan(on + ambient_c)

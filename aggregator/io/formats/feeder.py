@@ -127,7 +127,7 @@ def _from_edges(table: Table, power_factor: float) -> Feeder:
         upstream = start if start and has_source and kind == "transformer" else None
         graph.add_nodes_from([upstream, end] if upstream else [end])
         if False not in state:
-            supplies[row] = Supply(names[row] or end, end, upstream, rating_kw.get(row))
+            supplies[row] = Supply(names[row] or end, end, upstream, rating_kw.get(row), start or None)
     xs, ys = edges.amounts("x", -_LARGEST), edges.amounts("y", -_LARGEST)
     nx.set_node_attributes(graph, {ends[row]: (xs[row], ys[row]) for row in xs if row in ys}, "xy")
     bus_load_kw: dict[str, float] = {}
@@ -200,8 +200,8 @@ def _load_buses(
                 f"{edges.table.name}: loads must hold whole numbers that add up to at most {limits.LOADS:,}."
             )
         return [ends[row] for row, count in counts.items() for _ in range(int(count))]
-    zone = feeder.zone_of
+    island = feeder.island_of
     transformers = [row for row, kind in enumerate(kinds) if kind == "transformer"]
-    above = {zone.get(starts[row]) for row in transformers}
+    above = {island.get(starts[row]) for row in transformers}
     busbars = {end for end, kind in zip(ends, kinds, strict=True) if kind != "line"}
-    return [bus for bus in feeder.graph if zone[bus] not in above and bus not in busbars]
+    return [bus for bus in feeder.graph if island[bus] not in above and bus not in busbars]

@@ -14,7 +14,7 @@ from aggregator.io.tables.cells import quoted
 from aggregator.io.tables.reader import read_table
 from aggregator.io.tables.table import Table
 
-_COLUMNS = (*REQUIRED_COLUMNS, *OPTIONAL_COLUMNS, "bus")
+_COLUMNS = (*REQUIRED_COLUMNS, *OPTIONAL_COLUMNS, "bus", "zone")
 
 
 def read_fleet(path: str | Path) -> Fleet:
@@ -44,7 +44,7 @@ def load_fleet(path: str | Path, feeder: Feeder | None = None, notes: list[str] 
     frame = pd.DataFrame(
         {
             name: table.text(column).astype(object)
-            if name in (*TEXT_COLUMNS, "bus")
+            if name in (*TEXT_COLUMNS, "bus", "zone")
             else table.numbers(column)
             for name, column in found.items()
         }
@@ -64,12 +64,15 @@ def load_fleet(path: str | Path, feeder: Feeder | None = None, notes: list[str] 
             )
         frame["substation"] = walked
     else:
-        _check_spelling(table, frame["substation"])
+        if doubt := _respelt(table, frame["substation"]):
+            raise InputError(doubt)
         if feeder and (strangers := set(frame["substation"]) - {s.substation for s in feeder.supplies}):
             told.append(
                 f"{table.name}: has no bus column, and {len(strangers):,} of its substations, such as "
                 f"{quoted(min(strangers))}, are not in {feeder.name}. The network has no effect on them."
             )
+    if "zone" in frame and (doubt := _respelt(table, frame["zone"])):
+        told.append(doubt)  # only a note, since a file may have had this column for another purpose
     fleet = Fleet.from_frame(frame, places=table.place)
     if notes is not None:
         notes.extend(told)
@@ -88,13 +91,14 @@ def _check_columns(table: Table, found: dict[str, int], on_feeder: bool) -> None
         table.check_unit(column, name)
 
 
-def _check_spelling(table: Table, substations: pd.Series) -> None:
-    """`North` and `north` would silently become two substations."""
+def _respelt(table: Table, names: pd.Series) -> str | None:
+    """`North` and `north` would silently become two substations, or two zones."""
     seen: dict[str, str] = {}
-    for row, name in substations.drop_duplicates().items():
+    for row, name in names.drop_duplicates().items():
         first = seen.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip("."), name)
         if first != name:
-            raise InputError(
-                f"{table.place(row)}: substation {quoted(name)} is spelt {quoted(first)} above. "
-                "Spell one substation one way, or give two clearly different names."
+            return (
+                f"{table.place(row)}: {names.name} {quoted(name)} is spelt {quoted(first)} above. "
+                f"Spell one {names.name} one way, or give two clearly different names."
             )
+    return None

@@ -1,0 +1,53 @@
+"""What running a load now does to later overloads.
+
+A load that is held back returns when its charge runs out, and for a while no band can stop it. Many that
+return together overload a transformer. So each load's unavoidable running is forecast for both of its modes
+now, and priced by the chance that its transformers have no room at those times.
+"""
+
+import numpy as np
+from scipy.special import ndtr
+
+from aggregator.controllers.interface import Situation
+from aggregator.core.arrays import Floats, Ints
+
+_WINDOWS = 12
+_SLOWEST = 1e-6  # SOC in a step
+
+
+def later_overload_kw(situation: Situation, min_band: float, steps: float) -> Floats:
+    """For each load: the mean overload over the next `steps` if it runs now, less that if it does not."""
+    fleet, limits, found = situation.fleet, situation.limits, np.zeros(len(situation.soc))
+    loads = np.flatnonzero(limits.members.sum(axis=0)[fleet.substation_index])
+    substation, power_kw = fleet.substation_index[loads], situation.model.power_kw[loads]
+    off_kw, on_kw = power_kw * _unavoidable(situation, loads, min_band, np.linspace(0, steps, _WINDOWS + 1))
+    idle_kw = np.where(situation.idle_on[loads], on_kw, off_kw)
+    total_kw, doubt = (
+        limits.members @ np.array([np.bincount(substation, row, len(fleet.substations)) for row in rows]).T
+        for rows in (idle_kw, idle_kw * power_kw)
+    )
+    spread_kw = np.sqrt(doubt + power_kw.mean() ** 2) / 2  # each load may as well come a window early or late
+    chance = limits.members.T @ ndtr((total_kw - limits.kw[:, None]) / spread_kw)
+    found[loads] = ((on_kw - off_kw) * chance[substation].T).mean(axis=0)
+    return found
+
+
+def _unavoidable(situation: Situation, loads: Ints, min_band: float, ends: Floats) -> Floats:
+    """(2, windows, loads): the share of each window for which a load runs, if it is now off or on.
+
+    From then on every band holds it back as far as it can, so it cycles at the bottom of its dead-band.
+    """
+    soc, (least_off, least_on) = np.clip(situation.soc[loads], 0, 1), situation.lockout[:, loads]
+    fall, rise = np.maximum(situation.rates[:, loads] * [[-1], [1]], _SLOWEST)
+    was_on, held = situation.on[loads], situation.held[loads]
+    burst = np.maximum(np.maximum(min_band / rise, least_on), 1)
+    period = burst + np.maximum(burst * rise / fall, least_off)
+    first = np.maximum(np.maximum((min_band - soc) / rise, least_on - held * was_on), 1)
+    returns = (
+        np.maximum(soc / fall, least_off - held * ~was_on),
+        first + np.maximum((soc + first * rise) / fall, least_off),
+    )
+    cycles, rest = np.divmod(np.maximum(ends[:, None] - np.array(returns)[:, None], 0), period)
+    ran = cycles * burst + np.minimum(rest, burst)
+    ran[1] += np.minimum(ends[:, None], first)
+    return np.diff(ran, axis=1) / np.diff(ends)[:, None]

@@ -1,0 +1,25 @@
+"""The options of dispatch by zone."""
+
+from pydantic import Field
+
+from aggregator.controllers.priority import PrioritySettings
+from aggregator.solving.by_name import SolverSettings
+
+
+class ZonesSettings(SolverSettings, PrioritySettings):
+    gap: float = Field(0.01, ge=0, lt=1, description="Relative gap at which a solve counts as optimal.")
+    wear: float = Field(
+        1.45, ge=0, le=1e6, description="The price on switching a load early. More saves switches."
+    )
+    message_price_kw: float = Field(
+        0.0, ge=0, le=1e6, description="The tracking error that changing one zone's band must remove to pay."
+    )
+    limit_margin: float = Field(
+        1.0, ge=0, le=10, description="Standard deviations of power that are kept free below a limit."
+    )
+    look_ahead_s: float = Field(
+        1800.0,
+        ge=0,
+        le=86400,
+        description="How far ahead a limit is guarded. 0 guards the coming step alone.",
+    )

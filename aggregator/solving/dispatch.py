@@ -1,0 +1,77 @@
+"""From a menu of bands to a choice: relax it, solve what is left in a worker, and say how that went."""
+
+import math
+import time
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import sparse
+
+from aggregator.core.errors import InputError
+from aggregator.solving.backend import Answer, Solver
+from aggregator.solving.by_name import backend_of
+from aggregator.solving.outcome import Outcome, failure, status_of
+from aggregator.solving.pool import Lost, Pool
+from formulations.dispatch.model import pose_dispatch
+from formulations.dispatch.problem import Menu
+from formulations.dispatch.relaxation import relax
+
+if TYPE_CHECKING:
+    from formulations.milp import Milp
+
+_ROUNDING = 1e-9
+
+
+def solve_dispatch(
+    menu: Menu, solver: Solver, pool: Pool, seconds_left: float, time_limit_s: float = math.inf
+) -> Outcome:
+    """Never raises for a solver's fault: `fit` always holds a choice, at worst the relaxation's.
+
+    `gap` is from the relaxation's bound, which holds for the whole menu.
+    """
+    began, menu = time.monotonic(), menu.simplified()
+    relaxed = relax(menu)
+    choice, objective = relaxed.choice, menu.objective(relaxed.choice)
+    outcome = Outcome("optimal", skipped=True, nodes=0)
+    if objective - relaxed.bound > solver.gap * objective + _ROUNDING:
+        posed = pose_dispatch(menu, *relaxed)
+        if posed.reduced or np.any(posed.milp.data["usable"]):
+            left_s = seconds_left - (time.monotonic() - began)
+            outcome = _solved(posed.milp, solver, pool, left_s, time_limit_s)._replace(reduced=posed.reduced)
+        if (
+            outcome.fit is not None
+            and (found := menu.objective(better := posed.read(outcome.fit))) < objective
+        ):
+            choice, objective = better, found
+    gap = max(objective - relaxed.bound - _ROUNDING, 0) / max(objective, _ROUNDING)
+    return outcome._replace(fit=choice, objective=objective, gap=gap, seconds=time.monotonic() - began)
+
+
+def warm_up(solver: Solver) -> None:
+    """Load the solver, and build the usual model, before any deadline applies."""
+    menu, none = toy_menu(), np.zeros(2)
+    _solve((pose_dispatch(menu, np.array([0]), 0.0, none, 0.0).milp, solver, 1.0))
+
+
+def toy_menu() -> Menu:
+    """One load, which may be off or on."""
+    return Menu(
+        np.zeros(2, np.int64), np.arange(2.0), np.zeros(2), 1.0, sparse.csc_array((2, 0)), np.zeros(0), 1.0
+    )
+
+
+def _solved(milp: "Milp", solver: Solver, pool: Pool, left_s: float, time_limit_s: float) -> Outcome:
+    if left_s <= 0:
+        return Outcome("late")
+    task = (milp, solver, min(time_limit_s, left_s / 2))
+    ((_, answer),) = pool.run(_solve, [task], left_s)
+    if isinstance(answer, InputError):
+        raise answer
+    if isinstance(answer, Exception):
+        return Outcome(str(answer)) if isinstance(answer, Lost) else failure(answer)
+    return Outcome(status_of(answer), answer.values, nodes=answer.nodes)
+
+
+def _solve(task: tuple["Milp", Solver, float]) -> Answer:
+    milp, solver, time_limit_s = task
+    return backend_of(solver).solve(milp, time_limit_s)

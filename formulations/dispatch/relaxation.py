@@ -1,0 +1,170 @@
+"""The Lagrangian relaxation of a dispatch: with a price on power and on each limit, the zones fall apart."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from formulations.arrays import Floats, Ints
+from formulations.dispatch.problem import Menu
+from formulations.jit import inner, kernel
+
+_HALVINGS = 22
+_SPAN = 12.0  # prices are sought over this many powers of e
+_POLISHES = 4
+
+
+class Relaxed(NamedTuple):
+    """Any choice costs at least bound + Σ reduced_cost + (its error − error_kw)²."""
+
+    choice: Ints
+    bound: float
+    reduced_cost: Floats
+    error_kw: float
+
+
+class _Arrays(NamedTuple):
+    bounds: Ints
+    zone: Ints
+    power_kw: Floats
+    cost: Floats
+    setpoint_kw: float
+    limit_kw: Floats
+    overload_price: float
+
+
+class _Sparse(NamedTuple):
+    start: Ints
+    other: Ints  # the option of each entry if rows are limits, and otherwise the limit
+    kw: Floats
+
+
+def relax(menu: Menu) -> Relaxed:
+    """The bound, and a good choice: that of the best prices, improved one zone at a time."""
+    arrays = _Arrays(
+        *(menu.bounds, menu.zone, menu.power_kw, menu.cost, float(menu.setpoint_kw)),
+        *(menu.limit_kw, float(menu.overload_price)),
+    )
+    by_limit, by_option = (
+        _Sparse(each.indptr.astype(np.int64), each.indices.astype(np.int64), each.data.astype(float))
+        for each in (menu.loading_kw.tocsc().sorted_indices(), menu.loading_kw.tocsr())
+    )
+    nested = int(np.diff(by_option.start).max() > 1)
+    dearest = 2 * max(abs(kw - menu.setpoint_kw) for kw in menu.reach_kw)
+    choice, bound, priced, price = _best_prices(arrays, by_limit, dearest, 1 + nested)
+    reduced_cost = priced - priced[choice][menu.zone]
+    _polish(arrays, by_option, choice, menu.excess_kw(choice))
+    return Relaxed(choice, bound, reduced_cost, price / 2)
+
+
+@inner
+def _between(place: float, dearest: float) -> float:
+    """From −dearest to dearest as `place` goes from −1 to 1, in steps that are finer for a small price."""
+    return dearest * math.sinh(_SPAN * place) / math.sinh(_SPAN)
+
+
+@inner
+def _cheapest(bounds: Ints, zone: int, priced: Floats, price: float, kw: Floats) -> int:
+    best, least = bounds[zone], np.inf
+    for option in range(bounds[zone], bounds[zone + 1]):
+        cost = priced[option] + price * kw[option]
+        if cost < least:
+            best, least = option, cost
+    return best
+
+
+@inner
+def _demand(bounds: Ints, zones: Ints, priced: Floats, price: float, kw: Floats) -> float:
+    total = 0.0
+    for zone in zones:
+        total += kw[_cheapest(bounds, zone, priced, price, kw)]
+    return total
+
+
+@inner
+def _toll(menu: _Arrays, by_limit: _Sparse, limit: int, priced: Floats, old: float, kw: Floats) -> float:
+    """The least price on a limit at which its zones keep it. It replaces `old` in `priced`."""
+    begin, end = by_limit.start[limit], by_limit.start[limit + 1]
+    zones, count = np.empty(end - begin, dtype=np.int64), 0
+    for entry in range(begin, end):
+        option = by_limit.other[entry]
+        kw[option] = by_limit.kw[entry]
+        if count == 0 or zones[count - 1] != menu.zone[option]:
+            zones[count], count = menu.zone[option], count + 1
+    low, high = 0.0, 0.0
+    if _demand(menu.bounds, zones[:count], priced, -old, kw) > menu.limit_kw[limit]:
+        high = 1.0
+        for _ in range(_HALVINGS):
+            middle = (low + high) / 2
+            price = _between(middle, menu.overload_price) - old
+            if _demand(menu.bounds, zones[:count], priced, price, kw) > menu.limit_kw[limit]:
+                low = middle
+            else:
+                high = middle
+    toll = _between(high, menu.overload_price)
+    for entry in range(begin, end):
+        priced[by_limit.other[entry]] += (toll - old) * by_limit.kw[entry]
+        kw[by_limit.other[entry]] = 0.0
+    return toll
+
+
+@kernel
+def _best_prices(
+    menu: _Arrays, by_limit: _Sparse, dearest: float, rounds: int
+) -> tuple[Ints, float, Floats, float]:
+    """Bisect on the price λ of power, using error² ≥ λ error − λ²/4. Any prices give a true bound."""
+    options, zones, limits = len(menu.cost), len(menu.bounds) - 1, len(menu.limit_kw)
+    priced, scratch, choice = np.empty(options), np.zeros(options), np.empty(zones, dtype=np.int64)
+    best, low, high = (choice.copy(), -np.inf, priced.copy(), 0.0), -1.0, 1.0
+    for _ in range(_HALVINGS):
+        price, tolls = _between((low + high) / 2, dearest), np.zeros(limits)
+        for option in range(options):
+            priced[option] = menu.cost[option] + price * menu.power_kw[option]
+        for _ in range(rounds):
+            for limit in range(limits):
+                tolls[limit] = _toll(menu, by_limit, limit, priced, tolls[limit], scratch)
+        bound, error_kw = -price * menu.setpoint_kw - price**2 / 4, -menu.setpoint_kw
+        for limit in range(limits):
+            bound -= tolls[limit] * menu.limit_kw[limit]
+        for zone in range(zones):
+            choice[zone] = _cheapest(menu.bounds, zone, priced, 0.0, scratch)
+            bound, error_kw = bound + priced[choice[zone]], error_kw + menu.power_kw[choice[zone]]
+        if bound > best[1]:
+            best, choice, priced = (choice, bound, priced, price), best[0], best[2]
+        if error_kw > price / 2:
+            low = (low + high) / 2
+        else:
+            high = (low + high) / 2
+    return best
+
+
+@inner
+def _shift(by_option: _Sparse, option: int, sign: float, excess_kw: Floats) -> None:
+    for entry in range(by_option.start[option], by_option.start[option + 1]):
+        excess_kw[by_option.other[entry]] += sign * by_option.kw[entry]
+
+
+@kernel
+def _polish(menu: _Arrays, by_option: _Sparse, choice: Ints, excess_kw: Floats) -> None:
+    """Give each zone in turn its best option by the true objective, in place."""
+    error_kw = -menu.setpoint_kw
+    for option in choice:
+        error_kw += menu.power_kw[option]
+    for _ in range(_POLISHES):
+        changed = False
+        for zone in range(len(choice)):
+            before, least = choice[zone], np.inf
+            error_kw -= menu.power_kw[before]
+            _shift(by_option, before, -1.0, excess_kw)
+            for option in range(menu.bounds[zone], menu.bounds[zone + 1]):
+                cost = menu.cost[option] + (error_kw + menu.power_kw[option]) ** 2
+                for entry in range(by_option.start[option], by_option.start[option + 1]):
+                    rest_kw = excess_kw[by_option.other[entry]]
+                    cost += menu.overload_price * (max(rest_kw + by_option.kw[entry], 0) - max(rest_kw, 0))
+                if cost < least:
+                    choice[zone], least = option, cost
+            error_kw += menu.power_kw[choice[zone]]
+            _shift(by_option, choice[zone], 1.0, excess_kw)
+            changed |= choice[zone] != before
+        if not changed:
+            break
