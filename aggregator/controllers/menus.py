@@ -4,6 +4,7 @@ A level says by how many bins of SOC an edge has moved inwards. Tables have the 
 the low edge in row 0. Costs are in kW², like the square of the tracking error.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,11 +18,13 @@ from aggregator.core.arrays import Floats, Ints
 from aggregator.devices.fleet import Fleet
 from aggregator.estimators.response import binned, response_of
 from formulations.dispatch.problem import Menu
+from formulations.dispatch.relaxation import relax
 
 _BINS = (48, 1024)  # the fewest and the most. Between them, there are two for each load of a mean zone.
 _MOST_CELLS = 4_000_000  # parts × bins
-_VARIANCE_WEIGHT = 2.5  # a load that may or may not have switched stays in doubt for some steps
+_VARIANCE_WEIGHT = 4.5  # a load that may or may not have switched stays in doubt for some steps
 _LATER_WEIGHT = 30.0  # of a kW of later overload, in loads' ratings. Far more would herd the loads.
+_LEAD = 0.75  # the share of switches put off now that the next steps would need anyway
 _TIE = 1e-3  # of a rating squared: a band changes only for a gain
 
 
@@ -60,8 +63,17 @@ class Offer:
         # Further out, a set-point would change nothing but the size of the numbers.
         most_kw = float(situation.model.power_kw.sum()) + 10 * self._dearest_kw()
         setpoint_kw = float(np.clip(situation.setpoint_kw - situation.correction_kw, -most_kw, 2 * most_kw))
-        overload_price = 8 * most_kw  # twice the most that a kW of error can cost, so a limit beats tracking
-        self.menu = Menu(zone, power_kw, cost, setpoint_kw, *self._loading(zone), overload_price)
+        free = Menu.without_limits(zone, power_kw, cost, setpoint_kw)
+        loading_kw, limit_kw = self._loading(zone)
+        self._lead_kw = self._lead_over(free)
+        self.menu = replace(
+            free,
+            setpoint_kw=setpoint_kw + self._lead_kw,
+            loading_kw=loading_kw,
+            limit_kw=limit_kw,
+            overload_price=8
+            * most_kw,  # twice the most that a kW of error can cost, so a limit beats tracking
+        )
 
     def bands(self, choice: Ints) -> Floats:
         (low, high), bins = self._levels[:, choice], self._layout.bins
@@ -74,8 +86,17 @@ class Offer:
     def out_of_reach(self, choice: Ints) -> bool:
         """Whether no bands, or none within the limits, could meet the set-point."""
         (least_kw, most_kw), slack_kw = self.menu.reach_kw, self._typical_kw / 2
-        held_back = len(self._situation.limits) and -self.menu.error_kw(choice) > self._dearest_kw()
-        return bool(held_back or not least_kw - slack_kw <= self.menu.setpoint_kw <= most_kw + slack_kw)
+        short_kw, wanted_kw = (
+            -self.menu.error_kw(choice) - self._lead_kw,
+            self.menu.setpoint_kw - self._lead_kw,
+        )
+        held_back = len(self._situation.limits) and short_kw > self._dearest_kw()
+        return bool(held_back or not least_kw - slack_kw <= wanted_kw <= most_kw + slack_kw)
+
+    def _lead_over(self, menu: Menu) -> float:
+        """How far to aim past the set-point. Wear alone would make power lag it, and save few switches."""
+        lag_kw, meant_kw = -relax(menu).error_kw, self._keys.switch_price_kw + self._situation.caution_kw
+        return _LEAD * float(np.sign(lag_kw) * np.clip(abs(lag_kw) - meant_kw, 0, self._dearest_kw()))
 
     def _wear(self, switches: Floats) -> Floats:
         """A switch costs more the further the load still had to go, since it shortens that cycle."""

@@ -169,8 +169,8 @@ def limits_of(limit_kw: Any, names: list[str]) -> Limits:
     values = np.broadcast_to(values, len(groups))
     if (negative := values < 0).any():
         raise InputError(
-            f"limit_kw is {values[negative][0]:g} for {in_words(groups[negative.argmax()])!r}, but must be at "
-            "least 0. Use inf for no limit."
+            f"limit_kw is {values[negative][0]:g} for {in_words(groups[negative.argmax()])!r}, but must be "
+            "at least 0. Use inf for no limit."
         )
     return Limits.of(
         {group: kw for group, kw in zip(groups, values.tolist(), strict=True) if kw < 1e12}, names
@@ -189,9 +189,7 @@ def _check_groups(groups: list[Group], names: list[str]) -> None:
             f"{suggest(min(unknown), names)}"
         )
     if len(set(groups)) < len(groups) or any(not 0 < len(group) == len(set(group)) for group in groups):
-        raise InputError(
-            "limit_kw has a key twice, or a tuple that is empty or repeats a name. Mend it."
-        )
+        raise InputError("limit_kw has a key twice, or a tuple that is empty or repeats a name. Mend it.")
 
 
 def _ambient_rows(ambient_c: ArrayLike, steps: int, loads: int) -> Floats:

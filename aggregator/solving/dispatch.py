@@ -5,7 +5,6 @@ import time
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import sparse
 
 from aggregator.core.errors import InputError
 from aggregator.solving.backend import Answer, Solver
@@ -55,9 +54,7 @@ def warm_up(solver: Solver) -> None:
 
 def toy_menu() -> Menu:
     """One load, which may be off or on."""
-    return Menu(
-        np.zeros(2, np.int64), np.arange(2.0), np.zeros(2), 1.0, sparse.csc_array((2, 0)), np.zeros(0), 1.0
-    )
+    return Menu.without_limits(np.zeros(2, dtype=np.int64), np.arange(2.0), np.zeros(2), 1.0)
 
 
 def _solved(milp: "Milp", solver: Solver, pool: Pool, left_s: float, time_limit_s: float) -> Outcome:

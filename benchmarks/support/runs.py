@@ -5,7 +5,7 @@ seeds from 0 and the odd hours.
 """
 
 import argparse
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import Any
@@ -93,7 +93,7 @@ def run_all(
         key: sum(summary["solves"][key] for summary in summaries)
         for key in ("total", "fallback", "reduced", "convex_fallback")
     }
-    print(f"{len(summaries)} runs. Windows: {solves}")
+    print(f"{len(summaries)} runs. Solves: {solves}")
     cells, left = {}, iter(map(flatten, summaries))
     for key, (_, _, repeats) in plan.items():
         own = [next(left) for _ in repeats]
@@ -102,11 +102,13 @@ def run_all(
     return cells
 
 
-def with_figures(doc: str | None, runs: int | None = None) -> argparse.Namespace:
+def with_figures(doc: str | None, runs: int | None = None, parts: Collection[str] = ()) -> argparse.Namespace:
     parser = arguments(doc)
     parser.add_argument(
         "--figures", type=Path, metavar="DIR", help="save the plots here, such as docs/figures"
     )
+    if parts:
+        parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
     if runs:
         parser.add_argument("--runs", type=int, default=runs, help=f"runs in each cell (default {runs})")
     return parser.parse_args()

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from scipy import sparse
 
 from formulations.arrays import Floats, Ints
 
@@ -23,6 +24,10 @@ class Menu:
     loading_kw: Any  # a sparse matrix of shape (options, limits)
     limit_kw: Floats
     overload_price: float
+
+    @classmethod
+    def without_limits(cls, zone: Ints, power_kw: Floats, cost: Floats, setpoint_kw: float) -> Self:
+        return cls(zone, power_kw, cost, setpoint_kw, sparse.csc_array((len(zone), 0)), np.zeros(0), 1.0)
 
     @cached_property
     def bounds(self) -> Ints:

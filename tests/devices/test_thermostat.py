@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from aggregator import Broadcast, Fleet
 from aggregator.devices.thermal import duty_cycle, next_temperature, theta_of
-from aggregator.devices.thermostat import band_of, next_mode, soc_of, span_c
+from aggregator.devices.thermostat import next_mode, soc_of, span_c
 
 
 @pytest.mark.parametrize(("kind", "ambient_c"), [("heating", 5.0), ("cooling", 33.0)])
@@ -27,7 +27,7 @@ def test_energy_in_equals_energy_lost(kind, ambient_c):
 
 @given(st.floats(-1, 2), st.booleans(), st.floats(0, 1), st.booleans())
 def test_a_broadcast_acts_only_inside_the_dead_band(soc, on, threshold, increase):
-    mode = next_mode(np.array(soc), np.array(on), *band_of(Broadcast(threshold, increase)))
+    mode = next_mode(np.array(soc), np.array(on), *Broadcast(threshold, increase).bands[0])
     if not 0 < soc < 1:
         assert mode == (soc <= 0)
     else:

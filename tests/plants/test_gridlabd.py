@@ -59,3 +59,9 @@ def test_without_the_extra_the_message_gives_the_command(monkeypatch):
     )
     with pytest.raises(InputError, match=r"pip install .*\[gridlabd\]"):
         run_scenario("houses", SMALL)
+
+
+def test_each_zone_of_houses_follows_its_own_band(installed):
+    sent = Broadcast.by_zone([[0.85, 1], [0, 0.15]])
+    _, soc, _ = modes([sent] * 120, **{"fleet.loads_per_zone": 5})
+    assert soc[60:, :5].mean() > 0.6 > 0.4 > soc[60:, 5:].mean()

@@ -356,7 +356,7 @@ def test_a_damaged_or_pickled_checkpoint_is_refused(tmp_path):
         ({"estimator": "kalman"}, "estimator is 'kalman', but must be 'predictor', 'mhse' or 'belief'"),
         ({"learning": "quadruple"}, "'single', 'joint', 'dual' or 'triple'"),
         ({"estimator": "exact"}, "estimator is 'exact', but must be"),
-        ({"controller": "zone"}, "controller is 'zone', but must be 'priority'"),
+        ({"controller": "zone"}, "controller is 'zone', but must be 'priority'.* 'zones'"),
         ({"horizn": 5}, "Did you mean horizon"),
         ({"step_s": 0}, "step_s is 0, but must be above 0"),
         ({"measurement_noise_kw": [1, 2, 3]}, r"one per substation \(2\)"),

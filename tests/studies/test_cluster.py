@@ -57,9 +57,13 @@ def cluster(tmp_path_factory):
         process.wait()
 
 
+@pytest.mark.parametrize("controller", ["priority", "zones"])
 @pytest.mark.parametrize("kind", ["mhse", "belief"])
-def test_a_cluster_gives_the_local_result(cluster, kind):
+def test_a_cluster_gives_the_local_result(cluster, kind, controller):
     settings = {
+        "controller.kind": controller,
+        "fleet.loads_per_zone": 8,
+        "limits.times_baseline": 1.4,
         "estimator.kind": kind,
         "fleet.substations": 3,
         "duration_s": 500,

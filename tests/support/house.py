@@ -43,7 +43,12 @@ class Houses:
         self.temperature = self.setpoint + self.band * self.rng.uniform(-0.5, 0.5, len(frame))
         duty = (self.setpoint - ambient_c) / self.lift
         self.on, self.baseline = self.rng.random(len(frame)) < duty, float(self.rated @ duty)
+        self.zone = pd.factorize(frame.get("zone", frame["substation"]))[0]
         self.log = []
+
+    @property
+    def soc(self):
+        return 0.5 + self.sign * (self.temperature - self.setpoint) / self.band
 
     def readings(self):
         return self.members @ (self.rated * self.on) + self.meter_kw * self.rng.standard_normal(
@@ -51,9 +56,13 @@ class Houses:
         )
 
     def obey(self, threshold, increase):
-        soc = 0.5 + self.sign * (self.temperature - self.setpoint) / self.band
-        told = (soc <= threshold if increase else soc >= threshold) & (self.rng.random(len(soc)) >= self.loss)
-        self.on = np.where(soc <= 0, True, np.where(soc >= 1, False, np.where(told, increase, self.on)))
+        self.follow(np.array([(threshold, 1) if increase else (0, threshold)]))
+
+    def follow(self, bands):
+        soc, (low, high) = self.soc, bands[self.zone if len(bands) > 1 else 0].T
+        heard = self.rng.random(len(soc)) >= self.loss
+        told = np.where(heard, (self.on | (soc <= low)) & (soc < high), self.on)
+        self.on = np.where(soc <= 0, True, np.where(soc >= 1, False, told))
         calm = self.a * self.temperature + (1 - self.a) * (self.ambient_c + self.lift * self.on)
         self.temperature = calm + self.process_c * self.rng.standard_normal(len(soc))
         self.log.append((self.temperature, self.on))
@@ -66,7 +75,14 @@ class Houses:
 
 
 def drive(
-    controller, houses, steps, period=90, age=0, sense=lambda temperature: temperature, read=lambda kw: kw
+    controller,
+    houses,
+    steps,
+    period=90,
+    age=0,
+    sense=lambda temperature: temperature,
+    read=lambda kw: kw,
+    **more,
 ):
     """Follow a sine. Returns the tracking errors and the broadcasts."""
     errors, broadcasts = [], []
@@ -79,9 +95,9 @@ def drive(
             controller.report(sense(temperature), on, age_steps=age)
         setpoint = houses.baseline * (1 + 0.3 * np.sin(k / 9))
         sent = controller.step(
-            setpoint_kw=setpoint, ambient_c=houses.ambient_c, substation_kw=read(houses.readings())
+            setpoint_kw=setpoint, ambient_c=houses.ambient_c, substation_kw=read(houses.readings()), **more
         )
-        houses.obey(sent.soc_threshold, sent.increase)
+        houses.follow(sent.bands)
         errors.append(houses.rated @ houses.on - setpoint)
         broadcasts.append(sent)
     return np.array(errors), broadcasts
