@@ -11,9 +11,11 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from support.common import hardware, print_table
 from support.runs import ESTIMATORS, TRUE, Settings, regd, run_all, save, subplots, with_figures
 
+from aggregator.simulation.case import baseline_by_load
 from aggregator.simulation.loop import COLUMNS, Loop
 from aggregator.studies.run import load_case
 
@@ -55,7 +57,13 @@ def overloads(title: str, cells: dict[str, Any]) -> None:
 def tracking(options: Any) -> None:
     cases = {"Belief": ("zones", FREE, 12), "Belief, with limits": ("zones", TRUE, 12)}
     cells = paired(cases, options.quick)
-    overloads("Limits", {name: cells["Belief, with limits", k] for k, name in enumerate(PAIRED[2:4])})
+    one, zones = (cells["Belief, with limits", k] for k in (0, 1))
+    overloads("Limits", dict(zip(PAIRED[2:4], (one, zones), strict=True)))
+    hours = regd(len(one["rmse_kw"]))
+    exact = run_all({0: ("zones", TRUE | ESTIMATORS["Exact states"], hours)}, options.quick)[0]
+    columns = (one["rmse_kw"], zones["rmse_kw"], exact["rmse_kw"], zones["saturated_steps"].astype(int))
+    rows = sorted([hour["signal.start"], *row] for hour, *row in zip(hours, *columns, strict=True))
+    print_table("With limits", ["Hour", *PAIRED[2:4], "Zones, exact states", "Steps out of reach"], rows)
 
 
 def estimators(options: Any) -> None:
@@ -133,7 +141,7 @@ def speed(options: Any) -> None:
     print_table("Mean times", [*headers, "Largest gap", "Solver calls", "Fallbacks"], rows)
 
 
-def flows(task: tuple[Path, Settings]) -> list[float]:
+def flows(task: tuple[Path, Settings]) -> dict[str, Any]:
     """One run, with a power flow at every third step. The controller knows nothing of that."""
     import pandapower
 
@@ -151,12 +159,22 @@ def flows(task: tuple[Path, Settings]) -> list[float]:
                 pandapower.runpp(net, init="results" if k else "auto", trafo_loading="power")
                 loading.append(net.res_trafo["loading_percent"].to_numpy(copy=True))
                 losses_kw.append(1e3 * (net.res_line["pl_mw"].sum() + net.res_trafo["pl_mw"].sum()))
-    own = (
-        np.sqrt(np.mean(np.square(errors_kw))),
-        loop.switches / len(case.fleet),
-        loop.overloads.energy_kwh.sum(),
-    )
-    return [*own, np.max(loading), 100 * np.mean(np.array(loading) > 100), np.mean(losses_kw)]
+    # Some transformers cannot carry even their heaters' mean power, so they are counted apart.
+    room = case.limits.less(case.fleet.sum_by_substation(baseline_by_load(case.fleet, case.ambient_at(0))))
+    able = {name: kw > 0 for (name,), kw in zip(room.groups, room.kw, strict=True)}
+    fit = np.array([able[case.inputs.feeder.feeding(str(bus))[0]] for bus in net.trafo["lv_bus"]])
+    percent, above_kwh = np.array(loading), loop.overloads.energy_kwh
+    return {
+        "RMSE (kW)": np.sqrt(np.mean(np.square(errors_kw))),
+        "Switches per load": loop.switches / len(case.fleet),
+        "Transformers that can carry their baseline": fit.sum(),
+        "Their energy above limits (kWh)": above_kwh[room.kw > 0].sum(),
+        "Their highest loading (%)": percent[:, fit].max(),
+        "Their time above the rating (%)": 100 * np.mean(percent[:, fit] > 100),
+        "The others' energy above limits (kWh)": above_kwh[room.kw <= 0].sum(),
+        "The others' highest loading (%)": percent[:, ~fit].max(),
+        "Losses in lines and transformers (kW)": np.mean(losses_kw),
+    }
 
 
 def schutterwald(options: Any) -> None:
@@ -168,13 +186,8 @@ def schutterwald(options: Any) -> None:
     with TemporaryDirectory() as folder, ProcessPoolExecutor() as pool:
         pandapower.to_json(pandapower.networks.lv_schutterwald(), str(path := Path(folder, "net.json")))
         runs = [pool.map(flows, [(path, mild | hour | kind) for hour in regd(4)]) for kind in (ONE, ZONES)]
-        rows = [
-            [name, *found.mean(axis=0)[:3], found[:, 3].max(), *found.mean(axis=0)[4:]]
-            for name, run in zip(PAIRED[2:4], runs, strict=True)
-            for found in [np.array(list(run))]
-        ]
-    headers = ["Controller", "RMSE (kW)", "Switches", "Above limits (kWh)", "Worst loading (%)"]
-    print_table("Schutterwald, 4 hours", [*headers, "Time overloaded (%)", "Losses (kW)"], rows)
+        means = pd.concat([pd.DataFrame(run).mean() for run in runs], axis=1)
+    print_table("Schutterwald, means of 4 hours", ["", *PAIRED[2:4]], means.itertuples())
 
 
 if __name__ == "__main__":

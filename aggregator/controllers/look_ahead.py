@@ -1,4 +1,4 @@
-"""What running a load now does to later overloads.
+"""What running a load now does to later overloads, and to the fleet's later reach.
 
 A load that is held back returns when its charge runs out, and for a while no band can stop it. Many that
 return together overload a transformer. So each load's unavoidable running is forecast for both of its modes
@@ -30,6 +30,20 @@ def later_overload_kw(situation: Situation, min_band: float, steps: float) -> Fl
     chance = limits.members.T @ ndtr((total_kw - limits.kw[:, None]) / spread_kw)
     found[loads] = ((on_kw - off_kw) * chance[substation].T).mean(axis=0)
     return found
+
+
+def tightness(situation: Situation) -> Floats:
+    """For each substation: the share of its power above baseline that limits forbid, less the fleet's mean.
+
+    A tight substation recharges slowly. So it should take power first and shed it last, which leaves the
+    others with room for a long spell of high set-points.
+    """
+    fleet, limits, power_kw = situation.fleet, situation.limits, situation.model.power_kw
+    fall, rise = np.maximum(situation.rates * [[-1], [1]], _SLOWEST)
+    spare_kw, full_kw = (fleet.sum_by_substation(power_kw * share) for share in (rise / (fall + rise), 1))
+    forbidden = np.clip((limits.members @ full_kw - limits.kw) / (limits.members @ spare_kw), 0, 1)
+    share = (limits.members * forbidden[:, None]).max(axis=0).toarray().ravel()
+    return np.asarray(share - np.average(share, weights=spare_kw))
 
 
 def _unavoidable(situation: Situation, loads: Ints, min_band: float, ends: Floats) -> Floats:

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from aggregator.controllers.edges import options_of
 from aggregator.controllers.interface import Situation
-from aggregator.controllers.look_ahead import later_overload_kw
+from aggregator.controllers.look_ahead import later_overload_kw, tightness
 from aggregator.controllers.zones_settings import ZonesSettings
 from aggregator.core.arrays import Floats, Ints
 from aggregator.devices.fleet import Fleet
@@ -24,6 +24,7 @@ _BINS = (48, 1024)  # the fewest and the most. Between them, there are two for e
 _MOST_CELLS = 4_000_000  # parts × bins
 _VARIANCE_WEIGHT = 4.5  # a load that may or may not have switched stays in doubt for some steps
 _LATER_WEIGHT = 30.0  # of a kW of later overload, in loads' ratings. Far more would herd the loads.
+_STORE_WEIGHT = 1.6  # of a kW that a tight substation takes, likewise
 _LEAD = 0.75  # the share of switches put off now that the next steps would need anyway
 _TIE = 1e-3  # of a rating squared: a band changes only for a gain
 
@@ -58,7 +59,7 @@ class Offer:
         self._idle_kw, self._idle_variance = response.idle_kw, np.maximum(response.idle_variance, 0)
         self._switched_kw, self.idle_kw = _by_level(response.switched_kw), float(response.idle_kw.sum())
         self._variance = np.maximum(_by_level(response.variance), -self._idle_variance[:, None, None])
-        cost = _VARIANCE_WEIGHT * self._variance + self._wear(response.switches) + self._later_overloads()
+        cost = _VARIANCE_WEIGHT * self._variance + self._wear(response.switches) + self._later_costs()
         zone, self._levels, power_kw, cost = self._options(cost)
         # Further out, a set-point would change nothing but the size of the numbers.
         most_kw = float(situation.model.power_kw.sum()) + 10 * self._dearest_kw()
@@ -105,7 +106,7 @@ class Offer:
         price_kw = self._keys.switch_price_kw + self._situation.caution_kw
         return self._keys.wear * self._typical_kw**2 * early + 2 * price_kw * np.abs(self._switched_kw)
 
-    def _later_overloads(self) -> Any:
+    def _later_costs(self) -> Any:
         situation, keys, layout = self._situation, self._keys, self._layout
         if not (len(situation.limits) and keys.look_ahead_s):
             return 0.0
@@ -114,7 +115,10 @@ class Offer:
             situation.free & (np.abs(situation.soc - 0.5) < 0.5)
         )
         by_bin = binned(later_kw, situation.soc, situation.idle_on, situation.fleet.part_index, layout.bins)
-        return _LATER_WEIGHT * self._typical_kw * _by_level(by_bin)
+        stored_kw = (
+            (layout.at_substation @ tightness(situation))[:, None, None] * self._switched_kw * [[1], [-1]]
+        )
+        return self._typical_kw * (_LATER_WEIGHT * _by_level(by_bin) - _STORE_WEIGHT * stored_kw)
 
     def _options(self, cost: Floats) -> tuple[Ints, Ints, Floats, Floats]:
         """Each option's zone, its two levels, its power and its cost."""
