@@ -6,6 +6,7 @@
 import time
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -15,6 +16,8 @@ import pandas as pd
 from support.common import hardware, print_table
 from support.runs import ESTIMATORS, TRUE, Settings, regd, run_all, save, subplots, with_figures
 
+from aggregator import Broadcast
+from aggregator.controllers import Limits, Situation, Zones
 from aggregator.simulation.case import baseline_by_load
 from aggregator.simulation.loop import COLUMNS, Loop
 from aggregator.studies.run import load_case
@@ -141,6 +144,11 @@ def speed(options: Any) -> None:
     print_table("Mean times", [*headers, "Largest gap", "Solver calls", "Fallbacks"], rows)
 
 
+class Heedless(Zones):
+    def decide(self, situation: Situation) -> Broadcast:
+        return super().decide(replace(situation, limits=Limits.of({}, situation.fleet.substations)))
+
+
 def flows(task: tuple[Path, Settings]) -> dict[str, Any]:
     """One run, with a power flow at every third step. The controller knows nothing of that."""
     import pandapower
@@ -182,12 +190,17 @@ def schutterwald(options: Any) -> None:
     import pandapower.networks
 
     # A mild day, so that the transformers can carry a heater in every home, and a margin for losses.
-    mild = FREE | {"weather.ambient_c": 15, "grid.power_factor": 0.94, "compute.workers": 0}
+    mild = FREE | {"weather.ambient_c": 15, "grid.power_factor": 0.9, "compute.workers": 0}
+    kinds = {
+        "One threshold": ONE,
+        "Zones, not told the ratings": {"controller.kind": Heedless},
+        "Zones": ZONES,
+    }
     with TemporaryDirectory() as folder, ProcessPoolExecutor() as pool:
         pandapower.to_json(pandapower.networks.lv_schutterwald(), str(path := Path(folder, "net.json")))
-        runs = [pool.map(flows, [(path, mild | hour | kind) for hour in regd(4)]) for kind in (ONE, ZONES)]
+        runs = [pool.map(flows, [(path, mild | hour | kind) for hour in regd(4)]) for kind in kinds.values()]
         means = pd.concat([pd.DataFrame(run).mean() for run in runs], axis=1)
-    print_table("Schutterwald, means of 4 hours", ["", *PAIRED[2:4]], means.itertuples())
+    print_table("Schutterwald, means of 4 hours", ["", *kinds], means.itertuples())
 
 
 if __name__ == "__main__":

@@ -59,22 +59,27 @@ class Offer:
         self._idle_kw, self._idle_variance = response.idle_kw, np.maximum(response.idle_variance, 0)
         self._switched_kw, self.idle_kw = _by_level(response.switched_kw), float(response.idle_kw.sum())
         self._variance = np.maximum(_by_level(response.variance), -self._idle_variance[:, None, None])
-        cost = _VARIANCE_WEIGHT * self._variance + self._wear(response.switches) + self._later_costs()
-        zone, self._levels, power_kw, cost = self._options(cost)
+        zone, self._levels, power_kw, cost = self._options(
+            _VARIANCE_WEIGHT * self._variance + self._wear(response.switches)
+        )
         # Further out, a set-point would change nothing but the size of the numbers.
         most_kw = float(situation.model.power_kw.sum()) + 10 * self._dearest_kw()
-        setpoint_kw = float(np.clip(situation.setpoint_kw - situation.correction_kw, -most_kw, 2 * most_kw))
-        free = Menu.without_limits(zone, power_kw, cost, setpoint_kw)
-        loading_kw, limit_kw = self._loading(zone)
-        self._lead_kw = self._lead_over(free)
-        self.menu = replace(
-            free,
-            setpoint_kw=setpoint_kw + self._lead_kw,
-            loading_kw=loading_kw,
-            limit_kw=limit_kw,
-            overload_price=8
-            * most_kw,  # twice the most that a kW of error can cost, so a limit beats tracking
+        self._wanted_kw = float(
+            np.clip(situation.setpoint_kw - situation.correction_kw, -most_kw, 2 * most_kw)
         )
+        free = Menu.without_limits(zone, power_kw, cost, self._wanted_kw)
+        lag_kw = -relax(free).error_kw
+        self.menu = replace(free, setpoint_kw=self._wanted_kw + self._lead_kw(lag_kw))
+        if len(situation.limits):
+            loading_kw, limit_kw = self._loading(zone)
+            later = self._by_zone(self._later_costs(max(-lag_kw, self._strain_kw(free))))
+            self.menu = replace(
+                self.menu,
+                cost=cost + later[zone, 0, self._levels[0]] + later[zone, 1, self._levels[1]],
+                loading_kw=loading_kw,
+                limit_kw=limit_kw,
+                overload_price=(8 + 2 * _LATER_WEIGHT) * most_kw,  # above any other cost of a kW
+            )
 
     def bands(self, choice: Ints) -> Floats:
         (low, high), bins = self._levels[:, choice], self._layout.bins
@@ -87,16 +92,13 @@ class Offer:
     def out_of_reach(self, choice: Ints) -> bool:
         """Whether no bands, or none within the limits, could meet the set-point."""
         (least_kw, most_kw), slack_kw = self.menu.reach_kw, self._typical_kw / 2
-        short_kw, wanted_kw = (
-            -self.menu.error_kw(choice) - self._lead_kw,
-            self.menu.setpoint_kw - self._lead_kw,
-        )
+        short_kw = self._wanted_kw - self.menu.power_kw[choice].sum()
         held_back = len(self._situation.limits) and short_kw > self._dearest_kw()
-        return bool(held_back or not least_kw - slack_kw <= wanted_kw <= most_kw + slack_kw)
+        return bool(held_back or not least_kw - slack_kw <= self._wanted_kw <= most_kw + slack_kw)
 
-    def _lead_over(self, menu: Menu) -> float:
+    def _lead_kw(self, lag_kw: float) -> float:
         """How far to aim past the set-point. Wear alone would make power lag it, and save few switches."""
-        lag_kw, meant_kw = -relax(menu).error_kw, self._keys.switch_price_kw + self._situation.caution_kw
+        meant_kw = self._keys.switch_price_kw + self._situation.caution_kw
         return _LEAD * float(np.sign(lag_kw) * np.clip(abs(lag_kw) - meant_kw, 0, self._dearest_kw()))
 
     def _wear(self, switches: Floats) -> Floats:
@@ -106,10 +108,16 @@ class Offer:
         price_kw = self._keys.switch_price_kw + self._situation.caution_kw
         return self._keys.wear * self._typical_kw**2 * early + 2 * price_kw * np.abs(self._switched_kw)
 
-    def _later_costs(self) -> Any:
+    def _strain_kw(self, menu: Menu) -> float:
+        """The error that starting a substation's loads would bring, if no others could make way."""
+        one_kw = float(self._situation.model.power_kw.sum()) / len(self._situation.fleet.substations)
+        return menu.reach_kw[0] + one_kw / 2 - self._wanted_kw
+
+    def _later_costs(self, pull_kw: float) -> Floats:
+        """A later overload grows dearer as the set-point pulls harder to hold loads back, so that it wins."""
         situation, keys, layout = self._situation, self._keys, self._layout
-        if not (len(situation.limits) and keys.look_ahead_s):
-            return 0.0
+        if not keys.look_ahead_s:
+            return np.zeros_like(self._switched_kw)
         later_kw = later_overload_kw(situation, keys.min_band, keys.look_ahead_s / layout.step_s)
         later_kw *= np.where(situation.idle_on, -1, 1) * (
             situation.free & (np.abs(situation.soc - 0.5) < 0.5)
@@ -118,15 +126,16 @@ class Offer:
         stored_kw = (
             (layout.at_substation @ tightness(situation))[:, None, None] * self._switched_kw * [[1], [-1]]
         )
-        return self._typical_kw * (_LATER_WEIGHT * _by_level(by_bin) - _STORE_WEIGHT * stored_kw)
+        later = _LATER_WEIGHT * max(self._typical_kw, pull_kw) * _by_level(by_bin)
+        return later - _STORE_WEIGHT * self._typical_kw * stored_kw
+
+    def _by_zone(self, table: Floats) -> Floats:
+        return (self._layout.in_zone.T @ table.reshape(len(table), -1)).reshape(-1, *table.shape[1:])
 
     def _options(self, cost: Floats) -> tuple[Ints, Ints, Floats, Floats]:
         """Each option's zone, its two levels, its power and its cost."""
         in_zone, bins = self._layout.in_zone, self._layout.bins
-        switched_kw, cost = (
-            (in_zone.T @ table.reshape(len(table), -1)).reshape(-1, 2, bins + 1)
-            for table in (self._switched_kw, cost)
-        )
+        switched_kw, cost = self._by_zone(self._switched_kw), self._by_zone(cost)
         before = np.broadcast_to(np.abs(self._situation.last_bands - [0, 1]) * bins, (len(cost), 2))
         most = int((1 - self._keys.min_band) * bins + 1e-9)
         zone, low, high = options = options_of(switched_kw, cost, np.round(before).astype(np.int64), most)

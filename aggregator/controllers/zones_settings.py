@@ -15,7 +15,7 @@ class ZonesSettings(SolverSettings, PrioritySettings):
         0.0, ge=0, le=1e6, description="The tracking error that changing one zone's band must remove to pay."
     )
     limit_margin: float = Field(
-        0.3, ge=0, le=10, description="Standard deviations of power that are kept free below a limit."
+        0.5, ge=0, le=10, description="Standard deviations of power that are kept free below a limit."
     )
     look_ahead_s: float = Field(
         1800.0,

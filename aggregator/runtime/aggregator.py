@@ -26,8 +26,7 @@ from aggregator.devices.thermal import slopes_c, step_gain_c, surroundings
 from aggregator.devices.thermostat import IDLE, LONG_AGO, Broadcast, lockout_steps, soc_of, span_c
 from aggregator.devices.transformers import Limits, in_words
 from aggregator.estimators.interface import Estimate, Estimator, Setup
-from aggregator.identification.fleet.tracker import MODELS
-from aggregator.runtime import arguments
+from aggregator.runtime import arguments, tables
 from aggregator.runtime.battery import Flexibility, flexibility_of
 from aggregator.runtime.feedback import Feedback
 from aggregator.runtime.history import History
@@ -273,20 +272,7 @@ class Aggregator(Stateful):
     @property
     def health(self) -> dict[str, Any]:
         """How well the aggregator knows its fleet. docs/api.md explains each key."""
-        tracker, watch = self._reader.tracker, self._watch
-        return {
-            "loads_by_model": {each.name: int((tracker.chosen == k).sum()) for k, each in enumerate(MODELS)},
-            "sensor_noise_c": float(tracker.sensor_c.mean()),
-            "sensor_step_c": float(self._reader.sensor_step_c),
-            "power_factor": float(self._model.power_kw.sum() / self._fleet.rated_kw.sum()),
-            "miss_rate": self._model.miss_rate,
-            "leaning_steps": watch.leaning_steps,
-            "silent_loads": watch.silent,
-            "outages": self._reader.outages,
-            "overload_steps": watch.overload_steps,
-            "band_changes": watch.band_changes,
-            "warnings": list(watch.said),
-        }
+        return tables.health(self._fleet, self._model, self._reader, self._watch)
 
     @property
     def estimator(self) -> Estimator:
@@ -315,34 +301,11 @@ class Aggregator(Stateful):
 
     def loads(self) -> pd.DataFrame:
         """What is believed of each load: its parameters now, and its state as the last step estimated it."""
-        model, estimate, unknown = self._model, self._estimate, np.full(len(self._fleet), np.nan)
-        frame = pd.DataFrame(
-            model.theta, pd.Index(self._fleet.load, name="load"), ["theta1", "theta2", "theta3"]
-        )
-        reader, outside_c = self._reader, surroundings(self._fleet, self._history.ambient_c)
-        # A house with mass is shown as the first-order load that it now behaves like.
-        pull_c = np.nan_to_num(reader.physics.around_c(outside_c, reader.mass_c) - outside_c)
-        temperature_c, on = (estimate.temperature_c, estimate.on) if estimate else (unknown, unknown)
-        return frame.assign(
-            theta3=frame["theta3"] + (1 - frame["theta1"]) * pull_c,
-            process_noise_c=model.process_noise_c,
-            temperature_c=temperature_c,
-            soc=soc_of(temperature_c, model.setpoint_c, self._span_c),
-            on=on,
-            power_kw=model.power_kw,
-            mass_c=np.where(reader.physics.mass_share > 0, reader.mass_c, np.nan),
-        )
+        return tables.loads(self._fleet, self._model, self._reader, self._estimate, self._history.ambient_c)
 
     def meters(self) -> pd.DataFrame:
         """What is believed of each substation's meter."""
-        model = self._model
-        columns = {
-            "noise_kw": model.meter_noise_kw,
-            "bias_kw": self._bias_kw,
-            "correlation": model.meter_correlation,
-            "other_kw": other.level_kw if (other := self._reader.metering.other) else 0.0,
-        }
-        return pd.DataFrame(columns, pd.Index(self._fleet.substations, name="substation"))
+        return tables.meters(self._fleet, self._model, self._reader, self._bias_kw)
 
     def save(self, path: str | Path) -> None:
         """Write the whole state to the file `path`, learnt parameters included, for `Aggregator.load`."""

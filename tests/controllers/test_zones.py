@@ -107,15 +107,22 @@ def test_a_limit_that_cannot_be_met_is_counted_and_said_once():
         drive(aggregator, Houses(FRAME), 5, limit_kw=10)
 
 
-@pytest.mark.slow
-def test_looking_ahead_lessens_the_overloads_that_holding_back_would_cause():
-    tight = {"limits.times_baseline": 1.05, "limits.every": 2, "fleet.min_on_s": 180, "fleet.min_off_s": 180}
-    tight |= QUICK | {"signal.band": 0.3, "controller.gap": 0.9}
-    blind, ahead = (
-        sum(run_scenario("zones", tight | {"seed": seed} | more).summary["overload_kwh"] for seed in (0, 1))
-        for more in ({"controller.look_ahead_s": 0}, {})
-    )
-    assert ahead < 0.8 * blind
+@pytest.mark.parametrize("share", [0.6, 0.0])
+def test_looking_ahead_breaks_up_loads_that_would_return_together(share):
+    """The loads behind the limit are off and alike, and a low set-point would rather keep them off."""
+    frame = fleet_frame(60, 3, deadband_c=0.6, capacitance_kwh_per_c=7, resistance_c_per_kw=2, setpoint_c=21)
+    worst_kw = []
+    for ahead_s in (0, 1800):
+        houses = Houses(frame, process_c=1e-3, meter_kw=1)
+        houses.temperature[::3], houses.on[::3] = np.linspace(20.88, 21, 20), False
+        limit_kw = [0.4 * houses.baseline, np.inf, np.inf]
+        with zones(frame, process_noise_c=1e-3, look_ahead_s=ahead_s, gap=0.5, on_warning=str) as aggregator:
+            aggregator.report(houses.temperature, houses.on)
+            for _ in range(150):
+                sent = aggregator.step(share * houses.baseline, 5.0, houses.readings(), limit_kw=limit_kw)
+                houses.follow(sent.bands)
+        worst_kw.append(power_kw(houses)[:, 0].max() - limit_kw[0])
+    assert worst_kw[0] > 30 and worst_kw[1] < 0.4 * worst_kw[0]
 
 
 def test_a_price_on_messages_saves_them_and_they_are_counted():
