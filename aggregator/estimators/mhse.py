@@ -117,9 +117,12 @@ class Mhse(Predictor):
             array[:-1], array[-1] = array[1:], row
         self._age = np.minimum(self._age + 1, LONG_AGO)
 
+    def get_state(self) -> dict[str, Any]:
+        return super().get_state() | {"bands": self._bands.reshape(self._horizon, -1)}  # a row for each step
+
     def set_state(self, arrays: Mapping[str, Any]) -> None:
         super().set_state(arrays)
-        self._bands = self._bands.reshape(self._horizon, -1, 2)  # version 1 had no zones
+        self._bands = self._bands.reshape(self._horizon, -1, 2)
 
     def close(self) -> None:
         self._pool.close()

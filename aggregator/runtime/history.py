@@ -1,8 +1,5 @@
 """The aggregator's own record of recent steps, against which reports are read."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 
 from aggregator.core.arrays import Floats, Ints
@@ -15,12 +12,20 @@ _LENGTH_S = 3600
 class History(Stateful):
     """Rings by interval. Interval k runs from step k to step k + 1, and `now` steps are done."""
 
-    saved = {"now": "now", "bands": "_bands", "ambient_c": "_ambient_c", "readings": "_readings"}
+    saved = {
+        "now": "now",
+        "sent": "_sent",
+        "bands": "_bands",
+        "ambient_c": "_ambient_c",
+        "readings": "_readings",
+    }
+    newer = ("bands",)
 
     def __init__(self, substations: int, step_s: float) -> None:
         self.now = 0
         self.length = int(np.clip(_LENGTH_S / step_s, 120, 3600))
-        self._bands = np.full((self.length, 1, 2), np.nan)
+        self._sent = np.full((self.length, 2), np.nan)  # each threshold and its direction
+        self._bands = np.full((self.length, 1, 2), np.nan)  # for the steps that had none
         self._ambient_c = np.full((self.length, 1), np.nan)
         self._readings = np.full((self.length, substations), np.nan)
 
@@ -31,7 +36,7 @@ class History(Stateful):
         self._ambient_c = widened(self._ambient_c, len(ambient_c) if np.ptp(ambient_c) > 0 else 1)
         self._bands = widened(self._bands, len(sent.bands))
         slot = self.now % self.length
-        self._bands[slot] = sent.bands
+        self._sent[slot], self._bands[slot] = (sent.soc_threshold, sent.increase), sent.bands
         self._ambient_c[slot], self._readings[slot] = ambient_c[: self._ambient_c.shape[1]], np.nan
         self.now += 1
 
@@ -50,18 +55,14 @@ class History(Stateful):
     @property
     def bands(self) -> Floats:
         """In the last step: one band, or one for each zone."""
-        return self._bands[(self.now - 1) % self.length].copy() if self.now else IDLE.bands
+        return self.at(np.array([self.now - 1]))[0][0] if self.now else IDLE.bands
 
     def at(self, intervals: Ints) -> tuple[Floats, Floats, Floats]:
         """Bands, ambient temperatures and readings; NaN where not kept."""
-        found = [ring[intervals % self.length] for ring in (self._bands, self._ambient_c, self._readings)]
+        rings = (self._sent, self._bands, self._ambient_c, self._readings)
+        sent, bands, ambient_c, readings = found = [ring[intervals % self.length] for ring in rings]
         for rows in found:
             rows[(intervals < max(self.now - self.length, 0)) | (intervals >= self.now)] = np.nan
-        return found[0], found[1], found[2]
-
-    def set_state(self, arrays: Mapping[str, Any]) -> None:
-        if "sent" in arrays:  # version 1 kept each threshold and its direction
-            threshold, increase = arrays["sent"].T
-            bands = np.column_stack([threshold * increase, np.maximum(threshold, increase)])
-            arrays = {**arrays, "bands": bands[:, None]}
-        super().set_state(arrays)
+        threshold, increase = sent[one := ~np.isnan(sent[:, 0])].T
+        bands[one] = np.column_stack([threshold * increase, np.maximum(threshold, increase)])[:, None]
+        return bands, ambient_c, readings

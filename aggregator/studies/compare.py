@@ -27,6 +27,9 @@ METRICS = {
     "soc_mae": "SOC error",
     "on_off_mae": "On/off error (loads)",
     "power_mae_kw": "Power error (kW)",
+}
+_RELEASED = list(METRICS)  # these and `_ALSO` keep their places among the columns
+METRICS |= {
     "overload_kwh": "Energy above limits (kWh)",
     "worst_overload_kw": "Worst overload (kW)",
     "band_changes_per_step": "Bands changed in a step",
@@ -126,13 +129,14 @@ def _runs_table(
 ) -> pd.DataFrame:
     """A row for each run: the varied keys, the seed, the figures, and any error."""
     figures = pd.DataFrame(map(flatten, summaries))
-    scores = [name for name in figures if name.startswith("score.") and name not in _ALSO]
-    runs = figures.reindex(columns=[*METRICS, *_ALSO]).astype(float)
+    later = [name for name in figures if name.startswith("score.") and name not in _ALSO]
+    later += [name for name in METRICS if name not in _RELEASED]
+    runs = figures.reindex(columns=[*_RELEASED, *_ALSO]).astype(float)
     runs.insert(0, "seed", [trial.scenario.seed for trial in trials])
     for place, key in enumerate(settings[0]):
         runs.insert(place, key, [each[key] for each in settings for _ in range(len(trials) // len(settings))])
     return runs.assign(error=[summary.get("error", "") for summary in summaries]).join(
-        figures[scores].astype(float)
+        figures.reindex(columns=later).astype(float)
     )
 
 
