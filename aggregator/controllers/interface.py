@@ -126,6 +126,8 @@ def checked_broadcast(sent: Any, zones: int) -> Broadcast:
         raise WrongResult(f"gave {sent.increase!r:.40} as increase, but it must be True or False")
     if sent.zone_bands:
         _check_bands(sent.bands, zones)
+        if not math.isnan(sent.soc_threshold):
+            raise WrongResult("gave both a soc_threshold and bands by zone, but may give only one")
     elif not isinstance(sent.soc_threshold, Real) or not 0 <= float(sent.soc_threshold) <= 1:
         raise WrongResult(f"gave {sent.soc_threshold!r:.40} as soc_threshold, but it must be from 0 to 1")
     numbers: Any = {name: float(getattr(sent, name)) for name in ("estimated_kw", "overload_kw")}

@@ -73,12 +73,13 @@ class Offer:
         if len(situation.limits):
             loading_kw, limit_kw = self._loading(zone)
             later = self._by_zone(self._later_costs(max(-lag_kw, self._strain_kw(free))))
+            message = 100 * self._keys.message_price_kw**2 / self._typical_kw
             self.menu = replace(
                 self.menu,
                 cost=cost + later[zone, 0, self._levels[0]] + later[zone, 1, self._levels[1]],
                 loading_kw=loading_kw,
                 limit_kw=limit_kw,
-                overload_price=(8 + 2 * _LATER_WEIGHT) * most_kw,  # above any other cost of a kW
+                overload_price=(8 + 2 * _LATER_WEIGHT) * most_kw + message,  # above any other cost of a kW
             )
 
     def bands(self, choice: Ints) -> Floats:
@@ -93,7 +94,7 @@ class Offer:
         """Whether no bands, or none within the limits, could meet the set-point."""
         (least_kw, most_kw), slack_kw = self.menu.reach_kw, self._typical_kw / 2
         short_kw = self._wanted_kw - self.menu.power_kw[choice].sum()
-        held_back = len(self._situation.limits) and short_kw > self._dearest_kw()
+        held_back = len(self._situation.limits) and short_kw > self._prices_kw() + 2 * self._typical_kw
         return bool(held_back or not least_kw - slack_kw <= self._wanted_kw <= most_kw + slack_kw)
 
     def _lead_kw(self, lag_kw: float) -> float:
@@ -168,11 +169,12 @@ class Offer:
         low, high = self._levels[:, option]
         return self._idle_kw[part] + self._switched_kw[part, 0, low] - self._switched_kw[part, 1, high]
 
+    def _prices_kw(self) -> float:
+        return self._keys.switch_price_kw + self._keys.message_price_kw + self._situation.caution_kw
+
     def _dearest_kw(self) -> float:
         """The most error that the prices on switching, messages, wear and variance would leave."""
-        keys = self._keys
-        prices_kw = keys.switch_price_kw + keys.message_price_kw + self._situation.caution_kw
-        return prices_kw + (keys.wear + 2 * _VARIANCE_WEIGHT) * self._typical_kw / 2
+        return self._prices_kw() + (self._keys.wear + 2 * _VARIANCE_WEIGHT) * self._typical_kw / 2
 
 
 def _by_level(by_bin: Floats) -> Floats:

@@ -158,8 +158,10 @@ def _numbered(names: NDArray[Any]) -> Ints:
 
 
 def _zones(given: pd.Series, substation: pd.Series) -> NDArray[Any]:
-    text = given.astype(str).str.strip()
-    return np.where(given.isna() | (text == ""), substation, text).astype(object)
+    text = given.convert_dtypes().astype(str).str.strip()  # an empty cell has made 1 into 1.0
+    empty = given.isna() | (text == "")
+    taken = substation.isin(text[~empty & (text != substation)])  # as a zone's name at another substation
+    return np.where(empty, np.where(taken, "substation " + substation, substation), text).astype(object)
 
 
 def _check_layout(frame: pd.DataFrame, source: str) -> None:

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aggregator.core.arrays import Bools, Floats, Ints
+from aggregator.core.arrays import Bools, Floats, Ints, numbers
 from aggregator.devices.fleet import Fleet
 
 LONG_AGO = 30_000  # steps since the last switch, where that is unknown or no longer matters; fits 16 bits
@@ -47,7 +47,7 @@ class Broadcast:
             increase: Whether they raise the fleet's power.
             **expected: Any of the other attributes.
         """
-        rows = np.atleast_2d(np.asarray(bands, dtype=float)).tolist()
+        rows = np.atleast_2d(numbers("bands", bands)).tolist()
         return cls(math.nan, increase, zone_bands=tuple(map(tuple, rows)), **expected)
 
     @cached_property
@@ -75,8 +75,8 @@ class Broadcast:
 
     def _values(self) -> tuple[Any, ...]:
         """Without NaN, which would differ from itself."""
-        numbers = (self.soc_threshold, self.estimated_kw, self.uncertainty_kw)
-        known = (None if math.isnan(number) else number for number in numbers)
+        figures = (self.soc_threshold, self.estimated_kw, self.uncertainty_kw)
+        known = (None if math.isnan(number) else number for number in figures)
         return (*known, self.increase, self.saturated, self.zone_bands)
 
 

@@ -230,11 +230,15 @@ class Aggregator(Stateful):
             The same broadcast, with the power that the estimated modes would draw under it.
         """
         try:
-            sent = replace(checked_broadcast(broadcast, len(self._fleet.zones)), estimated_kw=math.nan)
-        except (WrongResult, TypeError, ValueError):
+            sent = replace(
+                checked_broadcast(broadcast, len(self._fleet.zones)), estimated_kw=math.nan, overload_kw=0.0
+            )
+        except (WrongResult, TypeError, ValueError) as error:
+            fault = error if isinstance(error, WrongResult) else "holds something that is not a number"
             raise InputError(
                 f"broadcast is {broadcast!r:.80}, but must be a Broadcast(soc_threshold, increase), with a "
-                "threshold from 0 to 1, or Broadcast.by_zone(bands), with a row of 0 ≤ low ≤ high ≤ 1 a zone."
+                "threshold from 0 to 1, or Broadcast.by_zone(bands), with a row for each zone. "
+                f"It {fault}."
             ) from None
         return self._step(sent, ambient_c, substation_kw, None)
 
@@ -416,6 +420,9 @@ class Aggregator(Stateful):
         self._air_c = estimate.temperature_c
         if other := self._reader.metering.other:
             other.follow(raw_kw - fleet.sum_by_substation(self._model.power_kw * estimate.on))
+            self._watch.check_read(
+                np.isnan(other.level_kw) & (limits.members.sum(axis=0) > 0), self._history.now
+            )
         limits = limits.less(np.nan_to_num(other.level_kw) if other else self._bias_kw)
         if isinstance(goal, Broadcast):
             situation, sent = self._situation(math.nan, estimate, around_c, limits, until), goal

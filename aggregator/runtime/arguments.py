@@ -20,10 +20,15 @@ from aggregator.runtime.history import History
 from aggregator.runtime.rows import Rows, by_step, is_sure
 
 
+def _are_positions(labels: pd.Index) -> bool:
+    """pandas may also keep whole-number names as a range, but then it has a name or another start."""
+    return isinstance(labels, pd.RangeIndex) and labels.name is None and (labels.start, labels.step) == (0, 1)
+
+
 def _in_order(value: Any, names: Collection[str]) -> Any:
     """A Series, or a DataFrame's columns, in the fleet's order if it is labelled with exactly these names."""
     labels = value.axes[-1] if isinstance(value, pd.Series | pd.DataFrame) else None
-    if labels is None or isinstance(labels, pd.RangeIndex):
+    if labels is None or _are_positions(labels):
         return value
     if len(labels) != len(names) or not labels.is_unique:
         return value
@@ -153,7 +158,7 @@ def limits_of(limit_kw: Any, names: list[str]) -> Limits:
     """One number, one per substation, or a mapping or Series by name, whose keys may be tuples of names."""
     if limit_kw is None:
         return _no_limits(len(names))
-    if isinstance(limit_kw, pd.Series) and isinstance(limit_kw.index, pd.RangeIndex):
+    if isinstance(limit_kw, pd.Series) and _are_positions(limit_kw.index):
         limit_kw = limit_kw.to_numpy()
     if isinstance(limit_kw, Mapping | pd.Series):
         groups = [tuple(map(str, key if isinstance(key, tuple) else [key])) for key in limit_kw.keys()]  # noqa: SIM118

@@ -83,7 +83,8 @@ class Feedback(Stateful):
             correction_kw = trust * self._gap_kw
         self._correction_kw, limits = correction_kw, situation.limits
         self._local_kw += _SMOOTHING * np.nan_to_num(gap_kw - self._local_kw)
-        if self.can_lean and (leaning or self._method != "own"):
+        # A distribution has weighed the readings already, but takes a jump in other load for noise.
+        if self.can_lean and (leaning or self._raw or self._method != "own"):
             limits = limits.less(self._local_kw)
         return replace(situation, correction_kw=correction_kw, caution_kw=caution_kw, limits=limits)
 

@@ -103,6 +103,8 @@ def read_options(given: Mapping[str, Any]) -> Options:
         flat = {key: value for key, value in given.items() if key in keys - others}
         general[role] = checked(schema, {**flat, **own, "kind": kind}, "Aggregator")
         known |= keys
+    if "limit_kw" in general.keys() - known:
+        raise InputError("Aggregator: limit_kw is an argument of step. Give it there, at every step.")
     if unknown := general.keys() - known:
         raise InputError(f"Aggregator: {unknown_key(min(unknown), sorted(known))}")
     return checked(

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from aggregator.core.arrays import Floats, Ints
+from aggregator.core.arrays import Bools, Floats, Ints
 from aggregator.core.state import Stateful
 from aggregator.devices.fleet import Fleet
 
@@ -13,8 +13,9 @@ _MEMORY = 45  # steps
 _WARY_STEPS = 360
 _MISSED_REPORTS = 2.5  # usual waits between one load's reports
 _LEAST_SILENCE_S = 600.0
+_FIRST_READING = 3  # steps
 _LEAST_OVERLOAD = 0.01  # of a load's rating
-_CANNOT = "No band can stop the loads that are running: their own dead-bands and lockouts come first."
+_CANNOT = "The running loads cannot be stopped: dead-bands, lockouts, opt-outs and min_band come first."
 
 
 class Watch(Stateful):
@@ -97,9 +98,15 @@ class Watch(Stateful):
                 cause = (
                     _CANNOT if heeded else 'This controller ignores limits. Choose the controller "zones".'
                 )
-                self._say(
-                    "limits", f"The limit on {where()!r} is not met, by about {overload_kw:.3g} kW. {cause}"
-                )
+                amount = f"Limits are not met, by about {overload_kw:.3g} kW in all"
+                self._say("limits", f"{amount}, and most at {where()!r}. {cause}")
+
+    def check_read(self, unread: Bools, now: int) -> None:
+        """Take the limited substations whose raw meters have not yet shown their other load."""
+        if unread.any() and now >= _FIRST_READING and "unread" not in self._warned:
+            name = self._fleet.substations[unread.argmax()][:40]
+            cure = "so its limit counts the fleet's power alone. Check the meter."
+            self._say("unread", f"The raw meter at {name!r} has given no reading, {cure}")
 
     def _say(self, topic: str, text: str) -> None:
         self._warned.append(topic)

@@ -33,7 +33,9 @@ class LimitKeys(Section):
     @classmethod
     def _with_dots(cls, value: Any) -> Any:
         """A dot in a name has been read as a further table."""
-        return flatten(value) if isinstance(value, Mapping) else value
+        if not isinstance(value, Mapping):
+            raise ValueError("must be a table by substation. With --set, write limits.kw.NAME=80")
+        return flatten(value)
 
 
 def limits_of(

@@ -151,6 +151,8 @@ def _warnings(summary: dict[str, Any], steps: int) -> list[str]:
         found.append(
             f"The set-point was out of the fleet's reach in {summary['saturated_steps']} of {steps} steps, "
             "so the broadcast saturated. A smaller signal.band avoids that."
+            + " So may higher limits."
+            * bool(summary["limits"])
         )
     if summary["overloaded_steps"]:
         found.append(

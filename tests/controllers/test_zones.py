@@ -95,6 +95,37 @@ def test_a_limit_beats_tracking_and_nested_ones_hold_too(frame, meter):
     assert (found[False] > 0.5).all() and (found[True] < 0.1 * found[False]).all()
 
 
+@pytest.mark.parametrize("estimator", ["belief", "predictor"])
+def test_a_jump_in_other_load_is_made_room_for_and_a_dead_raw_meter_is_said(estimator):
+    houses, said = Houses(FRAME, meter_kw=0.5), []
+
+    def read(kw):
+        return kw + np.array([100 + 25 * (len(houses.log) >= 20), np.nan, 0, 0])
+
+    with zones(estimator=estimator, meter="raw", on_warning=said.append) as aggregator:
+        drive(aggregator, houses, 60, read=read, limit_kw=[160, 200, np.inf, np.inf])
+    assert (power_kw(houses)[24:, 0] > 35).mean() < 0.2
+    assert sum(f"{NAMES[1]!r} has given no reading" in text for text in said) == 1
+
+
+def test_limits_that_put_the_set_point_out_of_reach_beat_any_price_and_saturate():
+    for price_kw in (0, 3000):
+        houses = Houses(FRAME)
+        with zones(message_price_kw=price_kw, on_warning=str) as aggregator:
+            sent = drive(aggregator, houses, 20, limit_kw={(*NAMES,): 0.9 * houses.baseline})[1]
+        assert power_kw(houses).sum(axis=1).max() < 0.95 * houses.baseline
+        assert price_kw or all(each.saturated for each in sent[3:])
+
+
+def test_whole_number_labels_are_names_even_where_pandas_keeps_them_as_a_range():
+    frame, sent = FRAME.assign(substation=[2, 1, 0] * 16), []
+    labelled = pd.Series([20.0, 200, 200], pd.RangeIndex(3, name="substation"))
+    for limit_kw in (labelled, [200, 200, 20]):
+        with zones(frame, on_warning=str) as aggregator:
+            sent.append(drive(aggregator, Houses(frame), 2, limit_kw=limit_kw)[1])
+    assert sent[0] == sent[1]
+
+
 def test_a_limit_that_cannot_be_met_is_counted_and_said_once():
     houses, said = Houses(FRAME), []
     houses.temperature = houses.setpoint - 2 * houses.band  # every thermostat insists on running
@@ -102,7 +133,7 @@ def test_a_limit_that_cannot_be_met_is_counted_and_said_once():
         sent = drive(aggregator, houses, 5, limit_kw=[np.inf, 10, np.nan, np.inf])[1]
         assert aggregator.health["overload_steps"] == 5
     assert sent[0].overload_kw == pytest.approx(houses.members[1] @ houses.rated - 10)
-    assert len(said) == 1 and f"{NAMES[1]!r} is not met" in said[0]
+    assert len(said) == 1 and f"most at {NAMES[1]!r}" in said[0]
     with zones(controller="priority") as aggregator, pytest.warns(match="ignores limits"):
         drive(aggregator, Houses(FRAME), 5, limit_kw=10)
 
@@ -196,11 +227,11 @@ def test_bad_limits_are_refused_and_change_nothing(limit_kw, message):
 
 
 def test_limits_go_by_label_or_by_position():
-    sent = []
-    for limit_kw in ([np.inf, 20, np.nan, 25], pd.Series({NAMES[3]: 25, NAMES[1]: 20}), None):
+    sent, masked = [], np.ma.array([1, 20, 1, 25], mask=[1, 0, 1, 0])
+    for limit_kw in ([np.inf, 20, np.nan, 25], pd.Series({NAMES[3]: 25, NAMES[1]: 20}), masked, None):
         with zones(on_warning=str) as aggregator:
             sent.append(drive(aggregator, Houses(FRAME), 3, limit_kw=limit_kw)[1])
-    assert sent[0] == sent[1] != sent[2]
+    assert sent[0] == sent[1] == sent[2] != sent[3]
 
 
 @pytest.mark.parametrize("bands", [[[0, 1]] * 3, [[0.6, 0.4]], [[0, 1.1]], [[np.nan, 1]], [[0, 0.5, 1]]])
@@ -216,6 +247,8 @@ def test_a_fleet_files_zones_default_to_the_substation(tmp_path):
     fleet = read_fleet(tmp_path / "fleet.csv")
     assert (fleet.zones, fleet.zone_index.tolist()) == (["07", "feeder 3", "7"], [0, 1, 0, 2])
     assert Fleet.from_frame(fleet.to_frame()).zones == fleet.zones
+    numbered = FRAME[:4].assign(substation=[1, 2, 1, 2], zone=[1, None, 2, None])
+    assert Fleet.from_frame(numbered).zones == ["1", "substation 2", "2"]
     assert "zone" not in Fleet.from_frame(FRAME).to_frame()
 
 
