@@ -135,13 +135,20 @@ def timed(substations: int, steps: int, settings: Settings) -> list[object]:
         solves, (dispatch_ms, gap) = loop.aggregator.solves, np.transpose(found)
     sizes = len(case.fleet), len(case.fleet.zones), len(case.limits)
     times = dispatch_ms.mean(), np.mean(step_ms), max(step_ms)
-    return [*sizes, *times, f"{gap.max():.2%}", steps - solves["skipped"], solves["fallback"]]
+    return [
+        *sizes,
+        *times,
+        f"{np.median(gap):.3%}",
+        f"{gap.max():.2%}",
+        steps - solves["skipped"],
+        solves["fallback"],
+    ]
 
 
 def speed(options: Any) -> None:
     rows = [timed(20, 360, {}), timed(5000, 100, {}), timed(500, 100, {"fleet.loads_per_zone": 1})]
     headers = ["Loads", "Zones", "Limits", "Dispatch (ms)", "Whole step (ms)", "Slowest (ms)"]
-    print_table("Mean times", [*headers, "Largest gap", "Solver calls", "Fallbacks"], rows)
+    print_table("Mean times", [*headers, "Median gap", "Largest gap", "Solver calls", "Fallbacks"], rows)
 
 
 class Heedless(Zones):

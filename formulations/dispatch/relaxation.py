@@ -12,6 +12,7 @@ from formulations.jit import inner, kernel
 _HALVINGS = 22
 _SPAN = 12.0  # prices are sought over this many powers of e
 _POLISHES = 4
+_MANY, _BEST_MOVES = 500, 10  # one best move for so many zones, and the most
 
 
 class Relaxed(NamedTuple):
@@ -144,27 +145,62 @@ def _shift(by_option: _Sparse, option: int, sign: float, excess_kw: Floats) -> N
         excess_kw[by_option.other[entry]] += sign * by_option.kw[entry]
 
 
+@inner
+def _best_move(
+    menu: _Arrays, by_option: _Sparse, zone: int, now: int, error_kw: float, excess_kw: Floats
+) -> tuple[int, float]:
+    """A zone's best option by the true objective, and what it would gain."""
+    best, least, before = now, np.inf, 0.0
+    error_kw -= menu.power_kw[now]
+    _shift(by_option, now, -1.0, excess_kw)
+    for option in range(menu.bounds[zone], menu.bounds[zone + 1]):
+        cost = menu.cost[option] + (error_kw + menu.power_kw[option]) ** 2
+        for entry in range(by_option.start[option], by_option.start[option + 1]):
+            rest_kw = excess_kw[by_option.other[entry]]
+            cost += menu.overload_price * (max(rest_kw + by_option.kw[entry], 0) - max(rest_kw, 0))
+        if option == now:
+            before = cost
+        if cost < least:
+            best, least = option, cost
+    _shift(by_option, now, 1.0, excess_kw)
+    return best, before - least
+
+
+@inner
+def _take(
+    menu: _Arrays, by_option: _Sparse, option: int, choice: Ints, error_kw: float, excess_kw: Floats
+) -> float:
+    """Put an option in its zone's place, and return the new error."""
+    before, choice[menu.zone[option]] = choice[menu.zone[option]], option
+    _shift(by_option, before, -1.0, excess_kw)
+    _shift(by_option, option, 1.0, excess_kw)
+    return error_kw - menu.power_kw[before] + menu.power_kw[option]
+
+
 @kernel
 def _polish(menu: _Arrays, by_option: _Sparse, choice: Ints, excess_kw: Floats) -> None:
-    """Give each zone in turn its best option by the true objective, in place."""
+    """Give each zone in turn its best option, in place.
+
+    The first zone that can mend the error is seldom the cheapest. Among a few zones the MILP undoes that, and
+    among very many the best moves of all come first.
+    """
     error_kw = -menu.setpoint_kw
     for option in choice:
         error_kw += menu.power_kw[option]
+    for _ in range(min(len(choice) // _MANY, _BEST_MOVES)):
+        best, most = choice[0], 0.0
+        for zone in range(len(choice)):
+            option, gain = _best_move(menu, by_option, zone, choice[zone], error_kw, excess_kw)
+            if gain > most:
+                best, most = option, gain
+        if not most:
+            return
+        error_kw = _take(menu, by_option, best, choice, error_kw, excess_kw)
     for _ in range(_POLISHES):
         changed = False
         for zone in range(len(choice)):
-            before, least = choice[zone], np.inf
-            error_kw -= menu.power_kw[before]
-            _shift(by_option, before, -1.0, excess_kw)
-            for option in range(menu.bounds[zone], menu.bounds[zone + 1]):
-                cost = menu.cost[option] + (error_kw + menu.power_kw[option]) ** 2
-                for entry in range(by_option.start[option], by_option.start[option + 1]):
-                    rest_kw = excess_kw[by_option.other[entry]]
-                    cost += menu.overload_price * (max(rest_kw + by_option.kw[entry], 0) - max(rest_kw, 0))
-                if cost < least:
-                    choice[zone], least = option, cost
-            error_kw += menu.power_kw[choice[zone]]
-            _shift(by_option, choice[zone], 1.0, excess_kw)
-            changed |= choice[zone] != before
+            option = _best_move(menu, by_option, zone, choice[zone], error_kw, excess_kw)[0]
+            changed |= option != choice[zone]
+            error_kw = _take(menu, by_option, option, choice, error_kw, excess_kw)
         if not changed:
             break
