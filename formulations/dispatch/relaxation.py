@@ -12,7 +12,7 @@ from formulations.jit import inner, kernel
 _HALVINGS = 22
 _SPAN = 12.0  # prices are sought over this many powers of e
 _POLISHES = 4
-_MANY, _BEST_MOVES = 500, 10  # one best move for so many zones, and the most
+_BEST_MOVES = 10
 
 
 class Relaxed(NamedTuple):
@@ -179,15 +179,14 @@ def _take(
 
 @kernel
 def _polish(menu: _Arrays, by_option: _Sparse, choice: Ints, excess_kw: Floats) -> None:
-    """Give each zone in turn its best option, in place.
+    """Make the best moves of all, and then give each zone in turn its best option, in place.
 
-    The first zone that can mend the error is seldom the cheapest. Among a few zones the MILP undoes that, and
-    among very many the best moves of all come first.
+    Taking turns alone would leave the first zone to mend every error, and wear it out.
     """
     error_kw = -menu.setpoint_kw
     for option in choice:
         error_kw += menu.power_kw[option]
-    for _ in range(min(len(choice) // _MANY, _BEST_MOVES)):
+    for _ in range(_BEST_MOVES):
         best, most = choice[0], 0.0
         for zone in range(len(choice)):
             option, gain = _best_move(menu, by_option, zone, choice[zone], error_kw, excess_kw)
