@@ -95,7 +95,7 @@ def curves(options: Any) -> None:
     sweeps = {
         "fleet.loads_per_zone": (1, 2, 5, 10, 20, 100, 400),
         "controller.message_price_kw": (0, 3, 6, 12),
-        "controller.wear": (0.6, 1.85, 4, 8),
+        "controller.wear": (0.4, 1.2, 4, 8),
     }
     plan = {(key, each): ("zones", FREE | {key: each}, regd(3)) for key in sweeps for each in sweeps[key]}
     cells = run_all(plan | {"one": ("zones", FREE | ONE, regd(3))}, options.quick)

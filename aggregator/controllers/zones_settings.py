@@ -9,7 +9,7 @@ from aggregator.solving.by_name import SolverSettings
 class ZonesSettings(SolverSettings, PrioritySettings):
     gap: float = Field(0.01, ge=0, lt=1, description="Relative gap at which a solve counts as optimal.")
     wear: float = Field(
-        1.85, ge=0, le=1e6, description="The price on switching a load early. More saves switches."
+        1.2, ge=0, le=1e6, description="The price on switching a load early. More saves switches."
     )
     message_price_kw: float = Field(
         0.0, ge=0, le=1e6, description="The tracking error that changing one zone's band must remove to pay."
