@@ -239,7 +239,7 @@ class Remote(Predictor):
         """The shards' responses as one. For the lost loads, the predictor is taken at its word."""
         first, soc = responses[0][1], soc_of(self.temperature_c, self.model.setpoint_c, self._span_c)
         locked = is_locked(self.on, self.held, self._lockout)
-        loads = (np.where(locked, self.on, next_mode(soc, self.on)), ~locked & self.model.responsive)
+        loads = (np.where(locked, self.on, next_mode(soc, self.on)), ~locked & self.model.responsive & lost)
         part, bins = self.fleet.part_index * first.by_part, first.switched_kw.shape[-1]
         joined = response_of(soc, 0 * soc, *loads, self.model.power_kw * lost, part, bins)
         for shard, response in responses:

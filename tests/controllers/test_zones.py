@@ -28,12 +28,12 @@ def power_kw(houses):
     return np.array([houses.members @ (houses.rated * on) for _, on in houses.log])
 
 
-@pytest.mark.parametrize(("estimator", "share"), [("belief", 0.75), ("predictor", 0.95)])
+@pytest.mark.parametrize(("estimator", "share"), [("belief", 0.75), ("predictor", 0.85)])
 def test_a_band_for_each_zone_tracks_better_than_one_threshold(estimator, share):
-    frame, errors = fleet_frame(200, 20), {}
+    frame, errors = fleet_frame(400, 20), {}  # the papers' substations and meters
     for controller in ("priority", "zones"):
-        with zones(frame, controller=controller, estimator=estimator) as aggregator:
-            errors[controller] = rms(drive(aggregator, Houses(frame), 180)[0])
+        with zones(frame, controller=controller, estimator=estimator, measurement_noise_kw=6.3) as aggregator:
+            errors[controller] = rms(drive(aggregator, Houses(frame, meter_kw=6.3), 270)[0])
             assert aggregator.solves["fallback"] == 0
     assert errors["zones"] < share * errors["priority"]
 
