@@ -13,4 +13,5 @@ def test_a_real_network_runs_and_is_drawn(tmp_path, cli, open_page):
     summary = json.loads(cli("run", "lfc", *settings, "--out", "out", "--json").stdout)
     assert (summary["loads"], summary["substations"]) == (1506, 14)
     assert summary["rmse_kw"] < 0.03 * summary["baseline_kw"]
-    assert open_page(tmp_path / "out/report.html").locator(".figure").count() == 9
+    assert summary["limits"] == 14  # its ratings, whose loading is the tenth figure
+    assert open_page(tmp_path / "out/report.html").locator(".figure").count() == 10

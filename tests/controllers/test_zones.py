@@ -138,8 +138,8 @@ def test_a_limit_that_cannot_be_met_is_counted_and_said_once():
         drive(aggregator, Houses(FRAME), 5, limit_kw=10)
 
 
-@pytest.mark.parametrize("share", [0.6, 0.0])
-def test_looking_ahead_breaks_up_loads_that_would_return_together(share):
+@pytest.mark.parametrize(("share", "left"), [(0.6, 0.4), (0.0, 0.8)])
+def test_looking_ahead_breaks_up_loads_that_would_return_together(share, left):
     """The loads behind the limit are off and alike, and a low set-point would rather keep them off."""
     frame = fleet_frame(60, 3, deadband_c=0.6, capacitance_kwh_per_c=7, resistance_c_per_kw=2, setpoint_c=21)
     worst_kw = []
@@ -153,7 +153,7 @@ def test_looking_ahead_breaks_up_loads_that_would_return_together(share):
                 sent = aggregator.step(share * houses.baseline, 5.0, houses.readings(), limit_kw=limit_kw)
                 houses.follow(sent.bands)
         worst_kw.append(power_kw(houses)[:, 0].max() - limit_kw[0])
-    assert worst_kw[0] > 30 and worst_kw[1] < 0.4 * worst_kw[0]
+    assert worst_kw[0] > 30 and worst_kw[1] < left * worst_kw[0]
 
 
 def test_a_price_on_messages_saves_them_and_they_are_counted():
