@@ -56,6 +56,7 @@ def saturated():
     with TemporaryDirectory() as folder:
         (path := Path(folder, "full.csv")).write_text("time,signal\n0,-1\n3000,-1\n")
         settings = {"signal.file": str(path), "duration_s": 3000, "compute.workers": 0}
+        settings |= {"controller.min_band": 0}  # the default keeps the fleet off that edge
         found = {name: measure("lfc", settings | own) for name, own in cases.items()}
     rows = [
         [

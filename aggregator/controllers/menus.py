@@ -68,7 +68,7 @@ class Offer:
             np.clip(situation.setpoint_kw - situation.correction_kw, -most_kw, 2 * most_kw)
         )
         free = Menu.without_limits(zone, power_kw, cost, self._wanted_kw)
-        lag_kw = -relax(free).error_kw
+        lag_kw = -relax(free, polish=False).error_kw
         self.menu = replace(free, setpoint_kw=self._wanted_kw + self._lead_kw(lag_kw))
         if len(situation.limits):
             loading_kw, limit_kw = self._loading(zone)

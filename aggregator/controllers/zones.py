@@ -2,9 +2,6 @@
 
 import math
 import time
-from collections.abc import Callable
-
-import numpy as np
 
 from aggregator.controllers.interface import Controller, Setup, Situation
 from aggregator.controllers.zones_settings import ZonesSettings
@@ -14,7 +11,6 @@ from aggregator.solving.backend import Solver
 from aggregator.solving.by_name import backend_of, solver_of
 from aggregator.solving.outcome import Outcome, count
 from aggregator.solving.pool import open_pool
-from formulations.dispatch.problem import Menu
 
 
 @register("zones")
@@ -23,12 +19,11 @@ class Zones(Controller):
 
     Attributes:
         outcome: How the latest step's solve went, with its `status`, `gap` and `seconds`.
-        on_menu: If set, it is called with each step's problem before that is solved.
     """
 
     Settings = ZonesSettings
     heeds_limits = True
-    scratch = ("_pool", "outcome", "on_menu")
+    scratch = ("_pool", "outcome")
 
     def __init__(self, setup: Setup, settings: ZonesSettings) -> None:
         from aggregator.controllers.menus import Layout  # only now, so that others load no Numba or Pyomo
@@ -38,7 +33,6 @@ class Zones(Controller):
         self.check_settings(settings)  # before starting any process
         self._layout, self._solve = Layout(setup.fleet, setup.step_s, settings), dispatch.solve_dispatch
         self.part_bins, self.outcome = self._layout.bins, Outcome("not yet solved")
-        self.on_menu: Callable[[Menu], None] | None = None
         dispatch.relax(dispatch.toy_menu())  # loads the compiled loops before any deadline applies
         self._pool = open_pool(int(setup.workers != 0), (dispatch.warm_up, _solver(settings)))
 
@@ -48,8 +42,6 @@ class Zones(Controller):
 
     def decide(self, situation: Situation) -> Broadcast:
         offer, keys = self._layout.offer(situation), self.settings
-        if self.on_menu:
-            self.on_menu(offer.menu)
         left_s = situation.until - time.monotonic()
         self.outcome = self._solve(
             offer.menu, _solver(keys), self._pool, left_s, keys.time_limit_s or math.inf
@@ -62,7 +54,7 @@ class Zones(Controller):
             increase=bool(substation_kw.sum() >= offer.idle_kw - 1e-9),
             estimated_kw=float(substation_kw.sum()) + situation.correction_kw,
             saturated=offer.out_of_reach(choice),
-            overload_kw=float(np.maximum(-situation.limits.less(substation_kw).kw, 0).sum()),
+            overload_kw=situation.limits.less(substation_kw).overload_kw,
         )
 
     def close(self) -> None:

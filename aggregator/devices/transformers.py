@@ -1,6 +1,6 @@
 """Limits on the power through transformers."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from aggregator.core.arrays import Floats
+from aggregator.core.errors import InputError, suggest
 
 Group = tuple[str, ...]  # the substations behind one transformer
 
@@ -40,9 +41,22 @@ class Limits:
     def __len__(self) -> int:
         return len(self.groups)
 
+    @property
+    def overload_kw(self) -> float:
+        """How far what has been taken off already exceeds the limits, summed over them."""
+        return float(np.maximum(-self.kw, 0).sum())
+
     def less(self, substation_kw: Floats) -> Self:
         """What is left once each substation has taken this much."""
         return replace(self, kw=self.kw - self.members @ substation_kw) if self.groups else self
+
+
+def check_named(place: str, named: Iterable[str], substations: list[str]) -> None:
+    if unknown := set(named) - set(substations):
+        raise InputError(
+            f"{place} names {min(unknown)!r:.60}, which is no substation of this fleet. "
+            f"{suggest(min(unknown), substations)}"
+        )
 
 
 def in_words(group: Group) -> str:

@@ -440,7 +440,6 @@ class Aggregator(Stateful):
     def _expect(self, situation: Situation, sent: Broadcast) -> Broadcast:
         """Note what a broadcast should bring, and fill in what its controller left out."""
         self._expected_on, self._expected_held = situation.after(sent)
-        modes_kw, heeded = self._model.power_kw * self._expected_on, self._controller.heeds_limits
         if math.isnan(sent.estimated_kw):
             sent = replace(
                 sent, estimated_kw=float(self._model.power_kw @ self._expected_on) + situation.correction_kw
@@ -448,8 +447,9 @@ class Aggregator(Stateful):
         self._feedback.sent(situation, self._expected_on, sent.estimated_kw)
         self._watch.band_changes += int((sent.bands != situation.last_bands).any(axis=1).sum())
         if len(situation.limits):
-            left = situation.limits.less(self._fleet.sum_by_substation(modes_kw))
-            sent = sent if heeded else replace(sent, overload_kw=float(np.maximum(-left.kw, 0).sum()))
+            modes_kw = self._fleet.sum_by_substation(self._model.power_kw * self._expected_on)
+            left, heeded = situation.limits.less(modes_kw), self._controller.heeds_limits
+            sent = sent if heeded else replace(sent, overload_kw=left.overload_kw)
             self._watch.count_overload(
                 sent.overload_kw, lambda: in_words(left.groups[left.kw.argmin()]), heeded
             )

@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 
 from aggregator.core import limits
 from aggregator.core.arrays import Floats, numbers, one_per
-from aggregator.core.errors import InputError, suggest
+from aggregator.core.errors import InputError
 from aggregator.devices.fleet import Fleet
 from aggregator.devices.thermostat import IDLE
-from aggregator.devices.transformers import Group, Limits, in_words
+from aggregator.devices.transformers import Group, Limits, check_named, in_words
 from aggregator.runtime.history import History
 from aggregator.runtime.rows import Rows, by_step, is_sure
 
@@ -188,11 +188,7 @@ def _no_limits(substations: int) -> Limits:
 
 
 def _check_groups(groups: list[Group], names: list[str]) -> None:
-    if unknown := set().union(*groups) - set(names):
-        raise InputError(
-            f"limit_kw names {min(unknown)!r:.60}, which is no substation of this fleet. "
-            f"{suggest(min(unknown), names)}"
-        )
+    check_named("limit_kw", set().union(*groups), names)
     if len(set(groups)) < len(groups) or any(not 0 < len(group) == len(set(group)) for group in groups):
         raise InputError("limit_kw has a key twice, or a tuple that is empty or repeats a name. Mend it.")
 

@@ -88,10 +88,10 @@ class Remote(Predictor):
         self.solve_s = []
         answers = self._ask(lambda shard: [("estimate", substation_kw[shard.substations])])
         temperature_c, on, held = self.temperature_c.copy(), self.on.astype(float), self.held.copy()
-        responses, lost, timed = [], np.zeros(len(on), dtype=bool), True
+        responses, lost, timed = [], [], True
         for shard, answer in zip(self._shards, answers, strict=True):
             if answer is None:
-                lost[shard.loads] = True
+                lost.append(shard)
                 self._count_loss(shard)
                 continue
             temperature_c[shard.loads], on[shard.loads] = answer.temperature_c, answer.on
@@ -235,14 +235,22 @@ class Remote(Predictor):
             np.zeros(len(self.fleet.substations)),
         )
 
-    def _joined(self, responses: list[tuple[_Shard, Response]], lost: Bools) -> Response:
-        """The shards' responses as one. For the lost loads, the predictor is taken at its word."""
-        first, soc = responses[0][1], soc_of(self.temperature_c, self.model.setpoint_c, self._span_c)
-        locked = is_locked(self.on, self.held, self._lockout)
-        loads = (np.where(locked, self.on, next_mode(soc, self.on)), ~locked & self.model.responsive & lost)
-        part, bins = self.fleet.part_index * first.by_part, first.switched_kw.shape[-1]
-        joined = response_of(soc, 0 * soc, *loads, self.model.power_kw * lost, part, bins)
-        for shard, response in responses:
+    def _joined(self, responses: list[tuple[_Shard, Response]], lost: list[_Shard]) -> Response:
+        """The shards' responses as one."""
+        first = responses[0][1]
+        shape = (self.fleet.part_index.max() + 1 if first.by_part else 1, *first.switched_kw.shape[-2:])
+        joined = Response(*map(np.zeros, (shape[0], shape, shape, shape[0], shape)))
+        for shard, response in [*responses, *((shard, self._predicted(shard, first)) for shard in lost)]:
             for name in (each.name for each in fields(Response)):
                 getattr(joined, name)[shard.parts if first.by_part else 0] += getattr(response, name)
         return joined if first.by_part else joined.whole()
+
+    def _predicted(self, shard: _Shard, like: Response) -> Response:
+        """A lost shard's response, taking the predictor at its word."""
+        loads, model, on = shard.loads, self.model, self.on[shard.loads]
+        soc = soc_of(self.temperature_c, model.setpoint_c, self._span_c)[loads]
+        locked = is_locked(self.on, self.held, self._lockout)[loads]
+        idle_on, free = np.where(locked, on, next_mode(soc, on)), ~locked & model.responsive[loads]
+        part, bins = pd.factorize(self.fleet.part_index[loads])[0], like.switched_kw.shape[-1]
+        response = response_of(soc, 0 * soc, idle_on, free, model.power_kw[loads], part, bins)
+        return response if like.by_part else response.whole()

@@ -7,11 +7,10 @@ import numpy as np
 from pydantic import Field, NonNegativeFloat, field_validator
 
 from aggregator.core.arrays import Floats
-from aggregator.core.errors import InputError, suggest
 from aggregator.core.settings import Section
 from aggregator.core.state import Stateful
 from aggregator.devices.feeder import Feeder
-from aggregator.devices.transformers import Group, Limits
+from aggregator.devices.transformers import Group, Limits, check_named
 from aggregator.io.formats.settings_file import flatten
 
 _SPANS = 360  # into which a run's steps are gathered for its page
@@ -43,11 +42,7 @@ def limits_of(
 ) -> Limits:
     """Limits on the readings, which hold a mean `other_kw` beside the fleet. The lowest given stands."""
     place = {name: k for k, name in enumerate(names)}
-    if unknown := keys.kw.keys() - place.keys():
-        raise InputError(
-            f"limits.kw names {min(unknown)!r:.60}, which is no substation of this fleet. "
-            f"{suggest(min(unknown), names)}"
-        )
+    check_named("limits.kw", keys.kw, names)
     given: list[tuple[Group, float]] = [((name,), kw) for name, kw in keys.kw.items()]
     if keys.times_baseline:
         limit_kw = keys.times_baseline * baseline_kw + other_kw

@@ -40,8 +40,8 @@ class _Sparse(NamedTuple):
     kw: Floats
 
 
-def relax(menu: Menu) -> Relaxed:
-    """The bound, and a good choice: that of the best prices, improved one zone at a time."""
+def relax(menu: Menu, polish: bool = True) -> Relaxed:
+    """The bound, and a good choice: that of the best prices, improved one zone at a time if `polish`."""
     arrays = _Arrays(
         *(menu.bounds, menu.zone, menu.power_kw, menu.cost, float(menu.setpoint_kw)),
         *(menu.limit_kw, float(menu.overload_price)),
@@ -54,7 +54,8 @@ def relax(menu: Menu) -> Relaxed:
     dearest = 2 * max(abs(kw - menu.setpoint_kw) for kw in menu.reach_kw)
     choice, bound, priced, price = _best_prices(arrays, by_limit, dearest, 1 + nested)
     reduced_cost = priced - priced[choice][menu.zone]
-    _polish(arrays, by_option, choice, menu.excess_kw(choice))
+    if polish:
+        _polish(arrays, by_option, choice, menu.excess_kw(choice))
     return Relaxed(choice, bound, reduced_cost, price / 2)
 
 

@@ -116,6 +116,20 @@ def test_a_lost_workers_substations_fall_back_and_resume_elsewhere(cluster, kind
     assert rms(errors) < 0.12 * houses.baseline
 
 
+def test_a_lost_workers_zones_are_still_steered(cluster):
+    houses = Houses(FRAME)
+    options = {"estimator": "belief", "controller": "zones", "workers": 0, "deadline_s": 60}
+    with Aggregator(Fleet.from_frame(FRAME), scheduler=cluster.with_two_workers(), **options) as controller:
+        drive(controller, houses, 2)
+        cluster.workers[0].kill()
+        cluster.workers[0].wait()
+        sent = controller.step(houses.rated.sum(), 5.0, houses.readings())
+        assert controller.solves["reasons"] == {"its worker was lost": 2}
+    houses.follow(sent.bands)
+    assert sent.bands[:, 0].min() > 0.3
+    assert sent.estimated_kw == pytest.approx(houses.rated @ houses.on, abs=houses.rated.max())
+
+
 def test_no_scheduler_is_one_clear_message(cli):
     with socket.socket() as held:  # ours, and not listening
         held.bind(("127.0.0.1", 0))
