@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 .PHONY: demo lint check test
 
 demo: $(VENV)/.product
-	$(BIN)/aggregator run lfc --out out
+	$(BIN)/aggregator demo --out out
 
 lint: $(VENV)/.tests
 	$(BIN)/ruff check .

@@ -15,6 +15,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for _name in (
+    "demo",
     "run",
     "scenarios",
     "compare",
@@ -40,5 +41,5 @@ def _about(
 ) -> None:
     """Make fleets of thermostatic loads follow a frequency-control signal.
 
-    Start with: aggregator run lfc --out out
+    Start with: aggregator demo --out out
     """

@@ -15,10 +15,15 @@ def command(
         list[str] | None,
         typer.Option(
             metavar="KEY=A,B",
-            help="A scenario key and its values. Repeatable. The first values are the baseline.",
+            help="A scenario key and its values. Repeatable. The first values are the baseline. "
+            "With controller.switch_price_kw among them, the rest are compared at equal switching too.",
         ),
     ] = None,
     seeds: Annotated[int, typer.Option(min=1, help="How many seeds, counted from the scenario's own.")] = 10,
+    switches: Annotated[
+        float | None,
+        typer.Option(help="The switches per load for that comparison. Default: the most that all reach."),
+    ] = None,
     set_: Set = None,
     signal: Signal = None,
     plugin: Plugin = None,
@@ -32,7 +37,7 @@ def command(
     """
     from aggregator.io.formats.results import Output, csv_text, json_text
     from aggregator.io.formats.settings_file import input_files, parse_overrides, to_toml
-    from aggregator.report.compare import comparison_page, comparison_tables, score_table
+    from aggregator.report.compare import comparison_page, tables_of
     from aggregator.studies.compare import compare
 
     texts = parse_overrides(vary or [], "--vary")
@@ -40,7 +45,9 @@ def command(
         raise InputError("--vary names one key twice. List all of its values once, with commas between.")
     varied = {key: listed(f"--vary {key}", text) for key, text in texts.items()}
     with progress("Runs") as show:
-        comparison = compare(scenario, varied, seeds, overrides(set_, signal), out=out, progress=show)
+        comparison = compare(
+            scenario, varied, seeds, overrides(set_, signal), out=out, progress=show, switches=switches
+        )
     warn(comparison.warnings)
     if not any(entry["runs"] for entry in comparison.table):
         raise typer.Exit(1)
@@ -56,8 +63,7 @@ def command(
         print_json(comparison.table)
         return
     say(f"Means with 95% intervals, paired by seed. Signal: {'; '.join(comparison.signals)}")
-    scores = [score_table(comparison)] * (comparison.scenario.study == "closed-loop")
-    for table in [*comparison_tables(comparison).values(), *scores]:
+    for table in tables_of(comparison):
         print()
         print_table(*table)
     point_to_report(out)

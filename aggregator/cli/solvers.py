@@ -1,5 +1,6 @@
 """`aggregator solvers`."""
 
+import math
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -9,7 +10,8 @@ import typer
 from aggregator.cli.options import Json, Out, Plugin, Scenario, Set, Signal, listed, overrides
 from aggregator.cli.printing import point_to_report, print_json, print_table, progress, say, warn
 from aggregator.core import limits
-from aggregator.core.errors import InputError, suggest
+
+_COUNT, _BUDGET_S = 30, 35.0
 
 
 class _Format(StrEnum):
@@ -17,20 +19,46 @@ class _Format(StrEnum):
     lp = "lp"
 
 
+class _Problem(StrEnum):
+    window = "window"
+    dispatch = "dispatch"
+    fusion = "fusion"
+
+
 def command(
     scenario: Scenario,
+    problem: Annotated[
+        _Problem,
+        typer.Option(help="MHSE's MILPs, the zones controller's, or fused feedback's convex programs."),
+    ] = _Problem.window,
     solvers: Annotated[
-        str, typer.Option(metavar="A,B", help="Solvers, by Pyomo's names.")
-    ] = "highs,scip,cbc,glpk",
+        str | None,
+        typer.Option(
+            metavar="A,B", help="Default: highs,scip,cbc,glpk, or for fusion clarabel,scs,osqp,highs."
+        ),
+    ] = None,
     formulations: Annotated[
-        str, typer.Option(metavar="A,B", help="literal, tight, or both.")
-    ] = "literal,tight",
+        str | None,
+        typer.Option(metavar="A,B", help="Default: literal,tight, or for fusion correction,weights."),
+    ] = None,
     windows: Annotated[
-        int, typer.Option(min=1, max=limits.RUNS, help="How many windows to sample from the run.")
-    ] = 30,
-    always_solve: Annotated[
+        int | None,
+        typer.Option(min=1, max=limits.RUNS, help=f"How many problems to sample. Default: {_COUNT}."),
+    ] = None,
+    budget_s: Annotated[
+        float | None,
+        typer.Option(
+            min=1,
+            help=f"Seconds for all solves, after which the slowest solvers are cut short. "
+            f"Default: {_BUDGET_S:g}, or with --windows no limit.",
+        ),
+    ] = None,
+    screen: Annotated[
         bool,
-        typer.Option("--always-solve", help="Call the solver even where bounds would settle a tight window."),
+        typer.Option(
+            "--screen/--always-solve",
+            help="Let bounds settle a MILP where they can, as in a run, or send every one to the solver.",
+        ),
     ] = False,
     export: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Write each window as a model file.")
@@ -42,7 +70,7 @@ def command(
     out: Out = None,
     as_json: Json = False,
 ) -> None:
-    """Time solvers and formulations on the same MHSE windows.
+    """Time solvers and formulations on the same problems from one run.
 
     With --out, writes report.html, summary.json, solvers.csv and solves.csv.
     """
@@ -52,23 +80,24 @@ def command(
     from aggregator.io.formats.settings_file import input_files
     from aggregator.report.solvers import solver_notes, solver_page, solver_table
     from aggregator.studies import solvers as study
+    from aggregator.studies.problems import KINDS
     from aggregator.studies.run import load_case
 
-    forms = list(dict.fromkeys(listed("--formulations", formulations)))
-    if unknown := [form for form in forms if form not in ("literal", "tight")]:
-        raise InputError(
-            f"--formulations: there is no {unknown[0]}. {suggest(unknown[0], ['literal', 'tight'])}"
-        )
     case = load_case(scenario, overrides(set_, signal))
-    methods = study.methods_for(case, listed("--solvers", solvers), forms, not always_solve)
+    kind = KINDS[problem](case, screen)
+    names = kind.solvers if solvers is None else listed("--solvers", solvers)
+    forms = kind.formulations if formulations is None else listed("--formulations", formulations)
+    contenders = kind.contenders(names, forms)
     inputs = input_files(scenario, case.scenario)
     output, exported = (Output(folder, inputs) if folder else None for folder in (out, export))
     with progress("Recording") as show:
-        recorded = study.record_windows(case, windows, show)
+        recorded = kind.record(windows or _COUNT, show)
     if exported:
-        study.export(recorded, forms, export_format.value, exported)
+        study.export(kind, recorded, forms, export_format.value, exported)
     with progress("Solving") as show:
-        trial = study.replay(recorded, methods, show)
+        trial = study.replay(
+            kind, recorded, contenders, budget_s or (math.inf if windows else _BUDGET_S), show
+        )
     if output:
         files = {
             "summary.json": json_text(trial.table),

@@ -2,6 +2,8 @@
 
 import math
 import time
+from collections.abc import Callable
+from typing import Any
 
 from aggregator.controllers.interface import Controller, Setup, Situation
 from aggregator.controllers.zones_settings import ZonesSettings
@@ -19,11 +21,12 @@ class Zones(Controller):
 
     Attributes:
         outcome: How the latest step's solve went, with its `status`, `gap` and `seconds`.
+        on_problem: If set, it is called with each step's problem before that is solved.
     """
 
     Settings = ZonesSettings
     heeds_limits = True
-    scratch = ("_pool", "outcome")
+    scratch = ("_pool", "outcome", "on_problem")
 
     def __init__(self, setup: Setup, settings: ZonesSettings) -> None:
         from aggregator.controllers.menus import Layout  # only now, so that others load no Numba or Pyomo
@@ -33,6 +36,7 @@ class Zones(Controller):
         self.check_settings(settings)  # before starting any process
         self._layout, self._solve = Layout(setup.fleet, setup.step_s, settings), dispatch.solve_dispatch
         self.part_bins, self.outcome = self._layout.bins, Outcome("not yet solved")
+        self.on_problem: Callable[[Any], None] | None = None
         dispatch.relax(dispatch.toy_menu())  # loads the compiled loops before any deadline applies
         self._pool = open_pool(int(setup.workers != 0), (dispatch.warm_up, _solver(settings)))
 
@@ -42,9 +46,11 @@ class Zones(Controller):
 
     def decide(self, situation: Situation) -> Broadcast:
         offer, keys = self._layout.offer(situation), self.settings
+        if self.on_problem:
+            self.on_problem(offer.menu)
         left_s = situation.until - time.monotonic()
         self.outcome = self._solve(
-            offer.menu, _solver(keys), self._pool, left_s, keys.time_limit_s or math.inf
+            offer.menu, _solver(keys), self._pool, left_s, keys.time_limit_s or math.inf, keys.always_solve
         )
         self.solves += count([self.outcome])
         self.solve_s, choice = [self.outcome.seconds], self.outcome.fit

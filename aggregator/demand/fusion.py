@@ -4,7 +4,9 @@ Each expert models that gap as a fading random walk, and corrects it from the me
 Mirror Descent in its Kalman form. Fixed Share weights the experts.
 """
 
-from typing import Literal
+import time
+from collections.abc import Callable
+from typing import Literal, NamedTuple
 
 import numpy as np
 from pydantic import Field
@@ -58,6 +60,20 @@ class FusionSettings(ConvexSettings):
     decay: float = Field(default=0.995, ge=0, le=1, description="Share of old losses kept in a step.")
     window: int = Field(default=250, ge=1, le=100_000, description="Steps of losses that the window holds.")
 
+    @property
+    def weight_rule(self) -> WeightRule:
+        decay, window = self.decay if self.rule == "decay" else 1.0, self.window * (self.rule == "window")
+        return WeightRule(rate=self.rate, share=self.share, decay=decay, window=window)
+
+
+class Update(NamedTuple):
+    """The data of one step's two convex programs."""
+
+    correction: tuple[Floats, ...]  # the arguments of `MirrorDescent.correct`
+    losses: Floats
+    log_weights: Floats
+    recent_losses: Floats
+
 
 class _Weights(FixedShare, Stateful):
     saved = {"log_weights": "log_weights", "recent_losses": "recent_losses", "fallbacks": "fallbacks"}
@@ -68,7 +84,13 @@ class _Descent(MirrorDescent, Stateful):
 
 
 class Fusion(Stateful):
-    """Each step calls `reset` if there was a report, and then `update`."""
+    """Each step calls `reset` if there was a report, and then `update`.
+
+    Attributes:
+        solver_calls: The convex programs sent to a solver so far.
+        solve_s: The wall time of the latest step's two updates.
+        on_problem: If set, it is called with each step's `Update` before that is solved.
+    """
 
     saved = {
         "mean": "_mean",
@@ -76,22 +98,21 @@ class Fusion(Stateful):
         "unreported": "_unreported",
         "descent": "_descent",
         "mixer": "_mixer",
+        "solver_calls": "solver_calls",
     }
+    newer = ("solver_calls",)
 
     def __init__(self, substations: int, settings: FusionSettings) -> None:
         pools, experts = min(substations, settings.pools), len(settings.experts)
         self._pool = np.arange(substations) % pools
-        self._caution = settings.caution
+        self._caution, self._closed_form = settings.caution, settings.closed_form
+        self.solver_calls, self.solve_s = 0, 0.0
+        self.on_problem: Callable[[Update], None] | None = None
         self._members = np.bincount(self._pool)
         table = np.array([(each.persistence, each.variance, each.switching) for each in settings.experts])
         self._persistence, self._variance, self._switching = table.T[..., None]
         self._descent = _Descent(solver=settings.solver, closed_form=settings.closed_form)
-        rule = WeightRule(
-            rate=settings.rate,
-            share=settings.share,
-            decay=settings.decay if settings.rule == "decay" else 1.0,
-            window=settings.window if settings.rule == "window" else 0,
-        )
+        rule = settings.weight_rule
         self._mixer = _Weights(experts, rule, solver=settings.for_weights, closed_form=settings.closed_form)
         # An expert's state in a pool: the gap in kW, and the meters' noise in standard deviations.
         self._mean: Floats = np.zeros((experts, pools, 2))
@@ -142,7 +163,7 @@ class Fusion(Stateful):
         floored = meter_variance + white_variance + _LEAST_VARIANCE
         new_variance = self._variance * self._pooled(floored)
         new_variance += self._switching * self._pooled(switched_kw * np.sqrt(floored))
-        belief = self._predict(new_variance, meter_correlation)
+        belief, self.solve_s = self._predict(new_variance, meter_correlation), 0.0
         if (read := np.isfinite(gap_kw)).any():
             seen = self._pooled(read) / self._members
             reading = np.where(seen > 0, self._pooled(np.where(read, gap_kw, 0.0)), np.nan)
@@ -174,6 +195,14 @@ class Fusion(Stateful):
         spread = kalman.innovation_covariance
         # Without ½ log S, the vaguest expert would always have the least loss.
         losses = self._descent.losses(belief.mean, output, reading, spread) + np.log(spread[..., 0, 0]) / 2
-        self._mixer.update(losses.sum(axis=1))
-        mean = self._descent.correct(belief.mean, output, reading, belief.covariance, spread)
+        correction, mixer = (belief.mean, output, reading, belief.covariance, spread), self._mixer
+        if self.on_problem:
+            self.on_problem(
+                Update(correction, losses.sum(axis=1), mixer.log_weights, mixer.recent_losses.copy())
+            )
+        began = time.perf_counter()
+        mixer.update(losses.sum(axis=1))
+        mean = self._descent.correct(*correction)
+        self.solve_s = time.perf_counter() - began
+        self.solver_calls += 0 if self._closed_form else 2
         return Gaussian(mean, kalman.belief.covariance)

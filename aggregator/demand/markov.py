@@ -53,6 +53,17 @@ def batch_of(models: Sequence[MarkovModel]) -> MarkovModel:
     return MarkovModel(*(np.stack([getattr(m, f.name) for m in models]) for f in fields(MarkovModel)))
 
 
+def state_of(soc: Floats, on: Bools, bins: int, group: Ints | int = 0, groups: int = 1) -> Ints:
+    """Each load's place in x."""
+    return np.clip(soc * bins, 0, bins - 1).astype(np.int64) + (group + groups * on) * bins
+
+
+def transition_of(moves: Floats) -> Floats:
+    """A, from the counts of moves to each row from each column. A bin that none left keeps what it gets."""
+    moves = moves + np.eye(moves.shape[-1]) * (moves.sum(axis=-2, keepdims=True) == 0)
+    return np.asarray(moves / moves.sum(axis=-2, keepdims=True))
+
+
 def identify_markov(
     history: Iterable[tuple[Floats, Bools]], rated_kw: Floats, bins: int, group: Ints
 ) -> MarkovModel:
@@ -62,19 +73,17 @@ def identify_markov(
     model's one-step errors over the same history.
     """
     groups, loads = int(group.max()) + 1, len(rated_kw)
-    states, first_bin = 2 * groups * bins, group * bins
+    states = 2 * groups * bins
     moves, steps_on, path = np.zeros(states**2), np.zeros(loads), []
     before = None
     for soc, on in history:
-        state = np.clip(soc * bins, 0, bins - 1).astype(np.int64) + first_bin + groups * bins * on
+        state = state_of(soc, on, bins, group, groups)
         if before is not None:
             moves += np.bincount(state * states + before, minlength=states**2)
         path.append(np.bincount(state, minlength=states) / loads)
         steps_on += on
         before = state
-    counts, shares = moves.reshape(states, states), np.array(path)
-    counts += np.diag(counts.sum(axis=0) == 0)  # a bin that no load visited keeps what it gets
-    transition = counts / counts.sum(axis=0)
+    transition, shares = transition_of(moves.reshape(states, states)), np.array(path)
     errors = shares[1:] - shares[:-1] @ transition.T
     steps_on += 1e-9  # so that a group that never ran has its plain mean rating
     running_kw = np.bincount(group, steps_on * rated_kw) / np.bincount(group, steps_on)

@@ -113,10 +113,14 @@ def classes_of(fleet: Fleet) -> Ints:
     return 2 * fleet.heating + is_appliance(fleet)
 
 
-def class_averages(fleet: Fleet) -> Fleet:
-    """What is known before identification: each load's rating and thermostat, and its class's physics."""
+def class_averages(fleet: Fleet, error: float = 0.0) -> Fleet:
+    """What is known before identification: each load's rating and thermostat, and its class's physics.
+
+    R and C are both too high by the share `error`, which misjudges the duty and the rates in both modes.
+    """
     classes = classes_of(fleet)
     sizes = np.maximum(np.bincount(classes), 1)
     unknown = ("cop", "resistance_c_per_kw", "capacitance_kwh_per_c", "ambient_offset_c")
     means: dict[str, Any] = {name: np.bincount(classes, getattr(fleet, name)) / sizes for name in unknown}
+    means |= {name: means[name] * (1 + error) for name in ("resistance_c_per_kw", "capacitance_kwh_per_c")}
     return replace(fleet, **{name: mean[classes] for name, mean in means.items()})

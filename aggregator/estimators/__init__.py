@@ -9,5 +9,6 @@ from aggregator.estimators.mhse import Mhse
 
 # isort: split
 from aggregator.estimators.belief import Belief
+from aggregator.estimators.markov import Markov
 
-__all__ = ["Belief", "Estimate", "Estimator", "Mhse", "Model", "Predictor", "Report", "Response"]
+__all__ = ["Belief", "Estimate", "Estimator", "Markov", "Mhse", "Model", "Predictor", "Report", "Response"]

@@ -107,12 +107,19 @@ class Estimate:
         on: The mode in the interval just ended: 0, 1, or the probability of being on.
         held: The steps for which that mode has been held. With None, the aggregator counts them.
         response: Only from an estimator that keeps a distribution.
+        chance_on: That distribution's probability of being on, if `on` is only its likeliest path.
     """
 
     temperature_c: Floats
     on: Floats
     held: Ints | None = None
     response: Response | None = None
+    chance_on: Floats | None = None
+
+    @property
+    def mean_on(self) -> Floats:
+        """The expected mode, with which the meters are compared."""
+        return self.on if self.chance_on is None else self.chance_on
 
 
 @dataclass(frozen=True)
@@ -207,6 +214,7 @@ def _checked(estimate: Estimate, setup: Setup) -> Estimate:
         finite("on", estimate.on, loads, 0, 1),
         None if held is None else finite("held", held, loads).astype(np.int64),
         response,
+        None if estimate.chance_on is None else finite("chance_on", estimate.chance_on, loads, 0, 1),
     )
 
 

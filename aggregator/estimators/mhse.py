@@ -10,6 +10,7 @@ from aggregator.core.arrays import Bools, Floats, Ints
 from aggregator.core.registry import register
 from aggregator.devices.thermal import next_temperature, step_gain_c
 from aggregator.devices.thermostat import IDLE, LONG_AGO, Broadcast, by_load, held_after, tightened, widened
+from aggregator.estimators.doubt import Doubt
 from aggregator.estimators.interface import Estimate, Report, Setup
 from aggregator.estimators.mhse_settings import MhseSettings, method_of, weights_of
 from aggregator.estimators.predictor import Predictor
@@ -17,7 +18,7 @@ from aggregator.solving.batch import Batch, solve_batch, warm_up
 from aggregator.solving.outcome import Outcome, count
 from aggregator.solving.pool import Lost, cores, open_pool
 from aggregator.solving.windows import backend
-from formulations.window.problem import FAR, MARGIN
+from formulations.window.problem import FAR, MARGIN, Window
 
 # The noise terms are divided by σw and σv, so neither may be 0. A meter much finer than this
 # would turn each window into a subset-sum puzzle over the ratings.
@@ -31,12 +32,12 @@ class Mhse(Predictor):
     """Corrects the prediction by the meters, over the last `horizon` steps (Vrettos et al., Section V).
 
     Attributes:
-        on_batch: If set, it is called with each step's windows before they are solved.
+        on_problem: If set, it is called with each window before that is solved.
     """
 
     Settings = MhseSettings
     # The horizon's arrays are (steps, loads), oldest first.
-    scratch = ("_pool", "on_batch")
+    scratch = ("_pool", "on_problem")
     saved = {
         "path_c": "_path_c",
         "modes": "_modes",
@@ -49,7 +50,9 @@ class Mhse(Predictor):
         "errors": "_errors",
         "age": "_age",
         "room_c": "_room_c",
+        "doubt": "_doubt",
     }
+    newer = ("doubt",)
 
     def __init__(self, setup: Setup, settings: MhseSettings) -> None:
         super().__init__(setup, settings)
@@ -57,7 +60,7 @@ class Mhse(Predictor):
         # Loads in order of substation, and where each substation's begin and end in that order.
         self._order = np.argsort(fleet.substation_index, kind="stable")
         self._bounds = np.concatenate([[0], np.cumsum(np.bincount(fleet.substation_index))])
-        self.on_batch: Callable[[Batch], None] | None = None
+        self.on_problem: Callable[[Window], None] | None = None
 
         shape, meters = (self._horizon, len(fleet)), (self._horizon, len(fleet.substations))
         self._path_c = np.broadcast_to(fleet.setpoint_c, shape).copy()  # at the start of each step
@@ -69,6 +72,10 @@ class Mhse(Predictor):
         self._age = np.zeros(len(fleet), dtype=np.int64)  # steps since each load's report
         self._room_c = np.zeros((len(fleet), 2))
 
+        # Methods A and B stay the paper's, which trusts the one path.
+        doubts = settings.particles and (setup.shares_meter or setup.part_bins)
+        self._doubt = Doubt(setup, settings.trust) if doubts else None
+
         self.check_settings(settings)  # before starting any process
         workers = min(cores() if setup.workers is None else setup.workers, len(fleet.substations))
         self._pool = open_pool(workers, (warm_up, (self._method, self._horizon)))
@@ -79,6 +86,8 @@ class Mhse(Predictor):
 
     def report(self, report: Report) -> None:
         super().report(report)
+        if self._doubt:
+            self._doubt.report(self.model, report)
         sent = report.age >= 0
         self._readings -= report.shift_kw
         self._age = np.where(sent, report.age, self._age)
@@ -99,17 +108,21 @@ class Mhse(Predictor):
         if steps.any():
             steps = np.maximum(steps, 1)
             batch = self._batch(steps)
-            if self.on_batch:
-                self.on_batch(batch)
+            if self.on_problem:
+                for k in range(len(batch)):
+                    self.on_problem(batch.window(k))
             outcomes = self._solve(batch, last_s, until)
             self.solves += count(outcomes)
             self.solve_s = [outcome.seconds for outcome in outcomes]
             self._adopt(outcomes, steps)
-        return super().estimate(substation_kw)
+        path = super().estimate(substation_kw)
+        return self._doubt.around(path, self.model, self._modes, self._readings) if self._doubt else path
 
     def advance(self, sent: Broadcast, ambient_c: Floats) -> None:
         before = self.temperature_c, self.on, self.held
         super().advance(sent, ambient_c)
+        if self._doubt:
+            self._doubt.advance(self.model, sent, ambient_c)
         self._bands = widened(self._bands, len(sent.bands))
         kept = (self._path_c, self._was_on, self._was_held, self._modes, self._ambient_c, self._bands)
         latest = (*before, self.on, ambient_c, sent.bands, np.nan, 0.0, 0.0)

@@ -27,6 +27,10 @@ class MhseSettings(SolverSettings):
     )
     m6: float | None = Field(None, ge=0, le=1e4, description="Weight on the mean meter noise, per σv.")
     free_loads: int = Field(32, ge=1, description="Most loads that one `tight` MILP leaves undecided.")
+    particles: bool = Field(
+        True, description="Under `fused` feedback or `zones`, give the controller the path's uncertainty."
+    )
+    trust: float = Field(0.5, ge=0, le=100, description="How far MHSE's modes weigh those particles.")
 
 
 def weights_of(settings: MhseSettings, rated: Floats, shares_meter: bool) -> dict[str, Any]:
@@ -47,6 +51,5 @@ def weights_of(settings: MhseSettings, rated: Floats, shares_meter: bool) -> dic
 
 
 def method_of(settings: MhseSettings) -> Method:
-    return Method(
-        solver_of(settings), settings.formulation, settings.time_limit_s or math.inf, settings.free_loads
-    )
+    time_limit_s, settle = settings.time_limit_s or math.inf, not settings.always_solve
+    return Method(solver_of(settings), settings.formulation, time_limit_s, settings.free_loads, settle)

@@ -1,4 +1,4 @@
-"""The belief estimator's compiled loops: move particles, and weigh them by their substation's readings."""
+"""Compiled loops that move particles, and weigh them by their substation's readings."""
 
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ DRAWS = 1 << 16
 _ONE = np.uint64(1)
 
 
-class Cloud(NamedTuple):
+class Particles(NamedTuple):
     """The particles, of shape (loads, PARTICLES), and their recent modes."""
 
     soc: Floats
@@ -42,7 +42,7 @@ def _scrambled(key: Any, step: int) -> Any:
 
 @njit(cache=True, fastmath=True)
 def move(
-    cloud: Cloud,
+    cloud: Particles,
     loads: Ints,
     physics: Floats,
     lockout: Ints,
@@ -182,20 +182,22 @@ def unexplained(covariance: Floats, factor: Floats, slots: Ints, slot: int) -> F
 
 @njit(cache=True, fastmath=True)
 def weigh(
-    cloud: Cloud,
+    cloud: Particles,
     alpha: Floats,
+    source: Ints,
+    linear: bool,
     slots: Ints,
     rated_kw: Floats,
-    meter: Ints,
     heard: Floats,
     part: Ints,
     bins: int,
 ) -> tuple[Floats, ...]:
-    """Weigh each particle by 1 + rated × Σ α (its mode − the mean mode): the best linear use of the readings.
+    """Weigh each particle by exp(rated × Σ α × its mode), with the row of α that is its load's `source`.
 
+    With `linear`, the weight is 1 + rated × Σ α (its mode − the mean mode): the best linear use of readings.
     Returns each load's mean SOC and chance of being on, and the fields of a `Response` by part.
     """
-    count, size = len(meter), len(slots)
+    count, size = len(source), len(slots)
     mean_soc, chance = np.empty(count), np.empty(count)
     parts = part.max() + 1
     idle_kw, idle_variance = np.zeros(parts), np.zeros(parts)
@@ -216,13 +218,21 @@ def weigh(
                 flips, before = bits ^ before, bits
                 while flips:
                     lowest = flips & (~flips + _ONE)
-                    amount = from_here[meter[i], a]
+                    amount = from_here[source[i], a]
                     score[64 * word + _count(lowest - _ONE)] += amount if bits & lowest else -amount
                     flips ^= lowest
-        base = 1 - rated_kw[i] * score.sum() / PARTICLES
+        base, scale = 1 - rated_kw[i] * score.sum() / PARTICLES, rated_kw[i]
+        if not linear:
+            best, total = score[0], 0.0
+            for p in range(PARTICLES):
+                best = max(best, score[p])
+            for p in range(PARTICLES):
+                score[p] = np.exp(rated_kw[i] * (score[p] - best))
+                total += score[p]
+            base, scale = 0.0, PARTICLES / total
         soc_sum, on_sum, idle, first, last = 0.0, 0.0, 0.0, bins, -1
         for p in range(PARTICLES):
-            weight = (base + rated_kw[i] * score[p]) / PARTICLES
+            weight = (base + scale * score[p]) / PARTICLES
             x, on = cloud.soc[i, p], cloud.on[i, p]
             soc_sum += weight * x
             on_sum += weight * on

@@ -8,8 +8,10 @@ import plotly.graph_objects as go
 
 from aggregator.io.formats.settings_file import to_toml
 from aggregator.report.cells import cell
-from aggregator.report.page import Page, Table, plain
+from aggregator.report.page import COLOURS, Page, Table, plain
 from aggregator.studies.compare import METRICS, Comparison, label_of
+from aggregator.studies.curves import PRICE, curves_of
+from aggregator.studies.statistics import mean_interval
 
 
 def _with_interval(value: Mapping[str, float]) -> str:
@@ -17,7 +19,12 @@ def _with_interval(value: Mapping[str, float]) -> str:
     return cell(value["mean"]) + spread
 
 
-def comparison_tables(comparison: Comparison) -> dict[str, Table]:
+def tables_of(comparison: Comparison) -> list[Table]:
+    others = (_score_table(comparison), _solver_table(comparison), _equal_table(comparison))
+    return [*_metric_tables(comparison).values(), *filter(None, others)]
+
+
+def _metric_tables(comparison: Comparison) -> dict[str, Table]:
     """One table a metric. In open loop nothing is tracked, and switching is the same for every estimator."""
     runs = comparison.runs
     dull = {name for name in ("overload_kwh", "worst_overload_kw") if not runs[name].max() > 0}
@@ -40,13 +47,45 @@ def comparison_tables(comparison: Comparison) -> dict[str, Table]:
     }
 
 
-def score_table(comparison: Comparison) -> Table:
+def _score_table(comparison: Comparison) -> Table | None:
     """The score that each combination's product pays on. More is better."""
     rows: list[list[object]] = [
         [label_of(entry["settings"]), entry["runs"], _with_interval(entry["score"])]
         for entry in comparison.table
     ]
-    return [_keys(comparison), "Runs", "Composite score (0 to 1)"], rows
+    headers = [_keys(comparison), "Runs", "Composite score (0 to 1)"]
+    return (headers, rows) if comparison.scenario.study == "closed-loop" else None
+
+
+def _solver_table(comparison: Comparison) -> Table | None:
+    headers = ["MILPs", "Solver calls", "Fallbacks", "MILP time (ms a step)"]
+    headers += ["Convex calls", "Convex time (ms a step)"]
+    rows: list[list[object]] = [
+        [
+            label_of(entry["settings"]),
+            *(entry["solves"][name] for name in ("total", "solver_calls", "fallback")),
+            _with_interval(entry["step_ms"]["milp"]),
+            entry["solves"]["convex_calls"],
+            _with_interval(entry["step_ms"]["convex"]),
+        ]
+        for entry in comparison.table
+    ]
+    return ([_keys(comparison), *headers], rows) if any(row[1] or row[5] for row in rows) else None
+
+
+def _equal_table(comparison: Comparison) -> Table | None:
+    if not (curves := curves_of([entry["settings"] for entry in comparison.table])):
+        return None
+    found = [comparison.table[places[0]]["equal_switching"] for _, places in curves]
+    at = f"RMSE (kW) at {cell(found[0]['switches_per_load'])} switches per load"
+    return [", ".join(curves[0][0]) or "Settings", at, "Improvement (%)"], [
+        [
+            label_of(rest),
+            _with_interval(own["rmse_kw"]),
+            _with_interval(own["improvement_pct"]) if k else "baseline",
+        ]
+        for k, ((rest, _), own) in enumerate(zip(curves, found, strict=True))
+    ]
 
 
 def _keys(comparison: Comparison) -> str:
@@ -60,37 +99,66 @@ def comparison_page(comparison: Comparison) -> str:
         f"{seeds} seeds for each combination, simulated. Signal: {'; '.join(comparison.signals)}.",
     )
     page.notes(comparison.warnings, warning=True)
-    labels = [plain(label_of(entry["settings"])) for entry in comparison.table]
-    places = np.arange(len(labels))
-    for name, table in comparison_tables(comparison).items():
+    if table := _equal_table(comparison):
+        caption = "Each point is the mean at one price on switching. Lower and further left is better."
+        page.figure("Error against switching", _curves(comparison), caption, height=400)
         page.table(
-            METRICS[name],
-            *table,
-            "Means with 95% intervals. Improvement is over the first row, paired by seed.",
+            "At equal switching", *table, "Read off the curves at the dashed line, with 95% intervals."
         )
-        mean, high = (
-            np.array([entry[name][part] for entry in comparison.table]) for part in ("mean", "high")
-        )
-        figure = go.Figure(layout={"xaxis_title": METRICS[name]})
-        each = {"mode": "markers", "marker": {"size": 5, "opacity": 0.45}, "name": "One seed"}
-        figure.add_scatter(
-            x=comparison.runs[name], y=np.repeat(places, seeds) + 0.15, text=comparison.runs["seed"], **each
-        )
-        error = {"array": np.nan_to_num(high - mean)}
-        figure.add_scatter(
-            x=mean,
-            y=places - 0.1,
-            error_x=error,
-            mode="markers",
-            marker={"size": 9},
-            name="Mean and interval",
-        )
-        figure.update_yaxes(tickvals=places, ticktext=labels, range=[len(labels) - 0.5, -0.5], showgrid=False)
-        page.figure("", figure.update_xaxes(rangemode="tozero"), height=130 + 45 * len(labels))
-    if comparison.scenario.study == "closed-loop":
-        page.table("Score", *score_table(comparison), "Means with 95% intervals. More is better.")
+    for name, table in _metric_tables(comparison).items():
+        caption = "Means with 95% intervals. Improvement is over the first row, paired by seed."
+        page.table(METRICS[name], *table, caption)
+        page.figure("", _by_seed(comparison, name, seeds), height=90 + 45 * max(len(comparison.table), 2))
+    if table := _score_table(comparison):
+        page.table("Score", *table, "Means with 95% intervals. More is better.")
+    if table := _solver_table(comparison):
+        caption = "Counts are over all runs. Times include posing each problem, and runs share the cores."
+        page.table("Solvers", *table, caption)
     page.code("Settings of the baseline", to_toml(comparison.scenario))
     return page.html()
+
+
+def _curves(comparison: Comparison) -> go.Figure:
+    figure = go.Figure(
+        layout={"xaxis_title": METRICS["switches_per_load"], "yaxis_title": METRICS["rmse_kw"]}
+    )
+    for rest, places in curves_of([entry["settings"] for entry in comparison.table]):
+        entries = [comparison.table[place] for place in places]
+        x, y = ([entry[name]["mean"] for entry in entries] for name in ("switches_per_load", "rmse_kw"))
+        prices = [f"Price: {entry['settings'][PRICE]:g} kW" for entry in entries]
+        figure.add_scatter(x=x, y=y, text=prices, mode="lines+markers", name=plain(label_of(rest)))
+    if not np.isnan(level := comparison.table[0]["equal_switching"]["switches_per_load"]):
+        figure.add_vline(level, line={"dash": "dash", "width": 1, "color": "#555555"})
+    return figure.update_yaxes(rangemode="tozero")
+
+
+def _by_seed(comparison: Comparison, name: str, seeds: int) -> go.Figure:
+    """Each run less the baseline's on the same seed, which takes out what the seed's fleet and signal add."""
+    values = comparison.runs[name].to_numpy().reshape(-1, seeds)
+    labels, title = [plain(label_of(entry["settings"])) for entry in comparison.table], METRICS[name]
+    if len(values) > 1:
+        values, labels, title = values[1:] - values[0], labels[1:], "Paired difference from the baseline"
+    places, means = np.arange(len(values)), [mean_interval(row) for row in values]
+    figure = go.Figure(layout={"xaxis_title": title})
+    figure.add_scatter(
+        x=values.ravel(),
+        y=np.repeat(places, seeds) + 0.15,
+        text=comparison.runs["seed"].iloc[: values.size],
+        mode="markers",
+        marker={"size": 5, "opacity": 0.45},
+        name="One seed",
+    )
+    figure.add_scatter(
+        x=[each["mean"] for each in means],
+        y=places - 0.1,
+        error_x={"array": np.nan_to_num([each["high"] - each["mean"] for each in means])},
+        mode="markers",
+        marker={"size": 9},
+        name="Mean and interval",
+    )
+    figure.add_vline(0, line={"width": 1, "color": COLOURS[6]})
+    figure.update_yaxes(tickvals=places, ticktext=labels, range=[len(labels) - 0.5, -0.5], showgrid=False)
+    return figure.update_xaxes(rangemode="tozero")
 
 
 def _gain(entry: Mapping[str, Any], name: str) -> Any:

@@ -163,8 +163,9 @@ def fleet_in_words(summary: dict) -> str:
 def solves_in_words(solves: dict) -> str:
     kinds = {"windows": windows_of(solves), "dispatches": solves.get("dispatch")}
     return ". ".join(
-        f"{own['total']:,} {name}: {own['optimal']:,} optimal ({own['skipped']:,} of them "
-        f"proved by bounds alone), {own['fallback']:,} fallbacks, {own['reduced']:,} reduced in size"
+        f"{own['total']:,} {name}: {own['optimal']:,} optimal ({own['skipped']:,} of them proved by bounds "
+        f"alone), {own['solver_calls']:,} solver calls, {own['fallback']:,} fallbacks, "
+        f"{own['reduced']:,} reduced in size"
         for name, own in kinds.items()
         if own and own["total"]
     )

@@ -16,12 +16,12 @@ def solver_table(trial: SolverTrial) -> Table:
         "mean_ms": "Mean (ms)",
         "p99_ms": "p99 (ms)",
         "agree": "Agree",
-        "windows": "Windows",
+        "windows": trial.noun.capitalize(),
+        "solver_calls": "Solver calls",
         "optimal": "Optimal",
-        "skipped": "By bounds",
-        "called_ms": "When called (ms)",
+        **({"called_ms": "When called (ms)"} if trial.solves["skipped"].any() else {}),
         "mean_nodes": "Nodes",
-        "max_gap": "Worst gap",
+        "max_gap": "Worst gap" + " to the relaxation" * (trial.noun == "dispatches"),
     }
     return table_of(trial.table, headers)
 
@@ -34,11 +34,17 @@ def solver_notes(trial: SolverTrial) -> list[str]:
         2 * entry["skipped"] > entry["windows"] for entry in trial.table
     ):
         notes.append(
-            "Bounds settled most tight windows, the same way for every solver. "
-            "--always-solve tests the solvers on all."
+            f"Bounds settled most {trial.noun}, the same way for every solver. "
+            "Leave out --screen to test the solvers on all."
+        )
+    if cut := [entry for entry in trial.table if entry["not_tried"]]:
+        tried = "; ".join(f"{each['solver']}, {each['formulation']} after {each['windows']}" for each in cut)
+        notes.append(
+            f"Time ran out, so these were cut short of the {cut[0]['windows'] + cut[0]['not_tried']} "
+            f"{trial.noun}: {tried}. Their figures cover only those. Raise --budget-s to try them all."
         )
     return list(dict.fromkeys(notes)) + [
-        f"{entry['solver']}, {entry['formulation']}: {count} of {entry['windows']} windows {status}."
+        f"{entry['solver']}, {entry['formulation']}: {count} of {entry['windows']} {trial.noun} {status}."
         for entry in trial.table
         for status, count in entry["statuses"].items()
         if status != "optimal"
@@ -48,26 +54,26 @@ def solver_notes(trial: SolverTrial) -> list[str]:
 def solver_page(trial: SolverTrial, scenario: Scenario, signal: str) -> str:
     page = Page(
         "Solvers and formulations",
-        f"The same windows from one simulated run, through each. Signal: {signal}.",
+        f"The same {trial.noun} from one simulated run, through each. Signal: {signal}.",
     )
     page.notes(solver_notes(trial), warning=True)
     caption = (
-        "Times are end to end: update, solve and read back. By bounds: proved optimal with no call to the "
-        "solver. Agree: the share of windows within 0.1% of the best objective found."
+        "Times are end to end: update, solve and read back. Agree is the share of answers within 0.1% of the "
+        "best objective found, or for a convex program of its closed form."
     )
     page.table("Results", *solver_table(trial), caption)
     solved = trial.solves[trial.solves["status"] == "optimal"]
     ratios = solved["ms"] / solved.groupby("window")["ms"].transform("min")
     figure = go.Figure(
-        layout={"xaxis_title": "Time ÷ the window's fastest", "yaxis_title": "Share of windows solved"}
+        layout={"xaxis_title": "Time ÷ the problem's fastest", "yaxis_title": "Share solved, of those tried"}
     )
-    names = list(solved["solver"].unique())
+    names, tried = list(solved["solver"].unique()), trial.solves.groupby(["solver", "formulation"]).size()
     for (solver, formulation), own in ratios.groupby([solved["solver"], solved["formulation"]]):
         x = np.array([1.0, *np.sort(own), 1.1 * ratios.max()])
-        share = np.minimum(np.arange(len(x)), len(own)) / trial.solves["window"].nunique()
+        share = np.minimum(np.arange(len(x)), len(own)) / tried[solver, formulation]
         style = {
             "color": COLOURS[names.index(solver) % len(COLOURS)],
-            "dash": "solid" if formulation == "tight" else "dash",
+            "dash": "dash" if formulation in ("literal", "weights") else "solid",
         }
         figure.add_trace(lines(x, {f"{solver}, {formulation}": share}, "", "", shape="hv", **style).data[0])
     figure.update_layout(showlegend=True).update_xaxes(type="log", dtick=1)

@@ -21,6 +21,7 @@ from aggregator.core.arrays import Bools, Floats, Ints, numbers
 from aggregator.core.errors import InputError
 from aggregator.core.kind import WrongResult, build, call
 from aggregator.core.state import Stateful, nested, within
+from aggregator.demand.fusion import Fusion
 from aggregator.devices.fleet import TEXT_COLUMNS, Fleet
 from aggregator.devices.thermal import slopes_c, step_gain_c, surroundings
 from aggregator.devices.thermostat import IDLE, LONG_AGO, Broadcast, lockout_steps, soc_of, span_c
@@ -289,19 +290,25 @@ class Aggregator(Stateful):
         return self._controller
 
     @property
+    def fusion(self) -> Fusion | None:
+        """The fused feedback itself, if there is any. Its form is not a public interface."""
+        return self._feedback.fusion
+
+    @property
     def estimate(self) -> Estimate | None:
         """The estimate on which the last step acted, or None before the first."""
         return self._estimate
 
     @property
     def solves(self) -> dict[str, Any]:
-        """Counts of MILPs by outcome, the reasons for any fallback, and failed convex solves.
+        """Counts of MILPs by outcome, the reasons for any fallback, and the convex solves.
 
         They cover MHSE's windows and the controller's dispatches. `dispatch` counts the latter alone, if any.
         """
-        convex = fusion.fallbacks if (fusion := self._feedback.fusion) else 0
+        failed, calls = (fusion.fallbacks, fusion.solver_calls) if (fusion := self.fusion) else (0, 0)
+        convex = {"convex_fallback": failed, "convex_calls": calls}
         dispatch = {"dispatch": summarise(own)} if (own := self._controller.solves) else {}
-        return summarise(self._estimator.solves + own) | {"convex_fallback": convex} | dispatch
+        return summarise(self._estimator.solves + own) | convex | dispatch
 
     def loads(self) -> pd.DataFrame:
         """What is believed of each load: its parameters now, and its state as the last step estimated it."""
@@ -419,7 +426,7 @@ class Aggregator(Stateful):
         self._estimate = estimate = call(self._estimator, "estimate", readings_kw.copy())
         self._air_c = estimate.temperature_c
         if other := self._reader.metering.other:
-            other.follow(raw_kw - fleet.sum_by_substation(self._model.power_kw * estimate.on))
+            other.follow(raw_kw - fleet.sum_by_substation(self._model.power_kw * estimate.mean_on))
             self._watch.check_read(
                 np.isnan(other.level_kw) & (limits.members.sum(axis=0) > 0), self._history.now
             )

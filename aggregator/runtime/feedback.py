@@ -64,7 +64,7 @@ class Feedback(Stateful):
     def corrected(self, situation: Situation, readings_kw: Floats, leaning: bool) -> Situation:
         """With `leaning`, the estimate has proved wrong, and the meters count for far more."""
         fleet, model = self._fleet, situation.model
-        gap_kw = readings_kw - fleet.sum_by_substation(model.power_kw * situation.estimate.on)
+        gap_kw = readings_kw - fleet.sum_by_substation(model.power_kw * situation.estimate.mean_on)
         trust = self._trust(readings_kw)
         self._gap_kw += _SMOOTHING * (float(np.nansum(gap_kw)) - self._gap_kw)
         correction_kw = caution_kw = 0.0

@@ -18,7 +18,7 @@ from aggregator.estimators import Estimator
 class EstimatorChoice(Choice):
     role = Estimator
     kind: str = Field(
-        "mhse", description="`predictor`, `mhse`, `belief`, the `exact` reference, or a plug-in."
+        "mhse", description="`predictor`, `mhse`, `belief`, `markov`, the `exact` reference, or a plug-in."
     )
     learn_noise: bool = Field(
         True,
@@ -35,7 +35,8 @@ class ControllerChoice(Choice):
     kind: str = Field("priority", description="`priority`, `zones`, or a plug-in.")
     feedback: Literal["estimate", "meter", "fused"] = Field(
         "fused",
-        description="Where the fleet's power comes from: Method A, Method B, or both. `belief` ignores it.",
+        description="Where the fleet's power comes from: Method A, Method B, or both. "
+        "`belief` and `markov` ignore it.",
     )
     fusion: FusionSettings = Field(default_factory=FusionSettings)
 

@@ -88,13 +88,14 @@ class Remote(Predictor):
         self.solve_s = []
         answers = self._ask(lambda shard: [("estimate", substation_kw[shard.substations])])
         temperature_c, on, held = self.temperature_c.copy(), self.on.astype(float), self.held.copy()
-        responses, lost, timed = [], [], True
+        responses, lost, timed, mean_on = [], [], True, on.copy()
         for shard, answer in zip(self._shards, answers, strict=True):
             if answer is None:
                 lost.append(shard)
                 self._count_loss(shard)
                 continue
             temperature_c[shard.loads], on[shard.loads] = answer.temperature_c, answer.on
+            mean_on[shard.loads] = answer.mean_on
             if answer.response:
                 responses.append((shard, answer.response))
             if answer.held is None:
@@ -103,7 +104,7 @@ class Remote(Predictor):
                 held[shard.loads] = answer.held
         self.temperature_c, self.on, self.held = temperature_c, on > 0.5, held
         response = self._joined(responses, lost) if responses else None
-        return Estimate(temperature_c, on, held if timed else None, response)
+        return Estimate(temperature_c, on, held if timed else None, response, mean_on)
 
     def advance(self, sent: Broadcast, ambient_c: Floats) -> float:
         super().advance(sent, ambient_c)

@@ -32,7 +32,7 @@ def aggregator_options(case: Case) -> dict[str, Any]:
     scenario, keys = case.scenario, case.scenario.estimator
     automatic = "adaptive" if keys.parameters == "identified" else "off"
     options = {
-        "fleet": case.fleet if keys.parameters == "true" else class_averages(case.fleet),
+        "fleet": case.fleet if keys.parameters == "true" else class_averages(case.fleet, keys.prior_error),
         "learning": automatic if keys.learning == "auto" else keys.learning,
         "meter": "raw" if case.inputs.other_load else "net",
         "on_warning": lambda text: None,  # the summary gives them
@@ -77,6 +77,7 @@ class Loop(Stateful):
             )
         self._baseline = (np.nan, np.nan)
         self.switches, self.strayed_c = 0, 0.0
+        self._solving_s, self._timed = np.zeros(2), 0  # like any timing, these start afresh on resuming
         self.peak_kw, self.idle_peak_kw = np.zeros((2, len(fleet.substations)))
         self.overloads = Overloads(case.limits, scenario.steps, scenario.step_s) if len(case.limits) else None
         # Other load alone may be above a rating, and then nothing is left for the fleet.
@@ -104,12 +105,20 @@ class Loop(Stateful):
         self._tally(was_on)
         kinds = (self.aggregator.estimator, self.aggregator.controller)
         solve_s = [seconds for kind in kinds for seconds in kind.solve_s if not np.isnan(seconds)]
+        self._solving_s += sum(solve_s), fusion.solve_s if (fusion := self.aggregator.fusion) else 0.0
+        self._timed += 1
         return [
             *(k * case.scenario.step_s, case.signal[k], setpoint_kw, float(plant.running_kw @ plant.on)),
             *(sent.estimated_kw, sent.soc_threshold, sent.increase),
             *(baseline_kw, sent.uncertainty_kw, sent.saturated, step_ms, 1e3 * max(solve_s, default=np.nan)),
             *accuracy,
         ]
+
+    @property
+    def solving_ms(self) -> dict[str, float]:
+        """A mean step's time on MILPs, summed over the workers, and on convex programs."""
+        milp, convex = (1e3 * self._solving_s / max(self._timed, 1)).tolist()
+        return {"milp": milp, "convex": convex}
 
     def close(self) -> None:
         self._opened.close()

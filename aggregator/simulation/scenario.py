@@ -159,6 +159,9 @@ class EstimatorKeys(EstimatorChoice):
         "identified",
         description="`identified` from class averages, `nominal` (those averages), or the `true` reference.",
     )
+    prior_error: float = Field(
+        0.0, ge=-0.8, le=4, description="The share by which the class averages of R and C are both too high."
+    )
     learning: Literal["auto", "adaptive", "off", "single", "joint", "dual", "triple"] = Field(
         "auto",
         description="How parameters are learnt. `auto` is `adaptive` if they are identified, else `off`.",
@@ -171,6 +174,8 @@ class EstimatorKeys(EstimatorChoice):
             raise ValueError(
                 'parameters = "identified" needs learning. Set parameters to "nominal" or "true"'
             )
+        if self.parameters == "true" and self.prior_error:
+            raise ValueError('prior_error needs class averages. Set parameters to "identified" or "nominal"')
         return self
 
 

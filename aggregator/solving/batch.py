@@ -11,7 +11,7 @@ import numpy as np
 from aggregator.core.arrays import Ints
 from aggregator.solving.backend import Method
 from aggregator.solving.outcome import Outcome
-from aggregator.solving.windows import backend, pose, solve_window
+from aggregator.solving.windows import solve_window
 from formulations.window.problem import FAR, Window
 
 _USUAL_S = 5e-4  # for a window with no time yet
@@ -75,9 +75,8 @@ def warm_up(task: tuple[Method, int]) -> None:
     """Load the compiled kernels and the solver before any deadline applies."""
     method, horizon = task
     window = _toy_window(horizon)
-    solve_window(window, method)
-    if milp := pose(window, method._replace(settle=False)).milp:
-        backend(method).solve(milp, 1.0)
+    for settle in (method.settle, False):
+        solve_window(window, method._replace(settle=settle))
 
 
 def _toy_window(horizon: int) -> Window:

@@ -20,6 +20,9 @@ class SolverSettings(Section):
     time_limit_s: float | None = Field(
         None, gt=0, description="Limit for one solve. At most half the time left."
     )
+    always_solve: bool = Field(
+        False, description="Send every MILP to the solver, even where bounds would settle it."
+    )
 
 
 def solver_of(settings: SolverSettings) -> Solver:

@@ -19,29 +19,37 @@ if TYPE_CHECKING:
     from formulations.milp import Milp
 
 _ROUNDING = 1e-9
+_TANGENT_ERROR = 2e-3  # the model's square, and a solver's tolerances, stay within this share
 
 
 def solve_dispatch(
-    menu: Menu, solver: Solver, pool: Pool, seconds_left: float, time_limit_s: float = math.inf
+    menu: Menu,
+    solver: Solver,
+    pool: Pool,
+    seconds_left: float,
+    time_limit_s: float = math.inf,
+    always: bool = False,
 ) -> Outcome:
     """Never raises for a solver's fault: `fit` always holds a choice, at worst the relaxation's.
 
-    `gap` is from the relaxation's bound, which holds for the whole menu.
+    `gap` is from the relaxation's bound, which holds for the whole menu. With `always`, the solver is called
+    even where that bound leaves it nothing to gain.
     """
     began, menu = time.monotonic(), menu.simplified()
     relaxed = relax(menu)
     choice, objective = relaxed.choice, menu.objective(relaxed.choice)
-    outcome = Outcome("optimal", skipped=True, nodes=0)
-    if objective - relaxed.bound > solver.gap * objective + _ROUNDING:
+    outcome, slack = Outcome("optimal", skipped=True, nodes=0), solver.gap * objective + _ROUNDING
+    if always or objective - relaxed.bound > slack:
         posed = pose_dispatch(menu, *relaxed)
-        if posed.reduced or np.any(posed.milp.data["usable"]):
+        if always or posed.reduced or np.any(posed.milp.data["usable"]):
             left_s = seconds_left - (time.monotonic() - began)
             outcome = _solved(posed.milp, solver, pool, left_s, time_limit_s)._replace(reduced=posed.reduced)
-        if (
-            outcome.fit is not None
-            and (found := menu.objective(better := posed.read(outcome.fit))) < objective
-        ):
-            choice, objective = better, found
+        if outcome.fit is not None:
+            found = menu.objective(better := posed.read(outcome.fit))
+            if found < objective:
+                choice, objective = better, found
+            elif outcome.status == "optimal" and found - objective > slack + _TANGENT_ERROR * objective:
+                outcome = outcome._replace(status="called a worse choice optimal")
     gap = max(objective - relaxed.bound - _ROUNDING, 0) / max(objective, _ROUNDING)
     return outcome._replace(fit=choice, objective=objective, gap=gap, seconds=time.monotonic() - began)
 
@@ -65,8 +73,8 @@ def _solved(milp: "Milp", solver: Solver, pool: Pool, left_s: float, time_limit_
     if isinstance(answer, InputError):
         raise answer
     if isinstance(answer, Exception):
-        return Outcome(str(answer)) if isinstance(answer, Lost) else failure(answer)
-    return Outcome(status_of(answer), answer.values, nodes=answer.nodes)
+        return (Outcome(str(answer)) if isinstance(answer, Lost) else failure(answer))._replace(called=True)
+    return Outcome(status_of(answer), answer.values, nodes=answer.nodes, called=True)
 
 
 def _solve(task: tuple["Milp", Solver, float]) -> Answer:

@@ -1,13 +1,14 @@
 """HiGHS, through highspy, on compiled matrices."""
 
 import time
+from dataclasses import replace
 from typing import Any
 
 import highspy
 import numpy as np
 
 from aggregator.solving.backend import Answer, Solver, rejected
-from aggregator.solving.compiled_model import Matrices, compiled
+from aggregator.solving.compiled_model import Compiled, Matrices, compiled
 from formulations.milp import Milp
 
 _FOR_SMALL = {
@@ -28,7 +29,7 @@ _STATUS = highspy.HighsModelStatus
 
 class Highs:
     def __init__(self, solver: Solver) -> None:
-        self._highs = highspy.Highs()
+        self._highs, self._small = highspy.Highs(), solver.small
         ours = {"output_flag": False, "mip_rel_gap": solver.gap, "threads": solver.threads}
         for name, value in (ours | (_FOR_SMALL if solver.small else {})).items():
             self._highs.setOptionValue(name, value)  # an older HiGHS lacks some, and is only slower for it
@@ -44,6 +45,8 @@ class Highs:
         until = time.monotonic() + min(time_limit_s, self._own_limit_s)
         model = compiled(milp)
         matrices = model.matrices(milp)
+        if self._small and matrices.integer.any() and (answer := self._by_relaxation(model, matrices, until)):
+            return answer
         status = self._run(matrices, until)
         presolve = self._highs.getOptionValue("presolve")[1]
         if status == _STATUS.kInfeasible and presolve != "off":
@@ -62,6 +65,15 @@ class Highs:
         values = model.by_name(matrices, self._highs.getSolution().col_value)
         nodes, gap = (info.mip_node_count, info.mip_gap) if matrices.integer.any() else (0, 0.0)
         return Answer("limit" if stopped else "optimal", values, info.objective_function_value, nodes, gap)
+
+    def _by_relaxation(self, model: Compiled, m: Matrices, until: float) -> Answer | None:
+        """A tiny MILP's LP often has a whole optimum, and takes less time than setting up a search."""
+        if self._run(replace(m, integer=np.zeros_like(m.integer)), until) != _STATUS.kOptimal:
+            return None
+        solution = np.array(self._highs.getSolution().col_value)
+        if np.abs(solution - solution.round())[m.integer].max() > 1e-9:
+            return None
+        return Answer("optimal", model.by_name(m, solution), self._highs.getObjectiveValue(), 0, 0.0)
 
     def _run(self, m: Matrices, until: float) -> Any:
         highs = self._highs

@@ -19,6 +19,7 @@ class Outcome(NamedTuple):
     nodes: float = math.nan
     gap: float = math.nan
     seconds: float = math.nan
+    called: bool = False  # the problem reached the solver
 
 
 def status_of(answer: Answer) -> str:
@@ -36,11 +37,14 @@ def count(outcomes: Iterable[Outcome]) -> Counter[str]:
     tally: Counter[str] = Counter()
     for outcome in outcomes:
         kinds = ["optimal"] if outcome.status == "optimal" else ["fallback", f"fallback: {outcome.status}"]
-        tally.update(["total", *kinds, *["skipped"] * outcome.skipped, *["reduced"] * outcome.reduced])
+        flags = {"skipped": outcome.skipped, "reduced": outcome.reduced, "solver_calls": outcome.called}
+        tally.update(["total", *kinds, *(name for name, flag in flags.items() if flag)])
     return tally
 
 
 def summarise(tally: Counter[str]) -> dict[str, Any]:
     reasons = {key.removeprefix("fallback: "): n for key, n in tally.items() if key.startswith("fallback: ")}
-    counts = {key: tally[key] for key in ("total", "optimal", "fallback", "skipped", "reduced")}
+    counts = {
+        key: tally[key] for key in ("total", "optimal", "fallback", "skipped", "reduced", "solver_calls")
+    }
     return {**counts, "reasons": reasons}

@@ -8,7 +8,7 @@ from aggregator.core.errors import InputError
 from aggregator.solving.backend import Backend, Method
 from aggregator.solving.by_name import backend_of
 from aggregator.solving.outcome import Outcome, failure, status_of
-from formulations.window.problem import Window, obeys_thermostat
+from formulations.window.problem import Window
 
 if TYPE_CHECKING:
     from formulations.window.terms import Posed
@@ -47,10 +47,13 @@ def solve_window(window: Window, method: Method, seconds_left: float = math.inf)
         outcome = failure(error)
     if posed and outcome.status != "optimal" and posed.incumbent and not outcome.objective < posed.objective:
         outcome = outcome._replace(fit=posed.incumbent, objective=posed.objective)
-    return outcome._replace(reduced=bool(posed and posed.reduced), seconds=time.perf_counter() - began)
+    reduced, called = bool(posed and posed.reduced), bool(posed and posed.milp)
+    return outcome._replace(reduced=reduced, called=called, seconds=time.perf_counter() - began)
 
 
 def _solved(window: Window, posed: "Posed", solver: Backend, time_limit_s: float) -> Outcome:
+    from formulations.window.paths import obeys_thermostat
+
     if posed.milp is None:
         return Outcome("optimal", posed.incumbent, skipped=True, objective=posed.objective, nodes=0, gap=0.0)
     answer = solver.solve(posed.milp, time_limit_s)

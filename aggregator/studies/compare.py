@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from numbers import Integral
+from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from aggregator.core.errors import InputError
 from aggregator.core.progress import Progress, silent
 from aggregator.io.formats.settings_file import flatten
 from aggregator.simulation.scenario import Scenario, load_scenario
+from aggregator.studies.curves import PRICE, at_equal_switching, curves_of
 from aggregator.studies.fallbacks import fallback_warnings
 from aggregator.studies.statistics import improvement, mean_interval
 from aggregator.studies.trials import Runner, Trial, check_size, prepare
@@ -43,6 +44,7 @@ _ALSO = (
     "solves.total",
     "solves.fallback",
 )
+_SOLVING = ("solves.solver_calls", "solves.convex_calls", "step_ms.milp", "step_ms.convex")
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,7 @@ def compare(
     *,
     out: str | Path | None = None,
     progress: Progress = silent,
+    switches: float | None = None,
 ) -> Comparison:
     """Run every combination of some scenario keys on the same seeds, and pair the results.
 
@@ -82,8 +85,11 @@ def compare(
         overrides: Keys that all runs share.
         out: A folder that keeps each finished run, so that the same call resumes.
         progress: Called with the runs done and their total, as each ends.
+        switches: If `controller.switch_price_kw` is varied, the switches per load at which the rest are
+            compared. The default is the most that all of them reach.
     """
     _check(vary, seeds)
+    _check_switches(vary, switches)
     given = flatten(overrides or {})
     combinations = [dict(zip(vary, values, strict=True)) for values in itertools.product(*vary.values())]
     scenarios = [load_scenario(name_or_path, given | combination) for combination in combinations]
@@ -101,7 +107,8 @@ def compare(
         for k, each in enumerate(settings)
     ]
     notes = list(dict.fromkeys(note for variant in variants for note in variant.inputs.notes))
-    notes += _without_effect(vary, scenarios)
+    notes += _without_effect(vary, scenarios) + _idle_solvers(table)
+    notes += _add_equal_switching(table, runs, seeds, switches)
     labels = (summary["signal"] for summary in summaries if "signal" in summary)
     signals = list(
         dict.fromkeys("synthetic" if label.startswith("synthetic, seed") else label for label in labels)
@@ -109,6 +116,44 @@ def compare(
     return Comparison(
         table, runs, notes + _warnings(table, runs, summaries, runner.reused), signals, scenarios[0]
     )
+
+
+def _add_equal_switching(
+    table: list[dict[str, Any]], runs: pd.DataFrame, seeds: int, switches: float | None
+) -> list[str]:
+    """Give each entry its curve's figures. Returns a warning for each curve that has none."""
+    curves, notes = curves_of([entry["settings"] for entry in table]), []
+    for (rest, places), found in zip(curves, at_equal_switching(curves, runs, seeds, switches), strict=True):
+        for place in places:
+            table[place]["equal_switching"] = found
+        if math.isnan(found["rmse_kw"]["mean"]) and not math.isnan(level := found["switches_per_load"]):
+            reached = [table[place]["switches_per_load"]["mean"] for place in places]
+            notes.append(
+                f"The curve of {label_of(rest)} runs from {min(reached):.3g} to {max(reached):.3g} switches "
+                f"per load, so it cannot be compared at {level:.3g}. "
+                + (f"Add higher values of {PRICE}." if level < min(reached) else "Lower --switches.")
+            )
+    return notes
+
+
+def _idle_solvers(table: list[dict[str, Any]]) -> list[str]:
+    """Solvers can differ only on the problems that reach them."""
+    varied, found = table[0]["settings"], []
+    total, milp, convex = (
+        sum(entry["solves"][name] for entry in table) for name in ("total", "solver_calls", "convex_calls")
+    )
+    for role in ("estimator", "controller"):
+        if f"{role}.solver" in varied and f"{role}.always_solve" not in varied and 2 * milp < total:
+            found.append(
+                f"Only {milp:,} of {total:,} MILPs reached a solver, since bounds settled the rest. "
+                f"To compare the solvers, set {role}.always_solve=true."
+            )
+    if not convex and any(key.startswith("controller.fusion.") and "solver" in key for key in varied):
+        found.append(
+            "No convex program reached a solver. That takes controller.feedback=fused, an estimator such as "
+            "mhse or predictor, and controller.fusion.closed_form=false."
+        )
+    return found
 
 
 def _without_effect(vary: Mapping[str, Any], scenarios: list[Scenario]) -> list[str]:
@@ -130,7 +175,7 @@ def _runs_table(
     """A row for each run: the varied keys, the seed, the figures, and any error."""
     figures = pd.DataFrame(map(flatten, summaries))
     later = [name for name in figures if name.startswith("score.") and name not in _ALSO]
-    later += [name for name in METRICS if name not in _RELEASED]
+    later += [name for name in METRICS if name not in _RELEASED] + list(_SOLVING)
     runs = figures.reindex(columns=[*_RELEASED, *_ALSO]).astype(float)
     runs.insert(0, "seed", [trial.scenario.seed for trial in trials])
     for place, key in enumerate(settings[0]):
@@ -164,6 +209,13 @@ def _check(vary: Mapping[str, Sequence[Any]], seeds: int) -> None:
     check_size(seeds * math.prod(len(values) for values in vary.values()))
 
 
+def _check_switches(vary: Mapping[str, Sequence[Any]], switches: float | None) -> None:
+    if switches is not None and not (isinstance(switches, Real) and 0 < switches < math.inf):
+        raise InputError(f"switches is {switches!r:.40}, but must be a number above 0.")
+    if switches is not None and len(vary.get(PRICE, ())) < 2:
+        raise InputError(f"switches needs a sweep of the price. Add --vary {PRICE}=0,4,8,16.")
+
+
 def _as_read(scenario: Scenario, combination: Mapping[str, Any]) -> dict[str, Any]:
     """The varied values with their types, and files as they were named."""
     read = flatten(scenario.model_dump(mode="json"))
@@ -184,7 +236,11 @@ def _entry(settings: dict[str, Any], runs: pd.DataFrame, baseline: pd.DataFrame)
         "improvement_pct": gains.pop("rmse_kw"),
         **{name: {**means[name], "improvement_pct": gains[name]} for name in means},
         "score": mean_interval(runs["score.composite"].to_numpy()),
-        "solves": {name: int(np.nansum(runs[f"solves.{name}"])) for name in ("total", "fallback")},
+        "solves": {
+            name: int(np.nansum(runs[f"solves.{name}"]))
+            for name in ("total", "fallback", "solver_calls", "convex_calls")
+        },
+        "step_ms": {name: mean_interval(runs[f"step_ms.{name}"].to_numpy()) for name in ("milp", "convex")},
         "failed": [
             {"seed": int(seed), "error": error}
             for seed, error in zip(failed["seed"], failed["error"], strict=True)

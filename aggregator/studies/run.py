@@ -112,7 +112,8 @@ def _summary(loop: Loop, rows: pd.DataFrame) -> dict[str, Any]:
         "health": {key: value for key, value in health.items() if key != "warnings"},
         "step_ms": {
             name: float(rows["step_ms"].quantile(share)) for name, share in (("p50", 0.5), ("p99", 0.99))
-        },
+        }
+        | loop.solving_ms,
     }
     return summary | {
         "warnings": [

@@ -1,9 +1,11 @@
 """Means and paired improvements, with 95% intervals. NaN is a run that failed."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.special import stdtrit
 
-from aggregator.core.arrays import Floats
+from aggregator.core.arrays import Floats, Ints
 
 Interval = dict[str, float]
 
@@ -27,6 +29,13 @@ def improvement(baseline: Floats, other: Floats) -> Interval:
         return _around(np.nan, baseline[:0])
     ratio = float(other.mean() / baseline.mean())
     return _around(100 * (1 - ratio), 100 * (other - ratio * baseline) / baseline.mean())
+
+
+def jackknife(statistic: Callable[[Ints], float], count: int) -> Interval:
+    """The interval of any smooth statistic of `count` seeds, from leaving each out in turn."""
+    every = np.arange(count)
+    without = [statistic(np.delete(every, k)) for k in every] if count > 1 else []
+    return _around(statistic(every) if count else np.nan, (count - 1) * np.array(without))
 
 
 def _around(middle: float, samples: Floats) -> Interval:

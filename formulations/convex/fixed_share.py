@@ -67,7 +67,7 @@ class FixedShare:
         depth = max(1, int(window.max()))
         self._in_window = np.arange(depth)[:, None, None] < np.maximum(window, 1)
         self.log_weights = np.full((len(rules), experts), -math.log(experts))
-        self.recent_losses = np.zeros((depth, len(rules), experts))
+        self.recent_losses: Floats = np.zeros((depth, len(rules), experts))
         self.fallbacks = 0
         self._compiled = None if closed_form else weight_program(len(rules), experts, solver)
 

@@ -22,17 +22,17 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "scs": {"eps_abs": 1e-9, "eps_rel": 1e-9},
     "highs": {"threads": 1},
 }
-_WITH_EXPONENTIAL_CONE = ("clarabel", "scs")
+WITH_EXPONENTIAL_CONE = ("clarabel", "scs")
 
 
 def check_solver(solver: str, *, entropy_in: str | None = None, key: str = "solver") -> None:
     """Refuse a solver that is unknown, or cannot take the entropy in the part named."""
     if solver not in _OPTIONS:
         raise ValueError(f"unknown convex solver {solver!r}. Choose from {', '.join(_OPTIONS)}.")
-    if entropy_in and solver not in _WITH_EXPONENTIAL_CONE:
+    if entropy_in and solver not in WITH_EXPONENTIAL_CONE:
         raise ValueError(
             f"{solver} has no exponential cone, which {entropy_in} needs. "
-            f"Set {key} to {' or '.join(_WITH_EXPONENTIAL_CONE)}."
+            f"Set {key} to {' or '.join(WITH_EXPONENTIAL_CONE)}."
         )
 
 

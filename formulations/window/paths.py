@@ -12,7 +12,7 @@ import numpy as np
 from formulations.arrays import Floats, Ints
 from formulations.jit import inner, kernel
 from formulations.window.piecewise import carry, minimum, new_table
-from formulations.window.problem import FAR, MARGIN, Window
+from formulations.window.problem import FAR, MARGIN, Fit, Window
 
 BEAM = 128  # partial paths kept per load and step; the one inexact part, and reported when it binds
 
@@ -173,3 +173,17 @@ def list_paths(
                 loads[found], paths[found], costs[found] = i, bits[parents[k]], cost[parents[k]]
                 found += 1
     return loads[:found], paths[:found], costs[:found], cut
+
+
+@kernel
+def obeys_thermostat(window: Window, fit: Fit) -> bool:
+    """Check rounded modes against eq. 2 itself, since a big-M row leaks within a solver's tolerance."""
+    for i in range(len(window.rated)):
+        on, hold = window.was_on[i], window.hold[i]
+        for j in range(len(window.reading)):
+            x = fit.x[i, j]
+            new = on if hold > 0 else x < window.high[i, j] if on else x <= window.low[i, j]
+            if new != fit.on[i, j]:
+                return False
+            on, hold = new, (hold if new == on else window.lockout[i, int(new)]) - 1
+    return True

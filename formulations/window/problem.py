@@ -52,16 +52,3 @@ class Fit(NamedTuple):
 def is_soft(window: Window) -> bool:
     """Whether a misfit can ever cost less under m1 than as meter noise. At the paper's m1 it cannot."""
     return window.m1 < window.m3 + window.m6 / window.horizon
-
-
-def obeys_thermostat(window: Window, fit: Fit) -> bool:
-    """Check rounded modes against eq. 2 itself, since a big-M row leaks within a solver's tolerance."""
-    on, hold = window.was_on, window.hold
-    for j in range(len(window.reading)):
-        x = fit.x[:, j]
-        new = np.where(hold > 0, on, np.where(on, x < window.high[:, j], x <= window.low[:, j]))
-        if (new != fit.on[:, j]).any():
-            return False
-        hold = np.where(new == on, hold, np.where(new, window.lockout[:, 1], window.lockout[:, 0])) - 1
-        on = new
-    return True

@@ -38,7 +38,7 @@ def test_a_band_for_each_zone_tracks_better_than_one_threshold(estimator, share)
     assert errors["zones"] < share * errors["priority"]
 
 
-@pytest.mark.parametrize("estimator", ["predictor", "mhse", "belief"])
+@pytest.mark.parametrize("estimator", ["predictor", "mhse", "belief", "markov"])
 def test_every_estimator_follows_the_bands_that_its_loads_got(estimator):
     """With no noise, a model that applied another zone's band, or none, would lose the modes at once."""
     houses, wrong, both = Houses(ZONED, process_c=0, meter_kw=0), 0, 0

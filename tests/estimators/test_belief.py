@@ -18,7 +18,7 @@ def test_the_kernels_equal_a_dense_linear_regression(correlation):
     histories, readings = [], []
     for k in range(20):
         steering.step(30 + 8 * np.sin(k), 5.0, readings[-1:] or None)
-        histories.append(belief._on.astype(float))
+        histories.append(belief._cloud._on.astype(float))
         readings.append(
             np.nan if k % 7 == 3 else fleet.rated_kw @ histories[-1].mean(axis=1) + rng.normal(0, 3)
         )

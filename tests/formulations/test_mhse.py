@@ -7,8 +7,8 @@ from aggregator.solving.backend import Method, Solver
 from aggregator.solving.windows import backend, solve_window
 from formulations.milp import Milp
 from formulations.window.mld import add_mld, mld_data
-from formulations.window.paths import fit_paths
-from formulations.window.problem import Fit, obeys_thermostat
+from formulations.window.paths import fit_paths, obeys_thermostat
+from formulations.window.problem import Fit
 from formulations.window.tight import pose_tight
 
 EXACT = Solver(gap=0.0)

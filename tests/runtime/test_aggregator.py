@@ -12,7 +12,7 @@ from aggregator.devices.presets import class_averages
 
 FRAME = fleet_frame(40, 2)
 FLEET = Fleet.from_frame(FRAME)
-ESTIMATORS = ["predictor", "mhse", "belief"]
+ESTIMATORS = ["predictor", "mhse", "belief", "markov"]
 
 
 def controller(fleet=FLEET, **options):
@@ -353,7 +353,10 @@ def test_a_damaged_or_pickled_checkpoint_is_refused(tmp_path):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"estimator": "kalman"}, "estimator is 'kalman', but must be 'predictor', 'mhse' or 'belief'"),
+        (
+            {"estimator": "kalman"},
+            "estimator is 'kalman', but must be 'predictor', 'mhse', 'belief' or 'markov'",
+        ),
         ({"learning": "quadruple"}, "'single', 'joint', 'dual' or 'triple'"),
         ({"estimator": "exact"}, "estimator is 'exact', but must be"),
         ({"controller": "zone"}, "controller is 'zone', but must be 'priority'.* 'zones'"),

@@ -147,7 +147,7 @@ def test_an_hours_outage_is_recovered_from(told):
     assert (steering.health["outages"], steering.health["miss_rate"]) == (1, pytest.approx(0, abs=0.02))
 
 
-@pytest.mark.parametrize("estimator", ["predictor", "mhse", "belief"])
+@pytest.mark.parametrize("estimator", ["predictor", "mhse", "belief", "markov"])
 def test_out_of_reach_a_band_is_left_and_loads_do_not_chatter(estimator):
     def switches(**options):
         frame = fleet_frame(20, 1)

@@ -42,7 +42,7 @@ FAULTS = {
 @settings(max_examples=40)
 @given(
     st.lists(st.booleans(), min_size=len(FAULTS), max_size=len(FAULTS)),
-    st.sampled_from(["predictor", "mhse", "belief", "exact"]),
+    st.sampled_from(["predictor", "mhse", "belief", "markov", "exact"]),
     st.integers(0, 1000),
 )
 def test_under_any_faults_no_broadcast_breaks_a_lockout_or_a_dead_band(chosen, kind, seed):
@@ -68,7 +68,7 @@ def test_under_any_faults_no_broadcast_breaks_a_lockout_or_a_dead_band(chosen, k
             assert np.isfinite(
                 [value for name, value in row.items() if name not in ("uncertainty_kw", "solve_ms")]
             ).all()
-            assert np.isfinite(row["uncertainty_kw"]) == (kind == "belief")
+            assert np.isfinite(row["uncertainty_kw"]) == (kind in ("belief", "markov"))
             switched_at[switched] = k
         assert loop.aggregator.solves["fallback"] == loop.aggregator.solves["convex_fallback"] == 0
 

@@ -8,7 +8,8 @@ from scipy import stats
 
 from aggregator import InputError, compare, run_scenario
 from aggregator.studies import trials
-from aggregator.studies.statistics import improvement, mean_interval
+from aggregator.studies.curves import PRICE, at_equal_switching
+from aggregator.studies.statistics import improvement, jackknife, mean_interval
 
 SHORT = {"duration_s": 600, "warmup_s": 0, "estimator.kind": "predictor", "compute.workers": 0}
 
@@ -138,3 +139,56 @@ def test_a_killed_study_resumes_to_the_same_result(tmp_path, cli, open_page):
     assert table[1]["rmse_kw"]["mean"] == pytest.approx(runs["rmse_kw"][6:].mean())
     assert table[1]["rmse_kw"]["mean"] == pytest.approx(2.2, abs=0.2)  # the paper's reference
     assert open_page(tmp_path / "whole/report.html", 420).locator(".figure").count() == 5
+
+
+def test_the_jackknife_of_a_mean_is_students_interval():
+    values = np.array([3.0, 5, 4, 8])
+    assert jackknife(lambda kept: values[kept].mean(), 4) == pytest.approx(mean_interval(values))
+
+
+def test_curves_are_compared_where_they_switch_alike_and_never_extended():
+    points = [(10, 4), (4, 10), (8, 3), (2, 6), (20, 1), (12, 2)]  # switches and RMSE, two to a curve
+    runs = pd.DataFrame(np.repeat(points, 2, axis=0), columns=["switches_per_load", "rmse_kw"], dtype=float)
+    first, second, third = at_equal_switching([({}, [k, k + 1]) for k in (0, 2, 4)], runs, 2, None)
+    assert first["switches_per_load"] == 8
+    assert (first["rmse_kw"]["mean"], second["rmse_kw"]["mean"]) == pytest.approx((6, 3))
+    assert second["improvement_pct"]["mean"] == pytest.approx(50)
+    assert np.isnan(third["rmse_kw"]["mean"])
+
+
+def test_a_sweep_of_the_price_draws_curves_and_says_which_fall_short(tmp_path, cli, open_page):
+    settings = [part for key, value in SHORT.items() for part in ("--set", f"{key}={value}")]
+    varied = ["--vary", "controller.feedback=meter,fused", "--vary", f"{PRICE}=0,6,30", "--seeds", 3]
+    table = json.loads(cli("compare", "lfc", *settings, *varied, "--out", "out", "--json").stdout)
+    fused, found = table[3], table[3]["equal_switching"]
+    assert found["switches_per_load"] == pytest.approx(fused["switches_per_load"]["mean"])
+    assert found["rmse_kw"]["mean"] == pytest.approx(fused["rmse_kw"]["mean"])
+    assert "equal switching" in open_page(tmp_path / "out/report.html", 420).inner_text("body")
+    done = cli("compare", "lfc", *settings, *varied, "--out", "out", "--switches", 500)
+    assert "cannot be compared at 500. Lower --switches." in " ".join(done.stderr.split())
+
+
+def test_a_level_of_switching_needs_a_sweep():
+    with pytest.raises(InputError, match=f"Add --vary {PRICE}"):
+        compare("lfc", {"controller.feedback": ["meter", "fused"]}, 2, SHORT, switches=4)
+
+
+@pytest.mark.parametrize(("role", "kind"), [("estimator", "mhse"), ("controller", "zones")])
+def test_solvers_are_called_at_every_step_when_told_to(role, kind):
+    settings = SHORT | {"duration_s": 200, f"{role}.kind": kind}
+    vary = {f"{role}.solver": ["highs", "appsi_highs"]}
+    idle, forced = (compare("lfc", vary, 1, settings | {f"{role}.always_solve": on}) for on in (False, True))
+    assert all(each["solves"]["solver_calls"] == each["solves"]["total"] > 0 for each in forced.table)
+    assert all(each["step_ms"]["milp"]["mean"] > 0 for each in forced.table)
+    assert not any("always_solve" in text for text in forced.warnings)
+    if role == "estimator":
+        assert any("set estimator.always_solve=true" in text for text in idle.warnings)
+
+
+def test_convex_solvers_are_swapped_in_closed_loop():
+    vary = {"controller.fusion.solver": ["clarabel", "scs"]}
+    one, other = compare("lfc", vary, 1, SHORT).table
+    assert one["solves"]["convex_calls"] == other["solves"]["convex_calls"] > 100
+    assert one["rmse_kw"]["mean"] == pytest.approx(other["rmse_kw"]["mean"], rel=0.02)
+    closed = compare("lfc", vary, 1, SHORT | {"controller.fusion.closed_form": True})
+    assert "No convex program reached a solver" in closed.warnings[-1]

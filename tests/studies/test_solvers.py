@@ -1,12 +1,16 @@
 import json
 import sys
+import time
 
 import highspy
 import pandas as pd
 import pytest
 
+from aggregator.report.solvers import solver_notes
+from aggregator.solving.outcome import Outcome
+from aggregator.studies.problems import KINDS, Contender, Windows
 from aggregator.studies.run import load_case
-from aggregator.studies.solvers import record_windows
+from aggregator.studies.solvers import replay
 
 SMALL = ["--set", "fleet.loads_per_substation=5", "--set", "duration_s=1000", "--set", "estimator.horizon=4"]
 
@@ -24,6 +28,7 @@ def test_the_command_agrees_with_itself_and_with_its_exported_files(
         "highs,cbc",
         "--windows",
         5,
+        *["--always-solve"] * (kind == "lp"),  # the default, and a released flag
         "--export",
         "models",
         "--export-format",
@@ -34,6 +39,7 @@ def test_the_command_agrees_with_itself_and_with_its_exported_files(
     )
     literal, tight, absent, _ = json.loads(done.stdout)
     assert [(each["windows"], each["optimal"], each["agree"]) for each in (literal, tight)] == [(5, 5, 1)] * 2
+    assert literal["solver_calls"] == tight["solver_calls"] == 5
     assert (absent["windows"], absent["mean_ms"]) == (0, None)
     assert "apt install coinor-cbc" in absent["install"]
     for row in pd.read_csv(tmp_path / "out/solves.csv").itertuples():
@@ -47,9 +53,64 @@ def test_the_command_agrees_with_itself_and_with_its_exported_files(
 
 def test_windows_are_sampled_across_the_whole_run():
     case = load_case("paper-lfc", {"duration_s": 1800, "warmup_s": 0})
-    every = [window.reading.tobytes() for window in record_windows(case, 10**6)]
-    places = [every.index(window.reading.tobytes()) for window in record_windows(case, 6)]
+    every = [window.reading.tobytes() for window in Windows(case).record(10**6)]
+    places = [every.index(window.reading.tobytes()) for window in Windows(case).record(6)]
     assert len(every) == 2 * 178
     assert [
         (place + 4) // 60 in (k, k + 1) and place // 60 in (k - 1, k) for k, place in enumerate(places)
     ] == [True] * 6
+
+
+def trial_of(problem, count, formulations=None, screen=False, solvers=None):
+    settings = {"duration_s": 600, "warmup_s": 0, "estimator.parameters": "true", "fleet.substations": 4}
+    kind = KINDS[problem](load_case("lfc", settings), screen)
+    contenders = kind.contenders(solvers or kind.solvers, formulations or kind.formulations)
+    return replay(kind, kind.record(count), contenders)
+
+
+@pytest.mark.parametrize(("problem", "form"), [("window", "tight"), ("dispatch", "dispatch")])
+def test_four_solvers_are_each_called_on_every_milp_and_agree(problem, form, absent):
+    trial = trial_of(problem, 8, [form])
+    if cures := [entry["install"] for entry in trial.table if entry["install"]]:
+        absent(cures[0])
+    assert [(each["solver_calls"], each["optimal"], each["agree"]) for each in trial.table] == [(8, 8, 1)] * 4
+
+
+def test_screening_spares_the_solver_and_keeps_the_optimum():
+    screened, solved = (trial_of("window", 40, ["tight"], screen, ["highs"]) for screen in (True, False))
+    assert screened.table[0]["solver_calls"] == 40 - screened.table[0]["skipped"] < 10
+    assert list(screened.solves["objective"]) == pytest.approx(list(solved.solves["objective"]), rel=1e-3)
+
+
+def test_every_convex_solver_gives_the_closed_form():
+    table = trial_of("fusion", 5).table
+    assert [each["solver"] for each in table if each["formulation"] == "weights"] == ["clarabel", "scs"]
+    assert [(each["solver_calls"], each["agree"]) for each in table] == [(5, 1)] * 6
+
+
+def test_a_slow_solver_is_cut_short_and_a_wrong_one_disagrees(monkeypatch):
+    clock = [0.0]
+    monkeypatch.setattr(time, "perf_counter", lambda: clock[0])
+
+    def contender(name, seconds, objective):
+        def solve(problem, limit_s):
+            clock[0] += seconds
+            return Outcome("optimal", objective=objective, seconds=seconds, called=True)
+
+        return Contender(name, "tight", solve)
+
+    contenders = [contender("slow", 4, 1.0), contender("quick", 0.01, 1.0), contender("wrong", 0.01, 1.01)]
+    trial = replay(Windows(load_case("lfc", {})), range(20), contenders, budget_s=10)
+    assert [(each["windows"], each["not_tried"], each["agree"]) for each in trial.table] == [
+        (3, 17, 1),
+        (20, 0, 1),
+        (20, 0, 0),
+    ]
+    assert "slow, tight after 3" in solver_notes(trial)[0]
+
+
+def test_dispatches_are_replayed_and_exported_by_the_command(tmp_path, cli, open_page):
+    flags = ["--problem", "dispatch", "--solvers", "highs", "--windows", 3, "--export", "models"]
+    assert "Solver calls" in cli("solvers", "lfc", *SMALL, *flags, "--out", "out").stdout
+    assert len(list((tmp_path / "models").glob("dispatch-*.mps"))) == 3
+    assert "dispatches" in open_page(tmp_path / "out/report.html", 420).inner_text("body")

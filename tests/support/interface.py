@@ -38,4 +38,5 @@ def python_names():
 def flags(command):
     arguments = [sys.executable, "-m", "aggregator", *command.split(), "--help"]
     text = subprocess.run(arguments, capture_output=True, text=True, check=True).stdout
-    return sorted(set(re.findall(r"^  (?:-h, )?(--[\w-]+)", text, re.M)))
+    pairs = re.findall(r"^  (?:-h, )?(--[\w-]+)(?: / (--[\w-]+))?", text, re.M)
+    return sorted({flag for pair in pairs for flag in pair if flag})

@@ -1,0 +1,215 @@
+"""The aggregate Markov-bin model with a Kalman filter (Mathieu, Koch and Callaway, 2013).
+
+It follows no single load. Its state is the power of the loads in each bin of SOC, first those that are
+off and then those that are on. Two more entries hold the last interval's power, and the meter's noise in
+standard deviations. Each pool of substations has a filter of its own, and the pools are a batch.
+"""
+
+from typing import Any
+
+import numpy as np
+from pydantic import Field
+from scipy.special import ndtri
+
+from aggregator.core.arrays import Floats, Ints
+from aggregator.core.registry import register
+from aggregator.core.settings import Section
+from aggregator.demand.markov import state_of, transition_of
+from aggregator.devices.thermal import slopes_c
+from aggregator.devices.thermostat import Broadcast, by_load, next_mode, soc_of
+from aggregator.estimators.interface import Estimate, Report, Setup
+from aggregator.estimators.predictor import Predictor
+from aggregator.estimators.response import Response
+from aggregator.filters.kalman import Gaussian, predict, update
+from aggregator.filters.linear_algebra import apply, diagonal
+
+_POWER, _NOISE = -2, -1
+_TRIED = 32  # loads of a pool whose moves are counted
+_DRAWS = 9  # that stand for a normal distribution
+_RECOUNT = 30  # steps between counts, as the weather changes
+_LEAST_METER_NOISE = 0.1  # of a mean rating
+
+
+class MarkovSettings(Section):
+    bins: int = Field(20, ge=1, le=200, description="Bins of SOC, for each mode.")
+    inflation: float = Field(1.0, gt=0, le=1e3, description="Scales the variance of moves between bins.")
+    pools: int = Field(
+        32, ge=1, le=256, description="Most Kalman filters. Further substations are pooled into them."
+    )
+
+
+@register("markov")
+class Markov(Predictor):
+    """Follows how much power lies in each bin. A single load's temperature is only the predictor's."""
+
+    Settings = MarkovSettings
+    probabilistic = True
+    saved = {"mean": "_mean", "covariance": "_covariance", "drift": "_drift", "drift_age": "_drift_age"}
+
+    def __init__(self, setup: Setup, settings: MarkovSettings) -> None:
+        super().__init__(setup, settings)
+        fleet, self._bins = setup.fleet, settings.bins
+        self._pools, size = min(len(fleet.substations), settings.pools), 2 * settings.bins + 2
+        self._meter_pool = np.arange(len(fleet.substations)) % self._pools
+        self._pool = self._meter_pool[fleet.substation_index]
+        self._tried = np.concatenate([_some(np.flatnonzero(self._pool == k)) for k in range(self._pools)])
+        self._mean: Floats = np.zeros((self._pools, size))
+        self._covariance: Floats = np.zeros((self._pools, size, size))
+        self._mean[:, :_POWER] = self._by_pool(setup.model.power_kw)[:, None] / (size - 2)
+        self._covariance[:, _NOISE, _NOISE] = 1.0
+        self._drift: Floats = np.zeros((self._pools, size - 2, size - 2))
+        self._drift_age = _RECOUNT
+
+    def report(self, report: Report) -> None:
+        """The reported loads' share of each pool is put in its bins."""
+        super().report(report)
+        model, power_kw = self.model, self.model.power_kw * (report.age >= 0)
+        spread_c = np.sqrt(report.spread_c**2 + np.maximum(report.age, 0) * model.process_noise_c**2)
+        soc = soc_of(self.temperature_c + spread_c * _quantiles()[:, None], model.setpoint_c, self._span_c)
+        place = self._pool * 2 * self._bins + state_of(soc, next_mode(soc, self.on), self._bins)
+        found_kw = np.bincount(
+            place.ravel(), np.resize(power_kw / _DRAWS, place.size), self._drift[:, 0].size
+        )
+        kept = np.ones_like(self._mean)
+        kept[:, :_NOISE] = (1 - self._by_pool(power_kw) / self._by_pool(model.power_kw))[:, None].clip(0)
+        self._mean, self._covariance = self._mean * kept, self._covariance * np.sqrt(_outer(kept))
+        self._mean[:, :_POWER] += found_kw.reshape(self._pools, -1)
+        self._mean[:, _POWER] += self._by_pool(power_kw * self.on)
+        self._drift_age = _RECOUNT
+
+    def estimate(self, substation_kw: Floats) -> Estimate:
+        model, fleet, read = self.model, self.fleet, ~np.isnan(substation_kw)
+
+        def pooled(by_substation: Floats) -> Floats:
+            return np.bincount(self._meter_pool, np.where(read, by_substation, 0.0)).astype(float)
+
+        total_kw, output = self._by_pool(model.power_kw), np.zeros_like(self._mean)
+        output[:, _POWER] = seen = pooled(fleet.sum_by_substation(model.power_kw)) / total_kw
+        output[:, _NOISE] = np.sqrt(pooled(model.meter_noise_kw**2))
+        # Part of a pool may draw more or less than its share of the whole.
+        white = pooled(model.meter_white_kw**2 + (_LEAST_METER_NOISE * fleet.mean_rating_kw) ** 2)
+        white += seen * (1 - seen).clip(0) * self._by_pool(model.power_kw**2) / 4
+        reading_kw = np.where(seen > 0, pooled(substation_kw), np.nan)
+        belief = Gaussian(self._mean, self._covariance)
+        self._keep(update(belief, reading_kw[:, None], output[:, None], white[:, None, None]).belief)
+        return Estimate(self.temperature_c, self._shared_out(total_kw), response=self._response())
+
+    def advance(self, sent: Broadcast, ambient_c: Floats) -> float:
+        if self._drift_age >= _RECOUNT:
+            self._drift, self._drift_age = self._counted(ambient_c), 0
+        self._drift_age += 1
+        belief = predict(Gaussian(self._mean, self._covariance), *self._moving(self._switching(sent)))
+        transition, noise = self._moving(self._drift, belief.mean)
+        transition[:, _POWER, self._bins : _POWER], transition[:, _POWER, _POWER] = 1.0, 0.0
+        echo = self.model.meter_correlation
+        transition[:, _NOISE, _NOISE], noise[:, _NOISE, _NOISE] = echo, 1 - echo**2
+        self._keep(predict(belief, transition, noise))
+        super().advance(sent, ambient_c)
+        return float(self._covariance[:, _POWER, _POWER].clip(0).sum())
+
+    def _keep(self, belief: Gaussian) -> None:
+        """In C order, as a checkpoint restores them: the order of a sum decides its last bit."""
+        self._mean, self._covariance = map(np.ascontiguousarray, (belief.mean, belief.covariance))
+
+    def _by_pool(self, values: Any) -> Floats:
+        return np.bincount(self._pool, values).astype(float)
+
+    def _typical_kw(self) -> Floats:
+        """The rating of the load that a kW most likely belongs to."""
+        return self._by_pool(self.model.power_kw**2) / self._by_pool(self.model.power_kw)
+
+    def _heard_kw(self) -> Floats:
+        return self.model.power_kw * self.model.responsive * (1 - self.model.miss_rate)
+
+    def _counted(self, ambient_c: Floats) -> Floats:
+        """A: put some loads in every bin, run model and thermostat for a step, and count the moves."""
+        model, loads, bins, states = self.model, self._tried, self._bins, 2 * self._bins
+        rates = (slopes_c(model.theta, model.setpoint_c, ambient_c) / self._span_c)[:, None, None, loads]
+        noise = _quantiles()[:, None] * (model.process_noise_c / np.abs(self._span_c))[loads]
+        on, soc = np.array([False, True])[:, None, None, None], (np.arange(bins)[:, None, None] + 0.5) / bins
+        # Loads spread evenly over a bin end up in two.
+        whole, part = np.divmod((rates + noise) * bins, 1)
+        later = soc + np.stack([whole, whole + 1]) / bins
+        move = (self._pool[loads] * states + state_of(later, next_mode(later, on), bins)) * states
+        move += state_of(soc, on, bins)
+        # A load is in a mode for the share of its cycle that the other mode's rate gives.
+        weight = np.stack([1 - part, part]) * model.power_kw[loads] * (np.abs(rates[::-1]) + 1e-9)
+        counts = np.bincount(move.ravel(), np.broadcast_to(weight, move.shape).ravel(), self._drift.size)
+        return transition_of(counts.reshape(self._drift.shape).astype(float))
+
+    def _switching(self, sent: Broadcast) -> Floats:
+        """The transition that a broadcast makes, between each bin and its twin of the other mode."""
+        bins, (low, high) = self._bins, by_load(sent.bands, self.fleet)
+        share = self._heard_kw() / self._by_pool(self.model.power_kw)[self._pool]
+        start, stop = (self._reached(share, depth) for depth in (low, 1 - high))
+        moved = np.hstack([start, stop[:, ::-1]])
+        return diagonal(1 - moved) + np.roll(diagonal(moved), bins, axis=1)
+
+    def _reached(self, share: Floats, depth: Any) -> Floats:
+        """The share of each pool's bins, from an edge inwards, that bands of these depths switch."""
+        whole, part = np.divmod(np.broadcast_to(depth, share.shape) * self._bins, 1)
+        place, size = self._pool * (self._bins + 1) + whole.astype(int), self._pools * (self._bins + 1)
+        ends, parts = (np.bincount(place, w, size).reshape(self._pools, -1) for w in (share, share * part))
+        return np.asarray(np.cumsum(ends[:, :0:-1], axis=1)[:, ::-1] + parts[:, :-1])
+
+    def _moving(self, moves: Floats, mean: Floats | None = None) -> tuple[Floats, Floats]:
+        """The whole state's transition, and the multinomial noise of loads that move each by itself."""
+        power_kw = (self._mean if mean is None else mean)[:, :_POWER].clip(0)
+        transition, noise = np.zeros((2, *self._covariance.shape))
+        transition[:, :_POWER, :_POWER], transition[:, _POWER:, _POWER:] = moves, np.eye(2)
+        spread = diagonal(apply(moves, power_kw)) - (moves * power_kw[:, None]) @ moves.swapaxes(1, 2)
+        noise[:, :_POWER, :_POWER] = self.settings.inflation * self._typical_kw()[:, None, None] * spread
+        return transition, noise
+
+    def _shared_out(self, total_kw: Floats) -> Floats:
+        """The predictor's modes, each moved a little, so that they add up to the filter's power."""
+        predicted_kw = self._by_pool(self.model.power_kw * self.on)
+        gap_kw = self._mean[:, _POWER] - predicted_kw
+        up, down = (gap_kw / np.maximum(kw, 1e-9) for kw in (total_kw - predicted_kw, -predicted_kw))
+        return np.where(self.on, 1 - down.clip(0, 1)[self._pool], up.clip(0, 1)[self._pool])
+
+    def _response(self) -> Response:
+        """Each part of a pool is taken to hold its share of every bin."""
+        fleet, power_kw, wanted = self.fleet, self.model.power_kw, self.setup.part_bins
+        part = fleet.part_index if wanted else self._pool
+        pool = self._pool[np.unique(part, return_index=True)[1]]
+        share, heard = (
+            np.bincount(part, kw) / self._by_pool(power_kw)[pool] for kw in (power_kw, self._heard_kw())
+        )
+        off, on, covariance = slice(self._bins), slice(self._bins, _POWER), self._covariance
+        # What each bin adds to the variance of power, once those nearer to its edge have switched.
+        earlier = np.tril(covariance[:, off, off]).sum(axis=2), np.triu(covariance[:, on, on]).sum(axis=2)
+        with_on = covariance[:, off, on].sum(axis=2), -covariance[:, on, on].sum(axis=2)
+        added = 2 * (np.hstack(earlier) + np.hstack(with_on)) - covariance.diagonal(0, 1, 2)[:, :_POWER]
+        switched_kw, variance = (
+            heard[:, None, None] * _rebinned(each.reshape(-1, 2, self._bins), wanted or self._bins)[pool]
+            for each in (self._mean[:, :_POWER], added)
+        )
+        response = Response(
+            share * self._mean[pool, on].sum(axis=1),
+            switched_kw,
+            variance,
+            share * covariance[:, on, on].sum(axis=(1, 2))[pool].clip(0),
+            switched_kw / fleet.rated_kw.mean(),
+        )
+        return response if wanted else response.whole()
+
+
+def _some(loads: Ints) -> Ints:
+    return loads[:: -(-len(loads) // _TRIED)]
+
+
+def _quantiles() -> Floats:
+    """Even quantiles of the normal distribution, with its variance."""
+    points = ndtri((np.arange(_DRAWS) + 0.5) / _DRAWS)
+    return np.asarray(points / points.std())
+
+
+def _outer(values: Floats) -> Floats:
+    return values[:, :, None] * values[:, None]
+
+
+def _rebinned(by_bin: Floats, bins: int) -> Floats:
+    edges = np.linspace(0, by_bin.shape[-1], bins + 1)
+    below = (edges - np.arange(by_bin.shape[-1])[:, None]).clip(0, 1)
+    return by_bin @ np.diff(below, axis=1)
