@@ -165,7 +165,7 @@ class Markov(Predictor):
         """The predictor's modes, each moved a little, so that they add up to the filter's power."""
         predicted_kw = self._by_pool(self.model.power_kw * self.on)
         gap_kw = self._mean[:, _POWER] - predicted_kw
-        up, down = (gap_kw / np.maximum(kw, 1e-9) for kw in (total_kw - predicted_kw, -predicted_kw))
+        up, down = np.array([gap_kw, -gap_kw]) / np.maximum([total_kw - predicted_kw, predicted_kw], 1e-9)
         return np.where(self.on, 1 - down.clip(0, 1)[self._pool], up.clip(0, 1)[self._pool])
 
     def _response(self) -> Response:

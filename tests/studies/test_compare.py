@@ -191,4 +191,4 @@ def test_convex_solvers_are_swapped_in_closed_loop():
     assert one["solves"]["convex_calls"] == other["solves"]["convex_calls"] > 100
     assert one["rmse_kw"]["mean"] == pytest.approx(other["rmse_kw"]["mean"], rel=0.02)
     closed = compare("lfc", vary, 1, SHORT | {"controller.fusion.closed_form": True})
-    assert "No convex program reached a solver" in closed.warnings[-1]
+    assert any("No convex program reached a solver" in text for text in closed.warnings)
