@@ -4,7 +4,7 @@ The papers' closed-loop set-up must give the same series. The others learn, and 
 """
 
 import numpy as np
-from support.common import arguments, hardware, print_table
+from support.common import arguments, hardware, print_table, require
 from support.release import RELEASE, run_on, tree
 
 PROGRAM = """
@@ -46,5 +46,5 @@ if __name__ == "__main__":
             rows.append(row(f"{kind}, {loads:,} loads", "lfc", settings, 4))
     headers = ["Scenario", "Same series", "Median step", "Whole run", "Peak memory"]
     print_table(f"This tree against {RELEASE}, as ratios", headers, rows)
-    if quick and not rows[0][1]:
-        raise SystemExit("The papers' set-up no longer gives the released result.")
+    changed = sum(not same for name, same, *_ in rows if name.startswith("paper-lfc"))
+    require("The number of the papers' set-ups whose result has changed", changed, most=0)

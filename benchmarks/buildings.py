@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from support.common import arguments, data, hardware, print_table
+from support.common import arguments, data, hardware, print_table, require
 
 from aggregator.identification.building.fit import fit_building
 from aggregator.io.formats.building_record import read_record
@@ -54,6 +54,7 @@ def armadillo():
         "No change (°C)",
     ]
     print_table("Armadillo box, 2r2c", headers, rows)
+    require("The offline fit's heat loss over the source's", rows[1][1] / rows[0][1], least=0.9, most=1.1)
 
 
 def hourly():

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import cvxpy as cp
 import numpy as np
-from support.common import arguments, hardware, print_table
+from support.common import arguments, hardware, print_table, require
 
 from aggregator.demand.fusion import Fusion, FusionSettings
 from aggregator.studies.demand import run_demand
@@ -73,6 +73,10 @@ def main() -> None:
     print_table("One step of fused feedback", ["Substations", "CVXPY (ms)", "Closed form (ms)"], rows)
     summary = run_demand("demand", {"duration_s": 200, "models.loads": 500} if quick else {})[0]
     print(f"\nThe paper's case, with CVXPY: {summary['wall_s']:.0f} s, {summary['fallbacks']} failed solves.")
+    exact = KalmanCorrection(closed_form=True)
+    misses = [kalman.correct(X, C, y, P, R) - exact.correct(X, C, y, P, R) for y in readings]
+    require("The compiled Kalman correction's distance from its closed form", np.abs(misses).max(), most=1e-6)
+    require("The number of failed solves", summary["fallbacks"] + kalman.fallbacks, most=0)
 
 
 if __name__ == "__main__":

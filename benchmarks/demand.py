@@ -2,7 +2,7 @@
 
 import numpy as np
 from scipy import stats
-from support.common import arguments, hardware, print_table
+from support.common import arguments, hardware, print_table, require
 
 from aggregator.studies.demand import run_demand
 
@@ -24,7 +24,7 @@ def main() -> None:
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
     args = parser.parse_args()
     keys = {"convex.closed_form": not args.cvxpy, **dict(pair.split("=", 1) for pair in args.set)}
-    keys |= {"duration_s": 400, "models.loads": 500} if args.quick else {}
+    keys |= {"step_s": 30, "models.loads": 500} if args.quick else {}
     runs = [
         run_demand("demand", {**keys, "seed": seed})[0] for seed in range(2 if args.quick else args.seeds)
     ]
@@ -47,6 +47,8 @@ def main() -> None:
         ],
     )
     print(f"\nDFS-T beats EWMA on {(rms_kw['DFS-T'] < rms_kw['EWMA']).sum()} of {len(runs)} seeds.")
+    if not args.set:
+        require("DFS-E's share of MMKF's error", (rms_kw["DFS-E"] / rms_kw["MMKF"]).mean(), most=0.9)
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ All seeds go through one batched CVXPY program, and share the models identified 
 """
 
 import numpy as np
-from support.common import arguments, hardware, print_table
+from support.common import arguments, hardware, print_table, require
 
 from aggregator.demand.experts import Forecasts, follow
 from aggregator.io.formats.settings_file import load_settings
@@ -61,6 +61,9 @@ def equalities(case: Seeds) -> None:
     }
     rows = [[name, f"{np.abs(one - other).max():.1e}"] for name, (one, other) in pairs.items()]
     print_table(f"With CVXPY; {case.fallbacks} failed solves", ["Pair", "Largest difference (kW)"], rows)
+    require(
+        "The largest of those", max(np.abs(one - other).max() for one, other in pairs.values()), most=0.01
+    )
 
 
 def outliers(clean: Seeds, dirty: Seeds) -> None:

@@ -1,9 +1,7 @@
-"""Each field fault against each estimator, the `field` scenario, and the price on switching, on RegD at
-400 loads.
-"""
+"""Each field fault against each estimator, and the `field` scenario, on RegD at 400 loads."""
 
-from support.common import data, print_table
-from support.runs import ESTIMATORS, TRUE, regd, run_all, save, subplots, with_figures
+from support.common import arguments, data, print_table, require
+from support.runs import ESTIMATORS, TRUE, regd, run_all
 
 # As in `field`: parameters are identified, and the controller is told nothing of the noise.
 BASE = {"fleet.substations": 20, "signal.band": 0.3, "estimator.known_noise": False}
@@ -39,13 +37,11 @@ FAULTS = {
     "A third fridges": {"fleet.mix": {"space-heaters": 2, "fridges": 1}},
 }
 NAMES = ["Predictor, A", "Predictor, B", "Predictor, fused", "MHSE, fused", "Belief"]
-PRICES = (0, 5, 10, 20, 40, 80)
 
 if __name__ == "__main__":
-    options = with_figures(__doc__)
-    quick = options.quick
+    quick = arguments(__doc__).parse_args().quick
     few, many = regd(1 if quick else 3), regd(2 if quick else 12)
-    faults = dict(list(FAULTS.items())[:2]) if quick else FAULTS
+    faults = dict(list(FAULTS.items())[1:2]) if quick else FAULTS
     plan = {
         (fault, name): ("lfc", BASE | own | ESTIMATORS[name], few)
         for fault, own in faults.items()
@@ -56,12 +52,6 @@ if __name__ == "__main__":
     plan |= {
         ("lost", loss): ("lfc", clean | ESTIMATORS["Belief"] | {"comms.reading_loss": loss}, many)
         for loss in (0, 0.3)
-    }
-    priced = ("Predictor, B", "Belief")
-    plan |= {
-        (name, price): ("lfc", clean | ESTIMATORS[name] | {"controller.switch_price_kw": price}, few)
-        for name in priced
-        for price in PRICES
     }
     cells = run_all(plan, quick)
 
@@ -74,7 +64,7 @@ if __name__ == "__main__":
         [
             name,
             cell,
-            cell.ratio(cells["field", "Predictor, B"]),
+            cell.ratio(cells["field", "Predictor, fused"]),
             *(
                 f"{cell.mean(key):.3f} ({cell[key].min():.3f})"
                 for key in ("score.composite", "score.precision")
@@ -89,7 +79,7 @@ if __name__ == "__main__":
         [
             "Estimator",
             "RMSE in kW (switches)",
-            "Over predictor, B",
+            "Over the fused predictor",
             "Composite (worst)",
             "Precision (worst)",
             "Comfort (°C)",
@@ -100,25 +90,8 @@ if __name__ == "__main__":
         f"\nCoverage of the belief's 90% band in field: {cells['field', 'Belief'].mean('band_coverage'):.3f}"
     )
     print("Belief with 30% of readings lost, over none lost:", cells["lost", 0.3].ratio(cells["lost", 0]))
-
-    print_table(
-        "RMSE in kW (switches per load) by price",
-        ["Estimator", *(f"{price} kW" for price in PRICES)],
-        [[name, *(cells[name, price] for price in PRICES)] for name in priced],
+    belief = cells["field", "Belief"]
+    require(
+        "In field, the belief's error over Method B's", belief.over(cells["field", "Predictor, B"]), most=0.95
     )
-    figure, axis = subplots(1, 1, 6, 3.5)
-    for name in priced:
-        points = [
-            (cells[name, price].mean("switches_per_load"), cells[name, price].mean()) for price in PRICES
-        ]
-        axis.plot(*zip(*points, strict=True), "o-", label=name)
-        for price, point in zip(PRICES, points, strict=True):
-            axis.annotate(f"{price} kW", point, (4, 4), textcoords="offset points", fontsize=8)
-    axis.set(
-        xlabel="Switches per load in an hour",
-        ylabel="Tracking RMSE (kW)",
-        ylim=0,
-        title="The price on switching, simulated",
-    )
-    axis.legend()
-    save(figure, options.figures, "switching")
+    require("Its coverage", belief.mean("band_coverage"), least=0.7)

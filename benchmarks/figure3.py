@@ -2,8 +2,8 @@
 forcing.
 """
 
-from support.common import print_table
-from support.runs import SHORT, run_all, save, seeds, subplots, with_figures
+from support.common import print_table, require
+from support.runs import run_all, save, seeds, subplots, with_figures
 
 from aggregator.studies.run import load_case, simulate
 
@@ -20,7 +20,7 @@ ERRORS = {
 
 if __name__ == "__main__":
     options = with_figures(__doc__)
-    repeats = seeds(2 if options.quick else 200)
+    repeats = seeds(8 if options.quick else 200)
     base, *others = run_all(
         {name: ("paper-open-loop", own, repeats) for name, own in VARIANTS.items()}, options.quick
     ).values()
@@ -34,9 +34,7 @@ if __name__ == "__main__":
     )
     figure, axes = subplots(3, 1, 8, 5.5, sharex=True)
     for label, settings in VARIANTS.items():
-        rows = simulate(
-            load_case("paper-open-loop", settings | {"compute.workers": 0} | (SHORT if options.quick else {}))
-        ).rows
+        rows = simulate(load_case("paper-open-loop", settings | {"compute.workers": 0})).rows
         for axis, (name, (column, _, _)) in zip(axes, ERRORS.items(), strict=True):
             axis.step(rows["time_s"] / 60, rows[column], label=label, linewidth=1.1)
             axis.set_ylabel(name)
@@ -44,3 +42,7 @@ if __name__ == "__main__":
     axes[0].set_title("Estimation errors, simulated, seed 0")
     axes[0].legend()
     save(figure, options.figures, "figure3")
+    for name, cell in zip(list(VARIANTS)[1:], others, strict=True):
+        require(
+            f"{name}: its share of the predictor's power error", cell.over(base, "power_mae_kw"), most=0.9
+        )

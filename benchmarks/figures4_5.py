@@ -3,7 +3,7 @@
 from itertools import product
 
 import numpy as np
-from support.common import print_table
+from support.common import print_table, require
 from support.runs import run_all, save, seeds, subplots, with_figures
 
 FORCING = {"high": 0.5, "low": 0.1}
@@ -49,7 +49,9 @@ def histograms(cells, forcing, key):
 
 if __name__ == "__main__":
     options = with_figures(__doc__, runs=200)
-    repeats = seeds(2 if options.quick else options.runs)
+    repeats = seeds(3 if options.quick else options.runs)
+    if options.quick:
+        FORCING, PROCESS, METER = {"high": 0.5}, PROCESS[-1:], METER[:3]
     plan = {
         (forcing, w, v, name): (
             "paper-open-loop",
@@ -90,5 +92,8 @@ if __name__ == "__main__":
                     f"better in {np.mean(gains > 0):.0%}"
                 )
     for forcing, name in (("high", "figure4"), ("low", "figure5")):
-        if options.figures:
+        if options.figures and not options.quick:
             save(histograms(cells, forcing, "power_mae_kw"), options.figures, name)
+    for v, most in ((0, 0.2), (0.02, 0.85)):
+        share = cells["high", 5e-3, v, "paper"].over(cells["high", 5e-3, v, "predictor"], "power_mae_kw")
+        require(f"At σv = {v:g}, MHSE's share of the predictor's power error", share, most=most)

@@ -1,60 +1,86 @@
-"""`tight` against `literal`, and solver against solver, on the same windows of real RegD hours."""
+"""`tight` against `literal`, and solver against solver, on the same problems from real RegD hours."""
+
+from dataclasses import replace
 
 import numpy as np
-from support.common import arguments, hardware, print_table
-from support.runs import SHORT, regd
+from support.common import arguments, hardware, print_table, require
+from support.runs import SHORT, TRUE, regd
 
 from aggregator.report.solvers import solver_table
+from aggregator.studies.problems import Dispatches, Updates, Windows
 from aggregator.studies.run import load_case
-from aggregator.studies.solvers import methods_for, record_windows, replay
+from aggregator.studies.solvers import replay
 
 
-def windows_of(settings, quick):
-    cases = [
-        load_case("paper-lfc", settings | hour | (SHORT if quick else {})) for hour in regd(1 if quick else 4)
-    ]
-    return cases[0], [window for case in cases for window in record_windows(case, 4 if quick else 10**6)]
+def recorded(kind, scenario, settings, quick):
+    """The first hour's case, and every problem of four hours in a seeded random order."""
+    hours = regd(1 if quick else 4)
+    cases = [load_case(scenario, settings | hour | (SHORT if quick else {})) for hour in hours]
+    every = [problem for case in cases for problem in kind(case).record(10**6)]
+    return cases[0], [every[k] for k in np.random.default_rng(0).permutation(len(every))]
+
+
+def tried(title, kind, problems, contenders):
+    trial = replay(kind, problems, contenders)
+    print_table(title, *solver_table(trial))
+    require("The share of answers that agree", trial.solves["agree"].mean(), least=1)
+    return trial
 
 
 def against_literal(weights, count, quick):
-    case, every = windows_of({"estimator.weights": weights}, quick)
-    sample = [every[k] for k in np.random.default_rng(0).permutation(len(every))[:count]]
-    both = replay(sample, methods_for(case, ["highs"], ["literal", "tight"]))
-    print_table(f"HiGHS, {weights} weights, a sample of {len(sample)} windows", *solver_table(both))
-    literal, tight = (
-        both.solves[both.solves["formulation"] == form].set_index("window") for form in ("literal", "tight")
-    )
-    print(f"\ntight is {literal['ms'].mean() / tight['ms'].mean():.0f} times as fast.")
-    print(
-        f"Its objective exceeds literal's by at most {(tight['objective'] - literal['objective']).max():.1e}."
-    )
-
-
-def caps(case, every):
-    """Where a cap on size bound, did it lose the optimum?"""
-    tight = replay(every, methods_for(case, ["highs"], ["tight"])).solves
-    cut = [every[k] for k in tight["window"][tight["reduced"]]]
-    print(f"\nCut to size: {len(cut)} of {len(every)} windows.")
-    if cut:
-        print_table(
-            "Those windows", *solver_table(replay(cut, methods_for(case, ["highs"], ["literal", "tight"])))
+    case, every = recorded(Windows, "paper-lfc", {"estimator.weights": weights}, quick)
+    kind, (screened,) = Windows(case), Windows(case, screen=True).contenders(["highs"], ["tight"])
+    contenders = [
+        *kind.contenders(["highs"], ["literal", "tight"]),
+        replace(screened, formulation="screened"),
+    ]
+    trial = tried(f"HiGHS, {weights} weights", kind, every[: 2 if quick else count], contenders)
+    literal, *others = (own.set_index("window") for _, own in trial.solves.groupby("formulation", sort=False))
+    for own in others:
+        ratio, excess = literal["ms"].mean() / own["ms"].mean(), own["objective"] - literal["objective"]
+        print(
+            f"{own['formulation'].iloc[0]}: {ratio:.0f} times as fast, and at most {excess.max():.1e} worse."
         )
 
 
-if __name__ == "__main__":
-    quick = arguments(__doc__).parse_args().quick
-    print(hardware())
+def forms(quick):
     against_literal("paper", 150, quick)
-    against_literal("tuned", 100, quick)
-    case, every = windows_of({}, quick)
-    solvers = ["highs", "scip", "cbc", "glpk"]
-    print_table(
-        f"tight, all {len(every)} windows",
-        *solver_table(replay(every, methods_for(case, solvers, ["tight"]))),
+    if not quick:
+        against_literal("tuned", 100, quick)
+
+
+def windows(quick):
+    case, every = recorded(Windows, "paper-lfc", {}, quick)
+    kind, screening = Windows(case), Windows(case, screen=True)
+    tried("Windows", kind, every[: 5 if quick else 200], kind.contenders(kind.solvers, ["tight"]))
+    tight = replay(screening, every, screening.contenders(["highs"], ["tight"])).solves
+    cut = [every[k] for k in tight["window"][tight["reduced"]]]
+    print(
+        f"Of {len(every)} windows, bounds settle {tight['skipped'].sum()}, and {len(cut)} meet a cap on size."
     )
-    some = every[:: len(every) // 100 + 1]
-    print_table(
-        "tight, with --always-solve",
-        *solver_table(replay(some, methods_for(case, solvers, ["tight"], False))),
+    if cut:  # did the cap lose the optimum?
+        tried("Those that meet a cap", kind, cut, kind.contenders(["highs"], ["literal", "tight"]))
+
+
+def dispatches(quick):
+    case, every = recorded(Dispatches, "zones", TRUE | ({"fleet.substations": 4} if quick else {}), quick)
+    kind = Dispatches(case)
+    tried("Dispatches", kind, every[: 3 if quick else 100], kind.contenders(kind.solvers, kind.formulations))
+
+
+def fusion(quick):
+    case, every = recorded(Updates, "lfc", TRUE | {"estimator.kind": "predictor"}, quick)
+    kind = Updates(case)
+    tried(
+        "Fused feedback", kind, every[: 5 if quick else 200], kind.contenders(kind.solvers, kind.formulations)
     )
-    caps(case, every)
+
+
+if __name__ == "__main__":
+    parts = {each.__name__: each for each in (forms, windows, dispatches, fusion)}
+    parser = arguments(__doc__)
+    parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
+    options = parser.parse_args()
+    print(hardware())
+    for name in options.only:
+        parts[name](options.quick)

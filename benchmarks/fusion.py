@@ -1,7 +1,7 @@
 """What each part of fused feedback is worth, with the predictor on RegD and true parameters."""
 
-from support.common import arguments, print_table
-from support.runs import ESTIMATORS, TRUE, regd, run_all
+from support.common import arguments, print_table, require
+from support.runs import CLOSED_FORM, ESTIMATORS, TRUE, regd, run_all
 
 SUMMED = [(0.98, 0.01), (0.98, 0.1), (0.9, 0.1), (0.9, 0.5), (0.7, 1.0)]
 VARIANTS = {
@@ -16,8 +16,8 @@ VARIANTS = {
 
 if __name__ == "__main__":
     quick = arguments(__doc__).parse_args().quick
-    hours, sizes = regd(2 if quick else 24), (2, 20)
-    shared = TRUE | ESTIMATORS["Predictor, fused"] | {"controller.fusion.closed_form": True}
+    hours, sizes = regd(4 if quick else 24), (2, 20)
+    shared = TRUE | ESTIMATORS["Predictor, fused"] | CLOSED_FORM
     plan = {
         (name, size): ("lfc", shared | {"fleet.substations": size, "controller": {"fusion": own}}, hours)
         for name, own in VARIANTS.items()
@@ -39,3 +39,10 @@ if __name__ == "__main__":
             for name in VARIANTS
         ],
     )
+    default = list(VARIANTS)[-1]
+    require(
+        "At 40 loads, the default's share of the first row's switches",
+        cells[default, 2].over(cells[first, 2], "switches_per_load"),
+        most=1,
+    )
+    require("Its share of the error", cells[default, 2].over(cells[first, 2]), most=1)

@@ -1,7 +1,7 @@
 """Device identification: Burger and Moura's fridges (synthetic), and measured thermostat logs."""
 
 import numpy as np
-from support.common import arguments, data, hardware, print_table
+from support.common import arguments, data, hardware, print_table, require
 from support.fridges import FRIDGES, WEEK, halved, logs
 
 from aggregator.filters.kalman import Gaussian
@@ -35,7 +35,7 @@ def settles(path, truth, start, end):
 
 
 def fridges(seeds, methods):
-    rows = []
+    rows, misses = [], []
     for name, truth in FRIDGES.items():
         weeks = logs(truth, seeds, change_at=CHANGE)
         plans = [plan_for(log, int(0.7 * WEEK)) for log in weeks]
@@ -43,6 +43,7 @@ def fridges(seeds, methods):
             worst = np.max(
                 [errors(fit_device(log, method).summary()["theta"], truth) for log in weeks], axis=0
             )
+            misses.append(worst.max())
             paths = [track(log, method, plan, GUESS, CHANGE) for log, plan in zip(weeks, plans, strict=True)]
             first = [settles(path, truth, 0, CHANGE) for path in paths]
             again = [settles(path, halved(truth), CHANGE, WEEK) for path in paths]
@@ -61,6 +62,7 @@ def fridges(seeds, methods):
         "Paper",
     ]
     print_table(f"Synthetic weeks, seeds {seeds[0]} to {seeds[-1]}; steps are median (worst)", headers, rows)
+    require("The worst relative error of a parameter", max(misses), most=0.15)
 
 
 def heat_pumps(weeks):
@@ -83,6 +85,7 @@ def heat_pumps(weeks):
     rows.append(["Mean", *np.mean([row[1:] for row in rows], axis=0)])
     headers = ["Week", "No change (°C)", "single (°C)", *METHODS, "One-step fit"]
     print_table('One-hour forecast error; the last five columns are shares of "no change"', headers, rows)
+    require("The single filter's mean share of that error", rows[-1][3], most=0.95)
 
 
 def formats():

@@ -3,7 +3,7 @@
 import time
 
 import numpy as np
-from support.common import arguments, hardware, print_table
+from support.common import arguments, hardware, print_table, require
 
 from aggregator.devices.thermal import next_temperature
 from aggregator.identification.device.filters import METHODS
@@ -63,6 +63,12 @@ def forecasts(loads):
             rows[-1].append(f"{np.sqrt(np.mean((forecast_c - air_c[-1]) ** 2)):.3f}")
     title = f"Error of a 15-minute forecast after two hours of reports, {loads} heaters (°C)"
     print_table(title, ["Plant", "Class averages", *METHODS, "True one-node θ"], rows)
+    averages, *learnt_c, _ = map(float, rows[0][1:])
+    require(
+        "At low noise, the worst filter's share of the class averages' error",
+        max(learnt_c) / averages,
+        most=0.5,
+    )
 
 
 def speed(batch, singles):

@@ -5,7 +5,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
-from support.common import arguments, hardware, print_table
+from support.common import arguments, hardware, print_table, require
 from support.measure import measure
 from support.runs import regd
 
@@ -36,13 +36,15 @@ def workers(settings):
             stack.enter_context(closing(Loop(load_case("paper-lfc", settings | {"compute.workers": n}))))
             for n in (1, 2)
         ]
-        step_ms = [[], []]
+        rows = [[], []]
         for loop in loops:
             loop.warm_up()
         for _ in range(loops[0].case.scenario.steps // 10):
-            for loop, own in zip(loops, step_ms, strict=True):
-                own += [loop.step()[COLUMNS.index("step_ms")] for _ in range(10)]
-    one, two = np.mean(np.array(step_ms)[:, 4:], axis=1)  # the first steps build the models
+            for loop, own in zip(loops, rows, strict=True):
+                own += [loop.step() for _ in range(10)]
+    step_ms, power_kw = (np.array(rows)[..., COLUMNS.index(name)] for name in ("step_ms", "power_kw"))
+    require("The most that a second worker changes the power, in kW", np.ptp(power_kw, axis=0).max(), most=0)
+    one, two = step_ms[:, 4:].mean(axis=1)  # the first steps build the models
     return one, two, one / two
 
 

@@ -18,9 +18,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from support.common import arguments, data, hardware, print_table
+from support.common import arguments, data, hardware, print_table, require
 from support.release import RELEASE, tree
-from support.runs import ESTIMATORS, Settings, regd
+from support.runs import CLOSED_FORM, ESTIMATORS, Settings, regd
 
 from aggregator.devices.presets import class_averages
 from aggregator.devices.thermostat import IDLE, Broadcast
@@ -30,7 +30,7 @@ from aggregator.simulation.meters import Meters
 from aggregator.studies.run import load_case, simulate
 
 HOUR = 360  # steps
-ALONE = {"compute.workers": 0, "controller.fusion.closed_form": True}
+ALONE = CLOSED_FORM | {"compute.workers": 0}
 HEATERS = {
     "fleet.substations": 20,
     "signal.band": 0.3,
@@ -41,7 +41,7 @@ SPARSE = {"comms.sample_s": 300, "noise.sensor_c": 0.03, "noise.sensor_step_c": 
 EXACT = {"comms.sample_s": 10, "noise.sensor_c": 0, "noise.sensor_step_c": 0}
 LONG = HEATERS | {"duration_s": 8100}
 OUTAGE = LONG | {"comms.outage_from_s": 900, "comms.outage_for_s": 3600}
-SMALL = {"duration_s": 300, "warmup_s": 300, "fleet.substations": 2, "fleet.loads_per_substation": 5}
+SMALL = {"duration_s": 900, "warmup_s": 3600, "fleet.substations": 5}
 NAMES = ["Belief", "Predictor, B", "Predictor, fused", "MHSE, fused"]
 PLAIN = [{"learning": how, "learn_noise": noise} for how in ("off", "single") for noise in (False, True)]
 
@@ -199,8 +199,11 @@ if __name__ == "__main__":
                 ((scenario, settings),) = every[name].values()
                 whole_day(pool, scenario, ALONE | repeats[0] | settings)
                 continue
-            group = dict(list(every[name].items())[-1 if options.quick else 0 :])
+            group = dict(list(every[name].items())[: 1 if options.quick else None])
             headers = ["Case", "Plain", *NAMES, "Belief over plain", "Held", *PLAIN[0]]
-            print_table(f"RMSE in kW, {len(repeats)} hours", headers, last_hours(pool, group, repeats))
+            rows = list(last_hours(pool, group, repeats))
+            print_table(f"RMSE in kW, {len(repeats)} hours", headers, rows)
+            worst = max(float(row[headers.index("Belief over plain")]) for row in rows)
+            require("The belief's largest share of the plain baseline's error", worst, most=0.75)
             if name == "gridlabd":
                 defaults(repeats[0])

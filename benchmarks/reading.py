@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import openpyxl
-from support.common import arguments, hardware, print_table
+from support.common import arguments, hardware, print_table, require
 
 # Each file is read in a process of its own, so that the peak memory is that file's.
 READER = """
@@ -66,8 +66,7 @@ def main():
                 write(path, days, clocks, values)
                 command = [sys.executable, "-c", READER, path, str(samples)]
                 cpu_s, memory_mb, last = json.loads(subprocess.check_output(command))
-                if last != float(values[-1]):
-                    raise SystemExit(f"{layout}: read {last} where the file has {values[-1]}")
+                require(f"{layout}: the error in the last value", abs(last - float(values[-1])), most=0)
                 first = first or (cpu_s, max(memory_mb, 1))
                 size_mb = os.path.getsize(path) / 1e6
                 ratios = cpu_s / first[0], memory_mb / first[1]

@@ -7,7 +7,7 @@ import pickle
 from contextlib import closing
 
 import numpy as np
-from support.common import arguments, hardware, print_table
+from support.common import arguments, hardware, print_table, require
 from support.measure import measure
 
 from aggregator import Broadcast
@@ -22,6 +22,11 @@ GENTLE = {"signal.band": 0.2}  # for long runs, in which a wide band fills the f
 def row(kind, loads, **more):
     found = measure("lfc", BASE | {"estimator.kind": kind, "fleet.substations": loads // 20, **more})
     ms = found["step_ms"]
+    require(
+        f"The RMSE of {kind} at {loads:,} loads, over the root of that number",
+        found["rmse_kw"] / loads**0.5,
+        most=3,
+    )
     label = (
         kind + ", identified" * ("estimator.parameters" in more) + ", 2 workers" * ("compute.workers" in more)
     )

@@ -3,7 +3,7 @@
 The signals are synthetic.
 """
 
-from support.common import arguments, print_table
+from support.common import arguments, print_table, require
 from support.runs import ESTIMATORS, run_all, seeds
 
 SIGNALS = {"Standard": "paper-lfc", "Fast": "paper-lfc-fast"}
@@ -28,7 +28,11 @@ TABLE_III = {
 
 if __name__ == "__main__":
     quick = arguments(__doc__).parse_args().quick
-    repeats = {2: seeds(2 if quick else 40), 20: seeds(2 if quick else 10)}
+    repeats = {2: seeds(4 if quick else 40), 20: seeds(10)}
+    if quick:
+        TABLE_II, TABLE_III = (
+            {key: each[key] for key in [("Fast", 2, "B")]} for each in (TABLE_II, TABLE_III)
+        )
     plan = {}
     for signal, size, method in TABLE_II:
         mhse = ESTIMATORS[f"MHSE, {method}"]
@@ -82,3 +86,14 @@ if __name__ == "__main__":
         columns,
         [row(case, paper, "switches_per_load", 2) for case, paper in TABLE_III.items()],
     )
+    exact, predictor, mhse = (cells["Fast", 2, "B", k] for k in range(3))
+    for name, cell, paper in zip(
+        ("exact states", "the predictor"), (exact, predictor), TABLE_II["Fast", 2, "B"], strict=False
+    ):
+        require(
+            f"On the fast signal, the error of {name} over the paper's",
+            cell.mean() / paper,
+            least=0.7,
+            most=1.2,
+        )
+    require("MHSE's share of the predictor's error", mhse.over(predictor), most=0.97)

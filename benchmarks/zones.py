@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from support.common import hardware, print_table
+from support.common import hardware, print_table, require
 from support.runs import ESTIMATORS, TRUE, Settings, regd, run_all, save, subplots, with_figures
 
 from aggregator import Broadcast
@@ -67,6 +67,12 @@ def tracking(options: Any) -> None:
     columns = (one["rmse_kw"], zones["rmse_kw"], exact["rmse_kw"], zones["saturated_steps"].astype(int))
     rows = sorted([hour["signal.start"], *row] for hour, *row in zip(hours, *columns, strict=True))
     print_table("With limits", ["Hour", *PAIRED[2:4], "Zones, exact states", "Steps out of reach"], rows)
+    require(
+        "With no limits, zones' share of one threshold's error",
+        cells["Belief", 1].over(cells["Belief", 0]),
+        most=0.8,
+    )
+    require("With limits, their share of its energy above them", zones.over(one, "overload_kwh"), most=0.5)
 
 
 def estimators(options: Any) -> None:

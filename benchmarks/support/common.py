@@ -1,6 +1,7 @@
 """What the benchmark scripts share."""
 
 import argparse
+import math
 import os
 import platform
 import re
@@ -18,7 +19,7 @@ NO_DATA = 77  # the exit status that tests read as a skip
 
 def arguments(doc: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=doc)
-    parser.add_argument("--quick", action="store_true", help="a few seconds' worth, to check the script")
+    parser.add_argument("--quick", action="store_true", help="a few seconds' worth, with the same checks")
     return parser
 
 
@@ -42,3 +43,14 @@ def print_table(title: str, headers: Sequence[str], rows: Iterable[Sequence[obje
     print(f"\n{title}\n")
     for row in (headers, ["---"] * len(headers), *rows):
         print("| " + " | ".join(map(cell, row)) + " |", flush=True)
+
+
+def require(claim: str, found: float, *, least: float = -math.inf, most: float = math.inf) -> None:
+    """Fail the script unless a seeded figure of accuracy is within its bounds. Never use it on a time."""
+    bounds = [
+        f"{word} {each:g}" for word, each in (("at least", least), ("at most", most)) if abs(each) < math.inf
+    ]
+    text = f"{claim} is {found:.3g}, and must be {' and '.join(bounds)}."
+    if not least <= found <= most:
+        raise SystemExit(f"Failed: {text}")
+    print(f"Checked: {text}")

@@ -20,7 +20,7 @@ from aggregator.studies.trials import Runner, prepare
 from support.common import arguments, data
 
 Settings = dict[str, Any]
-SHORT = {"duration_s": 200, "warmup_s": 100, "fleet.loads_per_substation": 4}
+SHORT = {"duration_s": 900, "warmup_s": 900}
 TRUE = {"estimator.parameters": "true", "warmup_s": 900}
 ESTIMATORS = {
     "Exact states": {"estimator.kind": "exact"},
@@ -30,8 +30,11 @@ ESTIMATORS = {
     "MHSE, A": {"estimator.kind": "mhse", "controller.feedback": "estimate"},
     "MHSE, B": {"estimator.kind": "mhse", "controller.feedback": "meter"},
     "MHSE, fused": {"estimator.kind": "mhse", "controller.feedback": "fused"},
+    "Markov": {"estimator.kind": "markov"},
+    "Markov, inflated": {"estimator.kind": "markov", "estimator.inflation": 4},
     "Belief": {"estimator.kind": "belief"},
 }
+CLOSED_FORM = {"controller.fusion.closed_form": True}  # the same updates as CVXPY's, sooner
 
 
 def regd(count: int) -> list[Settings]:
@@ -66,6 +69,9 @@ class Cell(dict[str, Any]):
         found = improvement(baseline[key], self[key])
         return f"{found['mean']:.1f} [{found['low']:.1f}, {found['high']:.1f}]"
 
+    def over(self, baseline: "Cell", key: str = "rmse_kw") -> float:
+        return self.mean(key) / baseline.mean(key)
+
     def ratio(self, baseline: "Cell") -> str:
         found = {
             name: 1 - value / 100 for name, value in improvement(baseline["rmse_kw"], self["rmse_kw"]).items()
@@ -74,6 +80,11 @@ class Cell(dict[str, Any]):
 
     def __str__(self) -> str:
         return f"{self.mean():.1f} ({self.mean('switches_per_load'):.1f})"
+
+
+def best(*cells: Cell) -> Cell:
+    """A baseline is given whichever of its settings does best, even on the hours that are reported."""
+    return min(cells, key=Cell.mean)
 
 
 def run_all(
