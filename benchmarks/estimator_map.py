@@ -8,10 +8,10 @@ from support.runs import CLOSED_FORM, ESTIMATORS, TRUE, best, regd, run_all, sav
 
 LOADS = 80
 REPORTS_S, SIZES, NOISES = (300, 900, 3600), (5, 20, 80), (0.005, 0.02, 0.08)
-SETTINGS = {
-    "Predictor": ["Predictor, fused"],
+SETTINGS = {  # each gets the better of its two in each case
+    "Predictor": ["Predictor, fused", "Predictor, A"],
     "Markov": ["Markov", "Markov, inflated"],
-    "MHSE": ["MHSE, fused"],
+    "MHSE": ["MHSE, fused", "MHSE, A"],
     "Belief": ["Belief"],
 }
 
@@ -49,7 +49,7 @@ def drawn(errors_kw):
 if __name__ == "__main__":
     options = with_figures(__doc__, runs=6)
     cases = [(900, 5, 0.02)] if options.quick else list(product(REPORTS_S, SIZES, NOISES))
-    hours = regd(4 if options.quick else options.runs)
+    hours = regd(3 if options.quick else options.runs)
     plan = {
         (case, name): ("lfc", keys_of(*case) | ESTIMATORS[name], hours)
         for case in cases

@@ -12,7 +12,8 @@ from aggregator.devices.presets import class_averages
 
 FRAME = fleet_frame(40, 2)
 FLEET = Fleet.from_frame(FRAME)
-ESTIMATORS = ["predictor", "mhse", "belief", "markov"]
+BY_LOAD = ["predictor", "mhse", "belief"]
+ESTIMATORS = [*BY_LOAD, "markov"]  # which knows only sums over bins
 
 
 def controller(fleet=FLEET, **options):
@@ -35,7 +36,7 @@ def test_it_steers_a_plant_that_it_did_not_write(kind, ambient_c, estimator, fee
 
 
 @pytest.mark.parametrize("age", [0, 4, 25])
-@pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.parametrize("estimator", BY_LOAD)
 def test_without_noise_every_estimator_knows_the_truth(estimator, age):
     houses = Houses(FRAME, process_c=0, meter_kw=0)
     steering = controller(estimator=estimator, feedback="estimate", process_noise_c=0, measurement_noise_kw=0)
@@ -314,7 +315,7 @@ def test_a_price_on_switching_trades_error_for_switches(estimator):
     assert switches < 0.7 * free_switches
 
 
-@pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.parametrize("estimator", BY_LOAD)
 def test_opted_out_loads_and_new_set_points_are_taken_into_account(estimator):
     steering = controller(estimator=estimator, feedback="estimate")
     warmer = FLEET.setpoint_c + np.where(np.arange(40) < 5, 2.0, 0.0)
