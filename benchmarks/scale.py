@@ -22,11 +22,9 @@ GENTLE = {"signal.band": 0.2}  # for long runs, in which a wide band fills the f
 def row(kind, loads, **more):
     found = measure("lfc", BASE | {"estimator.kind": kind, "fleet.substations": loads // 20, **more})
     ms = found["step_ms"]
-    require(
-        f"The RMSE of {kind} at {loads:,} loads, over the root of that number",
-        found["rmse_kw"] / loads**0.5,
-        most=3,
-    )
+    # Independent errors grow with the root of the fleet's size, and a shared one with its baseline.
+    most_kw = 3 * loads**0.5 + 0.03 * loads
+    require(f"The RMSE of {kind} at {loads:,} loads, in kW", found["rmse_kw"], most=most_kw)
     label = (
         kind + ", identified" * ("estimator.parameters" in more) + ", 2 workers" * ("compute.workers" in more)
     )
