@@ -23,7 +23,7 @@ def equal(cells, size, names, prices):
 
 def share(entry):
     mean, high, low = (1 - entry["improvement_pct"][key] / 100 for key in ("mean", "low", "high"))
-    return f"{mean:.2f} [{low:.2f}, {high:.2f}]"
+    return mean if np.isnan(mean) else f"{mean:.2f} [{low:.2f}, {high:.2f}]"
 
 
 if __name__ == "__main__":

@@ -1,12 +1,12 @@
 """The options that several commands share."""
 
 import re
-import sys
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+from aggregator.cli.printing import keep_output_for_json
 from aggregator.core.errors import InputError
 
 
@@ -27,7 +27,7 @@ def _load(files: list[Path] | None) -> list[Path] | None:
 
 def _divert(as_json: bool) -> bool:
     if as_json:
-        sys.stdout = sys.stderr  # so that nothing that a plug-in prints can spoil the value
+        keep_output_for_json()
     return as_json
 
 

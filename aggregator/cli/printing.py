@@ -1,10 +1,12 @@
 """What the commands print, with users' text made harmless."""
 
+import functools
+import os
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 from rich import box
 from rich import progress as bars
@@ -35,10 +37,19 @@ def point_to_report(out: Path | None) -> None:
     say(f"Report: {out / 'report.html'}" if out else "Add --out DIR for the report and the result files.")
 
 
+@functools.cache
+def keep_output_for_json() -> TextIO:
+    """The real standard output. What a plug-in or a solver's C code prints goes to standard error."""
+    kept = os.fdopen(os.dup(1), "w", encoding="utf-8")
+    os.dup2(2, 1)
+    sys.stdout = sys.stderr
+    return kept
+
+
 def print_json(value: Any) -> None:
     from aggregator.io.formats.results import json_text
 
-    print(json_text(value), end="", file=sys.__stdout__, flush=True)
+    print(json_text(value), end="", file=keep_output_for_json(), flush=True)
 
 
 def print_table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

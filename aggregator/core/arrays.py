@@ -18,6 +18,8 @@ def numbers(name: str, value: ArrayLike) -> Floats:
         # pandas's own missing value is no float.
         if hasattr(value, "iloc") and hasattr(value, "to_numpy"):
             value = value.to_numpy(dtype=float, na_value=np.nan)
+        if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
+            value = [numbers(name, row) for row in value]
         if isinstance(value, np.ma.MaskedArray):
             value = np.ma.filled(value.astype(float), np.nan)
         return np.asarray(value, dtype=float)

@@ -1,7 +1,9 @@
 """The errors that bad input raises, and the phrases that their messages share."""
 
+import inspect
 import shlex
 import sys
+import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 
@@ -37,3 +39,11 @@ def install_command(extra: str) -> str:
 
 def missing_extra(purpose: str, extra: str) -> InputError:
     return InputError(f"{purpose} needs the {extra} extra. Run {install_command(extra)}.")
+
+
+def warn_caller(text: str) -> None:
+    """A warning that points to the user's own line, however deep in this package it arises."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "aggregator":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(text, stacklevel=level)

@@ -3,9 +3,9 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
 from aggregator.core.arrays import Floats, Ints
+from formulations.jit import compiled
 
 WORDS = 2
 PARTICLES = 64 * WORDS  # per load; their modes at one step are the bits of WORDS integers
@@ -22,7 +22,7 @@ class Particles(NamedTuple):
     modes: Any  # (loads, memory, WORDS), a ring by step
 
 
-@njit(cache=True, inline="always")
+@compiled(inline="always")
 def _count(bits: Any) -> Any:
     """The number of bits set. LLVM recognises this pattern, and emits one instruction."""
     bits = bits - ((bits >> _ONE) & np.uint64(0x5555555555555555))
@@ -31,7 +31,7 @@ def _count(bits: Any) -> Any:
     return np.int64((bits * np.uint64(0x0101010101010101)) >> np.uint64(56))
 
 
-@njit(cache=True, inline="always")
+@compiled(inline="always")
 def _scrambled(key: Any, step: int) -> Any:
     """A hash (SplitMix64's), so that a load's draws depend on no other load, and on no worker."""
     bits = key + np.uint64(step) * np.uint64(0x9E3779B97F4A7C15)
@@ -40,7 +40,7 @@ def _scrambled(key: Any, step: int) -> Any:
     return bits ^ (bits >> np.uint64(31))
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def move(
     cloud: Particles,
     loads: Ints,
@@ -90,7 +90,7 @@ def move(
             cloud.modes[i, slot, word] = packed
 
 
-@njit(cache=True)
+@compiled()
 def moments(
     modes: Any, rated_kw: Floats, meter: Ints, slot: int, mean_kw: Floats, covariance: Floats
 ) -> None:
@@ -119,7 +119,7 @@ def moments(
             covariance[k, slot, other] = covariance[k, other, slot] = rows[k, other]
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def regress(
     covariance: Floats,
     surprise_kw: Floats,
@@ -165,7 +165,7 @@ def regress(
     return alpha
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def unexplained(covariance: Floats, factor: Floats, slots: Ints, slot: int) -> Floats:
     """The variance of each substation's power at `slot`, given its readings at `slots`."""
     variance, z = np.empty(len(covariance)), np.zeros(len(slots))
@@ -180,7 +180,7 @@ def unexplained(covariance: Floats, factor: Floats, slots: Ints, slot: int) -> F
     return variance
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def weigh(
     cloud: Particles,
     alpha: Floats,

@@ -2,7 +2,6 @@
 
 import math
 import time
-import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -18,9 +17,10 @@ from aggregator.controllers.interface import Controller, Situation, checked_broa
 from aggregator.core import limits
 from aggregator.core.archive import damaged, read_archive, write_archive
 from aggregator.core.arrays import Bools, Floats, Ints, numbers
-from aggregator.core.errors import InputError
+from aggregator.core.errors import InputError, warn_caller
 from aggregator.core.kind import WrongResult, build, call
 from aggregator.core.state import Stateful, nested, within
+from aggregator.core.turns import in_turn
 from aggregator.demand.fusion import Fusion
 from aggregator.devices.fleet import TEXT_COLUMNS, Fleet
 from aggregator.devices.thermal import slopes_c, step_gain_c, surroundings
@@ -50,7 +50,7 @@ _HIGHS = _Default("highs")
 class Aggregator(Stateful):
     """Makes a fleet follow a set-point. Call `report` when smart meters report, and `step` at every step.
 
-    Use it in a `with` block, or call `close`, to stop its workers.
+    Use it in a `with` block, or call `close`, to stop its workers. Calls from several threads take turns.
 
     Args:
         fleet: The loads, with the best parameters that are known.
@@ -131,7 +131,10 @@ class Aggregator(Stateful):
         self._span_c, self._lockout = span_c(fleet), lockout_steps(fleet, own.step_s)
         self._history = History(meters, own.step_s)
         self._reader = ReportReader(fleet, own, self._noise, self._history)
-        self._feedback, self._watch = Feedback(fleet, own), Watch(fleet, own.step_s, on_warning or _warn)
+        self._feedback, self._watch = (
+            Feedback(fleet, own),
+            Watch(fleet, own.step_s, on_warning or warn_caller),
+        )
         self._model_ambient_c, self._air_c = math.nan, fleet.setpoint_c.copy()
         self._model, self._bias_kw = self._reader.model(math.nan)
         self._deadline_s = own.estimator.deadline_s or 0.8 * own.step_s
@@ -147,6 +150,7 @@ class Aggregator(Stateful):
             call(self._controller, "close")
             raise
 
+    @in_turn
     def report(
         self,
         temperature_c: ArrayLike,
@@ -180,6 +184,10 @@ class Aggregator(Stateful):
         )
         setpoint_c = arguments.updated("setpoint_c", setpoint_c, reader.setpoint_c, fleet)
         opted_out = arguments.updated("opted_out", opted_out, 1.0 - reader.responsive, fleet)
+        if not self._reported and np.isnan(rows.temperature_c).all():
+            warn_caller(
+                "The first report holds no temperature, so every load's state is a guess until one does."
+            )
         expected, before = (
             (self._expected_on, self._expected_held) if history.now else None,
             reader.reported_at,
@@ -194,6 +202,7 @@ class Aggregator(Stateful):
         self._watch.reported((reader.reported_at - before)[(reader.reported_at > before) & (before > NEVER)])
         self._reported = True
 
+    @in_turn
     def step(
         self,
         setpoint_kw: float,
@@ -217,6 +226,7 @@ class Aggregator(Stateful):
             raise InputError(f"setpoint_kw is {setpoint_kw!r:.60}, but must be one finite number.")
         return self._step(float(wanted_kw), ambient_c, substation_kw, limit_kw)
 
+    @in_turn
     def step_open_loop(
         self, broadcast: Broadcast, ambient_c: ArrayLike, substation_kw: ArrayLike | None = None
     ) -> Broadcast:
@@ -243,6 +253,7 @@ class Aggregator(Stateful):
             ) from None
         return self._step(sent, ambient_c, substation_kw, None)
 
+    @in_turn
     def skip(self, steps: int) -> None:
         """Say that this many `steps` passed with no readings and no broadcast, as in an outage."""
         self._check_open()
@@ -256,6 +267,7 @@ class Aggregator(Stateful):
         self._feedback.predicted_kw, self._watch.awake_at = np.nan * self._bias_kw, history.now
         self._reader.outages += 1
 
+    @in_turn
     def baseline_kw(self, ambient_c: ArrayLike) -> float:
         """What the fleet would use if left alone, by what has been learnt of it, sun and occupants included.
 
@@ -265,6 +277,7 @@ class Aggregator(Stateful):
         power_kw, duty = self._steady(ambient_c)
         return float(power_kw @ duty)
 
+    @in_turn
     def flexibility(self, ambient_c: ArrayLike) -> Flexibility:
         """How much more and less than its baseline the fleet can take from now, at this `ambient_c`."""
         (power_kw, duty), model = self._steady(ambient_c), self._model
@@ -275,6 +288,7 @@ class Aggregator(Stateful):
         )
 
     @property
+    @in_turn
     def health(self) -> dict[str, Any]:
         """How well the aggregator knows its fleet. docs/api.md explains each key."""
         return tables.health(self._fleet, self._model, self._reader, self._watch)
@@ -300,6 +314,7 @@ class Aggregator(Stateful):
         return self._estimate
 
     @property
+    @in_turn
     def solves(self) -> dict[str, Any]:
         """Counts of MILPs by outcome, the reasons for any fallback, and the convex solves.
 
@@ -310,14 +325,17 @@ class Aggregator(Stateful):
         dispatch = {"dispatch": summarise(own)} if (own := self._controller.solves) else {}
         return summarise(self._estimator.solves + own) | convex | dispatch
 
+    @in_turn
     def loads(self) -> pd.DataFrame:
         """What is believed of each load: its parameters now, and its state as the last step estimated it."""
         return tables.loads(self._fleet, self._model, self._reader, self._estimate, self._history.ambient_c)
 
+    @in_turn
     def meters(self) -> pd.DataFrame:
         """What is believed of each substation's meter."""
         return tables.meters(self._fleet, self._model, self._reader, self._bias_kw)
 
+    @in_turn
     def save(self, path: str | Path) -> None:
         """Write the whole state to the file `path`, learnt parameters included, for `Aggregator.load`."""
         self._check_open()
@@ -352,6 +370,7 @@ class Aggregator(Stateful):
             raise
         return loaded
 
+    @in_turn
     def close(self) -> None:
         """Stop the workers. Nothing more can be reported, stepped or saved."""
         if not self._closed:
@@ -499,9 +518,7 @@ class Aggregator(Stateful):
         reach_kw = rated_kw + 8 * np.hypot(model.meter_noise_kw, model.meter_white_kw)
         if (wild := (readings_kw < -reach_kw) | (readings_kw > rated_kw + reach_kw)).any():
             cure = "" if other else ' If it includes other load, give meter="raw".'
-            warnings.warn(
-                f"A reading far beyond its loads' rated power was skipped. Is it in kW?{cure}", stacklevel=4
-            )
+            warn_caller(f"A reading far beyond its loads' rated power was skipped. Is it in kW?{cure}")
             readings_kw[wild] = np.nan
         return readings_kw
 
@@ -538,7 +555,3 @@ class Aggregator(Stateful):
             limits=limits,
             until=until,
         )
-
-
-def _warn(text: str) -> None:
-    warnings.warn(text, stacklevel=7)

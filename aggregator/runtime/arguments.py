@@ -1,6 +1,5 @@
 """Checks on the arrays that a caller gives an `Aggregator`. They run before any state changes."""
 
-import warnings
 from collections.abc import Collection, Mapping
 from functools import cache
 from numbers import Integral
@@ -12,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from aggregator.core import limits
 from aggregator.core.arrays import Floats, numbers, one_per
-from aggregator.core.errors import InputError
+from aggregator.core.errors import InputError, warn_caller
 from aggregator.devices.fleet import Fleet
 from aggregator.devices.thermostat import IDLE
 from aggregator.devices.transformers import Group, Limits, check_named, in_words
@@ -25,15 +24,41 @@ def _are_positions(labels: pd.Index) -> bool:
     return isinstance(labels, pd.RangeIndex) and labels.name is None and (labels.start, labels.step) == (0, 1)
 
 
-def _in_order(value: Any, names: Collection[str]) -> Any:
+def _in_order(name: str, value: Any, names: Collection[str]) -> Any:
     """A Series, or a DataFrame's columns, in the fleet's order if it is labelled with exactly these names."""
+    if isinstance(value, list | tuple) and value and all(isinstance(row, pd.Series) for row in value):
+        return [_in_order(name, row, names) for row in value]
     labels = value.axes[-1] if isinstance(value, pd.Series | pd.DataFrame) else None
-    if labels is None or _are_positions(labels):
+    if labels is None or _are_positions(labels) or len(labels) != len(names):
         return value
-    if len(labels) != len(names) or not labels.is_unique:
-        return value
-    places = labels.astype(str).get_indexer(list(names))
-    return value if (places < 0).any() else value.take(places, axis=value.ndim - 1)
+    if (
+        labels.is_unique
+        and (text := _as_text(labels)).is_unique
+        and ((places := text.get_indexer(list(names))) >= 0).all()
+    ):
+        return value.take(places, axis=value.ndim - 1)
+    _check_partial_match(name, labels, pd.Index(list(names)))
+    return value
+
+
+def _as_text(labels: pd.Index) -> pd.Index:
+    return labels.to_flat_index().astype(str)
+
+
+def _check_partial_match(name: str, labels: pd.Index, names: pd.Index) -> None:
+    """Labels that have nothing to do with the names go by position. Near misses must not pass unsaid."""
+    given, wanted = (
+        _as_text(each).str.strip().str.casefold().str.removesuffix(".0") for each in (labels, names)
+    )
+    if not (known := given.isin(wanted)).any():
+        return
+    missing = names[~names.isin(_as_text(labels))]
+    text = f"{name} is labelled with some of the fleet's names, but has no {missing[0]!r}. "
+    cure = "Correct the labels, or pass .to_numpy() to go by position."
+    # Whole numbers may be row numbers that are left over from a larger table.
+    if (known & (given != wanted)).any() and not pd.api.types.is_integer_dtype(labels):
+        raise InputError(text + cure)
+    warn_caller(f"{text}It is read by position. {cure}")
 
 
 def noise(fleet: Fleet, **levels: ArrayLike | None) -> dict[str, Floats]:
@@ -44,7 +69,7 @@ def noise(fleet: Fleet, **levels: ArrayLike | None) -> dict[str, Floats]:
             (fleet.substations, "substation") if name.endswith("_kw") else (fleet.load.tolist(), "load")
         )
         if value is not None:
-            found[name] = one_per(name, _in_order(value, names), len(names), thing, 0)
+            found[name] = one_per(name, _in_order(name, value, names), len(names), thing, 0)
     return found
 
 
@@ -67,11 +92,14 @@ def report(
     """`Aggregator.report`'s arguments, beside the aggregator's own record of the same intervals."""
     age, steps = whole("age_steps", age, 0, history.length), whole("row_steps", row_steps, 1, history.length)
     temperatures, modes = _report_rows(
-        _in_order(temperature_c, fleet.load), _in_order(on, fleet.load), len(fleet), steps
+        _in_order("temperature_c", temperature_c, fleet.load),
+        _in_order("on", on, fleet.load),
+        len(fleet),
+        steps,
     )
     count = len(modes)
     if np.mean(np.fmin.reduce(temperatures) - fleet.setpoint_c > 25) > 0.5:
-        warnings.warn("Most temperatures lie far above their set-points. Are they in °C?", stacklevel=3)
+        warn_caller("Most temperatures lie far above their set-points. Are they in °C?")
     if modes.size * steps > limits.REPORT_VALUES:
         raise InputError(
             f"This report covers {count * steps:,} steps of {len(fleet):,} loads, but the limit on their "
@@ -81,9 +109,11 @@ def report(
     band, outside_c, readings_kw = history.at(interval)
     band[interval < 0] = IDLE.bands
     if ambient_c is not None:
-        outside_c = _ambient_rows(_in_order(ambient_c, fleet.load), count, len(fleet)).repeat(steps, axis=0)
+        outside_c = _ambient_rows(_in_order("ambient_c", ambient_c, fleet.load), count, len(fleet)).repeat(
+            steps, axis=0
+        )
     if substation_kw is not None:
-        substation_kw = _in_order(substation_kw, fleet.substations)
+        substation_kw = _in_order("substation_kw", substation_kw, fleet.substations)
         readings_kw = _rows_of("substation_kw", substation_kw, len(fleet.substations), "substations")
         if len(readings_kw) not in (count, count * steps):
             raise InputError(f"substation_kw has {len(readings_kw)} rows, but the report has {count}.")
@@ -135,9 +165,9 @@ def _report_rows(temperature_c: ArrayLike, on: ArrayLike, loads: int, steps: int
 
 
 def ambient(ambient_c: ArrayLike, fleet: Fleet) -> Floats:
-    array = one_per("ambient_c", _in_order(ambient_c, fleet.load), len(fleet), "load", -273.15)
+    array = one_per("ambient_c", _in_order("ambient_c", ambient_c, fleet.load), len(fleet), "load", -273.15)
     if array.max() > 70:
-        warnings.warn("ambient_c is above 70. Is it in °C?", stacklevel=4)
+        warn_caller("ambient_c is above 70. Is it in °C?")
     return array
 
 
@@ -145,7 +175,7 @@ def readings(substation_kw: ArrayLike | None, names: list[str]) -> Floats:
     substations = len(names)
     if substation_kw is None:
         return np.full(substations, np.nan)
-    array = np.atleast_1d(numbers("substation_kw", _in_order(substation_kw, names)))
+    array = np.atleast_1d(numbers("substation_kw", _in_order("substation_kw", substation_kw, names)))
     if array.shape != (substations,):
         raise InputError(
             f"substation_kw has shape {array.shape}, but needs one reading for each of the {substations} "
@@ -199,9 +229,7 @@ def _ambient_rows(ambient_c: ArrayLike, steps: int, loads: int) -> Floats:
     if array.shape == (steps,) and steps != loads:
         array = array[:, None]
     elif array.shape == (steps,) and np.ptp(array):
-        warnings.warn(
-            f"ambient_c is read as one per load. For one per step, give shape ({steps}, 1).", stacklevel=4
-        )
+        warn_caller(f"ambient_c is read as one per load. For one per step, give shape ({steps}, 1).")
     if array.shape not in ((), (loads,), (steps, 1), (steps, loads)) or np.isinf(array).any():
         raise InputError(
             f"ambient_c has shape {array.shape}, but takes finite numbers: one, one per load ({loads}), "
@@ -214,7 +242,7 @@ def updated(name: str, value: ArrayLike | None, old: Floats, fleet: Fleet) -> Fl
     """A setting of each load, which stays as it was where it is NaN or not given."""
     if value is None:
         return old
-    new = numbers(name, _in_order(value, fleet.load))
+    new = numbers(name, _in_order(name, value, fleet.load))
     if new.shape != old.shape or np.isinf(new).any():
         raise InputError(
             f"{name} has shape {new.shape}, but takes one finite value per load ({len(old)}), or NaN."

@@ -23,6 +23,9 @@ from aggregator.solving.cluster import connect, submit
 from aggregator.solving.outcome import Outcome, count
 
 _SET_UP_S = 600.0  # a worker's first estimator may have to compile its loops
+# Shares of the deadline: for a worker's solves, for its estimate to arrive, and for all of a step's waiting.
+_SOLVING, _ESTIMATING, _WAITING = 0.5, 0.6, 0.9
+_POLL_S = 0.25
 _LOST = "its worker was lost"
 _RESIDENTS: dict[str, Estimator] = {}  # on a worker
 
@@ -67,6 +70,8 @@ class Remote(Predictor):
         super().__init__(setup, settings)
         self._kind, self._name, self._client = kind, uuid.uuid4().hex, connect(address)
         self._shards: list[_Shard] = []
+        self._overdue: dict[str, Any] = {}  # by worker: a call that it has still not answered
+        self._began: float | None = None  # when this step's estimate was asked for
         try:
             self._divide(sum(self._client.nthreads().values()))
         except BaseException:
@@ -84,9 +89,10 @@ class Remote(Predictor):
             shard.queued.append(("report", report.take(shard.loads, shard.substations, shard.zones)))
 
     def estimate(self, substation_kw: Floats) -> Estimate:
-        self._rehouse(resume=True)
-        self.solve_s = []
-        answers = self._ask(lambda shard: [("estimate", substation_kw[shard.substations])])
+        self._began, deadline_s = time.monotonic(), self.setup.deadline_s
+        self._rehouse(self._began + 0.1 * deadline_s, resume=True)
+        self.solve_s, until = [], self._began + _ESTIMATING * deadline_s
+        answers = self._ask(lambda shard: [("estimate", substation_kw[shard.substations])], until)
         temperature_c, on, held = self.temperature_c.copy(), self.on.astype(float), self.held.copy()
         responses, lost, timed, mean_on = [], [], True, on.copy()
         for shard, answer in zip(self._shards, answers, strict=True):
@@ -109,7 +115,12 @@ class Remote(Predictor):
     def advance(self, sent: Broadcast, ambient_c: Floats) -> float:
         super().advance(sent, ambient_c)
         housed = [shard for shard in self._shards if shard.worker]
-        variances = self._ask(lambda shard: [("advance", sent.take(shard.zones), ambient_c[shard.loads])])
+        now, deadline_s = time.monotonic(), self.setup.deadline_s
+        # A slow controller may have left no time, but that is no fault of the workers'.
+        until, self._began = max((self._began or now) + _WAITING * deadline_s, now + 0.1 * deadline_s), None
+        variances = self._ask(
+            lambda shard: [("advance", sent.take(shard.zones), ambient_c[shard.loads])], until
+        )
         for shard in housed:
             if not shard.worker:
                 self._count_loss(shard)
@@ -124,7 +135,7 @@ class Remote(Predictor):
 
     def get_state(self) -> dict[str, Any]:
         arrays = super().get_state() | {"shards": np.array(len(self._shards))}
-        for k, state in enumerate(self._ask(lambda shard: [("get_state",)], _SET_UP_S)):
+        for k, state in enumerate(self._ask(lambda shard: [("get_state",)], time.monotonic() + _SET_UP_S)):
             arrays |= nested(f"shard{k}", state or {})
         return arrays
 
@@ -147,46 +158,57 @@ class Remote(Predictor):
         if len(np.unique(part)) < parts <= len(sizes):
             part = np.arange(len(sizes)) * parts // len(sizes)
         self._shards = [self._shard_of(part == k) for k in np.unique(part)]
-        self._rehouse(resume=False)
-        self._ask(lambda shard: [], _SET_UP_S)
+        until = time.monotonic() + _SET_UP_S
+        self._rehouse(until, resume=False)
+        self._ask(lambda shard: [], until)
 
     def _shard_of(self, substations: Bools) -> _Shard:
         loads = np.flatnonzero(substations[self.fleet.substation_index])
         zones, parts = (pd.unique(index[loads]) for index in (self.fleet.zone_index, self.fleet.part_index))
         return _Shard(np.flatnonzero(substations), loads, zones, parts)
 
-    def _rehouse(self, resume: bool) -> None:
-        """Give each shard that has no worker the least busy one, starting from the predictor's state."""
+    def _rehouse(self, until: float, resume: bool) -> None:
+        """Give each shard that has no worker the least busy one, starting from the predictor's state.
+
+        A stuck worker holds no shard and so looks idle. It gets none until it answers its last call.
+        """
+        self._overdue = {worker: future for worker, future in self._overdue.items() if not future.done()}
         homeless = [shard for shard in self._shards if shard.worker is None]
-        if not homeless or not (threads := self._workers()):
+        found = (homeless and self._workers(until)) or {}
+        if not (threads := {worker: count for worker, count in found.items() if worker not in self._overdue}):
             return
         for shard in homeless:
             busy = Counter(other.worker for other in self._shards)
             shard.worker = min(threads, key=lambda worker: busy[worker] / threads[worker])
             shard.token = f"{self._name}/{shard.loads[0]}/{uuid.uuid4().hex}"
             model = self.model.take(shard.loads, shard.substations)
-            part = replace(
-                self.setup, fleet=self.fleet.take(shard.loads), model=model, numbers=shard.loads, workers=0
-            )
+            part = replace(self.setup, fleet=self.fleet.take(shard.loads), model=model, numbers=shard.loads)
+            part = replace(part, workers=0, deadline_s=_SOLVING * self.setup.deadline_s)
             shard.queued = [("build", self._kind, part, self.settings)]
             if resume:
                 report = self._as_report().take(shard.loads, shard.substations, shard.zones)
                 shard.queued.append(("report", report))
 
-    def _workers(self) -> dict[str, int]:
+    def _workers(self, until: float) -> dict[str, int] | None:
+        """Each worker's threads, or None if the scheduler does not say in time."""
         try:
-            return dict(self._client.nthreads()) if self._client.status == "running" else {}
+            left_s = max(until - time.monotonic(), 1e-3)
+            return (
+                dict(self._client.nthreads(callback_timeout=left_s))
+                if self._client.status == "running"
+                else {}
+            )
+        except TimeoutError:
+            return None
         except (OSError, AttributeError):
             return {}
 
-    def _ask(
-        self, calls: Callable[[_Shard], list[tuple[Any, ...]]], within_s: float | None = None
-    ) -> list[Any]:
-        """Each shard's answer to what is queued and then `calls`, by default within the deadline.
+    def _ask(self, calls: Callable[[_Shard], list[tuple[Any, ...]]], until: float) -> list[Any]:
+        """Each shard's answer to what is queued and then `calls`.
 
         One that fails, is late or loses its worker answers None, and is homeless.
         """
-        until, futures = time.monotonic() + (within_s or self.setup.deadline_s), []
+        futures = []
         for shard in self._shards:
             request, shard.queued = (shard.token, shard.queued + calls(shard)), []
             reachable = shard.worker and self._client.status == "running"
@@ -197,21 +219,29 @@ class Remote(Predictor):
             self._answer(shard, future, until) for shard, future in zip(self._shards, futures, strict=True)
         ]
 
+    def _is_gone(self, shard: _Shard, until: float) -> bool:
+        found = self._workers(min(until, time.monotonic() + _POLL_S))
+        return found is not None and shard.worker not in found
+
     def _answer(self, shard: _Shard, future: Any, until: float) -> Any:
-        while future is not None:
+        while future is not None and shard.worker:
             try:
-                result, solves, solve_s = future.result(timeout=0.25)
+                left_s = until - time.monotonic()
+                # An answer that is ready still has to be fetched, even if another shard used up the wait.
+                fetch_s = max(left_s, 0.05 * self.setup.deadline_s)
+                result, solves, solve_s = future.result(
+                    fetch_s if future.done() else min(max(left_s, 1e-3), _POLL_S)
+                )
             except InputError:
                 raise
             except TimeoutError:
-                alive = shard.worker in self._workers()
-                if alive and time.monotonic() < until:
+                gone = time.monotonic() < until and self._is_gone(shard, until)
+                if not gone and time.monotonic() < until:
                     continue
-                shard.trouble = "late" if alive else _LOST
+                shard.trouble, self._overdue[shard.worker] = _LOST if gone else "late", future
                 break
             except Exception as error:  # the caller counts it as a fallback
-                alive = shard.worker in self._workers()
-                shard.trouble = f"failed ({error!r:.100})" if alive else _LOST
+                shard.trouble = _LOST if self._is_gone(shard, until) else f"failed ({error!r:.100})"
                 break
             self.solves += solves
             self.solve_s = self.solve_s + solve_s if solves else self.solve_s

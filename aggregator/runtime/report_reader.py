@@ -1,6 +1,5 @@
 """Reading reports: learn from their history, and hand the estimator each load's latest state."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from aggregator.core.arrays import Bools, Floats, Ints
+from aggregator.core.errors import warn_caller
 from aggregator.core.state import Stateful
 from aggregator.devices.fleet import Fleet
 from aggregator.devices.presets import classes_of
@@ -234,7 +234,7 @@ class ReportReader(Stateful):
             cause, cure = "History from before the first step", "Give its ambient_c."
         else:
             return
-        warnings.warn(f"{cause} teaches no parameters. {cure}", stacklevel=4)
+        warn_caller(f"{cause} teaches no parameters. {cure}")
 
     def _latest(
         self,

@@ -56,7 +56,7 @@ class Highs:
             self._highs.setOptionValue("presolve", presolve)
         if status == _STATUS.kInfeasible:
             return Answer("infeasible")
-        stopped = status in (_STATUS.kTimeLimit, _STATUS.kSolutionLimit, _STATUS.kIterationLimit)
+        stopped = status.name.endswith(("Limit", "Target", "Bound", "Interrupt"))
         if status != _STATUS.kOptimal and not stopped:
             return Answer("failed")
         info = self._highs.getInfo()

@@ -11,6 +11,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.errors import ApplicationError
 from pyomo.common.tee import capture_output
+from pyomo.opt import SolutionStatus
 from pyomo.opt import TerminationCondition as Ended
 
 from aggregator.core.errors import InputError, suggest
@@ -83,6 +84,10 @@ class ThroughPyomo:
                 return Answer("infeasible")
             stopped = ended in (Ended.maxTimeLimit, Ended.maxEvaluations, Ended.maxIterations, Ended.feasible)
             stopped = stopped or ended == Ended.intermediateNonInteger
+            # Pyomo has no common name for the other limits, such as on solutions or on the objective.
+            stopped = stopped or any(
+                each.status == SolutionStatus.stoppedByLimit for each in results.solution
+            )
             if ended != Ended.optimal and not stopped:
                 return Answer("failed")
             if not len(results.solution) or ended == Ended.intermediateNonInteger:

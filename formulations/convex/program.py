@@ -22,6 +22,10 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "scs": {"eps_abs": 1e-9, "eps_rel": 1e-9},
     "highs": {"threads": 1},
 }
+_SECOND_TRY: dict[str, dict[str, Any]] = {
+    "clarabel": {"max_step_fraction": 0.8},  # it stalls on about one exponential cone problem in 10,000
+    "highs": {"threads": 0},  # as many as a MILP has already fixed for this process
+}
 WITH_EXPONENTIAL_CONE = ("clarabel", "scs")
 
 
@@ -64,11 +68,8 @@ class Program:
         else:
             for key, (offset, slope, source) in self._map.items():
                 _entries(self._data[key])[:] = offset + slope * flat[source]
-        options = _OPTIONS[self._solver]
-        # Clarabel stalls on about one exponential cone problem in 10,000; shorter steps get through.
-        return self._attempt(options) or (
-            self._solver == "clarabel" and self._attempt(options | {"max_step_fraction": 0.8})
-        )
+        options, other = _OPTIONS[self._solver], _SECOND_TRY.get(self._solver)
+        return self._attempt(options) or (other is not None and self._attempt(options | other))
 
     def _attempt(self, options: dict[str, Any]) -> bool:
         try:

@@ -64,6 +64,24 @@ def test_a_time_limit_is_never_called_optimal(installed, name):
     assert outcome.status.startswith("stopped at a limit")
 
 
+@pytest.mark.parametrize(
+    ("name", "limit"),
+    [
+        ("highs", ("objective_target", 1e9)),
+        ("appsi_highs", ("objective_target", 1e9)),
+        ("scip", ("limits/solutions", 1)),
+        ("cbc", ("maxSolutions", 1)),
+    ],
+)
+def test_a_solver_that_stops_at_any_limit_keeps_its_answer(installed, name, limit):
+    installed(name)
+    window = random_window(1, 8, 6)
+    outcome = solve_window(window, Method(Solver(name, options=(limit,)), "literal"))
+    assert outcome.status == "stopped at a limit"
+    assert outcome.fit is not None
+    assert outcome.objective > solve_window(window, Method()).objective
+
+
 @pytest.mark.parametrize("name", SOLVERS)
 def test_an_infeasible_window_is_an_outcome(installed, name):
     installed(name)

@@ -2,9 +2,11 @@
 
 import copy
 import json
+import signal
 import socket
 import subprocess
 import sys
+from contextlib import closing
 from pathlib import Path
 
 import pandas as pd
@@ -47,14 +49,16 @@ class Cluster:
             client.wait_for_workers(2, timeout=120)
         return self.address
 
+    def close(self):
+        for process in [*self.workers, self.scheduler]:
+            process.kill()
+            process.wait()
+
 
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):
-    started = Cluster(tmp_path_factory.mktemp("dask"))
-    yield started
-    for process in [*started.workers, started.scheduler]:
-        process.kill()
-        process.wait()
+    with closing(Cluster(tmp_path_factory.mktemp("dask"))) as started:
+        yield started
 
 
 @pytest.mark.parametrize("controller", ["priority", "zones"])
@@ -114,6 +118,34 @@ def test_a_lost_workers_substations_fall_back_and_resume_elsewhere(cluster, kind
         assert controller.solves["fallback"] == 2
         assert controller.solves["optimal"] - before == (4 * 30 if kind == "mhse" else 0)
     assert rms(errors) < 0.12 * houses.baseline
+
+
+def test_a_stuck_worker_is_late_once_and_gets_no_more_work(cluster):
+    houses, options = Houses(FRAME), {"estimator": "belief", "deadline_s": 8}
+    with Aggregator(Fleet.from_frame(FRAME), scheduler=cluster.with_two_workers(), **options) as controller:
+        drive(controller, houses, 3)
+        cluster.workers[0].send_signal(signal.SIGSTOP)
+        try:
+            errors, _ = drive(controller, houses, 20)
+        finally:
+            cluster.workers[0].send_signal(signal.SIGCONT)
+        assert controller.solves["reasons"] == {"late": 2}
+    assert rms(errors) < 0.12 * houses.baseline
+
+
+@pytest.mark.parametrize("fault", [signal.SIGSTOP, signal.SIGKILL], ids=["stopped", "killed"])
+def test_without_its_scheduler_every_step_falls_back(tmp_path, fault):
+    houses, options = Houses(FRAME), {"estimator": "predictor", "deadline_s": 3}
+    with (
+        closing(Cluster(tmp_path)) as own,
+        Aggregator(Fleet.from_frame(FRAME), scheduler=own.with_two_workers(), **options) as controller,
+    ):
+        drive(controller, houses, 3)
+        own.scheduler.send_signal(fault)
+        errors, _ = drive(controller, houses, 10)
+        assert controller.solves["fallback"] == 4 * 10
+        own.close()
+    assert rms(errors) < 0.15 * houses.baseline
 
 
 def test_a_lost_workers_zones_are_still_steered(cluster):

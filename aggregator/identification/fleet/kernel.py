@@ -12,9 +12,9 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
 from aggregator.core.arrays import Bools, Floats, Ints
+from formulations.jit import compiled
 
 # In this order, the simpler models are those that hold all but the first 1 or 4 entries fixed.
 AIR, GAIN, LEAK, DRIFT, MASS, COUPLING, MASS_RATE = range(7)
@@ -74,7 +74,7 @@ class Trace(NamedTuple):
     spread_c: Floats
 
 
-@njit(cache=True, inline="always")
+@compiled(inline="always")
 def _interval(low: float, high: float) -> tuple[float, float, float]:
     """A standard normal's mass between two points, and the mass's first two derivatives by the mean."""
     if low >= high:
@@ -91,7 +91,7 @@ def _interval(low: float, high: float) -> tuple[float, float, float]:
     return mass, at_low - at_high, low * at_low - high * at_high
 
 
-@njit(cache=True, inline="always")
+@compiled(inline="always")
 def _correct(x: Floats, p: Floats, pull: float, shrink: float, column: Floats) -> None:
     """`pull` and `−shrink` are the log likelihood's first two derivatives by the air's mean."""
     size = len(p)
@@ -103,7 +103,7 @@ def _correct(x: Floats, p: Floats, pull: float, shrink: float, column: Floats) -
             p[a, b] -= column[a] * column[b] * shrink
 
 
-@njit(cache=True, inline="always")
+@compiled(inline="always")
 def _sample(x: Floats, p: Floats, reading_c: float, sensor_c: float, step_c: float, column: Floats) -> float:
     """Take a sample, and return its log likelihood. One that is far off moves the air, and not the rates."""
     error_c, variance, penalty = reading_c - x[AIR], p[AIR, AIR] + sensor_c**2 + 1e-14, 0.0
@@ -124,7 +124,7 @@ def _sample(x: Floats, p: Floats, reading_c: float, sensor_c: float, step_c: flo
     return -(error_c**2) / variance / 2 - math.log(2.5066282746310002 * sigma) - penalty
 
 
-@njit(cache=True, inline="always")
+@compiled(inline="always")
 def _cut(x: Floats, p: Floats, bounds: Floats, soft: float, miss_rate: float, column: Floats) -> float:
     """Take the relay's bounds on the air's error, and return their log likelihood.
 
@@ -145,7 +145,7 @@ def _cut(x: Floats, p: Floats, bounds: Floats, soft: float, miss_rate: float, co
     return math.log(mass) if informative else 0.0
 
 
-@njit(cache=True, inline="always")
+@compiled(inline="always")
 def _bound(bounds: Floats, row: int, error_c: float, above: bool) -> None:
     if above:
         bounds[row, 0] = max(bounds[row, 0], error_c)
@@ -153,7 +153,7 @@ def _bound(bounds: Floats, row: int, error_c: float, above: bool) -> None:
         bounds[row, 1] = min(bounds[row, 1], error_c)
 
 
-@njit(cache=True, inline="always")
+@compiled(inline="always")
 def _relay(
     bounds: Floats, air_c: float, was_on: bool, on: bool, asked: float, empty_c: float, span_c: float
 ) -> None:
@@ -168,7 +168,7 @@ def _relay(
             _bound(bounds, row, empty_c + was_on * span_c - air_c, above)
 
 
-@njit(cache=True, inline="always")
+@compiled(inline="always")
 def _advance(
     x: Floats, p: Floats, on: float, ambient_c: float, noise: float, walk: Floats, work: Floats
 ) -> None:
@@ -204,7 +204,7 @@ def _advance(
     x[MASS] -= x[MASS_RATE] * apart_c
 
 
-@njit(cache=True, inline="always")
+@compiled(inline="always")
 def _lose(x: Floats, p: Floats, steps: int) -> None:
     """Steps pass in which the load may have done anything."""
     before = max(p[AIR, AIR], 0.0)
@@ -213,7 +213,7 @@ def _lose(x: Floats, p: Floats, steps: int) -> None:
         p[MASS, MASS] += min(p[AIR, AIR] - before, 0.1) * min(steps * x[MASS_RATE], 1.0) ** 2
 
 
-@njit(cache=True, error_model="numpy")
+@compiled(error_model="numpy")
 def run(
     mean: Floats, covariance: Floats, load: Any, rows: Rows, loads: Loads, noise: Noise, trace: Trace
 ) -> None:
