@@ -84,7 +84,9 @@ def test_a_cluster_gives_the_local_result(cluster, kind, controller):
 def test_a_comparison_spreads_over_it(cluster):
     study = ("paper-lfc", {"estimator.kind": ["predictor", "mhse"]}, 2)
     remote = compare(*study, {"duration_s": 300, "compute.scheduler": cluster.with_two_workers()})
-    assert remote.table == compare(*study, {"duration_s": 300, "compute.workers": 0}).table
+    local = compare(*study, {"duration_s": 300, "compute.workers": 0})
+    for theirs, ours in zip(remote.table, local.table, strict=True):
+        assert theirs | {"step_ms": None} == ours | {"step_ms": None}
 
 
 def test_a_checkpoint_holds_the_workers_state(cluster, tmp_path):
