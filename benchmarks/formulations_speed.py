@@ -78,9 +78,7 @@ def fusion(quick):
 
 if __name__ == "__main__":
     parts = {each.__name__: each for each in (forms, windows, dispatches, fusion)}
-    parser = arguments(__doc__)
-    parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
-    options = parser.parse_args()
+    options = arguments(__doc__, parts).parse_args()
     print(hardware())
     for name in options.only:
         parts[name](options.quick)

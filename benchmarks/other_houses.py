@@ -183,9 +183,8 @@ def defaults(settings: Settings) -> None:
 
 
 if __name__ == "__main__":
-    parser, groups = arguments(__doc__), ("sensors", "outages", "gridlabd", "day", "saturation")
+    parser = arguments(__doc__, ("sensors", "outages", "gridlabd", "day", "saturation"))
     parser.add_argument("--runs", type=int, default=3, help="hours in each cell (default 3)")
-    parser.add_argument("--only", nargs="+", choices=groups, default=groups)
     options, every = parser.parse_args(), cases()
     repeats = [regd(1)[0] | SMALL] if options.quick else regd(options.runs)
     print(hardware())

@@ -3,7 +3,18 @@
 import numpy as np
 import pandas as pd
 from support.common import print_table, require
-from support.runs import CLOSED_FORM, ESTIMATORS, TRUE, best, regd, run_all, save, subplots, with_figures
+from support.runs import (
+    CLOSED_FORM,
+    ESTIMATORS,
+    TRUE,
+    as_share,
+    best,
+    regd,
+    run_all,
+    save,
+    subplots,
+    with_figures,
+)
 
 from aggregator.studies.curves import PRICE, at_equal_switching, curves_of
 
@@ -19,11 +30,6 @@ def equal(cells, size, names, prices):
     )
     curves = curves_of([{"name": name, PRICE: price} for name in names for price in prices])
     return at_equal_switching(curves, runs, len(own[0]["rmse_kw"]), None)
-
-
-def share(entry):
-    mean, high, low = (1 - entry["improvement_pct"][key] / 100 for key in ("mean", "low", "high"))
-    return mean if np.isnan(mean) else f"{mean:.2f} [{low:.2f}, {high:.2f}]"
 
 
 if __name__ == "__main__":
@@ -55,7 +61,7 @@ if __name__ == "__main__":
                     least,
                     least.ratio(best(*curves[names[0]])),
                     entry["rmse_kw"]["mean"],
-                    share(entry),
+                    as_share(entry["improvement_pct"]),
                 ]
             )
             axis.plot(

@@ -31,11 +31,8 @@ def _in_order(name: str, value: Any, names: Collection[str]) -> Any:
     labels = value.axes[-1] if isinstance(value, pd.Series | pd.DataFrame) else None
     if labels is None or _are_positions(labels) or len(labels) != len(names):
         return value
-    if (
-        labels.is_unique
-        and (text := _as_text(labels)).is_unique
-        and ((places := text.get_indexer(list(names))) >= 0).all()
-    ):
+    text = _as_text(labels)
+    if text.is_unique and ((places := text.get_indexer(list(names))) >= 0).all():
         return value.take(places, axis=value.ndim - 1)
     _check_partial_match(name, labels, pd.Index(list(names)))
     return value

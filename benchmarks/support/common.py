@@ -5,7 +5,7 @@ import math
 import os
 import platform
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -17,9 +17,11 @@ DATA = Path(os.environ.get("AGGREGATOR_DATA", ROOT.parent / "shared" / "data"))
 NO_DATA = 77  # the exit status that tests read as a skip
 
 
-def arguments(doc: str | None) -> argparse.ArgumentParser:
+def arguments(doc: str | None, parts: Collection[str] = ()) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=doc)
-    parser.add_argument("--quick", action="store_true", help="a few seconds' worth, with the same checks")
+    parser.add_argument("--quick", action="store_true", help="a few seconds' worth, which the tests run")
+    if parts:
+        parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
     return parser
 
 

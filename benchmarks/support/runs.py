@@ -15,7 +15,7 @@ import numpy as np
 from aggregator.io.formats.settings_file import flatten
 from aggregator.runtime.options import ComputeSettings
 from aggregator.simulation.scenario import load_scenario
-from aggregator.studies.statistics import improvement
+from aggregator.studies.statistics import Interval, improvement
 from aggregator.studies.trials import Runner, prepare
 from support.common import arguments, data
 
@@ -59,6 +59,12 @@ def seeds(count: int) -> list[Settings]:
     return [{"seed": k} for k in range(count)]
 
 
+def as_share(gain_pct: Interval) -> str:
+    """An improvement in percent, as a share of the baseline's error."""
+    mean, high, low = (1 - gain_pct[key] / 100 for key in ("mean", "low", "high"))
+    return "–" if np.isnan(mean) else f"{mean:.2f} [{low:.2f}, {high:.2f}]"
+
+
 class Cell(dict[str, Any]):
     """One setting's results: an array by run for each dotted key of the summary."""
 
@@ -73,10 +79,7 @@ class Cell(dict[str, Any]):
         return self.mean(key) / baseline.mean(key)
 
     def ratio(self, baseline: "Cell") -> str:
-        found = {
-            name: 1 - value / 100 for name, value in improvement(baseline["rmse_kw"], self["rmse_kw"]).items()
-        }
-        return f"{found['mean']:.2f} [{found['high']:.2f}, {found['low']:.2f}]"
+        return as_share(improvement(baseline["rmse_kw"], self["rmse_kw"]))
 
     def __str__(self) -> str:
         return f"{self.mean():.1f} ({self.mean('switches_per_load'):.1f})"
@@ -114,12 +117,10 @@ def run_all(
 
 
 def with_figures(doc: str | None, runs: int | None = None, parts: Collection[str] = ()) -> argparse.Namespace:
-    parser = arguments(doc)
+    parser = arguments(doc, parts)
     parser.add_argument(
         "--figures", type=Path, metavar="DIR", help="save the plots here, such as docs/figures"
     )
-    if parts:
-        parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
     if runs:
         parser.add_argument("--runs", type=int, default=runs, help=f"runs in each cell (default {runs})")
     return parser.parse_args()

@@ -1,13 +1,12 @@
 """A fleet from a table with a row per load."""
 
 import unicodedata
-import warnings
 from pathlib import Path
 
 import pandas as pd
 
 from aggregator.core import limits
-from aggregator.core.errors import InputError
+from aggregator.core.errors import InputError, warn_caller
 from aggregator.devices.feeder import Feeder
 from aggregator.devices.fleet import OPTIONAL_COLUMNS, REQUIRED_COLUMNS, TEXT_COLUMNS, Fleet
 from aggregator.io.tables.cells import quoted
@@ -22,7 +21,7 @@ def read_fleet(path: str | Path) -> Fleet:
     notes: list[str] = []
     fleet = load_fleet(path, notes=notes)
     for note in notes:
-        warnings.warn(note, stacklevel=2)
+        warn_caller(note)
     return fleet
 
 
