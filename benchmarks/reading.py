@@ -1,4 +1,4 @@
-"""Time and memory to read a synthetic 2-second signal: a month, and ten times a month."""
+"""Time and memory to read a synthetic 2-second signal: a month, ten times a month, and on the release."""
 
 import json
 import os
@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import openpyxl
 from support.common import arguments, hardware, print_table, require
+from support.release import RELEASE, run_on
 
 # Each file is read in a process of its own, so that the peak memory is that file's.
 READER = """
@@ -20,6 +21,16 @@ def peak_mb():
 before_mb, began = peak_mb(), time.process_time()
 values = read_signal(SignalFile(file=sys.argv[1]), 2, int(sys.argv[2])).values
 print(json.dumps([time.process_time() - began, peak_mb() - before_mb, values[-1]]))
+"""
+BOTH = """
+import time
+try:
+    from aggregator.io.formats.signal import SignalFile, read_signal
+except ImportError:
+    from aggregator.io.signal import SignalFile, read_signal
+began = time.process_time()
+values = read_signal(SignalFile(file=given[0]), 2, given[1]).values
+found = [time.process_time() - began, values.tolist()]
 """
 FIRST_DAY = np.datetime64("2021-01-01")
 
@@ -47,6 +58,18 @@ def write_workbook(path, days, clocks, values):
     book.save(path)
 
 
+def against_release(path, samples, turns):
+    """The two take turns, so that a slow spell falls on both."""
+    runs = [[run_on(commit, BOTH, [path, samples]) for commit in (RELEASE, None)] for _ in range(turns)]
+    require(
+        "The number of values that the release reads otherwise",
+        np.sum(np.not_equal(runs[0][0][1], runs[0][1][1])),
+        most=0,
+    )
+    then_s, now_s = np.median([[cpu_s for cpu_s, _ in pair] for pair in runs], axis=0)
+    return [then_s, now_s, then_s / now_s]
+
+
 def main():
     quick = arguments(__doc__).parse_args().quick
     month, samples = (1, 2000) if quick else (31, 43200)
@@ -57,7 +80,7 @@ def main():
         ("CSV, a column a day", write_sheet),
         (".xlsx, a column a day", write_workbook),
     ]
-    rows = []
+    rows, gains = [], []
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "signal"
         for layout, write in cases:
@@ -71,8 +94,13 @@ def main():
                 size_mb = os.path.getsize(path) / 1e6
                 ratios = cpu_s / first[0], memory_mb / first[1]
                 rows.append([layout, days * samples, size_mb, cpu_s, memory_mb, *ratios])
+                if days == month and (write is write_workbook or not quick):
+                    gains.append([layout, *against_release(path, samples, 1 if quick else 3)])
     headers = ["Layout", "Samples", "File (MB)", "CPU (s)", "Memory (MB)", "Time ratio", "Memory ratio"]
     print_table(f"Reading a signal ({hardware()})", headers, rows)
+    print_table(
+        "A month, against the release", ["Layout", f"{RELEASE} (s)", "Now (s)", "Times as fast"], gains
+    )
 
 
 if __name__ == "__main__":

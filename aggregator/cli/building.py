@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from aggregator.cli.options import Columns, DateOrder, Json, Out, Timezone
+from aggregator.cli.options import Columns, DateOrder, Json, Out, SeriesName, Timezone
 from aggregator.cli.printing import point_to_report, print_json, print_table, progress, say, warn
 
 
@@ -18,6 +18,7 @@ def command(
         str, typer.Option(metavar="NAME", help="ukf or ekf adapt the parameters; offline keeps them fixed.")
     ] = "ukf",
     column: Columns = None,
+    series: SeriesName = None,
     prefilter_hz: Annotated[
         float, typer.Option(metavar="HZ", help="The low-pass prefilter's cut-off; 0 for none.")
     ] = 0.001,
@@ -42,7 +43,7 @@ def command(
 
     check_options(method, prefilter_hz)
     graph, source = read_network(network), read_text(network_path(network))
-    record = read_record(file, graph, parse_columns(column or []), date_order, timezone)
+    record = read_record(file, graph, parse_columns(column or []), date_order, timezone, series)
     output = Output(out, [file]) if out else None
     with progress("Filtering") as show:
         fit = fit_building(record, graph, method, prefilter_hz, show)

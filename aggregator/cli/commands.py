@@ -23,6 +23,7 @@ for _name in (
     "capacity",
     "bid",
     "demand",
+    "inspect",
     "identify",
     "building",
     "check",

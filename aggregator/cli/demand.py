@@ -8,7 +8,7 @@ import typer
 from aggregator.cli.options import DateOrder, Json, Out, Set, Timezone, overrides
 from aggregator.cli.printing import point_to_report, print_json, print_table, progress, say, warn
 
-_TABLES = {".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xls"}
+_TABLES = {".csv", ".tsv", ".txt", ".dat", ".jsonl", ".xlsx", ".xls"}
 _ROLES = {
     "time": "data.time_column",
     "power_kw": "data.column",

@@ -5,21 +5,19 @@ from typing import Annotated
 
 import typer
 
-from aggregator.cli.options import Columns, DateOrder, Json, Out, Timezone
+from aggregator.cli.options import Columns, DateOrder, Json, Out, SeriesName, Timezone
 from aggregator.cli.printing import point_to_report, print_json, print_table, progress, say, warn
 
 
 def command(
     files: Annotated[
-        list[Path],
-        typer.Argument(
-            metavar="FILE_OR_FOLDER...", help="Thermostat logs, one device each. Try sample:logs."
-        ),
+        list[Path], typer.Argument(metavar="FILE_OR_FOLDER...", help="Thermostat logs. Try sample:logs.")
     ],
     method: Annotated[
         str, typer.Option(metavar="NAME", help="The filter: single, joint, dual or triple.")
     ] = "single",
     column: Columns = None,
+    series: SeriesName = None,
     devices: Annotated[
         Path | None,
         typer.Option(
@@ -54,9 +52,10 @@ def command(
 ) -> None:
     """Learn devices' thermal models from their thermostat logs.
 
-    Reads ecobee exports, BrewPi logs, and tables with the columns time, temperature_c, ambient_c and
-    on. Fits the first 70% of each log, and tests the model on the rest. NAME-meter.csv beside NAME.csv
-    gives that device's power. --out gets summary.json, report.html and fleet.csv.
+    Reads exports of ecobee, Nest and Home Assistant, BrewPi logs, and tables with the columns time,
+    temperature_c, ambient_c and on. Fits the first 70% of each device's log, and tests the model on the
+    rest. NAME-meter.csv beside NAME.csv gives that device's power. --out gets summary.json, report.html
+    and fleet.csv.
     """
     from aggregator.io.formats.results import Output, csv_text, json_text
     from aggregator.io.formats.settings_file import own_or_sample, parse_overrides
@@ -67,12 +66,13 @@ def command(
         facts,
         fleet_in_a_sentence,
         left_out,
+        log_name,
         overview,
     )
     from aggregator.studies.devices import DeviceStudy
 
     study = DeviceStudy(
-        method, parse_columns(column or []), step_s, date_order, timezone, rated_kw, cop, substation
+        method, parse_columns(column or []), step_s, date_order, timezone, rated_kw, cop, substation, series
     )
     paths = [own_or_sample(path) for path in files]
     sources = study.sources(paths, devices, weather, parse_overrides(set_ or []))
@@ -80,7 +80,7 @@ def command(
     output = Output(out, sources.files) if out else None
     with progress("Logs") as show:
         found = study.run(sources, show, alone=not many)
-    summaries = found.summaries
+    summaries, many = found.summaries, many or len(found.summaries) > 1
     value = summaries if many else summaries[0]
     if output:
         texts = {
@@ -101,7 +101,7 @@ def command(
     else:
         for summary in summaries[: len(summaries) if len(summaries) <= 3 else 1]:
             for note in summary.get("notes", []):
-                say(f"{summary['file']}: {note}")
+                say(f"{log_name(summary)}: {note}")
         say("")
         print_table(*((OVERVIEW, overview(summaries)) if many else (("", ""), facts(summaries[0]))))
         for line in [
@@ -111,7 +111,7 @@ def command(
             say(line)
         point_to_report(out)
     for summary in summaries:
-        warn(f"{summary['file']}: {text}" for text in summary.get("warnings", []))
+        warn(f"{log_name(summary)}: {text}" for text in summary.get("warnings", []))
     if errors := [summary["error"] for summary in summaries if "error" in summary]:
         warn(errors, "Error")
         raise typer.Exit(2)

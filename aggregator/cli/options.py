@@ -69,8 +69,12 @@ Columns = Annotated[
         "--column",
         metavar="ROLE=NAME[:UNIT]",
         help="Give a column, by name or by position from 1, a role: time, temperature_c, ambient_c, on, "
-        "power_kw, heat_w, solar_wm2, or one that a network defines. For example heat_w=Ph:kW. Repeatable.",
+        "power_kw, heat_w, cool_w, solar_wm2, or a network's own. For example heat_w=Ph:kW. Repeatable.",
     ),
+]
+SeriesName = Annotated[
+    str | None,
+    typer.Option("--series", metavar="NAME", help="In a file that holds several devices, the one to read."),
 ]
 DateOrder = Annotated[
     str | None, typer.Option("--date-order", metavar="dmy|mdy", help="How to read a date such as 01/02/2024.")

@@ -19,6 +19,10 @@ OVERVIEW = (
 )
 
 
+def log_name(summary: Mapping[str, Any]) -> str:
+    return f"{summary['file']} ({summary['series']})" if "series" in summary else str(summary["file"])
+
+
 def facts(summary: Mapping[str, Any]) -> list[tuple[str, object]]:
     """One device's result as labels and values. A doubtful number says so beside it."""
 
@@ -54,7 +58,7 @@ def overview(summaries: Sequence[Mapping[str, Any]]) -> list[list[object]]:
     rows: list[list[object]] = []
     for each in summaries:
         if "error" in each:
-            rows.append([each["file"], "failed", *[None] * (len(OVERVIEW) - 2)])
+            rows.append([log_name(each), "failed", *[None] * (len(OVERVIEW) - 2)])
             continue
         model = [each["time_constant_h"], each["theta"][1]] if each["reliable"] else [None, None]
         verdict = ("yes, with warnings" if each["warnings"] else "yes") if each["reliable"] else "no"
@@ -62,7 +66,7 @@ def overview(summaries: Sequence[Mapping[str, Any]]) -> list[list[object]]:
             each[name] for name in ("forecast_rmse_c", "persistence_rmse_c", "run_time", "model_run_time")
         )
         rated_kw = each.get("fleet_row", {}).get("rated_kw", each.get("measured_kw"))
-        rows.append([each["file"], verdict, *model, *tests, rated_kw])
+        rows.append([log_name(each), verdict, *model, *tests, rated_kw])
     return rows
 
 
@@ -96,7 +100,7 @@ def device_page(
     if many:
         page.table("Overview", OVERVIEW, overview(summaries), f"Up to {MOST_KEPT} logs are plotted below.")
     for at, summary in enumerate(summaries):
-        prefix = f"{summary['file']}: " if many else ""
+        prefix = f"{log_name(summary)}: " if many else ""
         doubts = [summary["error"]] if "error" in summary else [prefix + text for text in summary["warnings"]]
         page.notes(doubts, warning=True)
         if at in fits:

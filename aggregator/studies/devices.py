@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,10 +20,11 @@ from aggregator.identification.device.filters import check_method
 from aggregator.identification.device.fit import DeviceFit, check_positive, fit_device
 from aggregator.identification.device.log import DeviceLog, joined
 from aggregator.identification.device.rating import rating_of
-from aggregator.io.formats.device_table import Device, find_devices, tables_in
+from aggregator.io.formats.device_table import Device, find_devices, tables_in, unused_name
 from aggregator.io.formats.log_companions import with_meter
-from aggregator.io.formats.thermostat_log import check_log_roles, read_log
+from aggregator.io.formats.thermostat_log import check_log_roles, open_thermostat_log, read_log
 from aggregator.io.formats.weather import WeatherFile, read_outdoors
+from aggregator.io.times.long_table import LongTable
 from aggregator.io.times.sampling import Series
 from aggregator.solving.pool import open_pool
 
@@ -31,6 +32,7 @@ MOST_KEPT = 12  # whole fits, which take memory and are needed only for plots
 USUAL_COP = 2.5
 _LOGS_A_WORKER = 10  # fewer are done before it has started
 _AT_ODDS = 0.15  # between a given rating and a measured one
+_Result = tuple[dict[str, Any], DeviceFit | None]
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,7 @@ class DeviceStudy:
     rated_kw: float | None = None
     cop: float | None = None
     substation: str = "1"
+    series: str | None = None
 
     def __post_init__(self) -> None:
         check_log_roles(self.columns)
@@ -101,38 +104,35 @@ class DeviceStudy:
         files = [path for path in files if path.resolve() not in apart]
         if not (devices := find_devices(files, others["devices"], notes)):
             raise InputError(
-                f"{paths[0]}: holds no log. Logs end in .csv, .txt or .xlsx, and are not in folders below."
+                f"{paths[0]}: holds no log. Logs end in .csv, .txt, .jsonl or .xlsx, and are not in "
+                "subfolders."
             )
         every = [path for device in devices for pair in device.files for path in pair if path]
         return Sources(devices, self._weather(others["weather"], keys, notes), [*every, *apart], notes)
 
     def run(self, sources: Sources, progress: Progress, alone: bool = False) -> Devices:
-        """A faulty log does not stop the others. If it is `alone`, its error is raised."""
+        """A faulty log does not stop the others. The error of a device that is `alone` is raised."""
         devices, workers = sources.devices, min(cores(), len(sources.devices) // _LOGS_A_WORKER)
-        found = Devices([{} for _ in devices])
+        results: dict[int, list[_Result]] = {}
         progress(0, len(devices))
         with closing(open_pool(workers if workers > 1 else 0)) as pool:
-            work = partial(self._identified, sources.weather)
-            for done, (at, result) in enumerate(
-                pool.run(work, [(each, k < MOST_KEPT) for k, each in enumerate(devices)])
-            ):
+            tasks = [(each, MOST_KEPT - k) for k, each in enumerate(devices)]
+            for at, result in pool.run(partial(self._each_series, sources.weather), tasks):
                 if isinstance(result, Exception):
-                    if alone or not isinstance(result, InputError):
-                        raise result
-                    file = " + ".join(log.name for log, _ in devices[at].files)
-                    result = (
-                        {
-                            "file": file,
-                            "load": devices[at].name,
-                            "error": str(result),
-                            "left_out": str(result),
-                        },
-                        None,
-                    )
-                found.summaries[at] = result[0]
-                if result[1]:
-                    found.fits[at] = result[1]
-                progress(done + 1, len(devices))
+                    raise result
+                results[at] = result
+                progress(len(results), len(devices))
+        found, names = Devices([]), {device.name for device in devices}
+        for at, device in enumerate(devices):
+            for summary, fit in results[at]:
+                if summary["load"] != device.name:  # two files may each have a hall
+                    summary["load"] = unused_name(summary["load"], names)
+                    summary.get("fleet_row", {})["load"] = summary["load"]
+                if fit and len(found.summaries) < MOST_KEPT:
+                    found.fits[len(found.summaries)] = fit
+                found.summaries.append(summary)
+        if alone and len(found.summaries) == 1 and "error" in found.summaries[0]:
+            raise InputError(found.summaries[0]["error"])
         return found
 
     def _weather(self, path: Path | None, keys: Mapping[str, str], notes: list[str]) -> Series | None:
@@ -148,12 +148,38 @@ class DeviceStudy:
         notes += said + series.notes
         return series
 
-    def _identified(
-        self, weather: Series | None, task: tuple[Device, bool]
-    ) -> tuple[dict[str, Any], DeviceFit | None]:
-        device, kept = task
-        fit = checked(fit_device(joined([self._log(*files, weather) for files in device.files]), self.method))
+    def _each_series(self, weather: Series | None, task: tuple[Device, int]) -> list[_Result]:
+        """One result, unless the device's files hold several. Only the first so many keep their whole fit."""
+        (device, kept), results = task, list[_Result]()
+        try:
+            files = [
+                (open_thermostat_log(log, self._roles(meter), self.date_order), meter)
+                for log, meter in device.files
+            ]
+        except InputError as error:
+            return [_failed(device, str(error))]
+        held = list(
+            dict.fromkeys(name for table, _ in files if len(table.rows) > 1 for name in table.devices())
+        )
+        if (series := device.series or self.series) or len(held) < 2:
+            devices = [replace(device, series=series)]
+        else:
+            devices = [replace(device, name=name, series=name) for name in held]
+        for each in devices:
+            own = [file for file in files if len(devices) == 1 or each.series in file[0].devices()]
+            try:
+                summary, fit = self._identified(
+                    each, joined([self._log(*file, weather, each.series) for file in own])
+                )
+                results.append((summary, fit if len(results) < kept else None))
+            except InputError as error:
+                results.append(_failed(each, f"{each.series}: " * (len(devices) > 1) + str(error)))
+        return results
+
+    def _identified(self, device: Device, log: DeviceLog) -> _Result:
+        fit = checked(fit_device(log, self.method))
         summary, given = fit.summary(self.step_s), dict(device.given)
+        summary |= {"series": device.series} if device.series else {}
         summary |= {"load": device.name, "count": int(given.pop("count", 1)), "left_out": None}
         rated_kw, cop = (
             self._rated_kw(fit, given.pop("rated_kw", self.rated_kw), summary),
@@ -174,13 +200,17 @@ class DeviceStudy:
             except InputError as error:
                 summary["left_out"] = fit.why_unreliable
                 summary["warnings"].append(str(error))
-        return summary, fit if kept else None
+        return summary, fit
 
-    def _log(self, path: Path, meter: Path | None, weather: Series | None) -> DeviceLog:
+    def _roles(self, meter: Path | None) -> dict[str, str]:
         """A column that is named as the power is the meter's, if there is one."""
-        own = {role: name for role, name in self.columns.items() if role != "power_kw" or not meter}
-        log = read_log(path, own, self.date_order, self.timezone, weather)
-        return with_meter(log, meter, self.columns, self.date_order, self.timezone) if meter else log
+        return {role: name for role, name in self.columns.items() if role != "power_kw" or not meter}
+
+    def _log(
+        self, table: LongTable, meter: Path | None, weather: Series | None, series: str | None
+    ) -> DeviceLog:
+        log = read_log(table, self._roles(meter), self.date_order, self.timezone, weather, series)
+        return with_meter(log, meter, self.columns, self.date_order, self.timezone, series) if meter else log
 
     def _rated_kw(self, fit: DeviceFit, given_kw: float | None, summary: dict[str, Any]) -> float | None:
         if (rating := rating_of(fit.log)) is None:
@@ -194,3 +224,9 @@ class DeviceStudy:
             ran_h = float(np.nansum(fit.own_on[rating.steps])) * fit.log.step_s / 3600
             summary["model_kwh"] = (given_kw or rating.rated_kw) * ran_h
         return given_kw or rating.rated_kw
+
+
+def _failed(device: Device, error: str) -> _Result:
+    file = " + ".join(log.name for log, _ in device.files)
+    series = {"series": device.series} if device.series else {}
+    return {"file": file, **series, "load": device.name, "error": error, "left_out": error}, None

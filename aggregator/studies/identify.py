@@ -21,6 +21,7 @@ def identify_device(
     step_s: float | None = None,
     date_order: str | None = None,
     timezone: str | None = None,
+    series: str | None = None,
 ) -> dict[str, Any]:
     """Learn one device's thermal model from its thermostat's log.
 
@@ -31,11 +32,14 @@ def identify_device(
         step_s: The step in seconds for which θ is given. The default is the log's own.
         date_order: "dmy" or "mdy", for a date such as 01/02/2024.
         timezone: The zone of the file's clock, such as "Europe/Zurich".
+        series: In a file that holds several, the name of the one to read.
 
     Returns:
         What `aggregator identify --json` prints. Read its `warnings`.
     """
-    return checked(fit_device(read_log(path, columns, date_order, timezone), method)).summary(step_s)
+    return checked(fit_device(read_log(path, columns, date_order, timezone, series=series), method)).summary(
+        step_s
+    )
 
 
 def identify_building(
@@ -47,6 +51,7 @@ def identify_building(
     prefilter_hz: float = CUTOFF_HZ,
     date_order: str | None = None,
     timezone: str | None = None,
+    series: str | None = None,
 ) -> dict[str, Any]:
     """Learn a building's heat network from its record.
 
@@ -58,10 +63,11 @@ def identify_building(
         prefilter_hz: The cut-off of the low-pass prefilter, or 0 for none.
         date_order: "dmy" or "mdy", for a date such as 01/02/2024.
         timezone: The zone of the file's clock, such as "Europe/Zurich".
+        series: In a file that holds several, the name of the one to read.
 
     Returns:
         What `aggregator building --json` prints. Read its `warnings`.
     """
     graph = read_network(network)
-    record = read_record(path, graph, columns, date_order, timezone)
+    record = read_record(path, graph, columns, date_order, timezone, series)
     return fit_building(record, graph, method, prefilter_hz).summary()

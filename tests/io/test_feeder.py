@@ -170,3 +170,24 @@ def test_a_run_on_a_feeder_reports_its_transformers(tmp_path, cli):
     done = cli("run", "lfc", "--out", "out", *(word for key in keys for word in ("--set", key)))
     assert "3 loads" in done.stdout and "2 substations" in done.stdout
     assert "Transformer peaks" in (tmp_path / "out/report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.grid
+def test_motors_wards_derating_and_a_feed_from_below_match_a_power_flow(tmp_path):
+    pp = pytest.importorskip("pandapower")
+    net = pp.create_empty_network()
+    low, high, far = (pp.create_bus(net, kv) for kv in (0.4, 20, 0.4))
+    pp.create_ext_grid(net, low)
+    pp.create_transformer(net, high, low, "0.63 MVA 20/0.4 kV", name="up")
+    pp.create_transformer(net, high, far, "0.4 MVA 20/0.4 kV", name="down", df=0.8)
+    pp.create_load(net, far, 0.01)
+    pp.create_motor(net, far, 0.02, 0.9, efficiency_percent=80, loading_percent=60, scaling=0.5)
+    pp.create_ward(net, far, 0.003, 0, 0.002, 0)
+    pp.create_sgen(net, far, 0.001)
+    pp.runpp(net, numba=False)
+    feeder = feeder_of(tmp_path, pp.to_json(net))
+    assert [feeder.feeding(str(bus)) for bus in (low, high, far)] == [["ext_grid 0"], ["up"], ["down"]]
+    drawn_kw = 1000 * sum(net[f"res_{table}"].p_mw.sum() for table in ("load", "motor", "ward"))
+    assert feeder.other_load_kw == {"down": pytest.approx(drawn_kw, rel=1e-3)}
+    assert (feeder.rating_kw, feeder.load_buses) == (pytest.approx({"up": 630, "down": 320}), [str(far)])
+    assert "1 generator(s)" in feeder.notes[0]

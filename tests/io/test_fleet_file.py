@@ -45,7 +45,8 @@ def test_an_untidy_file_gives_the_fleet_of_the_frame(fleet):
     ("old", "new", "message"),
     [
         ("-18,2", "-18,-2", "fleet.csv, line 3: deadband_c is -2"),
-        ("4.5", "4.5 kW", "line 2: rated_kw is '4.5 kW'"),
+        ("4.5", "4.5 hp", "line 2: rated_kw is '4.5 hp'"),
+        ("4.5", "4.5 W", r"contradicts rated_kw \(W\)"),
         ("cop,", "efficiency,", "no column cop"),
         ("01,heating", "süd,heating", "line 3: substation 'Süd' is spelt 'süd'"),
         ("deadband_c\n", "deadband_c\n,,,W,,,,°C,°C\n", r"contradicts rated_kw \(W\)"),

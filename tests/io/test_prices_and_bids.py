@@ -210,3 +210,28 @@ def test_bids_keep_their_dates_and_their_moments(read):
     assert read(in_utc, "bids", start="2024-07-19 00:00").bids.capacity_kw.tolist() == [4, 5, 6]  # New York's
     with pytest.raises(InputError, match="contradicts"):
         read(pd.concat([pd.DataFrame([["", "MW", "MW"]], columns=in_utc.columns), in_utc]), "bids")
+
+
+@pytest.mark.parametrize("header", ["time", "Interval ending"])
+def test_a_file_may_go_from_hours_to_quarters(read, header):
+    begins = pd.date_range("2025-09-30 20:00", periods=4, freq="h").append(
+        pd.date_range("2025-10-01", periods=9, freq="15min")
+    )
+    table = {
+        header: begins[:-1] if header == "time" else begins[1:],
+        "price": [1, 2, 3, 4, *[4, 6] * 2, *[5, 7] * 2],
+    }
+    assert read(table, "energy_prices", 6).energy_price.tolist() == [1, 2, 3, 4, 5, 6]
+
+
+def test_currency_in_cells_and_a_column_for_each_country(read):
+    times = pd.date_range("2024-01-20", periods=3, freq="h")
+    table = {
+        "Datum von": times,
+        "Frankreich [€/MWh]": "9,50 €",
+        "Deutschland/Luxemburg [€/MWh]": ["1,5 €", "2 €", "-3 €"],
+    }
+    assert read(table, "energy_prices", sep=";").energy_price.tolist() == [1.5, 2, -3]
+    assert read(table, "energy_prices", sep=";", area="Frankreich").energy_price.tolist() == [9.5] * 3
+    read({"time": times, "FRANCE_PRICE": 1.0}, "energy_prices", area="DE")
+    assert "not that of market.area" in " ".join(read.notes)

@@ -21,6 +21,7 @@ METHODS = ("ukf", "ekf", "offline")
 _FEWEST_ROWS = 30
 _OFFLINE_STEPS = 10_000  # of a long record, these are enough for a start
 _FORECAST_WORK = 200_000  # steps forecast in all; a longer record is scored on fewer windows
+_MOST_RISE_C = 100.0
 _WALL_MARGINS_C = (5.0, 15.0)  # below the coldest air and, in the sun, above the warmest
 
 
@@ -194,6 +195,26 @@ def _forecast(
     return forecast_c
 
 
+def _heat_works_backwards(record: BuildingRecord) -> bool:
+    """A network's signs are fixed, so this asks a plain regression of the next hour's rise."""
+    if "heat_w" not in record.inputs:
+        return False
+    inside_c, hour = record.measured_c[:, 0], record.horizon
+    means = [
+        pd.Series(values).rolling(hour).mean().to_numpy()[hour - 1 : -1] for values in record.inputs.values()
+    ]
+    terms = np.column_stack([inside_c[hour:] - inside_c[:-hour], *means, inside_c[:-hour]])[::hour]
+    if len(terms := terms[np.isfinite(terms).all(axis=1)]) < _FEWEST_ROWS:
+        return False
+    varied, heat = terms.std(axis=0) > 1e-9, 1 + list(record.inputs).index("heat_w")
+    if not varied[[0, heat]].all():
+        return False
+    precision = np.linalg.pinv(np.corrcoef(terms[:, varied].T) + 1e-9 * np.eye(varied.sum()))
+    at = int(varied[:heat].sum())
+    partial = -precision[0, at] / np.sqrt(precision[0, 0] * precision[at, at])
+    return bool(partial < -max(0.3, 3 / np.sqrt(len(terms))))
+
+
 def _doubts(fit: BuildingFit) -> list[str]:
     record, doubts = fit.record, []
     if not fit.has_scale:
@@ -209,6 +230,20 @@ def _doubts(fit: BuildingFit) -> list[str]:
     loss, loss_std = fit.last_heat_loss()
     if loss_std > 0.5 * loss:
         doubts.append("The heat loss is uncertain by more than half its value. A longer record would help.")
+    if _heat_works_backwards(record):
+        doubts.append(
+            "The inside cools when heat_w rises, and warms when it falls, which no building does. Do not "
+            "rely on these parameters. If that column is cooling, give it as --column cool_w=NAME; cooling "
+            "within heat_w must be negative."
+        )
+    if (
+        "heat_w" in record.inputs
+        and (rise_c := np.nanmean(np.abs(record.inputs["heat_w"])) / loss) > _MOST_RISE_C
+    ):
+        doubts.append(
+            f"The mean heat would hold the inside {rise_c:,.0f} °C from the outdoors, which is implausible. "
+            "Do not rely on these parameters, and check that heat_w is the heat that reaches these rooms."
+        )
     air_c = np.concatenate(
         [v for role, v in {**record.readings, **record.inputs}.items() if role.endswith("_c")]
     )

@@ -20,6 +20,7 @@ _ROOM = (0.1, 120.0), (3.0, 150.0), (-6.0, 12.0)
 _FRIDGE = (0.1, 200.0), (3.0, 500.0), (-8.0, 20.0)
 _TANK = (0.1, 500.0), (3.0, 5000.0), (-1000.0, 12.0)
 _RUN_TIME, _RUN_TIME_LATER = 0.15, 0.3  # the error allowed over the whole log, and over its last 30%
+_NO_HEATING_C = 24.0  # outdoors, for a room
 _SLACK = 0.01  # of the time, for a device that hardly runs
 
 
@@ -78,6 +79,14 @@ def _judged(fit: DeviceFit) -> DeviceFit:
         for (text, value), (low, high) in zip(values.items(), _bounds(fit), strict=True)
         if not low - 1e-6 <= value <= high + 1e-6
     ]
+    for name, other, std in zip(log.inputs[1:], fit.rates.mean[2:-1], fit.rates.std[2:-1], strict=True):
+        if (abs(other) - 2 * std) / leak > (high := _bounds(fit)[1][1]):
+            faults.append(f"the θ2 of {name}, {other / leak:,.0f} °C, is beyond the plausible {high:g}")
+    # A cooler that runs just when sun or occupants warm the room can look like a heater.
+    warm_c = np.minimum(log.temperature_c, _NO_HEATING_C if _bounds(fit) is _ROOM else np.inf)
+    running = log.usable & (log.on[:, 0] > 0.5)
+    if gain > 0 and 2 * np.sum(running & (log.outside_c > warm_c)) > running.sum():
+        faults.append("it seems to heat, yet runs mostly in surroundings that are too warm to need it")
     if not fit.deadband_c > 0:
         return replace(
             fit, faults=(*faults, "its log shows no whole cycles, so its run time cannot be checked")

@@ -54,6 +54,7 @@ class DeviceFit:
     @property
     def why_unreliable(self) -> str:
         causes = {
+            **dict.fromkeys(self.log.faults, True),
             "the log has no ambient temperature": self.log.ambient_c is None,
             "the device has no clear effect on the temperature": not self.gain_is_clear,
             **dict.fromkeys(self.faults, True),
@@ -106,7 +107,10 @@ class DeviceFit:
             "model_run_time": self.run_time[1],
             "rmse300_c": float(recent_c[-1]),
             "notes": list(self.log.notes),
-            "warnings": [*self.warnings, *(f"The fit is not reliable: {fault}." for fault in self.faults)],
+            "warnings": [
+                *self.warnings,
+                *(f"The fit is not reliable: {fault}." for fault in (*self.log.faults, *self.faults)),
+            ],
         }
 
     def fleet_row(self, load: str, rated_kw: float, cop: float, substation: str = "1") -> dict[str, Any]:
@@ -158,22 +162,39 @@ def fit_device(log: DeviceLog, method: str = "single") -> DeviceFit:
             "or name the right column with --column temperature_c=NAME."
         )
     split = split_of(usable)
-    log = _with_switching_inputs(log, split)
+    whole, log = log, _with_switching_inputs(log, split)
     plan = plan_for(log, split)
     path = track(log, method, plan, batch_start(log, split, plan), split)
     path = replace(path, rates=Gaussian(path.rates.mean, path.rates.covariance * _overlap(path, split)))
     rates = path.at(split)
     forecast_c = Windows(log, log.horizon).forecast_c(rates.mean)
-    band = estimate_band(log.temperature_c, log.on[:, 0], rates.mean[1] > 0) if log.inputs else (np.nan,) * 2
+    band = _band(log, rates) if log.inputs else _band(whole, None)
     result = score(log.temperature_c, forecast_c, log.horizon, split)
     fit = DeviceFit(log, method, split, plan, path, rates, forecast_c, result, _rmse300(log, path), *band)
-    return replace(fit, warnings=(*log.warnings, *result.warnings(), *_doubts(fit)))
+    return replace(fit, warnings=(*log.warnings, *result.warnings(), *_doubts(fit, whole)))
+
+
+def _band(log: DeviceLog, rates: Gaussian | None) -> tuple[float, float]:
+    """It needs no ambient temperature, and no fit: with none, the busiest input's slope says if it heats."""
+    main = 0 if rates else int(np.nansum(log.on, axis=0).argmax())
+    on, rise_c = log.on[:, main], np.diff(log.temperature_c)
+    effect = log.signs[main] or (rates.mean[1] if rates else np.nansum(rise_c * (on[:-1] - np.nanmean(on))))
+    return estimate_band(log.temperature_c, on, bool(effect > 0))
+
+
+def _fitted_part(log: DeviceLog) -> str:
+    """The rows that a fit sees, in words."""
+    lacking = [
+        name
+        for name, values in log.columns.items()
+        if (np.isnan(values) & np.isfinite(log.on.sum(1))).mean() > 0.1
+    ]
+    rows = f"the rows that have {' and '.join(name.replace('the a', 'an a') for name in lacking)}"
+    return f"the first 70% of {rows if lacking else 'the log'}"
 
 
 def _too_short(log: DeviceLog) -> str:
-    columns = {"the temperature": log.temperature_c, "the ambient temperature": log.outside_c}
-    columns |= dict(zip(log.inputs, log.on.T, strict=True))
-    sparse = [name for name, values in columns.items() if np.isnan(values).mean() > 0.5]
+    sparse = [name for name, values in log.columns.items() if np.isnan(values).mean() > 0.5]
     cause = f" Mostly missing: {', '.join(sparse)}." if sparse else ""
     seen_c = log.temperature_c[np.isfinite(log.temperature_c)]
     known = f"Only the mean temperature, {seen_c.mean():.1f} °C," if len(seen_c) else "Nothing"
@@ -193,7 +214,7 @@ def _with_switching_inputs(log: DeviceLog, split: int) -> DeviceLog:
             alike = log.signs[j] == log.signs[kept[0]] != 0 and not fitted[:, j].any()
             on[:, kept[0]] += alike * on[:, j]
             fate = f"is given the gain of {log.inputs[kept[0]]}" if alike else "has no gain in the model"
-            warnings.append(f"{name} does not switch in the first 70% of the log, so it {fate}.")
+            warnings.append(f"{name} does not switch in {_fitted_part(log)}, so it {fate}.")
     return replace(
         log,
         on=on[:, kept],
@@ -220,7 +241,7 @@ def _rmse300(log: DeviceLog, path: Track) -> Floats:
     return moving_rms(np.r_[np.nan, log.temperature_c[1:] - next_c], 300)
 
 
-def _doubts(fit: DeviceFit) -> list[str]:
+def _doubts(fit: DeviceFit, whole: DeviceLog) -> list[str]:
     log, rates, doubts = fit.log, fit.rates, []
     if log.ambient_c is None:
         doubts.append(
@@ -244,12 +265,21 @@ def _doubts(fit: DeviceFit) -> list[str]:
             "θ2 is uncertain by more than half its value, and so are R and C. A longer log would help."
         )
     if not log.inputs:
+        anywhere = any(np.ptp(on) > 0.01 for on in whole.on[whole.usable].T)
+        part = _fitted_part(whole) if anywhere else _fitted_part(whole).removeprefix("the first 70% of ")
+        known = "The time constant and θ3" if np.isnan(fit.deadband_c) else "The rest"
         doubts.append(
-            "The device never switches in the first 70% of the log, so θ2 is unknown and shown as 0, and "
-            "there is no set-point or dead-band. The time constant and θ3 can still be estimated."
+            f"The device never switches in {part}, so θ2 is unknown and shown as 0. {known} can still be "
+            "estimated." + " If the file lacks the weather, give --weather FILE." * ("ambient" in part)
         )
         return doubts
-    if not fit.gain_is_clear:
+    if log.signs[0] and not rates.mean[1]:
+        named, moves = ("heating", "rise") if log.signs[0] > 0 else ("cooling", "fall")
+        doubts.append(
+            f"{log.inputs[0]} is taken as {named}, but the temperature does not {moves} while it runs. Its "
+            "name may be wrong, or it runs just when sun or occupants work the other way. Do not rely on θ2."
+        )
+    elif not fit.gain_is_clear:
         doubts.append(f"{log.inputs[0]} has no clear effect on the temperature. Do not rely on θ2.")
     if np.isnan(fit.deadband_c):
         doubts.append("The log has too few whole on and off cycles to show a set-point or dead-band.")

@@ -27,11 +27,18 @@ class DeviceLog(Record):
     signs: tuple[int, ...]  # of each input: 1 heats, -1 cools, 0 is for the data to say
     power_kw: Floats | None = None  # (steps,): what a meter measured
     meter_steps: int = 1  # over which each of its readings is a mean
+    faults: tuple[str, ...] = ()  # signs that it was misread, which make any fit unreliable
 
     @property
     def outside_c(self) -> Floats:
         """The ambient temperature, or 0 if there is none: θ3 then stands in for it."""
         return np.zeros(len(self.on)) if self.ambient_c is None else self.ambient_c
+
+    @property
+    def columns(self) -> dict[str, Floats]:
+        """What a step needs to be usable, by name."""
+        temperatures = {"the temperature": self.temperature_c, "the ambient temperature": self.outside_c}
+        return temperatures | dict(zip(self.inputs, self.on.T, strict=True))
 
     @property
     def usable(self) -> Bools:
@@ -86,6 +93,7 @@ def joined(logs: Sequence[DeviceLog]) -> DeviceLog:
         rows_used=sum(log.rows_used for log in logs),
         notes=tuple(f"{log.name}: {note}" for log in logs for note in log.notes),
         warnings=tuple(warning for log in logs for warning in log.warnings),
+        faults=tuple(fault for log in logs for fault in log.faults),
     )
 
 

@@ -43,28 +43,10 @@ def read_bids(
     notes: list[str],
 ) -> Bids:
     """The bids for so many `hours`. A row lasts an hour, or a block if all rows are a block apart."""
-    table = read_table(path, expect=_COLUMNS)
-    time, *columns = (table.find(name, *["time"] * (name == "start")) for name in _COLUMNS)
-    if time is None or None in columns:
-        raise InputError(f"{table.name}: bids need the columns {', '.join(_COLUMNS)}. {table.listing()}")
-    _check_marks(table, product, notes)
-    baseline_kw, capacity_kw = (_power_kw(table, column or 0) for column in columns)
-    # Bids on a typical year's weather have no year. 2000 has every date.
-    dated = [re.sub(r"^(?=\d\d-\d\d[ T])", "2000-", cell) for cell in table.text(time).tolist()]
-    date = table.find("date", "day") if table.kind(time) == "clock" else None
-    times = [time] if date is None else [date, time]
-    timeline = read_times(table.with_text(time, np.array(dated)), times, date_order)
-    if len(timeline.rows) < len(table):
-        row = np.setdiff1d(np.arange(len(table)), timeline.rows)[0]
-        raise InputError(
-            f"{table.place(row)}: the start is empty, or repeats another. Give each bid its own."
-        )
+    table, timeline, baseline_kw, capacity_kw = bid_rows(path, date_order)
+    if (column := table.find("product")) is not None and (made := table.text(column)[0].lower()) != product:
+        notes.append(f"{table.name}: these bids were made for {made[:40]}, but market.product is {product}.")
     steps_s = np.diff(timeline.seconds)
-    if len(short := np.flatnonzero(steps_s % HOUR_S)):
-        raise InputError(
-            f"{table.place(timeline.rows[short[0] + 1])}: bids must start a whole number of hours apart. "
-            "A bare number is a time in seconds."
-        )
     lasts_s = HOUR_S * (block_h if np.all(steps_s >= (block_h - 1) * HOUR_S) else 1)
     wanted_s = _first_s(table.name, timeline, lasts_s, start, notes) + HOUR_S * np.arange(hours)
     place = np.searchsorted(timeline.seconds, wanted_s, "right") - 1
@@ -79,14 +61,37 @@ def read_bids(
     return Bids(baseline_kw[timeline.rows[place]], capacity_kw[timeline.rows[place]])
 
 
-def _check_marks(table: Table, product: str, notes: list[str]) -> None:
+def bid_rows(path: str, date_order: str | None) -> tuple[Table, Timeline, Floats, Floats]:
+    """The table, its times, and each row's baseline and capacity."""
+    table = read_table(path, expect=_COLUMNS)
+    time, *columns = (table.find(name, *["time"] * (name == "start")) for name in _COLUMNS)
+    if time is None or None in columns:
+        raise InputError(f"{table.name}: bids need the columns {', '.join(_COLUMNS)}. {table.listing()}")
     if (column := table.find("format_version")) is not None and (table.numbers(column) > _VERSION).any():
         raise InputError(f"{table.name}: was written by a later release. Upgrade tcl-aggregator.")
-    if (column := table.find("product")) is not None and (made := table.text(column)[0].lower()) != product:
-        notes.append(f"{table.name}: these bids were made for {made[:40]}, but market.product is {product}.")
+    baseline_kw, capacity_kw = (
+        _power_kw(table, c or 0, name) for c, name in zip(columns, _COLUMNS[1:], strict=True)
+    )
+    # Bids on a typical year's weather have no year. 2000 has every date.
+    dated = [re.sub(r"^(?=\d\d-\d\d[ T])", "2000-", cell) for cell in table.text(time).tolist()]
+    date = table.find("date", "day") if table.kind(time) == "clock" else None
+    times = [time] if date is None else [date, time]
+    timeline = read_times(table.with_text(time, np.array(dated)), times, date_order)
+    if len(timeline.rows) < len(table):
+        row = np.setdiff1d(np.arange(len(table)), timeline.rows)[0]
+        raise InputError(
+            f"{table.place(row)}: the start is empty, or repeats another. Give each bid its own."
+        )
+    if len(short := np.flatnonzero(np.diff(timeline.seconds) % HOUR_S)):
+        raise InputError(
+            f"{table.place(timeline.rows[short[0] + 1])}: bids must start a whole number of hours apart. "
+            "A bare number is a time in seconds."
+        )
+    return table, timeline, baseline_kw, capacity_kw
 
 
-def _power_kw(table: Table, column: int) -> Floats:
+def _power_kw(table: Table, column: int, role: str) -> Floats:
+    table.used(column, role, "kW")
     table.check_unit(column, "kw")
     values = table.numbers(column)
     if len(bad := np.flatnonzero(~((values >= 0) & (values < 1e9)))):

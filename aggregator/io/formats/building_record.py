@@ -12,15 +12,16 @@ from aggregator.core.errors import InputError
 from aggregator.identification.building.network import AMBIENT, HUMIDITY, Network
 from aggregator.identification.building.record import BuildingRecord
 from aggregator.io.formats.heat_network import QUANTITIES
-from aggregator.io.tables.columns import Column, check_roles, find_column, names_of
-from aggregator.io.tables.reader import read_table
+from aggregator.io.tables.columns import Column, check_roles, find_column
+from aggregator.io.tables.modes import sign_of
 from aggregator.io.tables.table import Table
-from aggregator.io.tables.temperatures import check_temperature_units
+from aggregator.io.tables.temperatures import check_temperature_units, mixed_sensors
 from aggregator.io.tables.units import UNITS
-from aggregator.io.times.even_steps import WEATHER_BRIDGE_S, Grid, read_grid
+from aggregator.io.times.even_steps import WEATHER_BRIDGE_S, Grid, open_log, read_grid
 
 _ALIASES = {"temperature_c": ("T_int", "T_in", "Ti"), AMBIENT: ("T_ext", "T_out", "Ta")}
 _SHARED_ROLES = ("temperature_c", AMBIENT, "heat_w", "solar_wm2")
+_HEAT, _COOLING = "heat_w", "cool_w"
 _LEAST_COVER = 0.2  # the share of rows that must have an input
 # With no unit, a largest value in this range suggests the unit named.
 _SUSPECT = {"power": (0.0, 300.0, "kW"), "flow": (20.0, np.inf, "m3/h"), "humidity": (0.0, 1.0, "fraction")}
@@ -32,12 +33,15 @@ def read_record(
     columns: Mapping[str, str | int] | None = None,
     date_order: str | None = None,
     timezone: str | None = None,
+    series: str | None = None,
 ) -> BuildingRecord:
     """Read a record. `columns` maps roles to `name`, `position` or either with `:unit`."""
     given = dict(columns or {})
-    check_roles(given, dict.fromkeys(["time", *network.roles, *_SHARED_ROLES]))
-    table = read_table(path, expect=["time", *network.roles, *names_of(given)])
+    check_roles(given, dict.fromkeys(["time", *network.roles, *_SHARED_ROLES, _COOLING]))
+    table = open_log(path, given, network.roles, date_order).flat(series, "--series NAME")
     found = _columns_by_role(table, network, given)
+    if cooling := _cooling_column(table, found, given):
+        found.setdefault(_HEAT, cooling)
     sensors = [role for role in network.measured.values() if role in found]
     if not sensors:
         raise InputError(
@@ -47,8 +51,16 @@ def read_record(
     kept = network.limited_to(found).roles
     used = {role: column for role, column in found.items() if role in kept}
     check_temperature_units(table, used.values(), lambda role: 35.0 if role == AMBIENT else 45.0)
-    grid = read_grid(table, given, date_order, timezone)
+    grid = read_grid(table, given, date_order, timezone, found[sensors[0]].index)
     rows = {role: grid.rows(column) for role, column in used.items()}
+    doubts = [doubt for role, column in used.items() for doubt in _unit_doubts(table, column, rows[role])]
+    if cooling and _HEAT in used:
+        removed_w = rows[_HEAT] if used[_HEAT] is cooling else grid.rows(cooling)
+        doubts += _unit_doubts(table, cooling, removed_w) * (used[_HEAT] is not cooling)
+        rows[_HEAT], used[_COOLING] = rows[_HEAT] * (used[_HEAT] is not cooling) - np.abs(removed_w), cooling
+        grid.notes.append(f"{table.title(cooling.index)} is cooling, and counts as negative heat.")
+    for role in sensors:
+        doubts += mixed_sensors(grid.timeline.seconds, rows[role], table.title(used[role].index))
     record = BuildingRecord(
         name=table.name,
         step_s=grid.step_s,
@@ -58,14 +70,23 @@ def read_record(
             for role, values in rows.items()
             if role not in sensors
         },
-        warnings=tuple(
-            doubt for role, column in used.items() for doubt in _unit_doubts(table, column, rows[role])
-        ),
+        warnings=tuple(doubts),
     )
     _note_leftovers(grid, network, found, used)
-    return replace(
-        record, **grid.record_fields(record.usable, [column.reading(table) for column in used.values()])
-    )
+    needed = {"every inside temperature": np.fmax.reduce(record.measured_c, axis=1), **record.inputs}
+    read = [column.reading(table) for column in dict.fromkeys(used.values())]
+    return replace(record, **grid.record_fields(needed, read))
+
+
+def _cooling_column(table: Table, found: dict[str, Column], given: Mapping[str, str | int]) -> Column | None:
+    """Heat that is taken out, whatever its sign. A column of heat that is named as cooling is such a one."""
+    cooling, heat = find_column(table, _COOLING, "power", given, ("cooling_w",)), found.get(_HEAT)
+    if heat and cooling and heat.index == cooling.index:
+        del found[_HEAT]
+    elif heat and not cooling and sign_of(table.names[heat.index]) < 0:
+        values = table.numbers(heat.index)
+        return None if (values < 0).any() and (values > 0).any() else heat
+    return cooling if cooling and (np.abs(table.numbers(cooling.index)) > 0).any() else None
 
 
 def _columns_by_role(table: Table, network: Network, given: Mapping[str, str | int]) -> dict[str, Column]:
@@ -74,7 +95,7 @@ def _columns_by_role(table: Table, network: Network, given: Mapping[str, str | i
     for role in network.roles:
         column = find_column(table, role, QUANTITIES[role.rpartition("_")[2]], given, _ALIASES.get(role, ()))
         least = 0.0 if role in network.measured.values() else _LEAST_COVER
-        if column and np.isfinite(table.numbers(column.index)).mean() > least:
+        if column and np.isfinite(table.numbers(column.index)[table.own_rows(column.index)]).mean() > least:
             found[role] = column
     return found
 
@@ -89,7 +110,9 @@ def _note_leftovers(
         )
     taken = {column.index for column in used.values()}
     if spare := [
-        table.title(c) for c, header in enumerate(table.headers) if c not in taken | grid.time_columns
+        table.title(c)
+        for c, header in enumerate(table.headers)
+        if c not in taken | grid.time_columns and (header or not table.sparse)
     ]:
         grid.notes.append(f"Not used: {', '.join(spare[:20])}. Give one a role with --column role=NAME.")
 

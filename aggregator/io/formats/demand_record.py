@@ -80,19 +80,22 @@ class DemandRecord:
 def read_demand(settings: DemandFile, weather: WeatherFile) -> DemandRecord:
     """Each row goes to the nearest step. Rows that share one are averaged; a step with none is missing."""
     source = open_series(settings, "data")
-    table, timeline = source.table, source.timeline()
+    table, whole = source.table, source.timeline()
     power, truth = _power_columns(source, settings)
+    timeline = whole.of_column(table, power.index)
     row_s = usual_step_s(timeline.seconds)
     reading_kw = _kilowatts(table, power, timeline.rows, row_s)
     series = Series.of(table.name, "data", timeline, reading_kw)
     notes = list(timeline.notes)
-    start_s = series.locate(settings.start, settings.date_order) if settings.start else 0.0
+    start_s = series.locate(settings.start, settings.date_order) if settings.start else timeline.seconds[0]
     end_s, start_utc_s = timeline.seconds[-1], None
     if weather.file is None:
         column = _ambient_column(source, weather, {each.index for each in (power, truth) if each})
-        first_s, last_s = _span_with_temperatures(table, timeline, column, start_s, notes)
+        first_s, last_s = _span_with_temperatures(table, whole, column, start_s, notes)
         start_s, end_s = max(start_s, first_s), min(end_s, last_s)
-        shared = settings.model_dump(include={"file", "sheet", "time_column", "date_order", "timezone"})
+        shared = settings.model_dump(
+            include={"file", "sheet", "series", "time_column", "date_order", "timezone"}
+        )
         start = None if start_s == first_s else series.show(start_s).removesuffix(" s")
         weather = weather.model_copy(
             update={**shared, "start": start, "column": weather.column or str(column + 1)}

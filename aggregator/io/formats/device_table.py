@@ -15,7 +15,7 @@ from aggregator.io.tables.cells import quoted
 from aggregator.io.tables.reader import read_table
 from aggregator.io.tables.table import Table
 
-_TABLES = (".csv", ".tsv", ".txt", ".dat", ".log", ".xlsx")
+_TABLES = (".csv", ".tsv", ".txt", ".dat", ".log", ".xlsx", ".jsonl")
 _TEXTS = ("substation", "zone")
 _NUMBERS = {
     "rated_kw": (1e-4, 1e6),
@@ -33,6 +33,7 @@ class Device:
     name: str
     files: list[tuple[Path, Path | None]] = field(default_factory=list)
     given: dict[str, Any] = field(default_factory=dict)
+    series: str | None = None  # its name in files that hold several devices
 
 
 def tables_in(folder: Path) -> list[Path]:
@@ -59,7 +60,9 @@ def find_devices(files: Sequence[Path], table_path: Path | None, notes: list[str
                     f"{table_path.name} does not list {path.name}, which was taken as a device of its own."
                 )
             devices.append(
-                Device(_unused(path.stem, names), [(path, meters.get((path.parent, path.stem.casefold())))])
+                Device(
+                    unused_name(path.stem, names), [(path, meters.get((path.parent, path.stem.casefold())))]
+                )
             )
     return devices
 
@@ -68,25 +71,34 @@ def _listed(path: Path, files: Sequence[Path], meters: dict[Any, Path], notes: l
     table = read_table(path, expect=("file", "device", "load", "meter", *_TEXTS, *_NUMBERS))
     if (file := table.find("file", "log", "file_name")) is None:
         raise InputError(f"{table.name}: no column file. {table.listing()} Name each device's log in one.")
-    name, meter = table.find("device", "load"), table.find("meter", "meter_file")
+    name, meter, series = (
+        table.find("device", "load"),
+        table.find("meter", "meter_file"),
+        table.find("series"),
+    )
     columns = {each: column for each in (*_TEXTS, *_NUMBERS) if (column := table.find(each)) is not None}
     values = {each: _cells(table, each, column) for each, column in columns.items()}
-    notes += table.notes + table.unused([c for c in (file, name, meter, *columns.values()) if c is not None])
+    table.use_only({"file": file, "device": name, "series": series, "meter": meter, **columns})
+    notes += table.notes
     devices: dict[str, Device] = {}
-    by_name, seen = {each.name.casefold(): each for each in files}, set[Path]()
+    by_name, seen = {each.name.casefold(): each for each in files}, set[tuple[Path, str]]()
     unnamed: set[str] = set()
     for row in range(len(table)):
-        if (log := _found(table, row, file, path.parent, by_name)) is None or log in seen:
-            raise InputError(f"{table.place(row)}: file is empty, or is listed above. Give each log one row.")
-        seen.add(log)
-        called = (given := name is not None and table.text(name)[row]) or log.stem
+        own_series = "" if series is None else table.text(series)[row]
+        if (log := _found(table, row, file, path.parent, by_name)) is None or (log, own_series) in seen:
+            raise InputError(
+                f"{table.place(row)}: file is empty, or is listed above. Give each log one row, or name each "
+                "of its devices in a column series."
+            )
+        seen.add((log, own_series))
+        called = (given := name is not None and table.text(name)[row]) or own_series or log.stem
         if called in devices and (not given or called in unnamed):
             raise InputError(
                 f"{table.place(row)}: another row's device is also {quoted(called)}. Fill in a column device "
                 "for both, with one name to join them, or two to keep them apart."
             )
         unnamed |= set() if given else {called}
-        device = devices.setdefault(called, Device(called))
+        device = devices.setdefault(called, Device(called, series=own_series or None))
         own = None if meter is None else _found(table, row, meter, path.parent, by_name)
         device.files.append((log, own or meters.get((log.parent, log.stem.casefold()))))
         for each, cells in values.items():
@@ -127,7 +139,7 @@ def _found(table: Table, row: int, column: int, folder: Path, by_name: dict[str,
     return Path(folder / cell)
 
 
-def _unused(stem: str, taken: set[str]) -> str:
+def unused_name(stem: str, taken: set[str]) -> str:
     """Files in different folders may share their names."""
     name = stem = stem.strip() or "load"
     count = 1

@@ -136,8 +136,8 @@ def _from_edges(table: Table, power_factor: float) -> Feeder:
     noise_kw = {
         supplies[r].substation: kw for r, kw in edges.amounts("meter_noise_kw").items() if r in supplies
     }
-    notes = table.notes + table.unused(edges.columns.values())
-    feeder = Feeder(table.name, graph, list(supplies.values()), [], bus_load_kw, noise_kw, notes=notes)
+    table.use_only(edges.columns)
+    feeder = Feeder(table.name, graph, list(supplies.values()), [], bus_load_kw, noise_kw, notes=table.notes)
     _check_names(edges, feeder, supplies, starts)
     return replace(feeder, load_buses=_load_buses(edges, feeder, kinds, starts, ends))
 

@@ -59,7 +59,8 @@ def load_fleet(
     doubts = {name: column for name in UNCERTAINTY if (column := table.find(name)) is not None}
     if uncertainty is not None:
         uncertainty |= {name: _uncertainty(table, name, column) for name, column in doubts.items()}
-    told = table.notes + table.unused([*found.values(), *doubts.values()])
+    table.use_only(found | doubts)
+    told = list(table.notes)
     if feeder is not None and on_feeder:
         try:
             walked = feeder.substations_of(list(frame["load"]), list(frame["bus"]))

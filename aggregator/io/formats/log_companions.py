@@ -12,12 +12,11 @@ from aggregator.core.arrays import Floats
 from aggregator.core.errors import InputError
 from aggregator.identification.device.log import DeviceLog
 from aggregator.identification.device.rating import likeness
-from aggregator.io.tables.columns import Column, find_column, named, names_of
-from aggregator.io.tables.reader import read_table
+from aggregator.io.tables.columns import Column, find_column, named
 from aggregator.io.tables.table import Table
 from aggregator.io.tables.units import unit_named
 from aggregator.io.times.columns import marks_ends
-from aggregator.io.times.even_steps import WEATHER_BRIDGE_S, Grid, read_grid
+from aggregator.io.times.even_steps import WEATHER_BRIDGE_S, Grid, open_log, read_grid
 from aggregator.io.times.sampling import Series
 
 _POWER = ("power", "hvac", "hvac_power", "active_power", "energy")
@@ -50,14 +49,20 @@ def power_kw(grid: Grid, column: Column, notes: list[str]) -> Floats | None:
 
 
 def with_meter(
-    log: DeviceLog, path: Path, given: Mapping[str, str | int], date_order: str | None, timezone: str | None
+    log: DeviceLog,
+    path: Path,
+    given: Mapping[str, str | int],
+    date_order: str | None,
+    timezone: str | None,
+    series: str | None = None,
 ) -> DeviceLog:
     """Of several columns with no telling name, the one that follows the run time best is the device's."""
-    table = read_table(path, expect=("time", "timestamp", "date", *_POWER, *names_of(given)))
+    source = open_log(path, {role: given[role] for role in given if role != "time"}, _POWER, date_order)
+    table = source.flat(series if series in source.names else None, "--series NAME")
     grid = read_grid(table, {}, date_order, timezone)
-    series = Series.of(table.name, "meter", grid.timeline, grid.timeline.seconds)
+    times = Series.of(table.name, "meter", grid.timeline, grid.timeline.seconds)
     ends_s = grid.step_s * marks_ends(table, grid.time_columns)
-    onto = replace(grid, step_s=log.step_s, given_s=_times_s(log, series) + ends_s)
+    onto = replace(grid, step_s=log.step_s, given_s=_times_s(log, times) + ends_s)
     chosen = power_column(table, given)
     others = (
         c for c in range(len(table.headers)) if c not in grid.time_columns and table.kind(c) == "number"
@@ -75,7 +80,12 @@ def with_meter(
         raise InputError(
             f"{table.name}: covers none of {log.name}'s times. Give the meter's file for those days."
         )
-    notes.insert(0, f"The power is {table.title(column.index)} of {table.name}.")
+    notes = [
+        f"The power is {table.title(column.index)} of {table.name}.",
+        *notes,
+        *table.notes,
+        *grid.timeline.notes,
+    ]
     steps = max(round(grid.step_s / log.step_s), 1)
     return replace(log, power_kw=values, meter_steps=steps, notes=(*log.notes, *notes))
 

@@ -42,28 +42,35 @@ class HomesPower:
     notes: list[str]
 
 
-def read_other_load(settings: OtherLoadFile, step_s: float) -> HomesPower:
-    """The whole file, a value for each step. Across a gap, a home keeps its last power."""
+def read_other_load(settings: OtherLoadFile, step_s: float | None) -> HomesPower:
+    """The whole file, a value for each step, by default its own. Across a gap, a home keeps its power."""
     source = open_series(settings, "other_load")
     table, timeline = source.table, source.timeline()
     columns = [table.column(settings.column)] if settings.column else source.value_columns()
     if not columns or len(timeline.rows) < 2:
         raise InputError(f"{table.name}: needs two rows or more, and a column of power. {table.listing()}")
-    row_s, homes = usual_step_s(timeline.seconds), []
+    row_s, homes, gaps = 0.0, list[Floats](), 0
     for index in columns:
         if not (unit := settings.unit or unit_in(table.headers[index], "power")):
             raise InputError(
                 f"{table.name}: {table.title(index)} names no unit of power. "
                 "Set other_load.unit to W, kW, Wh or kWh, or if that column is no home's power, remove it."
             )
-        homes.append(Column("power", index, "power", unit).values(table, timeline.rows, row_s) / 1e3)
+        own = timeline.of_column(table, index)
+        row_s = max(row_s, own_s := usual_step_s(own.seconds) or 1.0)
+        values = Column("power_kw", index, "power", unit).values(table, own.rows, own_s) / 1e3
+        gaps += int(
+            np.isnan(values).sum() + (np.diff(own.seconds) > 1.5 * own_s).sum() * (table.sparse or not homes)
+        )
+        homes.append(np.full(len(timeline.rows), np.nan))
+        homes[-1][np.searchsorted(timeline.seconds, own.seconds)] = values
         if not np.nanmax(np.abs(homes[-1]), initial=0) < _MOST_KW or np.isnan(homes[-1]).all():
             raise InputError(
                 f"{table.name}: {table.title(index)} is empty, or above {_MOST_KW:,.0f} kW, "
                 "which no home draws. Correct it, or other_load.unit."
             )
-    given = pd.DataFrame(np.column_stack(homes))
-    filled_kw = given.ffill().bfill().to_numpy()
+    step_s = step_s or row_s
+    filled_kw = pd.DataFrame(np.column_stack(homes)).ffill().bfill().to_numpy()
     start_s = Series.of(table.name, "other_load", timeline, filled_kw[:, 0]).locate(
         settings.start, settings.date_order
     )
@@ -74,7 +81,7 @@ def read_other_load(settings: OtherLoadFile, step_s: float) -> HomesPower:
             "which is none or too many. Check them."
         )
     notes = [*table.notes, *timeline.notes]
-    if gaps := int(given.isna().sum().sum() + (np.diff(timeline.seconds) > 1.5 * row_s).sum()):
+    if gaps:
         notes.append(f"{table.name}: {gaps:,} values are missing, and the power before each was held.")
     if row_s > 1.01 * step_s:
         notes.append(

@@ -6,7 +6,7 @@ safe on a file from someone else. The tables needed here are ordinary JSON.
 
 import json
 import math
-from collections import Counter, defaultdict
+from collections import Counter, defaultdict, deque
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -19,20 +19,17 @@ from aggregator.io.tables.cells import quoted
 
 Elements = dict[int, dict[str, Any]]
 
-_TABLES = (
-    "bus",
-    "bus_geodata",
-    "line",
-    "impedance",
-    "tcsc",
-    "switch",
-    "trafo",
-    "trafo3w",
-    "ext_grid",
-    "gen",
-    "load",
-    "asymmetric_load",
-)
+# The columns, in MW, of each kind of load. A fleet is placed at the first two.
+_LOADS = {
+    "load": ["p_mw"],
+    "asymmetric_load": ["p_a_mw", "p_b_mw", "p_c_mw"],
+    "motor": ["pn_mech_mw"],
+    "ward": ["ps_mw", "pz_mw"],
+    "xward": ["ps_mw", "pz_mw"],
+}
+_GENERATION = ("sgen", "asymmetric_sgen", "gen", "storage")
+_BRANCHES = ("line", "impedance", "tcsc", "switch", "trafo", "trafo3w")
+_TABLES = ("bus", "bus_geodata", "ext_grid", *_BRANCHES, *_LOADS, *_GENERATION)
 # Table, the letter that switches know it by, and each lower winding's bus and rating.
 _WINDINGS = (
     ("trafo", "t", "lv_bus", "sn_mva"),
@@ -82,8 +79,20 @@ class _Net:
         self._opened = {(s["et"], int(s["element"]), int(s["bus"])) for s in switches if not s["closed"]}
 
     def feeder(self, name: str, power_factor: float) -> Feeder:
-        graph, supplies = self._graph(), _supplies([*self._windings(power_factor), *self._sources()])
-        return Feeder(name, graph, supplies, *self._loads(), {}, *_aliases(self._buses, name))
+        graph, (aliases, notes) = self._graph(), _aliases(self._buses, name)
+        feeds = _downstream(graph, [*self._windings(power_factor), *self._sources()])
+        running = [
+            table
+            for table in _GENERATION
+            for each in self._tables[table].values()
+            if each.get("in_service", True) and not each.get("slack")
+        ]
+        if running:
+            notes.append(
+                f"{name}: its {len(running):,} generator(s) and store(s) are taken to be off, so they make "
+                "no room under a transformer's rating."
+            )
+        return Feeder(name, graph, _supplies(feeds), *self._loads(), {}, aliases, notes)
 
     def _node(self, bus: Any) -> str:
         if int(bus) not in self._buses:
@@ -115,9 +124,10 @@ class _Net:
         for table, letter, side, rating in _WINDINGS:
             for index, trafo in self._tables[table].items():
                 if self._connected(trafo, letter, index, "hv_bus", side):
-                    size_kw = (
-                        1000 * power_factor * _number(trafo[rating]) * _number(trafo.get("parallel") or 1)
-                    )
+                    share = _number(trafo.get("parallel") or 1) * _number(
+                        trafo.get("df") or 1
+                    )  # df derates it
+                    size_kw = 1000 * power_factor * _number(trafo[rating]) * share
                     unique = f"{table} {index}" + f" {side[:2]}" * (table == "trafo3w")
                     ends = self._node(trafo[side]), self._node(trafo["hv_bus"])
                     yield _Feed(*ends, size_kw or None, str(trafo.get("name") or unique), unique)
@@ -134,13 +144,38 @@ class _Net:
     def _loads(self) -> tuple[list[str], dict[str, float]]:
         """The bus of each load, and each bus's total in kW."""
         buses, total_kw = [], defaultdict[str, float](float)
-        for table, powers in (("load", ["p_mw"]), ("asymmetric_load", ["p_a_mw", "p_b_mw", "p_c_mw"])):
+        for table, powers in _LOADS.items():
             for index, load in self._tables[table].items():
-                if self._connected(load, "", index, "bus"):
-                    buses.append(self._node(load["bus"]))
-                    scale = 1000 * _number(load.get("scaling", 1))
-                    total_kw[buses[-1]] += scale * sum(_number(load[p] or 0) for p in powers)
+                if not self._connected(load, "", index, "bus"):
+                    continue
+                bus, scale = self._node(load["bus"]), 1000 * _number(load.get("scaling", 1))
+                if table == "motor":
+                    scale *= _number(load["loading_percent"]) / _number(load["efficiency_percent"])
+                total_kw[bus] += scale * sum(_number(load[p] or 0) for p in powers)
+                buses += [bus] * table.endswith("load")
         return buses, dict(total_kw)
+
+
+def _downstream(graph: nx.Graph, feeds: list[_Feed]) -> list[_Feed]:
+    """Turn round each transformer that power reaches only from its low side."""
+    island, feeds = Feeder("", graph, [], []).island_of, list(feeds)
+    touching = defaultdict[int, list[int]](list)
+    for at, feed in enumerate(feeds):
+        for bus in (feed.bus, feed.upstream_bus) if feed.upstream_bus else ():
+            touching[island[bus]].append(at)
+    live, below = set[int](), [island[feed.bus] for feed in feeds if feed.upstream_bus is None]
+    upwards = deque[int]()  # tried only when nothing more is reached from above
+    while below or upwards:
+        if below and (here := below.pop()) not in live:
+            live.add(here)
+            below += [island[feeds[at].bus] for at in touching[here]]
+            upwards += [island[feeds[at].upstream_bus or ""] for at in touching[here]]
+        elif not below and upwards and (high := upwards.popleft()) not in live:
+            for at in touching[high]:
+                if island[(feed := feeds[at]).bus] in live:
+                    feeds[at] = feed._replace(bus=feed.upstream_bus or "", upstream_bus=feed.bus)
+            below.append(high)
+    return feeds
 
 
 def _supplies(found: list[_Feed]) -> list[Supply]:

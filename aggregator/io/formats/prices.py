@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -13,20 +13,19 @@ from aggregator.io.tables.cells import key, quoted
 from aggregator.io.tables.reader import read_table
 from aggregator.io.tables.table import Table
 from aggregator.io.times.calendar import Calendar
-from aggregator.io.times.columns import find_time_columns, marks_ends
+from aggregator.io.times.columns import find_time_columns, marks_ends, stated_offset_s
 from aggregator.io.times.row_times import read_columns
 from aggregator.io.times.sampling import Series
-from aggregator.io.times.timeline import read_times
+from aggregator.io.times.timeline import Timeline, read_times
 from aggregator.io.times.wall_clock import HOUR_S, usual_step_s, utc_to_wall, wall_to_utc
 
 ENERGY = {"energy": ("total_lmp", "lmp", "energy_price", "price", "preis")}
 _SERVICE = ("service", "ancillary_service", "type_of_reserves", "product_type", "market")
 _AREA = ("pnode_name", "locale", "zone", "area", "bidding_zone", "region", "country", "node", "pnode_id")
 _COUNTRIES = {"at": "austria", "be": "belgium", "ch": "switzerland", "de": "germany", "dk": "denmark"}
-_COUNTRIES |= {"cz": "czech", "fr": "france", "nl": "netherlands", "si": "slovenia"}
+_COUNTRIES |= {"cz": "czech", "fr": "france", "nl": "netherlands", "si": "slovenia", "deutschland": "germany"}
 _OF_ENERGY = re.compile("energy|lmp|arbeit")
-_UTC = re.compile(r"(?i)(?:utc|gmt) ?(?:([-+])(\d\d?)(?::?(\d\d))?)?")
-_OFFSET = re.compile(r"(?i):\d\d(\.\d+)? ?(z|[-+]\d\d(:?\d\d)?)$")
+_MONEY = re.compile(r"(?i)([$€£]|eur|usd|gbp|chf) ?/ ?[km]w")
 _BLOCK = re.compile(r"(?i)(negpos|pos|neg)_([01]\d|2[0-3])_([01]\d|2[0-4])")
 
 
@@ -84,6 +83,12 @@ def read_prices(path: str, keys: PriceKeys) -> Prices:
     words = [word for names in keys.columns.values() for word in names]
     table = _one_area(_one_service(read_table(path, expect=(*words, *_SERVICE, *_AREA)), keys), keys.area)
     columns = [_price_column(table, names, keys) for names in keys.columns.values()]
+    for name, column in zip(keys.columns, columns, strict=True):
+        table.used(
+            column,
+            f"{name} price",
+            {1: "per MW", 10: "cents per kW", 1e3: "per kW"}[_per_mwh(table, column)[0]],
+        )
     values = np.column_stack([table.numbers(c) * _per_mwh(table, c) for c in columns])
     if (block := _block_column(table)) is None:
         begins_s, ends_s, rows, notes = _by_time(table, values, keys)
@@ -147,8 +152,15 @@ def _price_column(table: Table, words: tuple[str, ...], keys: PriceKeys) -> int:
     for word in map(key, words):
         if found := [c for c in possible if word in headers[c]]:
             found = [c for c in found if table.kind(c) != "text"] or found
-            return found[0] if len(found) == 1 else _of_the_area(table, found, word, keys.area)
+            if len(found) > 1:
+                return _of_the_area(table, found, word, keys.area)
+            places = set(_words(table.headers[found[0]])) & set(_COUNTRIES.values())
+            if keys.area and places and places.isdisjoint(_words(keys.area)):
+                table.note(f"its only price is {table.title(found[0])}, and not that of market.area.")
+            return found[0]
     numbers = [c for c in possible if table.kind(c) == "number" and c not in find_time_columns(table)]
+    if len(keys.columns) == 1 and (priced := [c for c in numbers if _MONEY.search(table.headers[c])])[1:]:
+        return _of_the_area(table, priced, "price", keys.area)
     if len(keys.columns) == len(numbers) == 1:
         table.note(f"no column is called a price, so {table.title(numbers[0])} was taken as one.")
         return numbers[0]
@@ -157,19 +169,19 @@ def _price_column(table: Table, words: tuple[str, ...], keys: PriceKeys) -> int:
     )
 
 
+def _words(text: str) -> list[str]:
+    return [_COUNTRIES.get(each, each) for each in re.findall(r"[^\W_]+", text.casefold())]
+
+
 def _of_the_area(table: Table, found: list[int], word: str, area: str | None) -> int:
-    """regelleistung.net has a column for each country."""
-
-    def words_of(text: str) -> list[str]:
-        return [_COUNTRIES.get(each, each) for each in re.findall(r"[^\W_]+", text.casefold())]
-
-    wanted, titles = words_of(area or "germany"), ", ".join(table.title(c) for c in found[:12])
-    own = [c for c in found if words_of(table.headers[c])[: len(wanted)] == wanted]
+    """regelleistung.net and SMARD have a column for each country."""
+    wanted, titles = _words(area or "germany"), ", ".join(table.title(c) for c in found[:12])
+    own = [c for c in found if _words(table.headers[c])[: len(wanted)] == wanted]
     own = own or [c for c in found if key(table.headers[c]) == word]
     if any(
         re.match("(pos|neg)(itive?|ative?)?$", each)
         for c in own or found
-        for each in words_of(table.headers[c])
+        for each in _words(table.headers[c])
     ):
         raise InputError(
             f"{table.name}: has {titles}, but a bid goes both ways. Give one column with their sum."
@@ -199,26 +211,21 @@ def _per_mwh(table: Table, column: int) -> np.ndarray:
 def _time_columns(table: Table) -> list[int]:
     """UTC is preferred, since that clock never changes."""
     dates = [c for c in range(len(table.headers)) if table.kind(c) == "date"]
-    if in_utc := [
-        c for c in dates if _UTC.search(table.headers[c]) and ":" in "".join(table.text(c)[:5].tolist())
-    ]:
+    stated = [c for c in dates if stated_offset_s(table, [c]) is not None]
+    if in_utc := [c for c in stated if ":" in "".join(table.text(c)[:5].tolist())]:
         return in_utc[:1]
-    if dates and (hour := table.find("he")) is not None:
-        return [dates[0], hour]
     if columns := find_time_columns(table):
         return columns
     raise InputError(f"{table.name}: no column of times. {table.listing()} Name one of them time.")
 
 
 def _by_time(table: Table, values: Floats, keys: PriceKeys) -> tuple[Floats, Floats, Ints, list[str]]:
-    """Each row lasts for the file's usual step."""
+    """Each row lasts for the step of the rows around it."""
     columns, headers = _time_columns(table), list(map(key, table.headers))
-    in_utc = _UTC.search(" ".join(table.headers[c] for c in columns))
     order = keys.date_order or ("mdy" if headers[columns[0]].startswith("datetimebeginning") else None)
     # With the times alone, since repeats are judged here, and more strictly.
-    bare = replace(table, cells=table.cells[:, columns], headers=[table.headers[c] for c in columns])
-    unit = "h" if headers[columns[-1]] == "he" else None
-    timeline = read_times(bare, range(len(columns)), order, "UTC" if in_utc else keys.zone.key, unit)
+    bare = table.with_columns(columns)
+    timeline = read_times(bare, range(len(columns)), order, keys.zone.key)
     if timeline.origin is None:
         raise InputError(f"{table.name}: its times have no dates. Write them like 2024-07-19 12:00.")
     stamps = list(map(tuple, bare.cells.tolist()))
@@ -229,27 +236,27 @@ def _by_time(table: Table, values: Floats, keys: PriceKeys) -> tuple[Floats, Flo
                 f"{table.place(row)}: an earlier row has the same time and another price. Keep one service "
                 "and one place. If the clocks changed then, set market.timezone to the file's zone."
             )
-    step_s = _step_s(timeline.clock_s, timeline.seconds)
     hours = table.numbers(columns[-1]) if table.kind(columns[-1]) == "number" else np.zeros(1)
     ending = marks_ends(table, columns) or (np.nanmin(hours), np.nanmax(hours)) == (1, 24)
-    begins_s = timeline.origin.timestamp() + timeline.seconds - step_s * ending
-    if in_utc and in_utc[1] and not _OFFSET.search(stamps[timeline.rows[0]][-1]):  # as in "time (UTC+1)"
-        begins_s = begins_s - int(in_utc[1] + "1") * (HOUR_S * int(in_utc[2]) + 60 * int(in_utc[3] or 0))
+    lasts_s = _lasts_s(timeline, ending)
+    begins_s = timeline.origin.timestamp() + timeline.seconds - lasts_s * ending
     # A block is an hour longer when the clocks go back in it.
-    whole = np.append(np.isclose(np.diff(timeline.clock_s), step_s), False) & (step_s > HOUR_S)
+    whole = np.append(np.isclose(np.diff(timeline.clock_s), lasts_s[:-1]), False) & (lasts_s > HOUR_S)
     next_s = np.append(begins_s[1:], np.inf)
-    return (
-        begins_s,
-        np.where(whole, next_s, np.minimum(begins_s + step_s, next_s)),
-        timeline.rows,
-        timeline.notes,
-    )
+    ends_s = np.where(whole, next_s, np.minimum(begins_s + lasts_s, next_s))
+    return begins_s, ends_s, timeline.rows, timeline.notes
 
 
-def _step_s(clock_s: Floats, seconds: Floats) -> float:
+def _lasts_s(timeline: Timeline, ending: bool) -> Floats:
     """At most an hour, unless the rows are the market's blocks. So missing hours are never a long step."""
-    step_s = usual_step_s(seconds) or HOUR_S
-    return 4 * HOUR_S if step_s > HOUR_S and not (clock_s % (4 * HOUR_S)).any() else min(step_s, HOUR_S)
+    step_s, waits_s = usual_step_s(timeline.seconds) or HOUR_S, np.diff(timeline.seconds)
+    if step_s > HOUR_S and not (timeline.clock_s % (4 * HOUR_S)).any():
+        return np.full(len(timeline.seconds), 4 * HOUR_S)
+    lasts_s = np.full(len(timeline.seconds), min(step_s, HOUR_S))
+    # A market may go from hours to quarters within a file. Two equal waits in a row show a row's own step.
+    for row in np.flatnonzero((waits_s[1:] == waits_s[:-1]) & (waits_s[1:] <= HOUR_S)).tolist():
+        lasts_s[row + (ending and row > 0) : row + 3] = waits_s[row]
+    return lasts_s
 
 
 def _block_column(table: Table) -> int | None:

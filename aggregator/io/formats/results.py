@@ -18,6 +18,7 @@ from aggregator.core.files import cannot_write, replacing
 from aggregator.io.formats.settings_file import is_resolved
 
 _PIECE_ROWS = 50_000
+_SUMMARY = "summary.json"
 
 
 class Output:
@@ -41,23 +42,54 @@ class Output:
         Returns a warning for each that had to take another name, and for each file that was set aside.
         """
         paths = {name: self._beside_inputs(self.folder / name) for name in files}
-        kept = {path: _unused(path) for name, path in paths.items() if _may_be_users(path, files[name])}
+        foreign = _SUMMARY in files and _is_of_another_command(paths[_SUMMARY], str(files[_SUMMARY]))
+        kept = {
+            path: _unused(path)
+            for name, path in paths.items()
+            if (foreign and path.is_file()) or _may_be_users(path, files[name])
+        }
         with replacing(*kept.values(), *paths.values()) as drafts:
             for draft, path in zip(drafts, kept, strict=False):
                 shutil.copyfile(path, draft)
             for draft, content in zip(drafts[len(kept) :], files.values(), strict=True):
                 with draft.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
                     file.writelines([content] if isinstance(content, str) else content)
-        return [
+        moved = [
             f"{self.folder / name} is an input, and was left as it is. That result is in {path}."
             for name, path in paths.items()
             if path.name != name
-        ] + [f"{path} was replaced. The earlier one is kept as {copy}." for path, copy in kept.items()]
+        ]
+        if foreign:
+            return [
+                *moved,
+                f"{self.folder} holds the results of another command. Those that had to make way are kept as "
+                f"{', '.join(copy.name for copy in kept.values())}, and the rest are as they were. "
+                "Give each command an --out folder of its own.",
+            ]
+        return moved + [
+            f"{path} was replaced. The earlier one is kept as {copy}." for path, copy in kept.items()
+        ]
 
     def _beside_inputs(self, path: Path) -> Path:
         while path.exists() and any(os.path.exists(own) and path.samefile(own) for own in self._inputs):
             path = path.with_stem(f"{path.stem}.result")
         return path
+
+
+def _is_of_another_command(path: Path, text: str) -> bool:
+    """Each command's summary has keys of its own, so this also knows those of earlier releases."""
+
+    def shape(summary: Any) -> set[str]:
+        entries = summary if isinstance(summary, list) else [summary]
+        keys = {key for entry in entries for key in entry}
+        # Only `identify` writes a list or a single entry, and a log that failed has few keys.
+        return {"left_out"} if keys & {"theta", "left_out"} else {f"{type(summary)} {key}" for key in keys}
+
+    try:
+        old, new = shape(json.loads(path.read_bytes())), shape(json.loads(text))
+    except (OSError, ValueError, TypeError, RecursionError):
+        return False
+    return len(old & new) < 0.6 * min(len(old), len(new))
 
 
 def _may_be_users(path: Path, content: object) -> bool:

@@ -19,6 +19,11 @@ from aggregator.io.times.wall_clock import usual_step_s
 
 _ROUNDING = 1e-3  # how far past ±1 a value may lie and be clipped
 _LEAST_GAP_S = 60.0
+_STILL, _FEWEST_STILL, _LONG_STILL_S = (
+    0.03,
+    20,
+    900.0,
+)  # a range that is suspect in so many samples, or so long
 _SIGNAL = re.compile("(signal|value|reg[ad]|regulation|agc)(?!.*(quality|flag|status|valid))")
 _FREQUENCY = re.compile("(.*(freq|fréq|hz)|f$|value)(?!.*(quality|flag|status|valid))")
 _DEVIATION = re.compile("dev|delta|abweich|[eé]cart|mhz|δ|^df")
@@ -61,9 +66,34 @@ def read_signal(
 
     It goes on past `steps`, up to `most`, while the file does. `full_at_hz` is as in `Product`.
     """
+    series, notes = signal_series(settings, full_at_hz)
+    start_s = series.locate(settings.start, settings.date_order)
+    if most > steps:
+        left_s = series.lasts_until_s(start_s, settings.max_gap_s, _LEAST_GAP_S) - start_s
+        steps = int(np.clip(left_s // step_s + 1, steps, most))
+    times_s = start_s + step_s * np.arange(steps)
+    values, gaps = series.sample(times_s, settings.max_gap_s, _LEAST_GAP_S, settings.interpolate)
+    if (own_step_s := usual_step_s(series.seconds)) > 1.01 * step_s and not settings.interpolate:
+        notes.append(
+            f"{series.name}: samples are {own_step_s:g} s apart, more than the step, and each is held until "
+            "the next. signal.interpolate draws straight lines instead. If they are closer, the times were "
+            "misread: 00:02 is two minutes, and a bare number is seconds unless the header names a unit."
+        )
+    if np.ptp(values) < _STILL < np.ptp(series.values) and steps * step_s >= _LONG_STILL_S:
+        notes.append(
+            f"{series.name}: the signal hardly moves in this run: it stays from {values.min():.3g} to "
+            f"{values.max():.3g}. Check the file there, or choose another signal.start."
+        )
+    # A date that reads both ways is best shown as the user gave it.
+    since = settings.start if series.swapped_s and settings.start else series.show(start_s)
+    return Sampled(values, f"{series.name} from {since}", notes + gaps, series.calendar_from(start_s))
+
+
+def signal_series(settings: SignalFile, full_at_hz: float | None) -> tuple[Series, list[str]]:
+    """The whole file as a signal from -1 to 1, and what a user should know about it."""
     source = open_series(settings, "signal")
-    table, timeline = source.table, _timeline(source, settings.sample_s)
-    notes = list(timeline.notes)
+    table, notes = source.table, list[str]()
+    timeline = _timeline(source, settings.sample_s)
 
     def read(column: int) -> Floats:
         if full_at_hz:
@@ -78,30 +108,28 @@ def read_signal(
     if days and settings.column is None:
         series = _day_by_day(table, timeline, days, read, settings.date_order, notes)
     else:
-        series = Series.of(table.name, "signal", timeline, read(_value_column(source, bool(full_at_hz))))
-    start_s = series.locate(settings.start, settings.date_order)
-    if most > steps:
-        left_s = series.lasts_until_s(start_s, settings.max_gap_s, _LEAST_GAP_S) - start_s
-        steps = int(np.clip(left_s // step_s + 1, steps, most))
-    times_s = start_s + step_s * np.arange(steps)
-    values, gaps = series.sample(times_s, settings.max_gap_s, _LEAST_GAP_S, settings.interpolate)
-    if (own_step_s := usual_step_s(series.seconds)) > 1.01 * step_s and not settings.interpolate:
+        timeline = timeline.of_column(table, column := _value_column(source, bool(full_at_hz)))
+        if settings.sample_s:
+            timeline = _evenly(timeline.rows, settings.sample_s)
+        series = Series.of(table.name, "signal", timeline, read(column))
+    if np.ptp(series.values) <= _STILL and len(series.values) >= _FEWEST_STILL:
         notes.append(
-            f"{table.name}: samples are {own_step_s:g} s apart, more than the step, and each is held until "
-            "the next. signal.interpolate draws straight lines instead. If they are closer, the times were "
-            "misread: 00:02 is two minutes, and a bare number is seconds unless the header names a unit."
+            f"{table.name}: the signal hardly moves: it stays from {series.values.min():.3g} to "
+            f"{series.values.max():.3g}, where a regulation signal swings between -1 and 1. Check "
+            f"signal.column{' and signal.scale' * (not full_at_hz)}."
         )
-    # A date that reads both ways is best shown as the user gave it.
-    since = settings.start if series.swapped_s and settings.start else series.show(start_s)
-    notes = table.notes + notes + series.notes + gaps
-    return Sampled(values, f"{table.name} from {since}", notes, series.calendar_from(start_s))
+    return series, table.notes + timeline.notes + notes + series.notes
 
 
 def _timeline(source: TimedTable, sample_s: float | None) -> Timeline:
     if sample_s is None:
         return source.timeline(", or give the time between rows as signal.sample_s")
-    rows = np.arange(len(source.table))
-    return Timeline(rows * sample_s, rows, None, [], "elapsed", rows * sample_s)
+    return _evenly(np.arange(len(source.table)), sample_s)
+
+
+def _evenly(rows: Ints, sample_s: float) -> Timeline:
+    seconds = np.arange(len(rows)) * sample_s
+    return Timeline(seconds, rows, None, [], "elapsed", seconds)
 
 
 def _value_column(source: TimedTable, frequency: bool) -> int:
@@ -119,21 +147,20 @@ def _values(table: Table, column: int, rows: Ints, settings: SignalFile, notes: 
     raw = table.numbers(column)[rows]
     scale = settings.scale or 1.0
     outside = np.abs(raw) > scale * (1 + _ROUNDING)
-    if max(np.mean(np.abs(raw - hz) < 0.5) for hz in (_NOMINAL_HZ, 60)) > 0.5 and len(np.unique(raw)) > 2:
-        raise InputError(
-            f"{table.name}: {table.title(column)} looks like a grid's frequency, and not a "
-            "regulation signal. "
-            "For one of 50 Hz, set market.product to fcr, with no signal.scale."
-        )
+    _refuse_a_frequency(table, column, raw, settings.scale)
     if outside.any():
         row = int(outside.argmax())
+        one_sided = np.nanmin(raw) > 0 or np.nanmax(raw) < 0
         raise InputError(
             f"{table.place(rows[row])}: the signal is {raw[row]:g}, outside {-scale:g} to {scale:g}, and "
-            f"{table.title(column)} reaches {np.nanmax(np.abs(raw)):g}. If it is in percent or MW, set "
-            "signal.scale to the value that stands for 1, such as 100."
+            f"{table.title(column)} runs from {np.nanmin(raw):g} to {np.nanmax(raw):g}. "
+            + "It never changes sign, so it may be a set-point: if so, subtract its baseline first. "
+            * bool(one_sided)
+            + "If it is in percent or MW, set signal.scale to the value that stands for 1, such as 100."
         )
+    table.used(column, "signal", f"1/{scale:g}" if settings.scale else None)
     if settings.scale is None and re.search(
-        r"%|percent|pct|(?<![a-z])[km]w\b", table.headers[column].lower()
+        r"%|percent|pct|(?<![a-z/])[km]w\b(?!/)", table.headers[column].lower()
     ):
         notes.append(
             f"{table.name}: {table.title(column)} names a unit, but lies within -1 to 1 and was taken "
@@ -142,13 +169,29 @@ def _values(table: Table, column: int, rows: Ints, settings: SignalFile, notes: 
     return np.clip(raw / scale, -1.0, 1.0)
 
 
+def _refuse_a_frequency(table: Table, column: int, raw: Floats, scale: float | None) -> None:
+    """No scale makes a signal of one: the fleet would take more power as the frequency fell."""
+    shares = {hz: np.mean((np.abs(raw - hz) < 0.5) | (np.abs(raw / 1e3 - hz) < 0.5)) for hz in (50, 60)}
+    by_value = max(shares.values()) > 0.5 and (len(np.unique(raw)) > 2 or not scale)
+    if by_value or re.search(r"(?i)(?<![a-z])m?hz(?![a-z])", table.headers[column]):
+        cure = (
+            "No product reads one of 60 Hz: give the signal that follows from it, from -1 to 1."
+            if shares[60] > 0.5
+            else "Set market.product=fcr, with no signal.scale."
+        )
+        raise InputError(
+            f"{table.name}: {table.title(column)} looks like a grid's frequency, and not a regulation "
+            f"signal. {cure}"
+        )
+
+
 def _deviation_hz(table: Table, column: int, rows: Ints, notes: list[str]) -> Floats:
     """From a frequency in Hz or mHz, or from its deviation if the header says that it is one."""
     cells = table.text(column)
     if all(re.fullmatch(r"([45]\d,\d{3})?", cell) for cell in np.unique(cells).tolist()):
         table = table.with_text(column, np.strings.replace(cells, ",", ""))  # 50,010 is the same in Hz or mHz
     raw, title, header = table.numbers(column)[rows], table.title(column), table.headers[column].lower()
-    usual = float(np.median(raw[raw > 0])) if (raw > 0).any() else 0.0
+    usual = float(np.median(sizes)) if len(sizes := np.abs(raw[np.abs(raw) > 0])) else 0.0
     per_hz = 1e3 if "mhz" in header or abs(usual / 1e3 - _NOMINAL_HZ) < _FURTHEST_HZ else 1.0
     if abs(usual / per_hz - _NOMINAL_HZ) < _FURTHEST_HZ:
         deviation_hz = raw / per_hz - _NOMINAL_HZ
@@ -163,6 +206,7 @@ def _deviation_hz(table: Table, column: int, rows: Ints, notes: list[str]) -> Fl
             "If it is the frequency less 50 Hz, name the column deviation_hz or deviation_mhz. If it is a "
             "regulation signal, choose another market.product."
         )
+    table.used(column, "frequency", "mHz" if per_hz > 1 else "Hz", "hz" in header)
     if (wild := np.abs(deviation_hz) > _FURTHEST_HZ).any():
         notes.append(
             f"{table.name}: {wild.sum():,} reading(s) are no possible frequency, and were left out. The "

@@ -1,4 +1,4 @@
-"""Outdoor temperature from EPW and TMY3 files, or from any table of times and temperatures."""
+"""Outdoor temperature from a typical year, or from any table of times and temperatures."""
 
 import datetime as dt
 from dataclasses import replace
@@ -17,7 +17,7 @@ from aggregator.io.formats.typical_year import (
     year_length_s,
 )
 from aggregator.io.tables.columns import NO_READING, chosen
-from aggregator.io.tables.temperatures import outdoor_columns
+from aggregator.io.tables.temperatures import mixed_sensors, outdoor_columns
 from aggregator.io.tables.units import convert, unit_in, unit_named
 from aggregator.io.times.sampling import Sampled, Series
 from aggregator.io.times.timed_table import SeriesFile, TimedTable, open_series
@@ -30,7 +30,9 @@ _NO_READING = (*NO_READING, -9900.0, -99.9, 999.0, 999.9, 9999.0)
 class WeatherFile(SeriesFile):
     """Where the outdoor temperature is, and how to read it."""
 
-    file: str | None = Field(None, description="An EPW or TMY3 file, or a table of times and temperatures.")
+    file: str | None = Field(
+        None, description="An EPW, TMY or PVGIS file, or a table of times and temperatures."
+    )
     start: str | None = Field(
         None, description='Where the run begins, like "01-15 06:00" (month first). Default: the first sample.'
     )
@@ -103,10 +105,10 @@ def read_outdoors(settings: WeatherFile) -> tuple[Series, list[str]]:
     series = read_standard(settings.file) if settings.file else None
     if series is None:
         return _from_table(open_series(settings, "weather"), settings.unit)
-    if settings.unit not in (None, "C") or settings.column is not None:
+    if settings.unit not in (None, "C") or settings.column is not None or settings.series is not None:
         raise InputError(
-            f"{series.name}: EPW and TMY3 files give the dry bulb in °C. "
-            "Remove weather.unit and weather.column."
+            f"{series.name}: a file of this format gives the dry bulb in °C. "
+            "Remove weather.unit, weather.column and weather.series."
         )
     return series, []
 
@@ -119,11 +121,13 @@ def _from_table(source: TimedTable, unit: str | None) -> tuple[Series, list[str]
             "hours. Name the column time_s, time_min or time_h."
         )
     column, stated = _temperature_column(source)
+    timeline = timeline.of_column(table, column)
     raw = table.numbers(column)[timeline.rows]
     notes = list(table.notes)
     raw[np.isin(raw, _NO_READING)] = np.nan
     series = Series.of(table.name, "weather", timeline, raw)
-    unit = stated or unit or unit_in(table.headers[column], "temperature") or _assume_celsius(series, notes)
+    stated = stated or unit or unit_in(table.headers[column], "temperature")
+    table.used(column, "ambient_c", unit := stated or _assume_celsius(series, notes), bool(stated))
     ambient_c = convert(raw, "temperature", unit)
     if (odd := (ambient_c < COLDEST_C) | (ambient_c > HOTTEST_C)).any():
         at = int(odd.argmax())
@@ -132,6 +136,9 @@ def _from_table(source: TimedTable, unit: str | None) -> tuple[Series, list[str]
             f"reaches in the unit {unit}. Correct it, leave the cell empty, or set weather.unit to C, F or K."
         )
     series = replace(series, values=ambient_c[~np.isnan(raw)])
+    notes += [
+        f"{table.name}: {text}" for text in mixed_sensors(series.seconds, series.values, table.title(column))
+    ]
     if folded := as_typical_year(series):
         return folded, [*notes, f"{table.name}: its months come from several years, and were read as one."]
     return series, notes + timeline.notes

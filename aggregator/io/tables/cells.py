@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Callable, Iterable
 from functools import lru_cache
 from typing import Any, Literal
@@ -21,12 +22,17 @@ _MISSING = frozenset(
     {"", "-", "--", "---", "?", "\u2013", "\u2014", "nan", "nat", "na", "n/a", "<na>", "none", "null"}
     | {"missing", "unavailable", "unknown", "#n/a", "#nv", "#div/0!", "#value!", "#num!", "#ref!"}
 )
-_NUMBER = re.compile(r"[-+\u2212]?(\d[\d.,']*|[.,]\d+)([eE][-+]?\d+)?( ?%)?")
+# These stand for a missing number, but elsewhere could be a name.
+_MARK = re.compile(r"m{1,2}|\*+|/+|\.{2,}|n\.a\.?|n/e|k\.a\.?|nil|no ?data|bad|err(or)?", re.IGNORECASE)
+_DIGITS = r"[-+\u2212]?(\d[\d.,']*|[.,]\d+)([eE][-+]?\d+)?"
+_UNIT = r"%|[°º] ?[CF]|[℃℉]|m?Hz|[kM]?Wh?|(?:[$€£]|EUR|USD|ct)(?:/[kM]Wh?)?"
+_NUMBER = re.compile(rf"(?P<before>-?[$€£] ?)?(?P<digits>{_DIGITS})(\s?(?P<unit>{_UNIT}))?")
+_FLAGGED = re.compile(rf"{_DIGITS} ?[sS*?E]")  # as weather services mark a suspect or estimated value
 _CLOCK = re.compile(r"(\d+ days?,? )?\d{1,4}:\d\d(:\d\d([.,]\d+)?)?(\s?[ap]\.?m\.?)?", re.IGNORECASE)
 _DATE = re.compile(
-    r"([a-z]{3,9},? )?(\d{1,4}([-/.])\d\d?\3\d{1,4}|\d{8}T\d{4,6}"
+    r"([a-z]{3,9},? )?(\d{1,4}([-/.])\d\d?\3\d{1,4}|\d{8}([T:_ ]\d{4,6}|(?=[ T]\d\d?:))"
     r"|\d\d?\.?[- ][a-z]{3,9}\.?[- ]\d{2,4}|[a-z]{3,9}\.? +\d\d?,? \d{4})"
-    r"(,?[ T_]+\d\d?:\d\d[\w\s:.+-]*(,\d+)?|Z)?",
+    r"(,?[ T_;]+\d\d?:\d\d[\w\s:.+-]*(,\d+)?|[ T]\d{4,6}Z?|Z)?",
     re.IGNORECASE,
 )
 _EITHER_MARK = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
@@ -36,6 +42,8 @@ _GROUPED = {
 }
 _LARGEST = 1e30  # beyond lie only infinity and the fill values of data loggers
 _BLOCK = 1 << 14
+_MOST_FLAGGED = 0.1
+_UNUSABLE = "which is not a usable number. Correct it, or leave the cell empty."
 
 
 def key(name: str) -> str:
@@ -45,7 +53,7 @@ def key(name: str) -> str:
 
 def quoted(cell: str) -> str:
     """A user's text for a message: short, and with control characters escaped."""
-    return repr(cell if len(cell) <= 40 else cell[:40] + "...")
+    return repr(cell if len(cell) <= 60 else cell[:60] + "...")
 
 
 def is_day_number(cell: str) -> bool:
@@ -55,6 +63,11 @@ def is_day_number(cell: str) -> bool:
 
 def is_missing(cell: str) -> bool:
     return cell.casefold() in _MISSING
+
+
+def is_mark(cell: str) -> bool:
+    """Whether a cell in a column of numbers says that there is none, as `M` does."""
+    return is_missing(cell) or bool(_MARK.fullmatch(cell))
 
 
 @lru_cache(maxsize=4096)
@@ -71,20 +84,36 @@ def kind_of(cell: str) -> Kind:
     return "number" if _NUMBER.fullmatch(cell) else "text"
 
 
+def unit_of_cells(cells: Iterable[str]) -> str:
+    """The unit that most of these numbers carry, as `21 °C` does. A currency alone is none."""
+    units = Counter(found["unit"] or "" for cell in cells if (found := _NUMBER.fullmatch(cell[:60])))
+    return _scaling(units.most_common(1)[0][0]) if units else ""
+
+
+def _scaling(unit: str) -> str:
+    return "" if unit in ("$", "€", "£", "EUR", "USD", "%") else unit
+
+
 def decimal_marks(cells: Iterable[str]) -> set[str]:
     """The decimal marks that these cells prove: `0,5` proves a comma, and `1,500` nothing."""
     marks = set()
     for cell in cells:
-        if kind_of(cell) == "number" and not _EITHER_MARK.fullmatch(cell):
-            last = cell[max(cell.rfind("."), cell.rfind(","))]
-            if last in ".," and cell.count(last) == 1:
+        found = kind_of(cell) == "number" and _NUMBER.fullmatch(cell)
+        if found and not _EITHER_MARK.fullmatch(digits := found["digits"]):
+            last = digits[max(digits.rfind("."), digits.rfind(","))]
+            if last in ".," and digits.count(last) == 1:
                 marks.add(last)
     return marks
 
 
-def to_numbers(cells: Texts, marks: set[str], where: Callable[[int], str]) -> Floats:
-    """Finite numbers, or NaN if missing. `marks` settle `1,500`; `where` names a row for a message."""
-    values = np.empty(len(cells))
+def to_numbers(
+    cells: Texts, marks: set[str], unit: str, where: Callable[[int], str]
+) -> tuple[Floats, list[int]]:
+    """Finite numbers, or NaN if missing; and the rows that are NaN because they are marked as suspect.
+
+    `marks` settle `1,500`, `unit` is the one that cells may carry, and `where` names a row for a message.
+    """
+    values, flagged = np.empty(len(cells)), []
     for start in range(0, len(cells), _BLOCK):
         block = cells[start : start + _BLOCK]
         try:
@@ -92,10 +121,15 @@ def to_numbers(cells: Texts, marks: set[str], where: Callable[[int], str]) -> Fl
         except ValueError:
             for row, cell in enumerate(block.tolist(), start):
                 try:
-                    values[row] = _number(cell, marks)
+                    values[row] = _number(cell, marks, unit)
                 except ValueError as cause:
-                    raise InputError(f"{where(row)} is {quoted(cell)}, {cause}") from None
-    return values
+                    if not _FLAGGED.fullmatch(cell):
+                        raise InputError(f"{where(row)} is {quoted(cell)}, {cause}") from None
+                    values[row] = np.nan
+                    flagged.append(row)
+    if len(flagged) > _MOST_FLAGGED * (np.isfinite(values).sum() + len(flagged)):  # so the letter is no flag
+        raise InputError(f"{where(flagged[0])} is {quoted(cells[flagged[0]])}, {_UNUSABLE}")
+    return values, flagged
 
 
 def _plain_numbers(cells: Texts, marks: set[str]) -> Floats:
@@ -117,11 +151,15 @@ def _hold(cells: Texts, character: str) -> Bools:
     return np.asarray(np.strings.find(cells, character) >= 0)
 
 
-def _number(cell: str, marks: set[str]) -> float:
+def _number(cell: str, marks: set[str], unit: str) -> float:
+    if found := _NUMBER.fullmatch(cell):
+        if _scaling(found["unit"] or "") not in ("", unit):
+            raise ValueError("in another unit than the rest of its column. Give every value in one unit.")
+        cell = "-" * (found["before"] or "").startswith("-") + found["digits"]
     if not cell.isascii():
         cell = unicodedata.normalize("NFKC", cell) if not re.search("[²³¹]", cell) else cell
         cell = cell.replace("\u2212", "-").replace("\u2013", "-").replace("\u2019", "'")
-    if is_missing(cell):
+    if is_mark(cell):
         return np.nan
     cell = cell.removesuffix("%").rstrip()
     if _EITHER_MARK.fullmatch(cell):
@@ -142,5 +180,5 @@ def _number(cell: str, marks: set[str]) -> float:
     except ValueError:
         value = np.inf
     if abs(value) > _LARGEST:
-        raise ValueError("which is not a usable number. Correct it, or leave the cell empty.")
+        raise ValueError(_UNUSABLE)
     return value

@@ -12,7 +12,7 @@ from aggregator.io.tables.cells import key, quoted
 from aggregator.io.tables.table import Table
 from aggregator.io.tables.units import UNITS, convert, split_header, unit_named
 
-NO_READING = (-99999.0, -9999.9, -9999.0, -999.9, -999.0)
+NO_READING = (-99999.0, -9999.9, -9999.0, -7999.0, -6999.0, -999.9, -999.0)
 """What loggers write in place of a value."""
 _FEWEST_RISES = 9
 
@@ -29,6 +29,7 @@ class Column:
 
     def values(self, table: Table, rows: Ints, interval_s: Floats | float) -> Floats:
         """The numbers in these rows, in the quantity's first unit."""
+        table.used(self.index, self.role, self.unit or next(iter(UNITS[self.quantity])), bool(self.unit))
         values = table.numbers(self.index)[rows]
         values[np.isin(values, NO_READING) | (np.abs(values) >= 1e12)] = np.nan
         if self.quantity == "power" and self.unit and UNITS["power"][self.unit].per_row:
@@ -40,11 +41,11 @@ class Column:
                 )
         return convert(values, self.quantity, self.unit, interval_s)
 
-    def option(self, table: Table, unit: str) -> str:
+    def option(self, table: Table, unit: str = "") -> str:
         """The option that would read this column in a unit. An awkward name goes by position."""
-        header = table.headers[self.index]
-        name = header if re.fullmatch(r"[A-Za-z][\w.-]{0,39}", header) else self.index + 1
-        return f"--column {self.role}={name}:{unit}"
+        header = table.names[self.index]
+        name = header if re.fullmatch(r"[A-Za-z][\w.-]{0,79}", header) else self.index + 1
+        return f"--column {self.role}={name}" + f":{unit}" * bool(unit)
 
     def reading(self, table: Table) -> str:
         unit = self.unit or (None if self.quantity == "mode" else next(iter(UNITS[self.quantity])))
@@ -65,9 +66,9 @@ def parse_columns(pairs: Iterable[str]) -> dict[str, str]:
     return columns
 
 
-def names_of(given: Mapping[str, str | int]) -> list[str]:
+def names_of(choices: Iterable[str | int | None]) -> list[str]:
     """The headers that a user's choices lead one to expect."""
-    return [str(choice).rpartition(":")[0] or str(choice) for choice in given.values()]
+    return [str(choice).rpartition(":")[0] or str(choice) for choice in choices if choice]
 
 
 def check_roles(given: Iterable[str], roles: Collection[str]) -> None:
@@ -79,7 +80,8 @@ def check_roles(given: Iterable[str], roles: Collection[str]) -> None:
 def chosen(table: Table, choice: str | int, quantity: str) -> tuple[int, str | None]:
     """The column that a user gave as `name`, `position` or either with `:unit`, and that unit."""
     name, colon, stated = str(choice).rpartition(":")
-    if not colon or table.find(str(choice)) is not None:
+    found = table.find(str(choice)) if colon else None  # punctuation is ignored, so `on:%` finds `on`
+    if not colon or (found is not None and (table.headers[found] == choice or key(stated))):
         return table.column(str(choice)), None
     if (unit := unit_named(stated, quantity)) is None:
         raise InputError(
@@ -102,10 +104,16 @@ def find_column(
     if role in given:
         return named(table, role, quantity, given[role])
     headers = [split_header(header, quantity) for header in table.headers]
-    for name in (role, *aliases):
-        if (index := table.find(name)) is None:
-            stem = key(split_header(name, quantity)[0])
-            index = next((c for c, (other, _) in enumerate(headers) if key(other) == stem), None)
+    stems = [_stem(stem) for stem, _ in headers]
+    # The role's bare stem comes last, since `temperature` beside `current_temperature` is a set-point.
+    for name, loosely in ((role, False), *((alias, True) for alias in aliases), (role, True)):
+        if (index := table.find(name)) is None and loosely:
+            stem = _stem(split_header(name, quantity)[0])
+            index = stems.index(stem) if stem in stems else None
         if index is not None:
             return Column(role, index, quantity, headers[index][1])
     return None
+
+
+def _stem(name: str) -> str:
+    return key(name).replace("temperature", "temp")

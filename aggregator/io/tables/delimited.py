@@ -5,7 +5,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterator
-from itertools import chain, islice
+from itertools import islice
 
 import numpy as np
 
@@ -17,11 +17,6 @@ from aggregator.io.tables.rows import BLOCK_ROWS, SAMPLE_ROWS, Block, Row, Rows
 
 def text_rows(text: str, name: str) -> Rows:
     """Split text at whichever of tabs, semicolons, bars, commas or spaces it uses."""
-    if text.count("\n") > limits.TABLE_ROWS:
-        raise InputError(
-            f"{name}: the file has over {limits.TABLE_ROWS:,} lines, which is the limit. "
-            "Cut it down to the part that you need."
-        )
     separator = _separator(text)
     return Rows(name, _text_blocks(text, separator, name), separator)
 
@@ -62,12 +57,12 @@ def _is_one_column_with_decimal_commas(lines: list[str], body: list[str]) -> boo
     return is_small and len(body) > 4 and kind_of(lines[0].strip()) == "number"
 
 
-def _lines(text: str) -> Iterator[io.StringIO]:
-    """The text a megabyte at a time, since StringIO takes four bytes a character."""
+def lines_of(text: str) -> Iterator[str]:
+    """Split a megabyte at a time, since StringIO takes four bytes a character."""
     start = 0
     while start < len(text):
         end = text.find("\n", start + (1 << 20)) + 1 or len(text)
-        yield io.StringIO(text[start:end])
+        yield from io.StringIO(text[start:end])
         start = end
 
 
@@ -77,8 +72,7 @@ def _text_blocks(text: str, separator: str, name: str) -> Iterator[Block]:
             f"{name}, line {crowded}: over {limits.TABLE_COLUMNS:,} columns, which is the limit. "
             "Put each sample on a row of its own."
         )
-    lines = chain.from_iterable(_lines(text))
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    reader = csv.reader(lines_of(text), delimiter=separator, skipinitialspace=True)
     while True:
         before = reader.line_num
         try:

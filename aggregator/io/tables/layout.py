@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, takewhile
 from statistics import median_low
 
 from aggregator.io.tables.cells import Kind, is_day_number, is_missing, key, kind_of
@@ -12,8 +12,12 @@ from aggregator.io.tables.rows import Row
 
 _UNIT = re.compile(
     r"[\[(].*[\])]|[°º]\s?[cf]|deg\.? ?[cf]|[cfks%-]|[km]?(w|wh|va|var)|sec|ms|min|h|hz|p\.?u\.?"
-    r"|units?|kg|m|mm|[\w°²³^]{1,4}/[\w°²³^]{1,3}|[ymdhs]{2,4}([-/.: ][ymdhs]{2,4})+|utc|℃|℉",
+    r"|units?|kg|m|mm|[\w°²³^]{1,4}/[\w°²³^]{1,3}|[ymdhs]{2,4}([-/.: ][ymdhs]{2,4})+|utc|℃|℉"
+    r"|ts|celsius|fahrenheit|kelvin|volts?",
     re.IGNORECASE,
+)
+_AVERAGING = re.compile(
+    r"(?i)avg|average|mean|smp|sample|inst|min|max|tot|total|sum|std|med|wvc|tm[nx]|sm[mx]"
 )
 
 
@@ -40,9 +44,8 @@ def find_layout(rows: list[Row], expect: Collection[str] = ()) -> Layout:
     elif header is None:
         widths = [sum(map(bool, row)) for row in rows]
         header = next(i for i, width in enumerate(widths) if width >= widths[-1])
-    if header + 1 < len(rows) and _is_units(rows[header + 1]):
-        return Layout(header, header + 1, header + 2)
-    return Layout(header, None, header + 1)
+    below = list(takewhile(lambda at: _describes(rows[at]), range(header + 1, len(rows))))[:2]
+    return Layout(header, next((at for at in below if _is_units(rows[at])), None), header + 1 + len(below))
 
 
 def _row_naming(rows: list[Row], names: set[str]) -> int | None:
@@ -109,7 +112,9 @@ def _header_among(rows: list[Row], kinds: dict[int, Kind]) -> int | None:
             if index == len(rows) - 1 and 0 in kinds and kind_of(row[0]) == "text":
                 partial = index  # as in `time,2020`, unless there is a better one above
             continue
-        if index and _is_units(row) and sum(map(bool, rows[index - 1])) >= sum(map(bool, row)):
+        if _describes(row) and any(
+            sum(map(bool, above)) >= sum(map(bool, row)) for above in rows[:index][-2:]
+        ):
             continue
         named = sum(column < len(row) and not is_missing(row[column]) for column in wanted)
         if 2 * named > len(wanted):
@@ -119,8 +124,18 @@ def _header_among(rows: list[Row], kinds: dict[int, Kind]) -> int | None:
     return partial
 
 
+def _describes(row: Row) -> bool:
+    """Whether a row below a header gives the columns' units, or how a logger averaged them."""
+    return _is_units(row) or (not row[0] and _mostly(_AVERAGING, row))
+
+
 def _is_units(row: Row) -> bool:
+    """Campbell's loggers begin that row with TS, the unit of a time stamp, and RN, that of a row's number."""
+    return _mostly(_UNIT, row) or [cell.upper() for cell in row[:2]] == ["TS", "RN"]
+
+
+def _mostly(pattern: re.Pattern[str], row: Row) -> bool:
     filled = [cell for cell in row if cell]
-    units = sum(len(cell) < 30 and bool(_UNIT.fullmatch(cell)) for cell in filled)
+    fitting = sum(len(cell) < 30 and bool(pattern.fullmatch(cell)) for cell in filled)
     typed = any(kind_of(cell) not in ("text", "empty") for cell in filled)
-    return not typed and 2 * units > len(filled)
+    return not typed and 2 * fitting > len(filled)

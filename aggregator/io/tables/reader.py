@@ -1,36 +1,93 @@
-"""The one reader of tables: CSV in any dialect, and .xlsx."""
+"""The one reader of tables: CSV in any dialect, .xlsx, and lines of JSON."""
 
 import re
+from collections import deque
 from collections.abc import Collection, Iterator
-from itertools import chain
+from dataclasses import replace
+from itertools import chain, groupby
 from pathlib import Path
 
 import numpy as np
 
+from aggregator.core import limits
 from aggregator.core.arrays import Ints
 from aggregator.core.errors import InputError
-from aggregator.io.tables.cells import TEXT, Texts, decimal_marks, key, kind_of
+from aggregator.io.tables.cells import TEXT, Texts, decimal_marks, key, kind_of, unit_of_cells
 from aggregator.io.tables.decoding import decode, read_bytes
 from aggregator.io.tables.delimited import text_rows
+from aggregator.io.tables.json_lines import is_json, json_rows
 from aggregator.io.tables.layout import find_layout
+from aggregator.io.tables.parts import REMARKS, TITLE_ROWS, in_parts
 from aggregator.io.tables.rows import SAMPLE_ROWS, Block, Row, Rows, check_cell_count
 from aggregator.io.tables.table import Table
+from aggregator.io.tables.trace import trace
 from aggregator.io.tables.workbook import sheet_rows
 
 _SUMMARY = re.compile("(grand)?totals?|gesamt|sum(me)?|average|mean|mittelwert|min(imum)?|max(imum)?|count")
-_MOST_FOOTERS = 10
+
+
+class _Misshapen(InputError):
+    """A fault of one of a file's tables, which matters only if that is the one wanted."""
 
 
 def read_table(path: str | Path, *, sheet: str | None = None, expect: Collection[str] = ()) -> Table:
-    """Read a table. `expect` lists likely headers, which helps where most columns are text."""
-    rows = _open(path, sheet, expect)
-    top, top_lines = _top(rows.blocks)
-    if not top:
-        raise InputError(f"{rows.name}: the file is empty. Export the data again.")
+    """Read a table. `expect` lists likely headers, which helps where most columns are text.
+
+    Of several in a file, it is the one with most of those headers, or else the longest.
+    """
+    source, telling = _open(path, sheet, expect), set(map(key, expect)) - {"time", "date", "timestamp"}
+    best: Table | InputError = InputError(f"{source.name}: the file is empty. Export the data again.")
+    best_rank, spans, chosen, notes = (0, 0), list[Ints](), 0, []
+    for number, numbered in groupby(in_parts(source.blocks), lambda each: each[0]):
+        lines: list[Ints] = []
+        blocks = _noting_lines(numbered, lines)
+        top, top_lines = _top(blocks)
+        if number == REMARKS:
+            notes += [
+                f"{source.name}: left out the totals or remarks from line {n} on." for n in top_lines[:1]
+            ]
+        elif top:
+            table: Table | InputError
+            try:
+                table = _table(replace(source, blocks=blocks, notes=[]), top, top_lines, expect)
+            except _Misshapen as error:
+                table = error
+                deque(blocks, maxlen=0)
+            spans.append(np.concatenate(lines))
+            rank = len(telling & {key(cell) for row in top[:TITLE_ROWS] for cell in row}), len(spans[-1])
+            if rank > best_rank or (rank == best_rank and rank[1] <= TITLE_ROWS):
+                best, best_rank, chosen = table, rank, len(spans) - 1
+    if isinstance(best, InputError):
+        raise best
+    trace(
+        best := replace(best, notes=source.notes + best.notes + notes + _left_out(source.name, spans, chosen))
+    )
+    return best
+
+
+def _noting_lines(numbered: Iterator[tuple[int, Block]], lines: list[Ints]) -> Iterator[Block]:
+    for _, block in numbered:
+        lines.append(block[1])
+        yield block
+
+
+def _left_out(name: str, spans: list[Ints], chosen: int) -> list[str]:
+    texts = [f"{lines[0]} to {lines[-1]}" for lines in spans]
+    others = [
+        texts[k] for k, lines in enumerate(spans) if k > chosen or (k < chosen and len(lines) > TITLE_ROWS)
+    ]
+    return [
+        f"{name}: holds several tables. That on lines {texts[chosen]} was read, and the rest, on lines "
+        f"{', '.join(others[:9])}{', ...' * (len(others) > 9)}, left out. To read another, name one of its "
+        "columns, or save it in a file of its own."
+    ] * bool(others)
+
+
+def _table(rows: Rows, top: list[Row], top_lines: list[int], expect: Collection[str]) -> Table:
     layout = find_layout(top[:SAMPLE_ROWS], expect)
     body = top[layout.first_data :]
     if not body:
-        raise InputError(f"{rows.name}: there are no rows of data below the header.")
+        raise _Misshapen(f"{rows.name}: there are no rows of data below the header.")
     names = [] if layout.header is None else list(top[layout.header])
     if names[:1] == ["#"] and rows.separator == " ":
         del names[0]  # as numpy.savetxt writes a header
@@ -48,17 +105,18 @@ def read_table(path: str | Path, *, sheet: str | None = None, expect: Collection
             "Their last cells count as empty."
         )
     names = names[: cells.shape[1]]
+    own_units = [unit_of_cells(column) for column in cells[:: 1 + len(cells) // 100].T.tolist()]
     marks = decimal_marks(cell for row in body[:SAMPLE_ROWS] for cell in row)
     return Table(
         name=rows.name,
-        headers=[_with_unit(name, unit) for name, unit in zip(names, units, strict=False)],
+        headers=[*map(_with_unit, map(_with_unit, names, units), own_units)],
+        names=names,
         has_header=layout.header is not None,
         notes=rows.notes,
         cells=cells,
         lines=lines,
         data_sheets=rows.data_sheets,
         separator=rows.separator,
-        _names=names,
         _decimal_marks=marks if rows.separator else marks | {"."},
     )
 
@@ -68,7 +126,12 @@ def _open(path: str | Path, sheet: str | None, expect: Collection[str]) -> Rows:
     if data.startswith(b"PK\x03\x04"):
         return sheet_rows(data, name, sheet, expect)
     text, notes = decode(data, name)
-    rows = text_rows(text, name)
+    if text.count("\n") > limits.TABLE_ROWS:
+        raise InputError(
+            f"{name}: the file has over {limits.TABLE_ROWS:,} lines, which is the limit. "
+            "Cut it down to the part that you need."
+        )
+    rows = json_rows(text, name) if is_json(text) else text_rows(text, name)
     rows.notes.extend(notes)
     return rows
 
@@ -107,7 +170,9 @@ def _trimmed(cells: Texts, lines: Ints, names: Row, source: Rows) -> tuple[Texts
     while cells.shape[1] > max(1, _used(names)) and (cells[:, -1] == "").all():
         cells = cells[:, :-1]
     end, model = len(cells), cells[max(len(cells) // 2 - 1, 0)].tolist()
-    while end > max(2, len(cells) - _MOST_FOOTERS) and _is_footer(cells[end - 1].tolist(), model):
+    while end > max(2, len(cells) // 2, len(cells) - TITLE_ROWS) and _is_footer(
+        cells[end - 1].tolist(), model
+    ):
         end -= 1
     if end < len(cells):
         source.notes.append(f"{source.name}: left out the totals or remarks from line {lines[end]} on.")
@@ -118,7 +183,7 @@ def _is_footer(row: Row, model: Row) -> bool:
     """`model` is a row of data. A load may be called Total, or have letters where others have numbers."""
     filled, usual = [cell for cell in row if cell], kind_of(model[0])
     if _SUMMARY.fullmatch(key(row[0])):
-        return usual != "text" or row[1:2] == [""]
+        return usual != "text" or row[1:2] == [""] or bool(re.search(r"\.[a-z]{3,5}$", model[0]))
     if len(filled) > 1 or sum(map(bool, model)) < 2:
         return usual in ("date", "clock") and kind_of(row[0]) == "text" and not re.match(r"\d", row[0])
     is_sentence = kind_of(filled[0]) == "text" and (" " in filled[0] or usual != "text")
@@ -127,11 +192,8 @@ def _is_footer(row: Row, model: Row) -> bool:
 
 def _with_unit(name: str, unit: str) -> str:
     unit = unit.strip("[]() -")
-    return (
-        f"{name} ({unit})".strip()
-        if unit and not key(unit).startswith("unit") and kind_of(name) != "date"
-        else name
-    )
+    known = not unit or key(unit).startswith("unit") or re.search(rf"(?i)[(\[]{re.escape(unit)}[)\]]$", name)
+    return name if known or kind_of(name) == "date" else f"{name} ({unit})".strip()
 
 
 def _gather(
@@ -152,7 +214,7 @@ def _gather(
         parts.append(cells if keep.all() else cells[keep])
         lines.append(numbers[keep])
     if not sum(map(len, lines)):
-        raise InputError(f"{source.name}: there are no rows of data below the header.")
+        raise _Misshapen(f"{source.name}: there are no rows of data below the header.")
     return _joined(parts), np.concatenate(lines), short
 
 
@@ -177,7 +239,7 @@ def _square(rows: list[Row], numbers: Ints, width: int, source: Rows) -> list[in
             row.extend([""] * (width - len(row)))
         elif source.separator and "".join(row[width:]).strip():
             # In a sheet such a cell is a remark in the margin. In text it may have moved the rest.
-            raise InputError(
+            raise _Misshapen(
                 f"{source.name}, line {numbers[index]}: {len(row)} cells in a table of {width} "
                 "columns. Name every column, and put quotes around any cell that holds the "
                 f"separator {source.separator!r}, such as a number with a decimal comma."

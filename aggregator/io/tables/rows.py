@@ -22,6 +22,7 @@ class Rows:
     name: str
     blocks: Iterator[Block]
     separator: str = ""
+    """Empty for a workbook or JSON, whose numbers have decimal points and whose cells cannot shift."""
     notes: list[str] = field(default_factory=list)
     data_sheets: list[str] = field(default_factory=list)
     """The sheet that was read, and those that hold as much data."""
@@ -31,5 +32,5 @@ def check_cell_count(count: int, name: str) -> None:
     if count > limits.TABLE_CELLS:
         raise InputError(
             f"{name}: the table has over {limits.TABLE_CELLS:,} cells, which is the limit. "
-            "Keep only the columns and the period that you need."
+            "Keep only the columns and the period that you need, with no stray cell far from them."
         )

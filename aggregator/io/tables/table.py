@@ -1,14 +1,26 @@
 """A table as it was read: its columns by name, as text or as numbers."""
 
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from aggregator.core.arrays import Bools, Floats, Ints
 from aggregator.core.errors import InputError
-from aggregator.io.tables.cells import Kind, Texts, decimal_marks, key, kind_of, quoted, to_numbers
+from aggregator.io.tables.cells import (
+    Kind,
+    Texts,
+    decimal_marks,
+    is_mark,
+    key,
+    kind_of,
+    quoted,
+    to_numbers,
+    unit_of_cells,
+)
+from aggregator.io.tables.trace import trace
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,7 +29,9 @@ class Table:
 
     name: str
     headers: list[str]
-    """One for each column; empty where it has none. A row of units is added as `name (unit)`."""
+    """One for each column; empty where it has none. A unit from below it is added as `name (unit)`."""
+    names: list[str]
+    """The same without that unit."""
     has_header: bool
     notes: list[str]
     cells: Texts
@@ -25,15 +39,20 @@ class Table:
     data_sheets: list[str]
     """In a workbook, the sheet that was read and those that hold as much data."""
     separator: str
-    """Empty for a workbook."""
-    _names: list[str]
+    """As in `Rows`."""
     _decimal_marks: set[str]
+    sparse: bool = False
+    """Whether its columns were series on rows of their own, so that an empty cell is no missing value."""
 
     def __len__(self) -> int:
         return len(self.lines)
 
-    def only(self, rows: Bools) -> "Table":
+    def only(self, rows: Bools | Ints) -> "Table":
         return replace(self, cells=self.cells[rows], lines=self.lines[rows])
+
+    def with_columns(self, columns: list[int]) -> "Table":
+        headers, names = ([each[c] for c in columns] for each in (self.headers, self.names))
+        return replace(self, cells=self.cells[:, columns], headers=headers, names=names)
 
     def with_text(self, column: int, text: Texts) -> "Table":
         """The same table, with one column spelt otherwise."""
@@ -47,7 +66,7 @@ class Table:
             found = [c for c, header in enumerate(self.headers) if header and header == name] or [
                 c
                 for c, header in enumerate(self.headers)
-                if key(name) and key(name) in (key(header), key(self._names[c]))
+                if key(name) and key(name) in (key(header), key(self.names[c]))
             ]
             if any((self.text(c) != self.text(found[0])).any() for c in found[1:]):
                 raise InputError(
@@ -72,7 +91,7 @@ class Table:
 
     def check_unit(self, column: int, name: str) -> None:
         """Refuse a row of units that contradicts a name such as `rated_kw`."""
-        unit = key(self.headers[column]).removeprefix(key(self._names[column])).removeprefix("deg")
+        unit = key(self.headers[column]).removeprefix(key(self.names[column])).removeprefix("deg")
         own = [word for word in name.split("_") if word in ("c", "kw", "kwh", "kva", "s")]
         same = {"".join(own), "".join(own).replace("c", "k"), "sec" * (own == ["s"]), ""}
         if own and unit not in same:
@@ -81,25 +100,31 @@ class Table:
                 "Convert the values to the unit in the name."
             )
 
-    def unused(self, used: Collection[int]) -> list[str]:
-        """A note of the named columns that a reader passed over, which shows up a misspelt one."""
-        names = [quoted(header) for c, header in enumerate(self.headers) if header and c not in used]
-        return [f"{self.name}: these columns were not used: {', '.join(names[:12])}."] if names else []
+    def use_only(self, roles: Mapping[str, int | None]) -> None:
+        """Note the named columns that have none of these roles, which shows up a misspelt one."""
+        for role, column in roles.items():
+            if column is not None:
+                self.used(column, role)
+        if names := [
+            quoted(header) for c, header in enumerate(self.headers) if header and c not in roles.values()
+        ]:
+            self.note(f"these columns were not used: {', '.join(names[:12])}.")
 
     def listing(self) -> str:
         """A sentence that tells a user which columns were found."""
         if not self.has_header:
             return f"The file has {len(self.headers)} columns and no header."
-        more = ", ..." if len(self.headers) > 24 else ""
+        headers = [header for header in self.headers if header or not self.sparse]
+        more = ", ..." if len(headers) > 24 else ""
         where = f" of sheet {quoted(self.data_sheets[0])}" if self.data_sheets else ""
-        return f"The columns{where} are {', '.join(map(quoted, self.headers[:24]))}{more}."
+        return f"The columns{where} are {', '.join(map(quoted, headers[:24]))}{more}."
 
     def title(self, column: int) -> str:
         """A column's name in a message."""
         header = self.headers[column]
         if not header:
             return f"column {column + 1}"
-        return header if header.isprintable() and len(header) <= 40 else quoted(header)
+        return header if header.isprintable() and len(header) <= 60 else quoted(header)
 
     def text(self, column: int) -> Texts:
         """A column as it was written, as an array of strings."""
@@ -108,15 +133,25 @@ class Table:
     def kind(self, column: int) -> Kind:
         """What most of a column's filled cells look like."""
         sample = self.text(column)[:: max(1, len(self) // 100)].tolist() + self.text(column)[:20].tolist()
-        kinds = Counter(kind for cell in sample if (kind := kind_of(cell)) != "empty")
+        if self.sparse:
+            sample = self.text(column)[self.own_rows(column)][:100].tolist()
+        kinds = Counter(kind for cell in sample if (kind := kind_of(cell)) != "empty" and not is_mark(cell))
         return kinds.most_common(1)[0][0] if kinds else "empty"
 
     def numbers(self, column: int) -> Floats:
         """A column as numbers: NaN where a cell is empty or says so (`n/a`, `null`)."""
         cells, title = self.text(column), self.title(column)
-        own = decimal_marks(cells[:: max(1, len(cells) // 500)].tolist())
+        sample = (filled := cells[cells != ""] if self.sparse else cells)[
+            :: max(1, len(filled) // 500)
+        ].tolist()
+        own, unit = decimal_marks(sample), unit_of_cells(sample)
         marks = own or self._decimal_marks
-        values = to_numbers(cells, marks, lambda row: f"{self.place(row)}: {title}")
+        values, flagged = to_numbers(cells, marks, unit, lambda row: f"{self.place(row)}: {title}")
+        if flagged:
+            self.note(
+                f"{len(flagged):,} value(s) of {title} are marked as suspect, and count as missing. The "
+                f"first is {quoted(cells[flagged[0]])}, on line {self.lines[flagged[0]]}."
+            )
         other = "," if marks == {"."} else "."
         if own or len(marks) > 1 or not (marked := np.strings.find(cells, other) >= 0).any():
             return values
@@ -129,9 +164,25 @@ class Table:
             )
         return values
 
+    def used(self, column: int, role: str, unit: str | None = None, stated: bool = True) -> None:
+        """Say what a column is read as. A unit that is not `stated` was assumed."""
+        trace(Use(self, column, role, unit, stated))
+
     def note(self, text: str) -> None:
         if (note := f"{self.name}: {text}") not in self.notes:
             self.notes.append(note)
 
+    def own_rows(self, column: int) -> Bools:
+        """The rows that belong to a column: all, unless the table is sparse."""
+        return self.text(column) != "" if self.sparse else np.ones(len(self), dtype=bool)
+
     def place(self, row: int) -> str:
         return f"{self.name}, line {self.lines[row]}"
+
+
+class Use(NamedTuple):
+    table: Table
+    column: int
+    role: str
+    unit: str | None
+    stated: bool

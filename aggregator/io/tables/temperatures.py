@@ -15,8 +15,12 @@ _POSSIBLE_C = (-90.0, 150.0)  # beyond these lie loggers' codes for "no reading"
 _SPIKE_C = 8.0
 _OUTDOOR = re.compile(
     "ambient|outdoor|outside|aussen|^oat|drybulb|tempair|airtemp|t2m|temperature2m|^t(out|ext|amb|a$)"
+    "|^airt[cf]?(avg|deg|$)|^tair|^tmp[cf]$"
 )
-_NOT_AIR = re.compile("dew|wet|apparent|feel|soil|ground|indoor|inside|humid|rh$|source|uncert|flag")
+_NOT_AIR = re.compile(
+    "dew|^dwp|wet|apparent|feel|soil|ground|indoor|inside|humid|rh$|source|uncert|flag|target|setp"
+)
+_SUMMED_UP = re.compile("daily|monthly|normal|(max|min)(imum)?([cf]|deg[cf])?$")
 _SHELTERED = re.compile("zone|room|raum|transformer")
 
 
@@ -26,6 +30,7 @@ def outdoor_columns(table: Table, among: Iterable[int], unnamed: bool) -> list[i
     names = {
         c: name for c, name in names.items() if _OUTDOOR.search(name) or not _SHELTERED.search(name)
     } or names
+    names = {c: name for c, name in names.items() if not _SUMMED_UP.search(name)} or names
     outdoor = [c for c, name in names.items() if _OUTDOOR.search(name)]
     return outdoor or [c for c, name in names.items() if "temp" in name] or list(names) * unnamed
 
@@ -57,6 +62,18 @@ def check_temperature_units(
             f"{table.name}: {table.title(first.index)} {cause}, so it may be in {shown}. If so, give "
             f"{' '.join(c.option(table, unit) for c in unsure)}. Write :C for a column in °C."
         )
+
+
+def mixed_sensors(seconds: Floats, temperature_c: Floats, title: str) -> list[str]:
+    """A warning if readings swing as no air does, which shows two sensors that no column tells apart."""
+    known = np.isfinite(temperature_c)
+    swings_c, waits_h = np.abs(np.diff(temperature_c[known])), np.diff(seconds[known]) / 3600
+    if len(swings_c) < 10 or (wild := swings_c > np.maximum(3.0, 12 * waits_h)).mean() < 0.2:
+        return []
+    return [
+        f"{title} jumps by about {np.median(swings_c[wild]):.0f} °C from row to row, as if it mixed several "
+        "sensors. If it does, add a column called sensor that names each row's."
+    ]
 
 
 def without_spikes(temperature_c: Floats, title: str, notes: list[str]) -> Floats:

@@ -3,99 +3,101 @@
 import datetime as dt
 import io
 import unicodedata
-import warnings
 import zipfile
 from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from itertools import islice
-from typing import Any
 
 import numpy as np
+from python_calamine import CalamineSheet, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from aggregator.core import limits
 from aggregator.core.errors import InputError
 from aggregator.io.tables.cells import key, quoted
 from aggregator.io.tables.layout import names_in
-from aggregator.io.tables.rows import BLOCK_ROWS, SAMPLE_ROWS, Block, Rows, check_cell_count
+from aggregator.io.tables.rows import BLOCK_ROWS, SAMPLE_ROWS, Block, Row, Rows, check_cell_count
 
-_SHEET_ROWS = 1 << 20
+_DAY_ZEROS = (dt.datetime(1899, 12, 31), dt.datetime(1904, 1, 1))  # of the two ways to count dates
+_LONGEST_CLOCK = dt.timedelta(days=59)
 
 
 def sheet_rows(data: bytes, name: str, sheet: str | None, expect: Collection[str]) -> Rows:
     """The named sheet of an .xlsx workbook, or else the one with the expected headers or the most data."""
-    import openpyxl
-
-    try:
+    with _parsing(name):
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             if sum(entry.file_size for entry in archive.infolist()) > limits.FILE_BYTES:
                 raise InputError(
                     f"{name}: the workbook unpacks to over {limits.FILE_BYTES / 1e6:,.0f} MB, "
                     "which is the limit. Save the sheet that you need as CSV."
                 )
-        with warnings.catch_warnings(action="ignore"):  # about styles and other things not read
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            chosen, rivals = _choose_sheet(book.worksheets, name, sheet, expect)
-    except InputError:
-        raise
-    except Exception as error:  # openpyxl passes on whatever its zip and XML parsers raise
-        raise _damaged(name) from error
-    notes = []
-    if sheet is None and len(book.worksheets) > 1:
-        notes.append(f"{name}: read sheet {quoted(chosen.title)} of {len(book.worksheets)}.")
+        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+        sheets = [each for each in book.sheets_metadata if each.typ == SheetTypeEnum.WorkSheet]
+        titles = [each.name for each in sheets if each.visible == SheetVisibleEnum.Visible]
+        if sheet is not None and not (titles := [s.name for s in sheets if key(s.name) == key(sheet)][:1]):
+            listed = ", ".join(quoted(each.name) for each in sheets[:20])
+            raise InputError(f"{name}: no sheet is named {quoted(sheet)}. Choose from {listed}.")
+        chosen, rivals = _fullest(book, titles or [each.name for each in sheets], expect)
+    check_cell_count(chosen.height * chosen.width, name)
+    several = sheet is None and len(sheets) > 1
+    notes = [f"{name}: read sheet {quoted(chosen.name)} of {len(sheets)}."] * several
     return Rows(name, _sheet_blocks(chosen, name), notes=notes, data_sheets=rivals)
 
 
-def _damaged(name: str) -> InputError:
-    return InputError(
-        f"{name}: this is a damaged workbook, or an archive of another kind. "
-        "Save the table again as .xlsx or CSV."
-    )
+@contextmanager
+def _parsing(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, KeyboardInterrupt, SystemExit, MemoryError):
+        raise
+    except BaseException as error:  # a panic in the parser's Rust code is no Exception
+        if "Cell limit" in str(error):
+            check_cell_count(limits.TABLE_CELLS + 1, name)
+        raise InputError(
+            f"{name}: this is a damaged workbook, or an archive of another kind. "
+            "Save the table again as .xlsx or CSV."
+        ) from error
 
 
-def _choose_sheet(
-    sheets: list[Any], name: str, wanted: str | None, expect: Collection[str]
-) -> tuple[Any, list[str]]:
-    for sheet in sheets:
-        sheet.reset_dimensions()  # some programs declare a wrong size, which would cut rows off
-    if wanted is not None:
-        for sheet in sheets:
-            if key(sheet.title) == key(wanted):
-                return sheet, [sheet.title]
-        titles = ", ".join(quoted(sheet.title) for sheet in sheets[:20])
-        raise InputError(f"{name}: no sheet is named {quoted(wanted)}. Choose from {titles}.")
-    shown = [sheet for sheet in sheets if sheet.sheet_state == "visible"] or sheets
+def _fullest(
+    book: CalamineWorkbook, titles: list[str], expect: Collection[str]
+) -> tuple[CalamineSheet, list[str]]:
+    """The first of the fullest sheets, and the titles of them all."""
     keys, scores = {key(name) for name in expect}, []
-    for sheet in shown:
-        top = [[*map(_cell_text, row)] for row in sheet.iter_rows(max_row=SAMPLE_ROWS, values_only=True)]
+    for title in titles:
+        sheet = book.get_sheet_by_name(title)
+        top = [_texts(row) for row in islice(sheet.iter_rows(), SAMPLE_ROWS)]
         named = max((names_in(row, keys) for row in top), default=0)
         scores.append((named, sum(sum(map(bool, row)) > 1 for row in top)))
     named, size = max(scores)
-    full = [sheet for sheet, score in zip(shown, scores, strict=True) if score >= (named, 0.9 * size)]
-    return full[0], [sheet.title for sheet in full]
+    full = [title for title, score in zip(titles, scores, strict=True) if score >= (named, 0.9 * size)]
+    return sheet if sheet.name == full[0] else book.get_sheet_by_name(full[0]), full
 
 
-def _sheet_blocks(sheet: Any, name: str) -> Iterator[Block]:
-    source = sheet.iter_rows(max_row=None, values_only=True)
-    count = 0
-    for before in range(0, _SHEET_ROWS, BLOCK_ROWS):
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                rows = [[_cell_text(cell) for cell in row] for row in islice(source, BLOCK_ROWS)]
-        except Exception as error:  # as in sheet_rows
-            raise _damaged(name) from error
+def _sheet_blocks(sheet: CalamineSheet, name: str) -> Iterator[Block]:
+    source, before = sheet.iter_rows(), 0
+    margin = [""] * (sheet.start or (0, 0))[1]  # so that positions count from column A
+    while True:
+        with _parsing(name):
+            rows = [margin + _texts(row) for row in islice(source, BLOCK_ROWS)]
         if not rows:
             return
-        count += sum(map(len, rows))  # cells far to the right make even blank rows wide
-        check_cell_count(count, name)
-        yield rows, np.arange(before + 1, before + 1 + len(rows))
+        yield rows, np.arange(before + 1, (before := before + len(rows)) + 1)
 
 
-def _cell_text(cell: object) -> str:
-    """A cell as a CSV would spell it, so that both go through the same rules."""
-    if cell is None:
-        return ""
-    if isinstance(cell, dt.datetime) and cell < dt.datetime(1900, 1, 3):
-        cell = cell - dt.datetime(1899, 12, 31)  # a time of day that ran past midnight
+def _texts(row: list) -> Row:
+    """Cells as a CSV would spell them, so that both go through the same rules."""
+    return [repr(cell).removesuffix(".0") if type(cell) is float else _text(cell) for cell in row]
+
+
+def _text(cell: object) -> str:
+    if isinstance(cell, str):
+        return unicodedata.normalize("NFC", cell)
+    if isinstance(cell, dt.date):
+        cell = moment = cell if isinstance(cell, dt.datetime) else dt.datetime.combine(cell, dt.time())
+        for zero in _DAY_ZEROS:
+            if zero <= moment < zero + _LONGEST_CLOCK:
+                cell = moment - zero  # a time of day that ran past midnight
     if isinstance(cell, dt.timedelta):
         minutes, seconds = divmod(round(cell.total_seconds(), 3), 60)
         return f"{minutes // 60:02.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"
-    return unicodedata.normalize("NFC", cell) if isinstance(cell, str) else str(cell)
+    return str(cell)

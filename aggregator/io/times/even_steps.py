@@ -1,19 +1,23 @@
 """Puts a log's rows on a regular clock, and says what that left out."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from aggregator.core import limits
-from aggregator.core.arrays import Bools, Floats
+from aggregator.core.arrays import Floats
 from aggregator.core.errors import InputError
-from aggregator.io.tables.columns import Column
+from aggregator.io.tables.columns import Column, names_of
+from aggregator.io.tables.reader import read_table
 from aggregator.io.tables.table import Table
 from aggregator.io.tables.temperatures import without_spikes
-from aggregator.io.times.columns import chosen_time_columns, find_time_columns
+from aggregator.io.times.columns import PARTS_CURE, chosen_time_columns, find_time_columns
+from aggregator.io.times.long_table import LongTable, long_table
 from aggregator.io.times.timeline import Timeline, read_times
+from aggregator.io.times.wall_clock import usual_step_s
 
 _HELD_STEPS = 4.5  # an input holds across up to three missing rows
 WEATHER_BRIDGE_S = 3 * 3600.0
@@ -26,8 +30,8 @@ class Grid:
     table: Table
     timeline: Timeline
     step_s: float
-    notes: list[str]
     time_columns: set[int]
+    notes: list[str] = field(default_factory=list)
     empty_cells: dict[str, int] = field(default_factory=dict)  # by column
     given_s: Floats | None = None  # the steps of another file, in place of its own
 
@@ -39,14 +43,26 @@ class Grid:
 
     def rows(self, column: Column) -> Floats:
         """A column in the order of time, in our units."""
-        gaps_s = np.append(np.diff(self.timeline.seconds), self.step_s)
-        interval_s = np.where(gaps_s > _longest_s(self.timeline.seconds), self.step_s, gaps_s)
-        values = column.values(self.table, self.timeline.rows, interval_s)
+        own, title = self.timeline.of_column(self.table, column.index), self.table.title(column.index)
+        step_s = usual_step_s(own.seconds) or self.step_s if self.table.sparse else self.step_s
+        gaps_s = np.append(np.diff(own.seconds), step_s)
+        values = column.values(
+            self.table, own.rows, np.where(gaps_s > longest_wait_s(own.seconds), step_s, gaps_s)
+        )
         if empty := int(np.isnan(values).sum()):
-            self.empty_cells[self.table.title(column.index)] = empty
+            self.empty_cells[title] = empty
         if column.quantity == "temperature":
-            return without_spikes(values, self.table.title(column.index), self.notes)
-        return values
+            values = without_spikes(values, title, self.notes)
+        return self.on_every_row(own, values, holds=column.quantity != "temperature")
+
+    def on_every_row(self, own: Timeline, values: Floats, holds: bool = True) -> Floats:
+        """One series's values among the rows of others. A series that is logged as it changes has no gaps."""
+        if own is self.timeline:
+            return values
+        last = np.searchsorted(own.seconds, self.timeline.seconds, "right")
+        age_s = self.timeline.seconds - np.r_[np.nan, own.seconds][last]
+        oldest_s = 0.0 if not holds else longest_wait_s(own.seconds) if _is_even(own.seconds) else np.inf
+        return np.where(age_s <= oldest_s, np.r_[np.nan, values][last], np.nan)
 
     def sampled(self, values: Floats, bridge_s: float = 0.0) -> Floats:
         """A reading at each step: interpolated between close readings, and NaN across a gap."""
@@ -56,7 +72,9 @@ class Grid:
             return np.full(len(times_s), np.nan)
         after = np.clip(np.searchsorted(seconds, times_s), 1, len(seconds) - 1)
         since_s, until_s = times_s - seconds[after - 1], seconds[after] - times_s
-        close = (since_s + until_s <= max(_longest_s(seconds), bridge_s)) & (until_s >= 0) & (since_s >= 0)
+        close = (
+            (since_s + until_s <= max(longest_wait_s(seconds), bridge_s)) & (until_s >= 0) & (since_s >= 0)
+        )
         exact = np.minimum(np.abs(since_s), np.abs(until_s)) < 0.01 * self.step_s
         return np.where(close | exact, np.interp(times_s, seconds, values), np.nan)
 
@@ -66,7 +84,7 @@ class Grid:
         edges_s = np.append(self.times_s, self.times_s[-1] + self.step_s)
         if not len(seconds):
             return np.full(len(edges_s) - 1, np.nan)
-        longest_s = max(_HELD_STEPS * self.step_s, bridge_s, _longest_s(self.timeline.seconds))
+        longest_s = max(_HELD_STEPS * self.step_s, bridge_s, longest_wait_s(self.timeline.seconds))
         lasts_s = np.append(np.diff(seconds), self.step_s)
         lasts_s = np.where(lasts_s > longest_s, self.step_s, lasts_s)
         knots_s = np.column_stack([seconds, seconds + lasts_s]).ravel()
@@ -83,57 +101,90 @@ class Grid:
         seen = np.isfinite(values)
         return self.timeline.seconds[seen], values[seen]
 
-    def record_fields(self, usable: Bools, read: list[str]) -> dict[str, Any]:
-        """The fields of a `Record`, with notes on what was read and what was dropped."""
+    def record_fields(self, needed: Mapping[str, Floats], read: list[str]) -> dict[str, Any]:
+        """The fields of a `Record`, with notes on what was read, and on steps that lack what is `needed`."""
+        usable = np.isfinite(sum(needed.values()))
         steps = np.minimum(np.round(self.timeline.seconds / self.step_s).astype(int), len(usable) - 1)
         used, rows = int(usable[steps].sum()), len(self.table)
-        notes = [f"Read {rows:,} rows, {self.step_s:g} s apart: {'; '.join(read)}.", *self.notes]
+        notes = [f"Read {rows:,} rows, {self.step_s:g} s apart: {'; '.join(read)}."]
+        ours = [
+            note.removeprefix(f"{self.table.name}: ") for note in (*self.table.notes, *self.timeline.notes)
+        ]
+        notes += [note[:1].upper() + note[1:] for note in ours] + self.notes
         if self.empty_cells:
             counts = ", ".join(f"{count:,} in {title}" for title, count in self.empty_cells.items())
-            notes.append(f"Empty cells: {counts}. An input keeps its last value across a short run of them.")
+            notes.append(
+                f"Cells with no value: {counts}. An input keeps its last value across a short run of them."
+            )
         uneven = np.abs(self.timeline.seconds / self.step_s - steps) > 0.01
         if uneven.any():
             notes.append("The steps are uneven: temperatures were interpolated, and inputs averaged.")
         if dropped := len(steps) - used:
             first = self.table.lines[self.timeline.rows[~usable[steps]][0]]
-            notes.append(f"Dropped {dropped:,} row(s) that lack a value, the first on line {first}.")
+            counts = ", ".join(
+                f"{name} in {count:,}"
+                for name, values in needed.items()
+                if (count := np.isnan(values[steps]).sum())
+            )
+            notes.append(
+                f"The fit leaves out {dropped:,} row(s), the first on line {first}. Missing: {counts}."
+            )
         if gaps := int(np.count_nonzero(np.diff(usable.astype(int), prepend=1) < 0)):
             notes.append(f"Left out {gaps:,} gap(s), {(~usable).sum() * self.step_s / 3600:.3g} h in all.")
-        notes = [note.removeprefix(f"{self.table.name}: ") for note in notes]
         return {
             "name": self.table.name,
             "step_s": self.step_s,
             "origin": self.timeline.origin,
             "rows_used": used,
-            "notes": tuple(note[:1].upper() + note[1:] for note in notes),
+            "notes": tuple(notes),
         }
 
 
-def _longest_s(seconds: Floats) -> float:
+def longest_wait_s(seconds: Floats) -> float:
     """The longest wait between rows that is not a gap."""
-    waits_s = np.diff(seconds)
-    usual_s = float(np.median(waits_s))
-    # In an even log every long wait is a whole number of steps, and means that rows are missing.
-    if np.mean(np.abs(waits_s / usual_s - np.round(waits_s / usual_s)) < 0.05) > 0.9:
-        return 1.5 * usual_s
-    return 3 * float(np.quantile(waits_s, 0.9))
+    if len(waits_s := np.diff(seconds)) == 0:
+        return 0.0
+    return float(1.5 * np.median(waits_s) if _is_even(seconds) else 3 * np.quantile(waits_s, 0.9))
+
+
+def _is_even(seconds: Floats) -> bool:
+    """In an even log every long wait is a whole number of steps, and means that rows are missing."""
+    steps = np.diff(seconds) / np.median(np.diff(seconds)) if len(seconds) > 1 else np.full(1, 0.5)
+    return bool(np.mean(np.abs(steps - np.round(steps)) < 0.05) > 0.9)
+
+
+def open_log(
+    path: str | Path, given: Mapping[str, str | int], expect: Iterable[str], date_order: str | None
+) -> LongTable:
+    """A file whose columns have roles, some of them `given` by the user."""
+    table = read_table(path, expect=("time", "timestamp", "date", *expect, *names_of(given.values())))
+    columns, unit = _time_columns(table, given)
+    return long_table(table, columns, date_order, unit)
+
+
+def _time_columns(table: Table, given: Mapping[str, str | int]) -> tuple[list[int], str | None]:
+    return chosen_time_columns(table, given["time"]) if "time" in given else (find_time_columns(table), None)
 
 
 def read_grid(
-    table: Table, given: Mapping[str, str | int], date_order: str | None, timezone: str | None
+    table: Table,
+    given: Mapping[str, str | int],
+    date_order: str | None,
+    timezone: str | None,
+    lead: int | None = None,
 ) -> Grid:
-    if "time" in given:
-        columns, unit = chosen_time_columns(table, given["time"])
-    else:
-        columns, unit = find_time_columns(table), None
+    """Where series have rows of their own, the column `lead` sets the step."""
+    columns, unit = _time_columns(table, given)
     if not columns:
-        raise InputError(f"{table.name}: no column of times. {table.listing()} Give --column time=NAME.")
+        raise InputError(
+            f"{table.name}: no column of times. {table.listing()} Give --column time=NAME. {PARTS_CURE}"
+        )
     timeline = read_times(table, columns, date_order, timezone, unit)
-    if len(timeline.rows) < 2:
+    if len(seconds := (timeline if lead is None else timeline.of_column(table, lead)).seconds) < 2:
         raise InputError(
             f"{table.name}: too few rows: nothing can be estimated from one. Give a day or more."
         )
-    step_s = float(np.median(np.diff(timeline.seconds)))
+    step_s = float(np.median(np.diff(seconds)))
     step_s = float(round(step_s)) if step_s >= 10 else float(f"{step_s:.3g}")
     if not 0.1 <= step_s <= 7 * 86400:
         raise InputError(
@@ -147,4 +198,4 @@ def read_grid(
             f"the limit is {limits.LOG_STEPS:,}, or 100 a row. Split the file, or correct a stray time: "
             f"the longest gap ends on line {table.lines[row]}."
         )
-    return Grid(table, timeline, step_s, [*table.notes, *timeline.notes], set(columns))
+    return Grid(table, timeline, step_s, set(columns))

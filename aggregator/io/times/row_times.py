@@ -10,8 +10,9 @@ from aggregator.core.errors import InputError
 from aggregator.io.tables.cells import Texts, key, quoted
 from aggregator.io.tables.table import Table
 from aggregator.io.tables.units import convert, unit_in
-from aggregator.io.times.stamps import DAY_S, Stamps, civil_s, parse_stamps
-from aggregator.io.times.wall_clock import HOUR_S, usual_step_s
+from aggregator.io.times.columns import parts_of, stated_offset_s
+from aggregator.io.times.stamps import DAY_S, Stamps, civil_s, nominal_s, parse_stamps
+from aggregator.io.times.wall_clock import HOUR_S, undo_clock_changes, usual_step_s
 
 ORDER_CURE = "Give --date-order dmy or mdy (in a scenario, the key date_order)."
 
@@ -57,32 +58,67 @@ def _read_column(table: Table, column: int, date_order: str | None, unit: str | 
 
 
 def read_columns(table: Table, columns: list[int], date_order: str | None, unit: str | None) -> RowTimes:
-    """One column, a date and a time of day, or the parts of both. `unit` is that of bare numbers."""
-    if len(columns) > 2:
-        return _from_parts(table, columns)
+    """One column, or those of the date and of the time of day. `unit` is that of bare numbers."""
     if len(columns) == 1:
-        return _read_column(table, columns[0], date_order, unit)
-    dates, clocks = columns[:: -1 if table.kind(columns[0]) == "clock" else 1]
-    clock = _read_column(table, clocks, None, unit)
-    clock_s, latest_s = clock.clock_s, np.nanmax(clock.clock_s, initial=0)
-    if clock.kind == "elapsed" and latest_s <= 1:
-        clock_s = np.round(clock_s * DAY_S)  # a spreadsheet's fractions of a day
-    has_unit = unit or unit_in(table.headers[clocks], "time")
-    is_clock = clock.kind == "clock" or latest_s <= (DAY_S if has_unit else 1)
-    if is_clock and table.kind(dates) == "date":
-        stamps = parse_stamps(
-            _filled_down(table.text(dates)), lambda row: f"{table.place(row)}: {table.title(dates)}"
+        read = _read_column(table, columns[0], date_order, unit)
+    else:
+        read = _from_several(table, columns, date_order, unit)
+    if (
+        read.kind != "date"
+        or read.offset_s is not None
+        or (offset_s := stated_offset_s(table, columns)) is None
+    ):
+        return read
+    if offset_s and undo_clock_changes(read.clock_s[~np.isnan(read.clock_s)]):
+        return read  # Windows calls a zone by its winter offset all year
+    return replace(read, offset_s=np.full(len(table), offset_s))
+
+
+def _from_several(table: Table, columns: list[int], date_order: str | None, unit: str | None) -> RowTimes:
+    parts = parts_of(table, [column for column in columns if table.kind(column) == "number"])
+    dates = [parts[part] for part in ("year", "month", "day", "day_of_year") if part in parts]
+    dates = dates or [next((column for column in columns if table.kind(column) != "clock"), columns[0])]
+    clock = _time_of_day(table, [column for column in columns if column not in dates], parts, unit)
+    date = None
+    if clock and len(dates) > 1:
+        date = _from_parts(table, parts, dates, clock.clock_s)
+    elif clock and table.kind(dates[0]) == "date":
+        cells = _filled_down(table.text(dates[0]))
+        stamps = parse_stamps(cells, lambda row: f"{table.place(row)}: {table.title(dates[0])}")
+        date = _settle_order(table, dates[0], replace(stamps, clock_s=clock.clock_s), date_order)
+    elif clock:
+        date = _from_numbers(table, dates[0], None, whole_days=True)
+        date = replace(date, clock_s=date.clock_s + clock.clock_s)
+    if not clock or not date or date.kind != "date":
+        raise InputError(
+            f"{table.name}: {' and '.join(map(table.title, columns))} are not a date and a time of "
+            "day. Put both in one column, like 2024-01-31 09:00:00."
         )
-        date = _settle_order(table, dates, replace(stamps, clock_s=clock_s), date_order)
-        return replace(
-            date, clock_s=np.where(np.isnan(clock_s), np.nan, date.clock_s), offset_s=clock.offset_s
-        )
-    if is_clock and (date := _from_numbers(table, dates, None, whole_days=True)).kind == "date":
-        return replace(date, clock_s=date.clock_s + clock_s)
-    raise InputError(
-        f"{table.name}: {' and '.join(map(table.title, columns))} are not a date and a time of "
-        "day. Put both in one column, like 2024-01-31 09:00:00."
+    return replace(
+        date, clock_s=np.where(np.isnan(clock.clock_s), np.nan, date.clock_s), offset_s=clock.offset_s
     )
+
+
+def _time_of_day(
+    table: Table, columns: list[int], parts: dict[str, int], unit: str | None
+) -> RowTimes | None:
+    """From a clock time, hours and minutes, a number such as 1230, or a fraction of a day."""
+    if len(columns) != 1:
+        values = np.array([table.numbers(column) for column in columns]).reshape(len(columns), len(table))
+        clock_s = np.array([HOUR_S, 60.0, 1.0])[: len(columns)] @ values
+    elif (clock := _read_column(table, columns[0], None, unit)).kind != "elapsed":
+        return clock if clock.kind == "clock" else None
+    else:
+        values, unit = table.numbers(columns[0]), unit or unit_in(table.headers[columns[0]], "time")
+        unit, largest = unit or ("h" if "hour" in parts else None), np.nanmax(values, initial=0)
+        packed = not ((values % 1 > 0) | (values % 100 >= 60)).any() and 1 < largest <= 2400
+        if packed and largest > 25 and unit in (None, "h"):
+            clock_s = values // 100 * HOUR_S + values % 100 * 60
+        elif unit or largest <= 1:
+            clock_s = convert(values, "time", unit) if unit else np.round(values * DAY_S)
+        else:
+            return None
+    return None if ((clock_s < 0) | (clock_s > DAY_S + HOUR_S)).any() else RowTimes("clock", clock_s)
 
 
 def _filled_down(dates: Texts) -> Texts:
@@ -93,17 +129,27 @@ def _filled_down(dates: Texts) -> Texts:
     return dates[np.maximum.accumulate(written * np.arange(len(dates)))]
 
 
-def _from_parts(table: Table, columns: list[int]) -> RowTimes:
-    """The year, month and day, and then as many of the hour, minute and second as there are."""
-    parts = np.array([table.numbers(column) for column in columns])
-    dates_s = civil_s(*np.nan_to_num(parts[:3]).clip(0, 9999).astype(np.int64))
-    if len(bad := np.flatnonzero(np.isnan(dates_s) & ~np.isnan(parts[:3]).any(axis=0))):
+def _from_parts(table: Table, parts: dict[str, int], dates: list[int], clock_s: Floats) -> RowTimes:
+    """A month and a day, with or without a year; or a year and the day of it."""
+    values = {part: table.numbers(column) for part, column in parts.items() if column in dates}
+    rows = np.flatnonzero(~np.isnan(sum(values.values(), clock_s)))
+    whole = {part: each[rows].clip(0, 9999).astype(np.int64) for part, each in values.items()}
+    times_s, notes, one = np.full(len(table), np.nan), [], np.array(1)
+    if whole.keys() >= {"year", "day_of_year"}:
+        days_s = civil_s(whole["year"], one, one) + (whole["day_of_year"] - 1) * DAY_S
+        within = (whole["day_of_year"] > 0) & (days_s < civil_s(whole["year"] + 1, one, one))
+        times_s[rows] = np.where(within, days_s + clock_s[rows], np.nan)
+    elif whole.keys() >= {"year", "month", "day"}:
+        times_s[rows] = civil_s(whole["year"], whole["month"], whole["day"]) + clock_s[rows]
+    elif whole.keys() >= {"month", "day"} and len(rows):
+        times_s[rows] = nominal_s(whole["month"], whole["day"], clock_s[rows])
+        notes.append(f"{table.name}: the dates have no year, so the year that is shown means nothing.")
+    if len(bad := rows[np.isnan(times_s[rows])]):
         raise InputError(
-            f"{table.place(bad[0])}: {', '.join(map(table.title, columns[:3]))} make no possible date. "
+            f"{table.place(bad[0])}: {', '.join(map(table.title, dates))} make no possible date. "
             "Correct them, with four digits in the year."
         )
-    clock_s = np.array([HOUR_S, 60.0, 1.0])[: len(parts) - 3] @ parts[3:]
-    return RowTimes("date", dates_s + np.where(np.abs(clock_s) < 2 * DAY_S, clock_s, np.nan))
+    return RowTimes("date", times_s, notes=notes)
 
 
 def _settle_order(table: Table, column: int, stamps: Stamps, date_order: str | None) -> RowTimes:

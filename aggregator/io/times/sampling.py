@@ -10,6 +10,7 @@ import numpy as np
 from aggregator.core.arrays import Floats
 from aggregator.core.errors import InputError
 from aggregator.io.tables.cells import quoted
+from aggregator.io.tables.trace import trace
 from aggregator.io.times.calendar import Calendar
 from aggregator.io.times.row_times import ORDER_CURE
 from aggregator.io.times.stamps import DAY_S, Stamps, civil_s, parse_stamp
@@ -60,6 +61,7 @@ class Series:
         if not known.all():
             begins = "" if known[0] else f" The {section} begins at {series.show(series.seconds[0])}."
             series.notes.append(f"{name}: {(~known).sum():,} of {len(known):,} times have no value.{begins}")
+        trace(series)
         return series
 
     def clock_at(self, time_s: float) -> float:

@@ -24,9 +24,9 @@ _MONTHS = {
     name[:length]: number for number, name in enumerate(_MONTH_NAMES.split(), 1) for length in (3, 4, 9)
 }
 # CST and BST also name zones in China and Bangladesh; one offset for a whole file changes nothing.
-_ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "cest": 2}
-_ZONE_HOURS |= {"mez": 1, "mesz": 2, "eet": 2, "eest": 3, "jst": 9, "aest": 10, "aedt": 11}
-_ZONE_HOURS |= {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
+ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "cest": 2}
+ZONE_HOURS |= {"mez": 1, "mesz": 2, "eet": 2, "eest": 3, "jst": 9, "aest": 10, "aedt": 11}
+ZONE_HOURS |= {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
 _DATES = (
     r"(?P<year>9{4})[-/.](?P<month>99?)[-/.](?P<day>99?)",
     r"(?P<year>9{4})(?P<month>99)(?P<day>99)",
@@ -35,13 +35,13 @@ _DATES = (
     r"(?P<name>[a-z]{3,9})\.?[- ]+(?P<day>99?),?[- ](?P<year>9{4})",
 )
 _CLOCK = (
-    r"(?P<hour>9{1,4}?)(?:(?::|(?<=[t ]99))(?P<minute>99)"
+    r"(?P<hour>9{1,4}?)(?:(?::|(?<=[t :_]99))(?P<minute>99)"
     r"(?:(?::|(?<=9999))(?P<second>99)(?:[.,](?P<fraction>9{1,9}))?)?|(?= ?[ap]\.?m))"
     r" ?(?:(?P<half>[ap])\.?m\.?)? ?(?P<zone>[a-z]{1,4})?"
     r" ?(?:(?P<sign>[-+])(?P<zone_h>99?)(?::?(?P<zone_min>99))?)?"
 )
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
-_FORMS = [re.compile(f"{_WEEKDAY}{date}(?:(?:t|_|,? +){_CLOCK})?") for date in _DATES]
+_FORMS = [re.compile(f"{_WEEKDAY}{date}(?:(?:[t_:]|; *|,? +){_CLOCK})?") for date in _DATES]
 _FORMS.append(re.compile(f"(?:(?P<days>9{{1,4}}) days?,? )?{_CLOCK}"))
 _LONGEST = 60
 _BLOCK = 1 << 16
@@ -87,6 +87,15 @@ def civil_s(year: Ints, month: Ints, day: Ints) -> Floats:
     index = np.where(valid, (year.astype(np.int64) - 1700) * 12 + month - 1, 0)
     days = starts[index] + day - 1
     return np.where(valid & (days < starts[index + 1]), days * DAY_S, np.nan)
+
+
+def nominal_s(month: Ints, day: Ints, clock_s: Floats) -> Floats:
+    """Times for dates that have no year, or whose years mean nothing. December runs on into January."""
+    later = np.cumsum(np.diff(month, prepend=month[:1]) < -6)
+    leap = (month == 2) & (day == 29) & (clock_s > 0)  # its 00:00 may only end the 28th
+    year = later + (2000 - later[leap.argmax()] if leap.any() else 2001)
+    possible = ~np.isnan(civil_s(np.array(2000), month, day))
+    return np.where(possible, civil_s(year, month, np.array(1)) + (day - 1) * DAY_S + clock_s, np.nan)
 
 
 def parse_stamps(cells: Texts, where: Callable[[int], str]) -> Stamps:
@@ -142,7 +151,7 @@ def _match(shape: str) -> re.Match[str] | None:
     for form in _FORMS:
         if found := form.fullmatch(shape):
             parts = found.groupdict()
-            if (parts.get("name") or "may") in _MONTHS and (parts["zone"] or "z") in _ZONE_HOURS:
+            if (parts.get("name") or "may") in _MONTHS and (parts["zone"] or "z") in ZONE_HOURS:
                 return found
     return None
 
@@ -182,7 +191,7 @@ def _fill(stamps: Stamps, rows: Ints, form: re.Match[str], codes: np.ndarray) ->
     stamps.clock_s[rows] = 3600 * hour + 60 * minute + second + fraction
     if "zone" in parts or "sign" in parts:
         shift = (3600 * number("zone_h") + 60 * number("zone_min")) * (-1 if parts.get("sign") == "-" else 1)
-        stamps.offset_s[rows] = 3600 * _ZONE_HOURS[parts.get("zone", "z")] + shift
+        stamps.offset_s[rows] = 3600 * ZONE_HOURS[parts.get("zone", "z")] + shift
         bad |= np.abs(stamps.offset_s[rows]) > 15 * 3600
     return bad
 

@@ -11,10 +11,12 @@ from pydantic import Field, field_validator
 from aggregator.core.errors import InputError
 from aggregator.core.settings import Section
 from aggregator.io.tables.cells import key, quoted
+from aggregator.io.tables.columns import names_of
 from aggregator.io.tables.reader import read_table
 from aggregator.io.tables.table import Table
 from aggregator.io.tables.units import unit_in
-from aggregator.io.times.columns import chosen_time_columns, find_time_columns, runs_on
+from aggregator.io.times.columns import PARTS_CURE, chosen_time_columns, find_time_columns, runs_on
+from aggregator.io.times.long_table import long_table
 from aggregator.io.times.timeline import Timeline, read_times
 
 
@@ -32,6 +34,10 @@ class SeriesFile(Section):
     )
     time_column: str | None = Field(
         None, description="The column of times, by name or by position from 1. Default: found by its look."
+    )
+    series: str | None = Field(
+        None,
+        description="In a table of several series, such as devices or sensors, the name of the one to read.",
     )
     sheet: str | None = Field(None, description="The sheet of an .xlsx workbook.")
     date_order: Literal["dmy", "mdy"] | None = Field(
@@ -59,12 +65,17 @@ class TimedTable:
         if not self.time_columns:
             raise InputError(
                 f"{table.name}: found no column of times. {table.listing()} "
-                f"Name one in {self.section}.time_column{other_cure}."
+                f"Name one in {self.section}.time_column{other_cure}. {PARTS_CURE}"
             )
         return read_times(table, self.time_columns, settings.date_order, settings.timezone, self.time_unit)
 
     def others(self) -> list[int]:
-        return [c for c in range(len(self.table.headers)) if c not in self.time_columns]
+        table = self.table
+        return [
+            c
+            for c, name in enumerate(table.names)
+            if c not in self.time_columns and (name or not table.sparse)
+        ]
 
     def value_columns(self) -> list[int]:
         """The only column beside the times, or else those that hold numbers."""
@@ -86,7 +97,7 @@ class TimedTable:
 def open_series(settings: SeriesFile, section: str) -> TimedTable:
     if settings.file is None:
         raise InputError(f"{section}.file is not set. Name a file.")
-    table = read_table(settings.file, sheet=settings.sheet)
+    table = read_table(settings.file, sheet=settings.sheet, expect=names_of([settings.column]))
     if len(table.data_sheets) > 1:
         raise InputError(
             f"{table.name}: several sheets hold data: {', '.join(map(quoted, table.data_sheets[:20]))}. "
@@ -98,6 +109,7 @@ def open_series(settings: SeriesFile, section: str) -> TimedTable:
         columns, unit = chosen_time_columns(table, settings.time_column)
     if len(columns) == 1:
         unit = unit or unit_in(table.headers[columns[0]], "time")
+    table = long_table(table, columns, settings.date_order, unit).flat(settings.series, f"{section}.series")
     return TimedTable(table, settings, section, columns, unit)
 
 

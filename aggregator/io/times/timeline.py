@@ -1,8 +1,9 @@
 """A table's rows in the order of time, on a clock that never jumps."""
 
 import datetime as dt
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -12,8 +13,9 @@ from aggregator.core.arrays import Floats, Ints
 from aggregator.core.errors import InputError
 from aggregator.io.tables.cells import quoted
 from aggregator.io.tables.table import Table
+from aggregator.io.tables.trace import trace
 from aggregator.io.times.row_times import RowTimes, read_columns
-from aggregator.io.times.stamps import DAY_S
+from aggregator.io.times.stamps import DAY_S, ZONE_HOURS
 from aggregator.io.times.wall_clock import (
     closing_midnights,
     find_zone,
@@ -39,6 +41,13 @@ class Timeline:
     clock_s: Floats
     """What the clock showed. This and `kind` and `swapped_s` are as in `RowTimes`."""
     swapped_s: float = 0.0
+
+    def of_column(self, table: Table, column: int) -> "Timeline":
+        """The times of one column's own rows, still counted from `origin`."""
+        if not table.sparse:
+            return self
+        own = table.own_rows(column)[self.rows]
+        return replace(self, seconds=self.seconds[own], rows=self.rows[own], clock_s=self.clock_s[own])
 
 
 def read_times(
@@ -69,6 +78,8 @@ def read_times(
     if runs_backwards(read.clock_s[rows], read.kind == "clock"):
         rows = rows[::-1]
     steady_s, clock_s, is_utc = _steady(table, read, rows, timezone, notes)
+    if timezone and read.kind == "date" and read.offset_s is None:
+        notes += _other_zone(table, columns, clock_s - steady_s, timezone)
     origin = None
     if read.kind == "date":
         first = int(steady_s.argmin())
@@ -85,7 +96,22 @@ def read_times(
     if not (steady_s[1:] > steady_s[:-1]).all():
         kept = _without_repeats(table, columns, rows, steady_s, notes)
         steady_s, rows, clock_s = steady_s[kept], rows[kept], clock_s[kept]
-    return Timeline(steady_s, rows, origin, notes, read.kind, clock_s, read.swapped_s)
+    for column in columns:
+        table.used(column, "time")
+    trace(timeline := Timeline(steady_s, rows, origin, notes, read.kind, clock_s, read.swapped_s))
+    return timeline
+
+
+def _other_zone(table: Table, columns: list[int], offsets_s: Floats, timezone: str) -> list[str]:
+    """EST in a header may mean the Eastern clock, or one that ignores summer time."""
+    words = [word for c in columns for word in re.findall("[a-z]{3,}", table.headers[c].lower())]
+    zones = [word for word in words if word in ZONE_HOURS]
+    if len(zones) != 1 or (np.round(offsets_s / 3600) == ZONE_HOURS[zones[0]]).all():
+        return []
+    return [
+        f"{table.name}: its header says {zones[0].upper()}, but its times were read on the clock of "
+        f"{timezone}, which differs then. If the header is right, write UTC{ZONE_HOURS[zones[0]]:+} in it."
+    ]
 
 
 def _steady(

@@ -1,0 +1,101 @@
+"""`aggregator inspect`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from aggregator.cli.options import Columns, DateOrder, Json, SeriesName, Timezone, overrides
+from aggregator.cli.printing import print_json, print_table, say, warn
+
+
+def command(
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="Any file of data that another command reads.")
+    ],
+    kind: Annotated[
+        str | None,
+        typer.Option(
+            "--as",
+            metavar="KIND",
+            help="signal, frequency, weather, log, meter, building, demand, other_load, prices, bids, fleet, "
+            "devices or network. Default: a guess from the content.",
+        ),
+    ] = None,
+    column: Columns = None,
+    series: SeriesName = None,
+    set_: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--set", metavar="KEY=VALUE", help="A key that says how to read it, such as weather.unit=F."
+        ),
+    ] = None,
+    network: Annotated[
+        str, typer.Option(metavar="NAME_OR_TOML", help="For a building's record, the heat network.")
+    ] = "2r2c",
+    date_order: DateOrder = None,
+    timezone: Timezone = None,
+    as_json: Json = False,
+) -> None:
+    """Show how a file will be read, before you run anything on it.
+
+    Prints its kind, the columns and units chosen, the time span and step, the gaps, and the rows left out.
+    Exits with 2 if the file would be refused.
+    """
+    from aggregator.io.formats.settings_file import own_or_sample
+    from aggregator.io.tables.columns import parse_columns
+    from aggregator.studies.inspection import Inspection
+
+    roles, keys = parse_columns(column or []), overrides(set_)
+    entries = Inspection(own_or_sample(file), roles, series, date_order, timezone, keys, network).run(kind)
+    if as_json:
+        print_json(entries if len(entries) > 1 else entries[0])
+    else:
+        for entry in entries:
+            _print(entry, guessed=kind is None)
+    if errors := [entry["error"] for entry in entries if "error" in entry]:
+        warn(dict.fromkeys(errors), "Error")
+        raise typer.Exit(2)
+
+
+def _print(entry: dict[str, Any], guessed: bool) -> None:
+    offset_h, held, gaps = entry["utc_offset_h"], entry["series_in_file"], entry["gaps"]
+    zone = "with no time zone" if offset_h is None else f"UTC{offset_h:+g}" * bool(offset_h) or "UTC"
+    facts = {
+        "File": f"{entry['file']} ({entry['format']})",
+        "Read as": entry["kind"] + " (a guess: --as names another kind)" * guessed,
+        "Series": held and f"{entry['series']}, of " * bool(entry["series"]) + _some(held),
+        "Rows": entry["rows"]
+        and f"{entry['rows']:,}"
+        + f", of which {entry['rows_left_out']:,} are left out" * ("error" not in entry),
+    }
+    if entry["start"]:
+        longest = gaps and f". The longest is from {gaps[0]['start']} to {gaps[0]['end']}."
+        facts |= {
+            "Times": f"{entry['start']} to {entry['end']}, {zone}",
+            "Step": f"{entry['step_s']:g} s",
+            "Gaps": f"{entry['gap_count']:,}{longest}" if gaps else "none",
+        }
+    facts["Columns not used"] = _some(entry["unused_columns"])
+    print_table(["", ""], [fact for fact in facts.items() if fact[1]])
+    if columns := entry["columns"]:
+        say("")
+        rows = [
+            [
+                c["name"],
+                c["role"],
+                (c["unit"] or "") + " (assumed)" * c["unit_assumed"],
+                c["least"],
+                c["most"],
+                c["missing"],
+            ]
+            for c in columns
+        ]
+        print_table(["Column", "Read as", "Unit", "Least", "Most", "Missing"], rows)
+    say("")
+    for note in entry["notes"]:
+        say(f"Note: {note}")
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join(names[:12]) + f" and {len(names) - 12:,} more" * (len(names) > 12)

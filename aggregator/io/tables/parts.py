@@ -1,0 +1,91 @@
+"""Where one table in a file ends, and remarks or another table begin."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from aggregator.io.tables.cells import kind_of
+from aggregator.io.tables.rows import SAMPLE_ROWS, Block, Row
+
+TITLE_ROWS = 20
+"""No more rows than this, above a table, are details of its export."""
+REMARKS = -1
+_TYPED, _TIMED = ("number", "date", "clock"), ("date", "clock")
+
+
+def in_parts(blocks: Iterator[Block]) -> Iterator[tuple[int, Block]]:
+    """Each block with the number of its table, or with `REMARKS` if it is the text at the foot."""
+    splitter = _Splitter()
+    for rows, lines in blocks:
+        if splitter.goes_on(rows):
+            yield splitter.part, (rows, lines)
+            continue
+        sent = [
+            each for row, line in zip(rows, lines.tolist(), strict=True) for each in splitter.take(row, line)
+        ]
+        for part in sorted({part for part, *_ in sent}):
+            own = [each for each in sent if each[0] == part]
+            yield part, ([row for _, row, _ in own], np.array([line for *_, line in own]))
+    if splitter.held:
+        yield REMARKS, ([row for row, _ in splitter.held], np.array([line for _, line in splitter.held]))
+
+
+class _Splitter:
+    """Holds back rows of words below the data, until what follows shows what they are.
+
+    Only a row after a blank one, or of another length, is suspected. So a damaged row stays among the data,
+    where it is complained about.
+    """
+
+    def __init__(self) -> None:
+        self.part, self.held = 0, list[tuple[Row, int]]()
+        self._header: Row = []  # the last row of words above this part's data
+        self._last: Row = []  # of that data
+        self._count, self._after_blank = 0, False
+
+    def goes_on(self, rows: list[Row]) -> bool:
+        """The quick path: whether a block is plainly more of the same."""
+        if self.held or self._after_blank or set(map(len, rows)) != {len(self._last)}:
+            return False
+        if not all(map(any, rows)):
+            return False
+        self._count += len(rows)
+        return True
+
+    def take(self, raw: Row, line: int) -> list[tuple[int, Row, int]]:
+        """The rows that are now settled, each with its part and its line."""
+        after_blank, self._after_blank = self._after_blank, not any(row := [cell.strip() for cell in raw])
+        if self._after_blank:
+            return []
+        if self.held and _heads(header := [cell.strip() for cell in self.held[-1][0]], row):
+            if header != self._header or len(self.held) > 1:
+                self.part, self._header, self._count = self.part + 1, header, 0
+        elif (self.held or after_blank or len(row) != len(self._last)) and self._is_foreign(row, after_blank):
+            self.held.append((raw, line))
+            return []
+        if any(kind_of(cell) in _TYPED for cell in row):
+            self._last, self._count = row, self._count + 1
+        elif not self._count and not self._header:
+            self._header = row
+        settled, self.held = [*self.held, (raw, line)], []
+        return [(self.part, *each) for each in settled]
+
+    def _is_foreign(self, row: Row, after_blank: bool) -> bool:
+        kinds = [kind_of(cell) for cell in self._last]
+        if not kinds or (kinds[0] not in _TYPED and self._count < TITLE_ROWS) or len(self.held) > SAMPLE_ROWS:
+            return False
+        here = dict(enumerate(map(kind_of, row)))
+        wordy = not any(kind in _TYPED for kind in here.values())
+        if (time := next((c for c, kind in enumerate(kinds) if kind in _TIMED), None)) is not None:
+            return not row[time][0].isdigit() if here.get(time) == "text" else wordy
+        # With no times to go by, a row of names could be data, as in a list of edges.
+        replaced = all(here.get(c) == "text" for c, kind in enumerate(kinds) if kind in _TYPED)
+        return wordy and bool(self.held or (after_blank and (replaced or sum(map(bool, row)) == 1)))
+
+
+def _heads(header: Row, row: Row) -> bool:
+    """Whether a row of words is the header of this row of data."""
+    filled = [column for column, cell in enumerate(row) if cell]
+    typed = sum(kind_of(row[column]) in _TYPED for column in filled)
+    named = sum(column < len(header) and kind_of(header[column]) == "text" for column in filled)
+    return typed >= 2 and named >= max(2, len(filled) - 1) and not any(kind_of(c) in _TYPED for c in header)
