@@ -27,7 +27,7 @@ import time
 try:
     from aggregator.io.formats.signal import SignalFile, read_signal
 except ImportError:
-    from aggregator.io.signal import SignalFile, read_signal
+    from aggregator.io._signal import SignalFile, read_signal
 began = time.process_time()
 values = read_signal(SignalFile(file=given[0]), 2, given[1]).values
 found = [time.process_time() - began, values.tolist()]

@@ -141,7 +141,9 @@ def _plain_numbers(cells: Texts, marks: set[str]) -> Floats:
     elif "," in marks:
         raise ValueError
     with np.errstate(over="ignore"):
-        values: Floats = np.where(cells == "", "nan", cells).astype(float)
+        values: Floats = (np.where(empty, "nan", cells) if (empty := cells == "").any() else cells).astype(
+            float
+        )
     if (np.abs(values) > _LARGEST).any():
         raise ValueError
     return values

@@ -4,11 +4,12 @@ import datetime as dt
 import io
 import unicodedata
 import zipfile
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import islice
 
 import numpy as np
+from pydantic_core import to_json
 from python_calamine import CalamineSheet, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from aggregator.core import limits
@@ -75,18 +76,23 @@ def _fullest(
 
 def _sheet_blocks(sheet: CalamineSheet, name: str) -> Iterator[Block]:
     source, before = sheet.iter_rows(), 0
-    margin = [""] * (sheet.start or (0, 0))[1]  # so that positions count from column A
     while True:
         with _parsing(name):
-            rows = [margin + _texts(row) for row in islice(source, BLOCK_ROWS)]
-        if not rows:
+            columns = [_texts(column) for column in zip(*islice(source, BLOCK_ROWS), strict=True)]
+        if not columns:
             return
+        margin = [[""] * len(columns[0])] * (sheet.start or (0, 0))[
+            1
+        ]  # so that positions count from column A
+        rows = [*map(list, zip(*margin, *columns, strict=True))]
         yield rows, np.arange(before + 1, (before := before + len(rows)) + 1)
 
 
-def _texts(row: list) -> Row:
+def _texts(cells: Sequence[object]) -> Row:
     """Cells as a CSV would spell them, so that both go through the same rules."""
-    return [repr(cell).removesuffix(".0") if type(cell) is float else _text(cell) for cell in row]
+    if {*map(type, cells)} == {float}:  # this encoder spells numbers several times as fast as Python does
+        return (to_json(cells).decode()[1:-1] + ",").replace(".0,", ",").split(",")[:-1]
+    return [repr(cell).removesuffix(".0") if type(cell) is float else _text(cell) for cell in cells]
 
 
 def _text(cell: object) -> str:
