@@ -14,7 +14,7 @@ import atheris
 sys.path.insert(0, str(Path(__file__).parent / "support"))
 with atheris.instrument_imports(include=["aggregator.io", "aggregator.core.settings"]):
     import numpy as np
-    from any_reader import SAMPLES, SETTINGS, read_as_settings, read_every_way
+    from any_reader import SAMPLES, SETTINGS, WAYS, read_as_settings, read_every_way
 
     from aggregator.core.errors import InputError
     from aggregator.io.tables.reader import read_table
@@ -23,7 +23,10 @@ with atheris.instrument_imports(include=["aggregator.io", "aggregator.core.setti
 
 
 def tables(path):
-    read_every_way(path, None, None)
+    """The first byte picks the reader, and the rest is the file."""
+    if data := path.read_bytes():
+        path.write_bytes(data[1:])
+        read_every_way(path, None, None, [WAYS[data[0] % len(WAYS)]])
 
 
 def times(path):
@@ -36,7 +39,7 @@ def times(path):
 
 if __name__ == "__main__":
     read, samples = {
-        "tables": (tables, SAMPLES),
+        "tables": (tables, [chr(way) + sample for way in range(len(WAYS)) for sample in SAMPLES]),
         "times": (times, SAMPLES),
         "settings": (read_as_settings, SETTINGS),
     }[sys.argv[1]]

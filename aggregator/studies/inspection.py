@@ -77,6 +77,7 @@ class Inspection:
             or told
             or ("log" if self.columns.keys() & {"on", "temperature_c"} else guess_kind(self.path))
         )
+        kind = "weather" if kind == "signal" and "ambient_c" in self.columns else kind
         if kind == "signal" and self._market().chosen.full_at_hz:
             kind = "frequency"
         if kind == "log" and not self.series:
@@ -124,7 +125,12 @@ class Inspection:
 
     def _settings(self, schema: type[Schema], section: str, role: str = "") -> Schema:
         """The keys of one table of a scenario, with what the other options say of the same."""
-        options = {"date_order": self.date_order, "timezone": self.timezone, "series": self.series}
+        options = {
+            "date_order": self.date_order,
+            "timezone": self.timezone,
+            "series": self.series,
+            "area": self.series,
+        }
         options |= {
             "column": self.columns.get(role),
             "time_column": self.columns.get("time"),

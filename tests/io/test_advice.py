@@ -10,6 +10,8 @@ from logs import cooler_on_a_timer, room
 
 from aggregator import identify_building, identify_device
 from aggregator.core.errors import InputError
+from aggregator.io.formats.building_record import read_record
+from aggregator.io.formats.heat_network import read_network
 from aggregator.io.formats.signal import SignalFile, read_signal
 from aggregator.io.formats.thermostat_log import read_log
 from aggregator.studies.run import load_case
@@ -215,3 +217,24 @@ def test_a_signal_that_hardly_moves_is_reported(save):
     assert "hardly moves" in notes(swing, 30, scale=100)[0]
     assert "hardly moves in this run" in notes(swing * (np.arange(400) > 200), 100)[0]
     assert notes(swing, 100) == []
+
+
+def test_the_devices_own_columns_beat_those_beside_them(save):
+    frame = HALL.rename(columns={"temperature_c": "temperature"}).assign(
+        room_temperature=30, heating_time=HALL["on"].cumsum()
+    )
+    log = read_log(save(frame.assign(heat_w=2000 * frame.pop("on"))))
+    np.testing.assert_allclose([log.temperature_c, log.on[:, 0]], [HALL["temperature_c"], HALL["on"]])
+    with pytest.raises(InputError, match="running total"):
+        read_log(save(frame))
+    assert (
+        read_log(save(HALL.assign(on=np.where(HALL["on"], "Fan + Heat", "Fan")))).on.mean()
+        == HALL["on"].mean()
+    )
+
+
+def test_cooling_that_is_logged_only_in_season_keeps_the_heat(save):
+    frame = HALL.assign(heat_w=100.0, cool_w=np.where(HALL.index < 50, 300, np.nan))
+    assert read_record(save(frame), read_network("1r1c")).inputs["heat_w"][[0, 99]] == pytest.approx(
+        [-200, 100]
+    )

@@ -15,6 +15,8 @@ from aggregator.core.errors import InputError
 from aggregator.io.formats.signal import SignalFile, read_signal
 from aggregator.io.formats.weather import WeatherFile, read_outdoors, read_weather
 from aggregator.io.tables.reader import read_table
+from aggregator.io.times.columns import find_time_columns
+from aggregator.io.times.timeline import read_times
 
 HOURS = pd.date_range("2024-01-09", periods=72, freq="h")
 AIR_C = np.round(5 + 4 * np.sin(np.arange(72) / 4), 1)
@@ -74,6 +76,8 @@ LAYOUTS = {
     "a packed date and an hour": "YYYYMMDD,HH,temp_c\n" + rows("%Y%m%d,%H,@"),
     "a date, an hour and a minute": "Date,Hour,Minute,temp_c\n" + rows("%F,%H,0,@"),
     "an hour and a minimum": "Date,Hour,Min,temp_c\n" + rows("%F,%H,%H,@"),
+    "a time and a humidity": "date,time,temp_c,HR\n" + rows("%F,%H00,@,5%w"),
+    "an hour and a constant minimum": "date,hour,temp_c,min (C)\n" + rows("%F,%H,@,7"),
     "parts and a clock": "Year,Month,Day,Time,temp_c\n" + rows("%Y,%m,%d,%R,@"),
     "a buoy's parts": "YYYY,MM,DD,hh,mm,temp_c\n" + rows("%Y,%m,%d,%H,00,@"),
     "no year": "Month,Day,Hour,Ambient Temperature (C)\n" + rows("%m,%d,%H,@"),
@@ -98,7 +102,10 @@ def test_what_is_left_out_is_said_and_can_be_had_by_the_cure(save):
     assert "remarks from line 91 on" in read_table(save(LAYOUTS["remarks with commas"])).notes[0]
 
 
-@pytest.mark.parametrize("stray", ["error,timeout", "The logger was restarted", "\nerror,7"])
+@pytest.mark.parametrize(
+    "stray",
+    ["error,timeout", "The logger was restarted", "\nerror,7", "\nLogger,restarted", "\nDay 2\ntime,temp_c"],
+)
 def test_words_among_the_data_end_no_table(save, stray):
     text = (
         "time,temp_c\n"
@@ -111,7 +118,13 @@ def test_words_among_the_data_end_no_table(save, stray):
 
 
 def test_a_header_that_says_utc_is_believed(save):
-    for header, hour in (("time(UTC)", 5), ("time_utc", 5), ("Time (GMT+1)", 6), ("time", 0)):
+    for header, hour in (
+        ("time(UTC)", 5),
+        ("time_utc", 5),
+        ("Time (GMT+1)", 6),
+        ("time (UTC − 05:00)", 0),
+        ("time", 0),
+    ):
         file = save(f"{header},temp_c\n" + rows("%F %R,@"))
         settings = WeatherFile(file=file, start="01-09 00:00", timezone="America/New_York")
         assert read_weather(settings, 1, 1).values[0] == AIR_C[hour]
@@ -121,7 +134,7 @@ def test_a_header_that_names_another_zone_is_queried_and_the_cure_works(save):
     text = rows("%F %R,@", HOURS + pd.Timedelta(days=180))
     keys = {"start": "07-07 01:00", "timezone": "America/New_York"}
     found = read_weather(WeatherFile(file=save("time (EST),temp_c\n" + text), **keys), 1, 1)
-    assert "write UTC-5 in it" in found.notes[0]
+    assert "write UTC-5 in the header" in found.notes[0]
     assert (
         read_weather(WeatherFile(file=save("time (UTC-5),temp_c\n" + text), **keys), 1, 1).values[0]
         == AIR_C[0]
@@ -259,3 +272,34 @@ def test_a_stray_cell_far_away_meets_the_limit_on_cells(tmp_path):
     book.save(tmp_path / "b.xlsx")
     with pytest.raises(InputError, match=r"over 100,000,000 cells.*stray cell"):
         read_table(tmp_path / "b.xlsx")
+
+
+@pytest.mark.parametrize(
+    ("text", "seconds"),
+    [
+        (
+            "year,month,day,hour,minute,v\n2024,1,1,0,51,1\n2024,1,1,1,53,1\n2024,1,1,2,51,1\n",
+            [0, 3720, 7200],
+        ),
+        ("date,v,HR\n2024-01-20,1,50\n2024-01-21,1,7\n2024-01-22,1,60\n", [0, 86400, 172800]),
+        ("time_h,month,day,v\n0,1,1,1\n2,1,1,1\n3,1,1,1\n", [0, 7200, 10800]),
+    ],
+)
+def test_columns_that_only_look_like_parts_of_the_time(save, text, seconds):
+    table = read_table(save(text))
+    assert read_times(table, find_time_columns(table)).seconds.tolist() == seconds
+
+
+def test_a_list_of_edges_goes_on_after_a_blank_row(save):
+    edges = "".join(f"{k},{k + 1}\n" for k in range(30))
+    assert len(read_table(save(f"from,to\n{edges}\na,b\nb,c\n"), expect=["from", "to"])) == 32
+
+
+def test_the_table_with_temperatures_beats_a_longer_one_of_rain(save):
+    rain = "time,precipitation (mm)\n" + rows("%F %R,@", pd.date_range("2024", periods=99), [0.5] * 99)
+    series, notes = read_outdoors(WeatherFile(file=save(f"{METEO}\n{rain}")))
+    assert series.values.tolist() == AIR_C.tolist() and "line 1 speaks of a time zone" in " ".join(notes)
+    with pytest.raises(InputError, match="cannot tell which column"):
+        read_outdoors(WeatherFile(file=save(rain)))
+    with pytest.raises(InputError, match="a quality code"):
+        read_outdoors(WeatherFile(file=save("DATE,TMP\n" + rows('%FT%T,"+0070,1"')), unit="F"))

@@ -48,7 +48,7 @@ def assert_true(summary, name):
     assert summary["reliable"] and found == pytest.approx(TRUE[name], rel=0.03)
 
 
-@pytest.mark.parametrize("label", ["device", "Wo"])
+@pytest.mark.parametrize("label", ["device", "Wo", "unit"])
 @pytest.mark.parametrize("order", ["by time", "by device", "newest first"])
 def test_each_device_is_fitted(save, label, order):
     frame = two_rooms(label)
@@ -69,8 +69,10 @@ def test_one_device_must_be_named_from_python_and_the_cure_works(save):
     assert_true(identify_device(save(two_rooms()), series="Bedroom"), "bedroom")
     with pytest.raises(InputError, match=r"has no series 'attic'. Its device is 'hall', 'bedroom'"):
         identify_device(save(two_rooms()), series="attic")
-    renamed = HALL.assign(device=np.where(HALL.index < 400, "old", "new"))
-    assert identify_device(save(renamed), series="all")["rows_used"] == 864
+    renamed = HALL.assign(device=np.where(HALL.index < 400, "old", "new")).drop(index=range(390, 400))
+    with pytest.raises(InputError, match="several series"):
+        identify_device(save(renamed))
+    assert identify_device(save(renamed), series="all")["rows_used"] == 854
 
 
 def test_a_table_of_devices_rates_each_series_and_names_stay_apart(save, tmp_path):
@@ -147,7 +149,7 @@ def test_two_sensors_with_no_label_are_queried(save):
 
 @given(st.integers(0, 9), st.sampled_from(["name", "Welches"]), st.booleans(), st.sampled_from([None, 10]))
 def test_a_signal_is_one_of_its_series(tmp_path_factory, late_s, label, by_time, sample_s):
-    values = np.round(np.random.default_rng(late_s).uniform(-1, 1, (2, 30)), 3)
+    values = np.round(np.sin(np.arange(30) / [[9], [5]] + [[0], [2]]), 3)
     frames = [
         pd.DataFrame({"time": 10 * np.arange(30) + k * late_s, label: name, "value": values[k]})
         for k, name in enumerate(["RegA", "RegD"])
@@ -201,5 +203,31 @@ def test_words_that_describe_rows_make_no_series(save):
         room=np.round(HALL["temperature_c"]).astype(int),
         zone=np.where(HALL.index < 400, "EDT", "EST"),
         id=HALL.index,
+        phase=["up", "level", "down"] * 288,
+        home=np.where(HALL.index % 200 < 80, "home", "not_home"),
+        thermostat=np.where(HALL.index % 288 < 80, 18, 21),
+        location=["Bern", *[""] * 863],
     )
     assert identify_device(save(described))["rows_used"] == 864
+
+
+@pytest.mark.parametrize("units", ["unit", "_measurement"])
+@pytest.mark.parametrize("series", [None, "sensor.outdoor_temperature"])
+def test_a_column_of_units_is_heeded(save, units, series):
+    frame = history(sensor_outdoor_temperature=HALL.assign(temperature_c=23.0), sensor_humidity=BEDROOM)
+    frame[units] = np.where(frame["entity_id"] == "sensor.humidity", "%", "°F")
+    for rows in (frame, frame[:864]):
+        assert read_weather(WeatherFile(file=save(rows), series=series), 10, 1).values == pytest.approx(-5)
+
+
+def test_sensors_and_a_switch_need_no_option_but_a_coil_is_not_the_weather(save):
+    entities = {
+        "sensor_living_room_temperature": HALL,
+        "switch_heater": HALL.assign(temperature_c=np.where(HALL["on"], "on", "off")),
+    }
+    entities["sensor_outdoor_coil_temperature"] = BEDROOM
+    assert read_log(save(history(**entities))).ambient_c is None
+    assert_true(
+        identify_device(save(history(**entities, sensor_outdoor_temperature=HALL[["time", "ambient_c"]]))),
+        "hall",
+    )

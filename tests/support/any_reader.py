@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+from functools import partial
 
 import numpy as np
 
@@ -70,23 +71,39 @@ SETTINGS += [
 ]
 
 
-def read_every_way(path, start, timezone):
-    series = {"file": str(path), "start": start, "timezone": timezone}
-    with contextlib.suppress(InputError):
-        values = read_signal(SignalFile(**series), 10, 2).values
-        assert values.shape == (2,) and (np.abs(values) <= 1).all()
-    with contextlib.suppress(InputError):
-        values = read_weather(WeatherFile(**series), 10, 2, 1).values
-        assert values.shape == (3,) and (np.abs(values) <= 90).all()
-    with contextlib.suppress(InputError):
-        assert (load_fleet(path).rated_kw > 0).all()
-    with contextlib.suppress(InputError):
-        feeder = read_feeder(GridFile(file=str(path)))
-        assert np.isfinite([*feeder.rating_kw.values(), *feeder.other_load_kw.values()]).all()
-        assert len(feeder.substations_of(feeder.load_buses, feeder.load_buses)) == len(feeder.load_buses)
-    for kind in (None, *READERS):
+def signal(path, **keys):
+    values = read_signal(SignalFile(file=str(path), **keys), 10, 2).values
+    assert values.shape == (2,) and (np.abs(values) <= 1).all()
+
+
+def weather(path, **keys):
+    values = read_weather(WeatherFile(file=str(path), **keys), 10, 2, 1).values
+    assert values.shape == (3,) and (np.abs(values) <= 90).all()
+
+
+def fleet(path, **_):
+    assert (load_fleet(path).rated_kw > 0).all()
+
+
+def network(path, **_):
+    feeder = read_feeder(GridFile(file=str(path)))
+    assert np.isfinite([*feeder.rating_kw.values(), *feeder.other_load_kw.values()]).all()
+    assert len(feeder.substations_of(feeder.load_buses, feeder.load_buses)) == len(feeder.load_buses)
+
+
+def inspected(kind, path, timezone=None, **_):
+    for entry in json.loads(json_text(Inspection(path, timezone=timezone).run(kind))):
+        assert 0 <= entry["rows_left_out"] <= entry["rows"]
+
+
+OTHERS = [kind for kind in READERS if kind not in ("signal", "weather", "fleet", "network", "meter")]
+WAYS = [signal, weather, fleet, network, *(partial(inspected, kind) for kind in (None, *OTHERS))]
+
+
+def read_every_way(path, start, timezone, ways=WAYS):
+    for read in ways:
         with contextlib.suppress(InputError):
-            json_text(Inspection(path, timezone=timezone).run(kind))
+            read(path, start=start, timezone=timezone)
 
 
 def read_as_settings(path):

@@ -13,7 +13,6 @@ from aggregator.identification.building.network import AMBIENT, HUMIDITY, Networ
 from aggregator.identification.building.record import BuildingRecord
 from aggregator.io.formats.heat_network import QUANTITIES
 from aggregator.io.tables.columns import Column, check_roles, find_column
-from aggregator.io.tables.modes import sign_of
 from aggregator.io.tables.table import Table
 from aggregator.io.tables.temperatures import check_temperature_units, mixed_sensors
 from aggregator.io.tables.units import UNITS
@@ -22,6 +21,7 @@ from aggregator.io.times.even_steps import WEATHER_BRIDGE_S, Grid, open_log, rea
 _ALIASES = {"temperature_c": ("T_int", "T_in", "Ti"), AMBIENT: ("T_ext", "T_out", "Ta")}
 _SHARED_ROLES = ("temperature_c", AMBIENT, "heat_w", "solar_wm2")
 _HEAT, _COOLING = "heat_w", "cool_w"
+_COOLS_A_ROOM = re.compile("(?i)^(?!.*heat).*(cool(?!ant)|kühl|chill)")
 _LEAST_COVER = 0.2  # the share of rows that must have an input
 # With no unit, a largest value in this range suggests the unit named.
 _SUSPECT = {"power": (0.0, 300.0, "kW"), "flow": (20.0, np.inf, "m3/h"), "humidity": (0.0, 1.0, "fraction")}
@@ -55,10 +55,7 @@ def read_record(
     rows = {role: grid.rows(column) for role, column in used.items()}
     doubts = [doubt for role, column in used.items() for doubt in _unit_doubts(table, column, rows[role])]
     if cooling and _HEAT in used:
-        removed_w = rows[_HEAT] if used[_HEAT] is cooling else grid.rows(cooling)
-        doubts += _unit_doubts(table, cooling, removed_w) * (used[_HEAT] is not cooling)
-        rows[_HEAT], used[_COOLING] = rows[_HEAT] * (used[_HEAT] is not cooling) - np.abs(removed_w), cooling
-        grid.notes.append(f"{table.title(cooling.index)} is cooling, and counts as negative heat.")
+        rows[_HEAT], used[_COOLING] = _net_heat_w(grid, used[_HEAT], rows[_HEAT], cooling, doubts), cooling
     for role in sensors:
         doubts += mixed_sensors(grid.timeline.seconds, rows[role], table.title(used[role].index))
     record = BuildingRecord(
@@ -78,12 +75,23 @@ def read_record(
     return replace(record, **grid.record_fields(needed, read))
 
 
+def _net_heat_w(grid: Grid, heat: Column, heat_w: Floats, cooling: Column, doubts: list[str]) -> Floats:
+    grid.notes.append(f"{grid.table.title(cooling.index)} is cooling, and counts as negative heat.")
+    if heat is cooling:
+        return -np.abs(heat_w)
+    both_w = np.stack([heat_w, -np.abs(grid.rows(cooling))])
+    doubts += _unit_doubts(grid.table, cooling, both_w[1])
+    if halves := np.sum((known := np.isfinite(both_w).sum(axis=0)) == 1):
+        grid.notes.append(f"{halves:,} row(s) give only the heat or only the cooling. The other counts as 0.")
+    return np.where(known > 0, np.nansum(both_w, axis=0), np.nan)
+
+
 def _cooling_column(table: Table, found: dict[str, Column], given: Mapping[str, str | int]) -> Column | None:
     """Heat that is taken out, whatever its sign. A column of heat that is named as cooling is such a one."""
     cooling, heat = find_column(table, _COOLING, "power", given, ("cooling_w",)), found.get(_HEAT)
     if heat and cooling and heat.index == cooling.index:
         del found[_HEAT]
-    elif heat and not cooling and sign_of(table.names[heat.index]) < 0:
+    elif heat and not cooling and _COOLS_A_ROOM.search(table.names[heat.index]):
         values = table.numbers(heat.index)
         return None if (values < 0).any() and (values > 0).any() else heat
     return cooling if cooling and (np.abs(table.numbers(cooling.index)) > 0).any() else None

@@ -36,7 +36,7 @@ def guess_kind(path: Path) -> str:
         return "network"
     if meter_of(path) in {log.stem.casefold() for log in tables_in(path.parent)}:
         return "meter"
-    table = read_table(path, expect=_EXPECTED)
+    table = read_table(path, expect=_EXPECTED, like="temp")
     times, names = find_time_columns(table), set(map(key, table.names))
     if len(names & set(map(key, REQUIRED_COLUMNS))) > 4:
         return "fleet"
@@ -70,12 +70,12 @@ def _of_values(table: Table, times: list[int]) -> str:
         return "log" if any(each.quantity == "mode" for each in inputs) else "building"
     outdoors = outdoor_columns(table, others, unnamed=False) or re.search("(?i)outdoor|outside", words)
     runs = any(each.quantity == "mode" for each in inputs) or re.search("(?i)runtime", words)
-    if is_brewpi(table) or (inside and (runs or modes)):
+    if is_brewpi(table) or (inside and (runs or modes)) or re.search(r"(?i)\b(switch|climate)\.", words):
         return "log"
-    usual = [abs(table.numbers(c)[len(table) // 2]) for c in others[:3] if table.kind(c) == "number"]
-    if re.search(r"(?i)fr[eé]q|(?<![a-z])m?hz", words) or (
-        not outdoors and any(abs(hz - 50) < 0.3 for hz in usual)
-    ):
+    near_50 = any(
+        re.fullmatch(r"(49[.,][89]|50[.,][01])\d*", cell) for cell in table.cells[len(table) // 2].tolist()
+    )
+    if re.search(r"(?i)fr[eé]q|(?<![a-z])m?hz", words) or (not outdoors and near_50):
         return "frequency"
     powers = [c for c in others if unit_in(re.sub("(?i)w/m", "", table.headers[c]), "power")]
     if _SIGNAL.search(words) or not (powers or outdoors):

@@ -16,10 +16,10 @@ from aggregator.io.tables.table import Table
 from aggregator.io.times.even_steps import Grid
 
 # ecobee's stages, and Nest's totals. Both count seconds.
-_RUN_TIME = re.compile(
-    r"((cool|heat|auxheat)stage|auxheat|compcool|compheat)\d(sec|min)?|auxheat(sec|min)"
-    r"|(heating|cooling|auxheat|emergencyheat|altheat\d)time(s|sec|min)?"
-)
+_STAGE = re.compile(r"((cool|heat|auxheat)stage|auxheat|compcool|compheat)\d(sec|min)?|auxheat(sec|min)")
+_TOTAL = re.compile(r"(heating|cooling|auxheat|emergencyheat|altheat\d)time(s|sec|min)?")
+_EPA = re.compile(r"(heat|cool)runtime(stg\d)?|(auxiliary|emergency)heatruntime")  # in minutes
+_SWITCH = re.compile("hvac(state|status)|^switch.*(heat|cool|boiler|fridge)")
 _MODES = ("operation", "hvac_action")
 _PLAIN_IDLE = re.compile(r"0|false|falsch|faux|no.*|aus|.*(off|idle|standby)")
 _MOST_INPUTS = 8
@@ -53,7 +53,7 @@ def read_inputs(grid: Grid, given: Mapping[str, str | int], read: list[str]) -> 
         if kinds.count("text") > kinds.count("number"):
             inputs += _from_words(grid, column)
         else:
-            inputs += _from_numbers(grid, column := _with_unit(table, column))
+            inputs += _from_numbers(grid, column)
         read.append(column.reading(table))
     # A stage that is not fitted may have an empty column, which must not empty the log.
     inputs = [each for each in inputs if np.isfinite(each.on).any()] or inputs
@@ -69,22 +69,22 @@ def read_inputs(grid: Grid, given: Mapping[str, str | int], read: list[str]) -> 
 
 def recognised(table: Table, given: Mapping[str, str | int]) -> list[Column]:
     """The inputs that need no option."""
+
+    def called(pattern: re.Pattern[str], unit: str = "s") -> list[Column]:
+        found = [c for c, name in enumerate(table.headers) if pattern.fullmatch(key(name))]
+        return [replace(each := named(table, "on", "mode", c + 1), unit=each.unit or unit) for c in found]
+
     if "heat_w" not in given:
         main = find_column(table, "on", "mode", {}, _MODES)
-        stages = [c for c, name in enumerate(table.headers) if _RUN_TIME.fullmatch(key(name))]
         more = [c for c, name in enumerate(table.headers) if re.match(r"(?i)on_\w", name)]
-        if stages and not (main and all("time" in key(table.headers[c]) for c in stages)):
-            return [named(table, "on", "mode", c + 1) for c in stages]
-        found = [named(table, "on", "mode", c + 1) for c in more if not (main and c == main.index)]
-        if main or found:
-            return [main, *found] if main else found
+        ours = [named(table, "on", "mode", c + 1) for c in more if not (main and c == main.index)]
+        if found := called(_STAGE) or ([main, *ours] if main else ours):
+            return found
     heat = find_column(table, "heat_w", "power", given) or power_column(table, given)
-    return [heat] if heat else []
-
-
-def _with_unit(table: Table, column: Column) -> Column:
-    in_seconds = column.quantity == "mode" and _RUN_TIME.fullmatch(key(table.headers[column.index]))
-    return replace(column, unit="s") if in_seconds and not column.unit else column
+    switches = [
+        named(table, "on", "mode", c + 1) for c, name in enumerate(table.names) if _SWITCH.search(key(name))
+    ]
+    return [heat] if heat else called(_TOTAL) or called(_EPA, "min") or switches * (len(switches) == 1)
 
 
 def _sign(table: Table, column: Column) -> int:

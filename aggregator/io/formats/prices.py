@@ -21,7 +21,18 @@ from aggregator.io.times.wall_clock import HOUR_S, usual_step_s, utc_to_wall, wa
 
 ENERGY = {"energy": ("total_lmp", "lmp", "energy_price", "price", "preis")}
 _SERVICE = ("service", "ancillary_service", "type_of_reserves", "product_type", "market")
-_AREA = ("pnode_name", "locale", "zone", "area", "bidding_zone", "region", "country", "node", "pnode_id")
+_AREA: tuple[str, ...] = (
+    "pnode_name",
+    "locale",
+    "zone",
+    "area",
+    "bidding_zone",
+    "region",
+    "country",
+    "node",
+    "pnode_id",
+)
+_AREA += ("price_area", "sequence")
 _COUNTRIES = {"at": "austria", "be": "belgium", "ch": "switzerland", "de": "germany", "dk": "denmark"}
 _COUNTRIES |= {"cz": "czech", "fr": "france", "nl": "netherlands", "si": "slovenia", "deutschland": "germany"}
 _OF_ENERGY = re.compile("energy|lmp|arbeit")
@@ -151,7 +162,7 @@ def _price_column(table: Table, words: tuple[str, ...], keys: PriceKeys) -> int:
     ]
     for word in map(key, words):
         if found := [c for c in possible if word in headers[c]]:
-            found = [c for c in found if table.kind(c) != "text"] or found
+            found = [c for c in found if table.kind(c) == "number"] or found
             if len(found) > 1:
                 return _of_the_area(table, found, word, keys.area)
             places = set(_words(table.headers[found[0]])) & set(_COUNTRIES.values())
@@ -178,6 +189,7 @@ def _of_the_area(table: Table, found: list[int], word: str, area: str | None) ->
     wanted, titles = _words(area or "germany"), ", ".join(table.title(c) for c in found[:12])
     own = [c for c in found if _words(table.headers[c])[: len(wanted)] == wanted]
     own = own or [c for c in found if key(table.headers[c]) == word]
+    own = own or [c for c in found if key(table.headers[c]).endswith(f"{word}eur")]  # beside a local currency
     if any(
         re.match("(pos|neg)(itive?|ative?)?$", each)
         for c in own or found

@@ -21,8 +21,10 @@ from aggregator.io.times.long_table import LongTable
 from aggregator.io.times.sampling import Series
 
 _ROLES = ("time", "temperature_c", "ambient_c", "on", "heat_w", "power_kw", "on_NAME")
+# Beside a current temperature, a bare `temperature` is the set-point.
 _INSIDE = (
     "Current Temp",
+    "temperature_c",
     "Thermostat Temperature",
     "T_in",
     "temp_in",
@@ -108,23 +110,30 @@ def check_log_roles(columns: Mapping[str, object]) -> None:
 
 
 def inside_column(table: Table, given: Mapping[str, str | int]) -> Column | None:
-    return find_column(table, "temperature_c", "temperature", given, _INSIDE)
+    ours = table.find("temperature_c") is not None
+    return find_column(table, "temperature_c", "temperature", given, () if ours else _INSIDE)
 
 
 def _temperatures(table: Table, given: Mapping[str, str | int]) -> tuple[Column, Column | None]:
     """The device's, and any around it."""
-    if (inside := inside_column(table, given)) is None:
+    outside = find_column(table, "ambient_c", "temperature", given, _OUTSIDE)
+    inside = inside_column(table, given)
+    # Sensors of their own have such names as sensor.outdoor_temperature.
+    sensors = [
+        c for c, name in enumerate(map(key, table.names)) if table.sparse and re.match("sensor.*temp", name)
+    ]
+    outdoors = [
+        c
+        for c in outdoor_columns(table, sensors, unnamed=False)
+        if re.search("outdoor|outside", key(table.names[c]))
+    ]
+    outside = outside or _the_only(table, "ambient_c", set(outdoors) - {inside and inside.index})
+    rooms = [c for c in sensors if re.search("room|indoor|inside", key(table.names[c]))]
+    if (inside := inside or _the_only(table, "temperature_c", set(rooms) - set(outdoors))) is None:
         raise InputError(
             f"{table.name}: no column for the device's temperature. {table.listing()} Name one with "
             "--column temperature_c=NAME, and likewise ambient_c and on."
         )
-    outside = find_column(table, "ambient_c", "temperature", given, _OUTSIDE)
-    if outside is None and table.sparse:  # a sensor of its own, such as sensor.outdoor_temperature
-        sensors = [
-            c for c, name in enumerate(map(key, table.names)) if re.search("out.*temp|temp.*out", name)
-        ]
-        if len(found := outdoor_columns(table, set(sensors) - {inside.index}, unnamed=False)) == 1:
-            outside = named(table, "ambient_c", "temperature", found[0] + 1)
     if outside and np.isnan(table.numbers(outside.index)).all():
         outside = None
     # With no ambient to go by, 38 may be a fridge in °F.
@@ -132,6 +141,14 @@ def _temperatures(table: Table, given: Mapping[str, str | int]) -> tuple[Column,
         table, filter(None, (inside, outside)), lambda role: 45.0 if outside and role != "ambient_c" else 35.0
     )
     return inside, outside
+
+
+def _the_only(table: Table, role: str, columns: set[int]) -> Column | None:
+    if len(columns) != 1:
+        return None
+    found = named(table, role, "temperature", min(columns) + 1)
+    table.note(f"took {role} from {table.title(found.index)}. If that is wrong, give --column {role}=NAME.")
+    return found
 
 
 def _setpoint_taken(table: Table, inside: Column, rows_c: Floats, inputs: list[Input]) -> list[str]:

@@ -16,6 +16,7 @@ from aggregator.io.formats.typical_year import (
     repeated,
     year_length_s,
 )
+from aggregator.io.tables.cells import key
 from aggregator.io.tables.columns import NO_READING, chosen
 from aggregator.io.tables.temperatures import mixed_sensors, outdoor_columns
 from aggregator.io.tables.units import convert, unit_in, unit_named
@@ -104,7 +105,7 @@ def _sampled(
 def read_outdoors(settings: WeatherFile) -> tuple[Series, list[str]]:
     series = read_standard(settings.file) if settings.file else None
     if series is None:
-        return _from_table(open_series(settings, "weather"), settings.unit)
+        return _from_table(open_series(settings, "weather", "temp|ambient|bulb"), settings.unit)
     if settings.unit not in (None, "C") or settings.column is not None or settings.series is not None:
         raise InputError(
             f"{series.name}: a file of this format gives the dry bulb in °C. "
@@ -151,6 +152,7 @@ def _temperature_column(source: TimedTable) -> tuple[int, str | None]:
         return chosen(table, source.settings.column, "temperature")
     among = source.value_columns()
     likely = outdoor_columns(table, among, unnamed=True)
+    likely = [column for column in likely if key(table.names[column]) == "value"] or likely
     return source.the_one(likely, among, "the outdoor temperature", "in weather.column", "ambient_c"), None
 
 

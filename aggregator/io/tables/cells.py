@@ -32,7 +32,7 @@ _CLOCK = re.compile(r"(\d+ days?,? )?\d{1,4}:\d\d(:\d\d([.,]\d+)?)?(\s?[ap]\.?m\
 _DATE = re.compile(
     r"([a-z]{3,9},? )?(\d{1,4}([-/.])\d\d?\3\d{1,4}|\d{8}([T:_ ]\d{4,6}|(?=[ T]\d\d?:))"
     r"|\d\d?\.?[- ][a-z]{3,9}\.?[- ]\d{2,4}|[a-z]{3,9}\.? +\d\d?,? \d{4})"
-    r"(,?[ T_;]+\d\d?:\d\d[\w\s:.+-]*(,\d+)?|[ T]\d{4,6}Z?|Z)?",
+    r"(,?[ T_;]+\d\d?:\d\d[\w\s:./+-]*(,\d+)?|[ T]\d{4,6}Z?|Z)?",
     re.IGNORECASE,
 )
 _EITHER_MARK = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
@@ -88,6 +88,10 @@ def unit_of_cells(cells: Iterable[str]) -> str:
     """The unit that most of these numbers carry, as `21 °C` does. A currency alone is none."""
     units = Counter(found["unit"] or "" for cell in cells if (found := _NUMBER.fullmatch(cell[:60])))
     return _scaling(units.most_common(1)[0][0]) if units else ""
+
+
+def is_unit(cell: str) -> bool:
+    return bool(re.fullmatch(_UNIT, cell))
 
 
 def _scaling(unit: str) -> str:

@@ -32,12 +32,12 @@ class Column:
         table.used(self.index, self.role, self.unit or next(iter(UNITS[self.quantity])), bool(self.unit))
         values = table.numbers(self.index)[rows]
         values[np.isin(values, NO_READING) | (np.abs(values) >= 1e12)] = np.nan
-        if self.quantity == "power" and self.unit and UNITS["power"][self.unit].per_row:
+        if self.unit and UNITS[self.quantity][self.unit].per_row:
             changes = np.diff(values[~np.isnan(values)])
             if (changes > 0).sum() >= _FEWEST_RISES and (changes >= 0).all():
                 raise InputError(
                     f"{table.name}: {table.title(self.index)} only ever rises, like a meter's running total. "
-                    "Give the energy of each row, or the power."
+                    "Give what each row adds to it."
                 )
         return convert(values, self.quantity, self.unit, interval_s)
 
@@ -98,18 +98,19 @@ def named(table: Table, role: str, quantity: str, choice: str | int) -> Column:
 
 
 def find_column(
-    table: Table, role: str, quantity: str, given: Mapping[str, str | int], aliases: Iterable[str] = ()
+    table: Table, role: str, quantity: str, given: Mapping[str, str | int], aliases: Collection[str] = ()
 ) -> Column | None:
-    """The user's choice, or else the column named like the role or an alias, in any unit."""
+    """The user's choice, or else the column named like the role or an alias, in any unit.
+
+    The role's own name is tried first, unless it has a place among the aliases.
+    """
     if role in given:
         return named(table, role, quantity, given[role])
     headers = [split_header(header, quantity) for header in table.headers]
     stems = [_stem(stem) for stem, _ in headers]
-    # The role's bare stem comes last, since `temperature` beside `current_temperature` is a set-point.
-    for name, loosely in ((role, False), *((alias, True) for alias in aliases), (role, True)):
-        if (index := table.find(name)) is None and loosely:
-            stem = _stem(split_header(name, quantity)[0])
-            index = stems.index(stem) if stem in stems else None
+    for name in aliases if role in aliases else (role, *aliases):
+        if (index := table.find(name)) is None and (stem := _stem(split_header(name, quantity)[0])) in stems:
+            index = stems.index(stem)
         if index is not None:
             return Column(role, index, quantity, headers[index][1])
     return None

@@ -39,39 +39,50 @@ class _Splitter:
 
     def __init__(self) -> None:
         self.part, self.held = 0, list[tuple[Row, int]]()
-        self._header: Row = []  # the last row of words above this part's data
+        self._headers: list[Row] = []  # the rows of words above this part's data
         self._last: Row = []  # of that data
         self._count, self._after_blank = 0, False
 
     def goes_on(self, rows: list[Row]) -> bool:
-        """The quick path: whether a block is plainly more of the same."""
-        if self.held or self._after_blank or set(map(len, rows)) != {len(self._last)}:
+        """The quick path: whether these rows are plainly more of the same."""
+        if self.held or self._after_blank or self._count < TITLE_ROWS:
             return False
-        if not all(map(any, rows)):
+        if set(map(len, rows)) != {len(self._last)} or not all(map(any, rows)):
             return False
-        self._count += len(rows)
+        self._last = rows[-1]
         return True
 
     def take(self, raw: Row, line: int) -> list[tuple[int, Row, int]]:
         """The rows that are now settled, each with its part and its line."""
+        if self.goes_on([raw]):
+            return [(self.part, raw, line)]
         after_blank, self._after_blank = self._after_blank, not any(row := [cell.strip() for cell in raw])
         if self._after_blank:
             return []
         if self.held and _heads(header := [cell.strip() for cell in self.held[-1][0]], row):
-            if header != self._header or len(self.held) > 1:
-                self.part, self._header, self._count = self.part + 1, header, 0
+            if self._is_new(header, row):
+                self.part, self._headers, self._count = self.part + 1, [header], 0
         elif (self.held or after_blank or len(row) != len(self._last)) and self._is_foreign(row, after_blank):
             self.held.append((raw, line))
             return []
         if any(kind_of(cell) in _TYPED for cell in row):
             self._last, self._count = row, self._count + 1
-        elif not self._count and not self._header:
-            self._header = row
+        elif self._count < TITLE_ROWS:
+            self._headers = [*self._headers[-TITLE_ROWS:], row]
         settled, self.held = [*self.held, (raw, line)], []
         return [(self.part, *each) for each in settled]
 
+    def _is_new(self, header: Row, row: Row) -> bool:
+        """Above rows like those before, words are a header only if they keep some of the old names."""
+        if header in self._headers:
+            return False
+        alike = [kind_of(cell) in _TYPED for cell in row] == [
+            kind_of(cell.strip()) in _TYPED for cell in self._last
+        ]
+        return not alike or any(set(filter(None, header)) & set(above) for above in self._headers)
+
     def _is_foreign(self, row: Row, after_blank: bool) -> bool:
-        kinds = [kind_of(cell) for cell in self._last]
+        kinds = [kind_of(cell.strip()) for cell in self._last]
         if not kinds or (kinds[0] not in _TYPED and self._count < TITLE_ROWS) or len(self.held) > SAMPLE_ROWS:
             return False
         here = dict(enumerate(map(kind_of, row)))
@@ -80,7 +91,8 @@ class _Splitter:
             return not row[time][0].isdigit() if here.get(time) == "text" else wordy
         # With no times to go by, a row of names could be data, as in a list of edges.
         replaced = all(here.get(c) == "text" for c, kind in enumerate(kinds) if kind in _TYPED)
-        return wordy and bool(self.held or (after_blank and (replaced or sum(map(bool, row)) == 1)))
+        reshaped = (replaced and len(row) != len(self._last)) or sum(map(bool, row)) == 1
+        return wordy and bool(self.held or (after_blank and reshaped))
 
 
 def _heads(header: Row, row: Row) -> bool:

@@ -23,6 +23,7 @@ from aggregator.io.tables.table import Table
 from aggregator.io.tables.trace import trace
 from aggregator.io.tables.workbook import sheet_rows
 
+_ZONE = re.compile(r"(?i)(?<![a-z])(utc|gmt|time ?zone)(?![a-z])")
 _SUMMARY = re.compile("(grand)?totals?|gesamt|sum(me)?|average|mean|mittelwert|min(imum)?|max(imum)?|count")
 
 
@@ -30,14 +31,17 @@ class _Misshapen(InputError):
     """A fault of one of a file's tables, which matters only if that is the one wanted."""
 
 
-def read_table(path: str | Path, *, sheet: str | None = None, expect: Collection[str] = ()) -> Table:
+def read_table(
+    path: str | Path, *, sheet: str | None = None, expect: Collection[str] = (), like: str = ""
+) -> Table:
     """Read a table. `expect` lists likely headers, which helps where most columns are text.
 
-    Of several in a file, it is the one with most of those headers, or else the longest.
+    Of several in a file, it is the one with most of those headers, then one with a header that
+    matches the pattern `like`, and then the longest.
     """
     source, telling = _open(path, sheet, expect), set(map(key, expect)) - {"time", "date", "timestamp"}
     best: Table | InputError = InputError(f"{source.name}: the file is empty. Export the data again.")
-    best_rank, spans, chosen, notes = (0, 0), list[Ints](), 0, []
+    best_rank, spans, chosen, notes, zones = (0, False, 0), list[Ints](), 0, [], []
     for number, numbered in groupby(in_parts(source.blocks), lambda each: each[0]):
         lines: list[Ints] = []
         blocks = _noting_lines(numbered, lines)
@@ -54,14 +58,22 @@ def read_table(path: str | Path, *, sheet: str | None = None, expect: Collection
                 table = error
                 deque(blocks, maxlen=0)
             spans.append(np.concatenate(lines))
-            rank = len(telling & {key(cell) for row in top[:TITLE_ROWS] for cell in row}), len(spans[-1])
-            if rank > best_rank or (rank == best_rank and rank[1] <= TITLE_ROWS):
+            words = {key(cell) for row in top[:TITLE_ROWS] for cell in row}
+            rank = len(telling & words), any(re.search(like, word) for word in words), len(spans[-1])
+            if rank > best_rank or (rank == best_rank and len(spans[-1]) <= TITLE_ROWS):
                 best, best_rank, chosen = table, rank, len(spans) - 1
+            zones += [
+                line
+                for row, line in zip(top[:TITLE_ROWS], top_lines, strict=False)
+                if _ZONE.search(" ".join(row))
+            ]
     if isinstance(best, InputError):
         raise best
-    trace(
-        best := replace(best, notes=source.notes + best.notes + notes + _left_out(source.name, spans, chosen))
+    notes = source.notes + best.notes + notes + _left_out(source.name, spans, chosen)
+    best = replace(
+        best, notes=notes, zone_line=next((line for line in zones if line < best.lines[0] - 1), None)
     )
+    trace(best)
     return best
 
 
@@ -72,10 +84,9 @@ def _noting_lines(numbered: Iterator[tuple[int, Block]], lines: list[Ints]) -> I
 
 
 def _left_out(name: str, spans: list[Ints], chosen: int) -> list[str]:
+    """A header and one row above the table, such as a site's coordinates, is only its title."""
     texts = [f"{lines[0]} to {lines[-1]}" for lines in spans]
-    others = [
-        texts[k] for k, lines in enumerate(spans) if k > chosen or (k < chosen and len(lines) > TITLE_ROWS)
-    ]
+    others = [texts[k] for k, lines in enumerate(spans) if k > chosen or (k < chosen and len(lines) > 2)]
     return [
         f"{name}: holds several tables. That on lines {texts[chosen]} was read, and the rest, on lines "
         f"{', '.join(others[:9])}{', ...' * (len(others) > 9)}, left out. To read another, name one of its "

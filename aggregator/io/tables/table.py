@@ -1,5 +1,6 @@
 """A table as it was read: its columns by name, as text or as numbers."""
 
+import re
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -41,6 +42,8 @@ class Table:
     separator: str
     """As in `Rows`."""
     _decimal_marks: set[str]
+    zone_line: int | None = None
+    """That of a title which speaks of a time zone."""
     sparse: bool = False
     """Whether its columns were series on rows of their own, so that an empty cell is no missing value."""
 
@@ -144,6 +147,11 @@ class Table:
         sample = (filled := cells[cells != ""] if self.sparse else cells)[
             :: max(1, len(filled) // 500)
         ].tolist()
+        if all(re.fullmatch(r"[-+]\d{4},\w", cell) for cell in sample) and self.separator == "," and sample:
+            raise InputError(
+                f"{self.name}: each cell of {title} holds tenths and a quality code, as in NOAA's ISD. Use "
+                "NOAA's Local Climatological Data, or save the values alone, in whole units."
+            )
         own, unit = decimal_marks(sample), unit_of_cells(sample)
         marks = own or self._decimal_marks
         values, flagged = to_numbers(cells, marks, unit, lambda row: f"{self.place(row)}: {title}")

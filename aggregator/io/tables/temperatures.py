@@ -15,10 +15,11 @@ _POSSIBLE_C = (-90.0, 150.0)  # beyond these lie loggers' codes for "no reading"
 _SPIKE_C = 8.0
 _OUTDOOR = re.compile(
     "ambient|outdoor|outside|aussen|^oat|drybulb|tempair|airtemp|t2m|temperature2m|^t(out|ext|amb|a$)"
-    "|^airt[cf]?(avg|deg|$)|^tair|^tmp[cf]$"
+    "|^airt[cf]?(avg|deg|$)|^tair|^tmp[cf]$|^tttu$"
 )
 _NOT_AIR = re.compile(
     "dew|^dwp|wet|apparent|feel|soil|ground|indoor|inside|humid|rh$|source|uncert|flag|target|setp"
+    "|rain|precip|snow|^wind|pressure|coil|pipe|discharge|suction|water"
 )
 _SUMMED_UP = re.compile("daily|monthly|normal|(max|min)(imum)?([cf]|deg[cf])?$")
 _SHELTERED = re.compile("zone|room|raum|transformer")

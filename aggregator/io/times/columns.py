@@ -25,7 +25,11 @@ _MAYBE_TIME = re.compile(
     r".*(time|zeit|epoch|elapsed|date|datum).*|t?(|m?s|sec(ond)?s?|min(ute)?s?|h|hours?|days?)"
 )
 PARTS_CURE = "If several columns make up the time, call them year, month, day (or doy), hour and minute."
-_UTC = re.compile(r"(?i)(?<![a-z])(?:utc|gmt)(?![a-z]) ?(?:([-+])(\d\d?)(?::?(\d\d))?)?")
+_UTC = re.compile(r"(?i)(?<![a-z])(?:utc|gmt)(?![a-z]) ?(?:([-+−–]) ?(\d\d?)(?::?(\d\d)|[.,](\d+))?)?")
+_OF_A_CLOCK = re.compile(
+    r"(?i)[(\[] ?((utc|gmt|local).*|[a-z]{1,3}t|[\dymdhs:/. -]+|min)[)\]]"
+)  # and no other unit
+_PLAIN_CLOCKS = ("time", "hour", "hourending", "hourbeginning", "he")
 
 
 def chosen_time_columns(table: Table, choice: str | int) -> tuple[list[int], str | None]:
@@ -44,29 +48,50 @@ def find_time_columns(table: Table) -> list[int]:
     # A spreadsheet writes a bare date with a midnight after it, and an export may repeat its own time.
     if moving := [c for c in full if _moves(table.text(c)[len(table) // 2 :][:500], middle[:, c])]:
         return moving[:1]
-    parts = parts_of(table, [c for c, kind in enumerate(kinds) if kind == "number"])
-    if parts.keys() >= {"hour", "minute"} and not _divides(table, parts["hour"], parts["minute"]):
-        del parts["minute"]
     if not dates and (named := table.find("date", "yyyymmdd")) is not None and named not in clocks:
         dates = [named]
+    parts = _sound_parts(table, [c for c, kind in enumerate(kinds) if kind == "number"], dates)
     date = (full or dates)[:1] or _first_of(parts, "year month day", "year day_of_year", "month day")
-    clock = clocks[:1] or _first_of(parts, "hour minute second", "hour minute", "hour", "clock")
-    if (
-        not (dates or clocks)
-        and (named := table.find(*_TIME_NAMES)) is not None
-        and not _is_of_day(table, named)
-    ):
-        return [named]
-    if date or clocks:
-        return date + [column for column in clock if column not in date]
-    return _by_running_on(table) if (named := table.find(*_TIME_NAMES)) is None else [named]
+    plain = "clock" in parts and key(table.headers[parts["clock"]]) == "time"
+    clock = clocks[:1] or _first_of(
+        parts, "hour minute second", "hour minute", *["clock"] * plain, "hour", "clock"
+    )
+    if not (dates or clocks):
+        named = table.find(*_TIME_NAMES)
+        counting = [named] if named is not None else [] if date and "year" in parts else _by_running_on(table)
+        # A time of day falls at midnight, and a count from the start never does.
+        if not date or (counting and not _falls(table, counting[0])):
+            return counting
+    return date + [column for column in clock if column not in date]
+
+
+def _sound_parts(table: Table, numbers: list[int], dates: list[int]) -> dict[str, int]:
+    """`HR` may be a humidity, and `Min` a minimum. They divide a day or an hour only if rows share one."""
+
+    def shared(column: int) -> bool:
+        cells = table.text(column)
+        return bool(len(cells) < 2 or np.mean(cells[1:] == cells[:-1]) > 0.3)
+
+    parts = parts_of(table, numbers)
+    for part in ("hour", "clock"):
+        if (
+            dates
+            and part in parts
+            and key(table.names[parts[part]]) not in _PLAIN_CLOCKS
+            and not shared(dates[0])
+        ):
+            del parts[part]
+    unsure = parts.keys() >= {"hour", "minute"} and key(table.names[parts["minute"]]) != "minute"
+    if unsure and not shared(parts["hour"]) and len(set(table.text(parts["minute"])[:500].tolist())) > 1:
+        del parts["minute"]
+    return parts
 
 
 def parts_of(table: Table, columns: Iterable[int]) -> dict[str, int]:
     """Which of these columns is the year, the hour and so on, by its name."""
     found: dict[str, int] = {}
     for column in columns:
-        name = key(re.sub(r"[(\[].*", "", table.headers[column]))
+        name = key(_OF_A_CLOCK.sub("", table.headers[column]))
         for part in (part for part, pattern in _PARTS.items() if re.fullmatch(pattern, name)):
             found.setdefault("minute" if name == "mm" and part in found else part, column)
     return found
@@ -79,11 +104,11 @@ def marks_ends(table: Table, columns: Iterable[int]) -> bool:
 
 def stated_offset_s(table: Table, columns: Iterable[int]) -> float | None:
     """From UTC, if a header gives one, as `time (UTC)` and `Hour (GMT+1)` do."""
-    if not (
-        found := _UTC.search(re.sub("(?<=[a-z])(?=[A-Z])", " ", " ".join(table.headers[c] for c in columns)))
-    ):
+    text = re.sub("(?<=[a-z])(?=[A-Z])", " ", " ".join(table.headers[c] for c in columns))
+    if not (found := _UTC.search(text)) or (not found[1] and re.search(r"(?i)local|\bnot\b|offset", text)):
         return None
-    return int(f"{found[1] or ''}1") * (3600.0 * int(found[2] or 0) + 60 * int(found[3] or 0))
+    hours = float(f"{found[2] or 0}.{found[4] or 0}") + int(found[3] or 0) / 60
+    return None if hours > 14 else round(3600 * hours) * (1.0 if found[1] in (None, "+") else -1.0)
 
 
 def _moves(later: Texts, middle: Texts) -> bool:
@@ -91,14 +116,8 @@ def _moves(later: Texts, middle: Texts) -> bool:
     return len(set(middle.tolist())) > 2 or len({cell[-8:] for cell in later.tolist() if cell}) > 2
 
 
-def _divides(table: Table, hour: int, minute: int) -> bool:
-    """Whether a column holds minutes, and not a minimum: they are all one, or some rows share an hour."""
-    hours, minutes = table.text(hour), table.text(minute)
-    return bool((hours[1:] == hours[:-1]).mean() > 0.3 if (minutes != minutes[0]).any() else True)
-
-
-def _is_of_day(table: Table, column: int) -> bool:
-    return table.kind(column) == "number" and not (np.abs(table.numbers(column)) > 2400).any()
+def _falls(table: Table, column: int) -> bool:
+    return table.kind(column) == "number" and bool((np.diff(table.numbers(column)) < 0).any())
 
 
 def _first_of(parts: dict[str, int], *choices: str) -> list[int]:

@@ -180,7 +180,10 @@ def read_grid(
             f"{table.name}: no column of times. {table.listing()} Give --column time=NAME. {PARTS_CURE}"
         )
     timeline = read_times(table, columns, date_order, timezone, unit)
-    if len(seconds := (timeline if lead is None else timeline.of_column(table, lead)).seconds) < 2:
+    seconds = (timeline if lead is None else timeline.of_column(table, lead)).seconds
+    if lead is not None and len(seconds) < 2 <= len(timeline.rows):
+        raise InputError(f"{table.name}: {table.title(lead)} is empty. Name another column with --column.")
+    if len(seconds) < 2:
         raise InputError(
             f"{table.name}: too few rows: nothing can be estimated from one. Give a day or more."
         )

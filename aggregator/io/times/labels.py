@@ -6,65 +6,112 @@ import numpy as np
 import pandas as pd
 
 from aggregator.core.arrays import Floats, Ints
-from aggregator.io.tables.cells import is_mark, key
+from aggregator.io.tables.cells import is_mark, is_unit, key
 from aggregator.io.tables.modes import IDLE, mode_of
 from aggregator.io.tables.table import Table
+from aggregator.io.tables.units import unit_named
 
 _DEVICES = "device|appliance|station|thermostat|household|series"
 _PLACES = "entity|sensor|meter|location|site|room|house|home|building|statistic|stations"
 QUANTITY = re.compile("(field|measurement|metric|variable|parameter|tag|topic|channel|point)(name)?")
 LABEL = re.compile(f"({_DEVICES}|{_PLACES})(id|name|no|number)?|dataid|id|name|{QUANTITY.pattern}")
 _NUMBERED = re.compile(f"{_DEVICES}|.*(id|no|number)")  # numbers under `room` may be its temperature
-_DESCRIBES_A_ROW = re.compile("type|quality|flag|status|source|mode|state|action|event|comment|note|unit")
+_AN_ID = re.compile(r"(?i:[\W_]id)$|[a-z]I[dD]$")
+_DESCRIBES_A_ROW = re.compile("type|quality|flag|status|source|mode|state|action|event|comment|note")
 _FEWEST_ROWS = 3  # of a series, on average
+
+
+def unit_column(table: Table) -> int | None:
+    """The one that gives each row's unit. InfluxDB may keep it as the measurement."""
+    for name in ("unit", "units", "unit_of_measurement", "measurement", "name"):
+        if (column := table.find(name)) is not None:
+            cells = np.unique(table.text(column))[:50].tolist()
+            # A column called unit may also tell air conditioners apart.
+            known = [
+                is_unit(cell) or unit_named(cell, "temperature") or unit_named(cell, "power")
+                for cell in cells
+            ]
+            if any(known) if name.startswith("unit") else all(map(is_unit, cells)):
+                return column
+    return None
 
 
 def candidates(table: Table, time_columns: list[int]) -> dict[int, bool]:
     """The columns that could, each with whether its name settles it. Those come first."""
-    found = {}
+    found, others = {}, {*time_columns, unit_column(table)}
     for column, name in enumerate(map(key, table.names)):
         named, kind, cells = bool(LABEL.fullmatch(name)), table.kind(column), table.text(column)
         sample = set(cells[:: 1 + len(cells) // 199].tolist()) | set(cells[:20].tolist())
         if kind == "number":
-            could = (named or name.endswith("id")) and all(cell.isdecimal() or not cell for cell in sample)
+            could = (named or bool(_AN_ID.search(table.names[column]))) and all(
+                cell.isdecimal() or not cell for cell in sample
+            )
             named &= bool(_NUMBERED.fullmatch(name))
         else:
             modes = {mode_of(cell) for cell in sample if not is_mark(cell)}
             is_mode = (IDLE, 0) in modes and None not in modes
             could = kind == "text" and not is_mode and (named or not _DESCRIBES_A_ROW.search(name))
-        if could and column not in time_columns and (cells != cells[0]).any():
+        if could and column not in others and (cells != cells[0]).any():
             found[column] = named
     return dict(sorted(found.items(), key=lambda item: not item[1]))
 
 
-def series_of_rows(table: Table, among: dict[int, bool], times_s: Floats) -> tuple[Ints, list[int]]:
+def series_of_rows(table: Table, among: dict[int, bool], times_s: Floats | None) -> tuple[Ints, list[int]]:
     """Each row's series, numbered as they first appear, and the columns that decide it."""
     groups, columns = np.zeros(len(table), dtype=np.int64), list[int]()
     for column, named in among.items():
-        own = pd.factorize(np.strings.lower(table.text(column)).astype(object))[0]
+        cells = np.strings.lower(table.text(column))
+        filled = np.maximum.accumulate((cells != "") * np.arange(len(cells)))  # as merged cells leave a label
+        own = pd.factorize(cells[filled].astype(object))[0]
         finer = pd.factorize(groups * (own.max() + 1) + own)[0]
-        divides = groups.max() < finer.max() < len(table) / _FEWEST_ROWS
-        if divides and (named or _side_by_side(times_s, groups, finer)):
+        if not groups.max() < finer.max() < len(table) / _FEWEST_ROWS or (times_s is None and not named):
+            continue
+        if times_s is None or _side_by_side(table, times_s, groups, finer, named):
             groups, columns = finer, [*columns, column]
+        elif named:
+            table.note(
+                f"its {table.title(column)} changes, but its times run on unbroken, so it is one series."
+            )
     return groups, columns
 
 
-def _side_by_side(times_s: Floats, groups: Ints, finer: Ints) -> bool:
-    """Whether the finer groups are series that cover the same times, and not kinds of row in one series."""
-    steps_s, own_s = (_steps_s(times_s, each) for each in (groups, finer))
+def _side_by_side(table: Table, times_s: Floats, groups: Ints, finer: Ints, named: bool) -> bool:
+    """Whether the finer groups are series of their own, and not kinds of row in one series."""
+    (steps_s, pairs), (own_s, own_pairs) = (_neighbours(times_s, each) for each in (groups, finer))
     if not len(own_s):
         return False
-    share_times = np.mean(steps_s == 0) > max(0.2, np.mean(own_s == 0) + 0.1)
-    usual_s = np.median(own_s)
-    take_turns = (
-        np.mean(np.abs(own_s - usual_s) < 0.1 * usual_s) > 0.8 and np.mean(steps_s < 0.9 * usual_s) > 0.3
+    usual_s, turns = np.median(own_s), finer[pairs[0]] != finer[pairs[1]]
+    unbroken = (
+        np.mean(np.abs(steps_s[turns] - np.median(steps_s)) < 0.1 * np.median(steps_s)) > 0.9
+        if turns.any()
+        else False
     )
-    moves_s, turns = np.nan_to_num(np.diff(times_s)), np.flatnonzero(np.diff(finer))
-    begin_again = len(turns) == finer.max() and (moves_s[turns] * np.median(moves_s) < 0).all()
-    return bool(share_times or take_turns or begin_again)
+    if np.mean(np.abs(own_s - usual_s) < 0.1 * usual_s) > 0.8 and np.mean(steps_s < 0.9 * usual_s) > 0.3:
+        # They take turns. So do the days of the week, but then values are closest to the row before.
+        return named or not unbroken or _smoother(table, own_pairs, pairs)
+    share_times = np.mean(steps_s == 0) > max(0.2, np.mean(own_s == 0) + 0.1)
+    moves_s, changes = np.nan_to_num(np.diff(times_s)), np.flatnonzero(np.diff(finer))
+    begin_again = len(changes) == finer.max() and (moves_s[changes] * np.median(moves_s) < 0).all()
+    return bool(share_times or begin_again or (named and not unbroken))
 
 
-def _steps_s(times_s: Floats, groups: Ints) -> Floats:
+def _smoother(table: Table, own_pairs: Ints, pairs: Ints) -> bool:
+    """Whether some column moves far less between the first pairs of rows than between the second."""
+    for column in (c for c in range(len(table.names)) if table.kind(c) == "number"):
+        values = pd.to_numeric(
+            np.strings.replace(table.text(column), ",", ".").astype(object), errors="coerce"
+        )
+        own, mixed = (
+            np.abs(np.nan_to_num(values[each[1]] - values[each[0]])).mean() for each in (own_pairs, pairs)
+        )
+        if 0 < own < mixed / 2:
+            return True
+    return False
+
+
+def _neighbours(times_s: Floats, groups: Ints) -> tuple[Floats, Ints]:
+    """The times between rows that follow each other within a group, and those rows, (2, pairs)."""
     order = np.lexsort((times_s, groups))
-    steps_s = np.diff(times_s[order])[np.diff(groups[order]) == 0]
-    return steps_s[~np.isnan(steps_s)]
+    steps_s = np.diff(times_s[order])
+    kept = (np.diff(groups[order]) == 0) & ~np.isnan(steps_s)
+    return steps_s[kept], np.stack([order[:-1], order[1:]])[:, kept]

@@ -14,7 +14,7 @@ from aggregator.io.tables.modes import mode_of
 from aggregator.io.tables.rows import check_cell_count
 from aggregator.io.tables.table import Table
 from aggregator.io.tables.trace import trace
-from aggregator.io.times.labels import LABEL, QUANTITY, candidates, series_of_rows
+from aggregator.io.times.labels import LABEL, QUANTITY, candidates, series_of_rows, unit_column
 from aggregator.io.times.row_times import read_columns
 from aggregator.io.times.wall_clock import past_midnights
 
@@ -60,7 +60,7 @@ class LongTable:
             held = self._listing(every) if self.label_columns else "No column tells series apart."
             raise InputError(f"{table.name}: has no series {quoted(choice)}. {held} Correct {cure}.")
         if len(every) == 1 or (choice and not chosen):
-            return replace(table, notes=list(table.notes))
+            return _with_unit(table)
         if len(devices := [k for k in chosen or every if self._values[k] is None]) > 1:
             raise InputError(
                 f"{table.name}: holds several series. {self._listing(chosen or every)} Name one with {cure}, "
@@ -74,7 +74,7 @@ class LongTable:
             taken = f"{self._listed(lone)} became a column each" + f", beside {self._listed(devices)}" * len(
                 devices
             )
-        table = replace(table, notes=list(table.notes))
+        table = _with_unit(table)
         table.note(f"holds {len(every):,} series, told apart by {self._titles()}. {taken}.")
         trace(table)
         return table
@@ -139,9 +139,28 @@ class LongTable:
     def _header(self, name: str, series: int) -> str:
         """With what a column of units, or the header of its values, says of a series."""
         table, header = self.table, self.table.headers[self._values[series] or 0]
-        if (units := table.find("unit", "units", "unit_of_measurement")) is not None:
+        if (units := unit_column(table)) is not None:
             return f"{name} ({unit})" if (unit := table.text(units)[self.rows[series][0]]) else name
         return name if key(header) in _VALUE else f"{name} {header}"
+
+
+def _with_unit(table: Table) -> Table:
+    """A copy in which the header of a lone series's values names the unit that its rows give."""
+    headers, value = (
+        list(table.headers),
+        next((c for c, name in enumerate(table.names) if key(name) in _VALUE), None),
+    )
+    if value is not None and (column := unit_column(table)) is not None:
+        if (
+            len(units := [unit for unit in np.unique(table.text(column)).tolist() if unit]) > 1
+            and not table.sparse
+        ):
+            raise InputError(
+                f"{table.name}: its values are in {', '.join(map(quoted, units[:5]))}. Give them all in one "
+                "unit."
+            )
+        headers[value] += f" ({units[0]})" if len(units) == 1 else ""
+    return replace(table, headers=headers, notes=list(table.notes))
 
 
 def long_table(table: Table, time_columns: list[int], date_order: str | None, unit: str | None) -> LongTable:
@@ -150,7 +169,7 @@ def long_table(table: Table, time_columns: list[int], date_order: str | None, un
     if (among := candidates(table, time_columns)) and time_columns:
         read = read_columns(table, time_columns, date_order, unit)
         times_s, of_day = read.clock_s - (0 if read.offset_s is None else read.offset_s), read.kind == "clock"
-    groups, columns = series_of_rows(table, among, times_s)
+    groups, columns = series_of_rows(table, among, times_s if time_columns else None)
     rows: list[Ints] = np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1])
     for own in rows if of_day else ():
         times_s[own] = past_midnights(times_s[own])

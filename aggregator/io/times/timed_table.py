@@ -94,10 +94,11 @@ class TimedTable:
         return likely[0]
 
 
-def open_series(settings: SeriesFile, section: str) -> TimedTable:
+def open_series(settings: SeriesFile, section: str, like: str = "") -> TimedTable:
+    """`like` is as in `read_table`."""
     if settings.file is None:
         raise InputError(f"{section}.file is not set. Name a file.")
-    table = read_table(settings.file, sheet=settings.sheet, expect=names_of([settings.column]))
+    table = read_table(settings.file, sheet=settings.sheet, expect=names_of([settings.column]), like=like)
     if len(table.data_sheets) > 1:
         raise InputError(
             f"{table.name}: several sheets hold data: {', '.join(map(quoted, table.data_sheets[:20]))}. "

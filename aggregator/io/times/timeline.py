@@ -80,6 +80,11 @@ def read_times(
     steady_s, clock_s, is_utc = _steady(table, read, rows, timezone, notes)
     if timezone and read.kind == "date" and read.offset_s is None:
         notes += _other_zone(table, columns, clock_s - steady_s, timezone)
+    if table.zone_line and read.kind == "date" and not is_utc:
+        notes.append(
+            f"{table.name}: line {table.zone_line} speaks of a time zone, but the times are taken as they "
+            "stand. To set them beside another file's, give --timezone (in a scenario, the key timezone)."
+        )
     origin = None
     if read.kind == "date":
         first = int(steady_s.argmin())
@@ -106,11 +111,12 @@ def _other_zone(table: Table, columns: list[int], offsets_s: Floats, timezone: s
     """EST in a header may mean the Eastern clock, or one that ignores summer time."""
     words = [word for c in columns for word in re.findall("[a-z]{3,}", table.headers[c].lower())]
     zones = [word for word in words if word in ZONE_HOURS]
-    if len(zones) != 1 or (np.round(offsets_s / 3600) == ZONE_HOURS[zones[0]]).all():
+    if not zones or np.isin(np.round(offsets_s / 3600), [ZONE_HOURS[zone] for zone in zones]).all():
         return []
     return [
-        f"{table.name}: its header says {zones[0].upper()}, but its times were read on the clock of "
-        f"{timezone}, which differs then. If the header is right, write UTC{ZONE_HOURS[zones[0]]:+} in it."
+        f"{table.name}: its header says {'/'.join(zones).upper()}, but its times were read on the clock of "
+        f"{timezone}, which differs then. Set the key timezone to the file's zone; or if its clock never "
+        f"changes, write UTC{ZONE_HOURS[zones[0]]:+} in the header."
     ]
 
 

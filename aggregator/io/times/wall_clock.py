@@ -1,5 +1,6 @@
 """Wall-clock times: midnights and daylight saving."""
 
+from functools import cache
 from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
@@ -23,6 +24,7 @@ _USUAL_ZONES = (
 )
 
 
+@cache
 def find_zone(name: str) -> ZoneInfo:
     """A time zone by its IANA name, in any letter case."""
     known = {zone.casefold(): zone for zone in available_timezones()}
