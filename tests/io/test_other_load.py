@@ -29,3 +29,9 @@ def test_energy_is_taken_per_row(read):
 def test_a_doubtful_unit_is_refused(read, header, message):
     with pytest.raises(InputError, match=message):
         read(header, "00:00:00,12000", "00:00:10,500")
+
+
+def test_a_home_that_holds_no_numbers_is_reported(tmp_path):
+    (tmp_path / "h.csv").write_text("time,a_w,b_w\n0,5 hp,７\n10,6 hp,８\n", encoding="utf-8")
+    found = read_other_load(OtherLoadFile(file=str(tmp_path / "h.csv")), 10)
+    assert found.power_kw.tolist() == [[0.007], [0.008]] and "left out a_w" in found.notes[0]

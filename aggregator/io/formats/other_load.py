@@ -69,6 +69,9 @@ def read_other_load(settings: OtherLoadFile, step_s: float | None) -> HomesPower
                 f"{table.name}: {table.title(index)} is empty, or above {_MOST_KW:,.0f} kW, "
                 "which no home draws. Correct it, or other_load.unit."
             )
+    passed = [c for c in source.others() if c not in columns and unit_in(table.headers[c], "power")]
+    if passed and not settings.column:
+        table.note(f"left out {', '.join(map(table.title, passed[:9]))}, for want of plain numbers.")
     step_s = step_s or row_s
     filled_kw = pd.DataFrame(np.column_stack(homes)).ffill().bfill().to_numpy()
     start_s = Series.of(table.name, "other_load", timeline, filled_kw[:, 0]).locate(

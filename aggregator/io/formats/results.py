@@ -89,7 +89,7 @@ def _is_of_another_command(path: Path, text: str) -> bool:
         old, new = shape(json.loads(path.read_bytes())), shape(json.loads(text))
     except (OSError, ValueError, TypeError, RecursionError):
         return False
-    return len(old & new) < 0.6 * min(len(old), len(new))
+    return len(old & new) < 0.5 * max(len(old), len(new))
 
 
 def _may_be_users(path: Path, content: object) -> bool:

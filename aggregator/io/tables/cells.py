@@ -77,6 +77,8 @@ def kind_of(cell: str) -> Kind:
         return "empty"
     if len(cell) > 60:
         return "text"
+    if not cell.isascii() and "０" <= cell[-1] <= "９":
+        cell = unicodedata.normalize("NFKC", cell)
     if _CLOCK.fullmatch(cell):
         return "clock"
     if _DATE.fullmatch(cell):

@@ -22,7 +22,7 @@ _PARTS = {
 }
 # These could name something else, as T does a temperature, so they count only if their numbers run on.
 _MAYBE_TIME = re.compile(
-    r".*(time|zeit|epoch|elapsed|date|datum).*|t?(|m?s|sec(ond)?s?|min(ute)?s?|h|hours?|days?)"
+    r".*(time|zeit|epoch|elapsed|date|datum|changed).*|t?(|m?s|sec(ond)?s?|min(ute)?s?|h|hours?|days?)"
 )
 PARTS_CURE = "If several columns make up the time, call them year, month, day (or doy), hour and minute."
 _UTC = re.compile(r"(?i)(?<![a-z])(?:utc|gmt)(?![a-z]) ?(?:([-+−–]) ?(\d\d?)(?::?(\d\d)|[.,](\d+))?)?")
