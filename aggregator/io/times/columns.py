@@ -26,9 +26,8 @@ _MAYBE_TIME = re.compile(
 )
 PARTS_CURE = "If several columns make up the time, call them year, month, day (or doy), hour and minute."
 _UTC = re.compile(r"(?i)(?<![a-z])(?:utc|gmt)(?![a-z]) ?(?:([-+−–]) ?(\d\d?)(?::?(\d\d)|[.,](\d+))?)?")
-_OF_A_CLOCK = re.compile(
-    r"(?i)[(\[] ?((utc|gmt|local).*|[a-z]{1,3}t|[\dymdhs:/. -]+|min)[)\]]"
-)  # and no other unit
+# What brackets may say of a part of the time. Any other unit shows that the column is none.
+_OF_A_CLOCK = re.compile(r"(?i)[(\[] ?((utc|gmt|local).*|[a-z]{1,3}t|[\dymdhs:/. -]+|min)[)\]]")
 _PLAIN_CLOCKS = ("time", "hour", "hourending", "hourbeginning", "he")
 
 

@@ -81,11 +81,8 @@ def _side_by_side(table: Table, times_s: Floats, groups: Ints, finer: Ints, name
     if not len(own_s):
         return False
     usual_s, turns = np.median(own_s), finer[pairs[0]] != finer[pairs[1]]
-    unbroken = (
-        np.mean(np.abs(steps_s[turns] - np.median(steps_s)) < 0.1 * np.median(steps_s)) > 0.9
-        if turns.any()
-        else False
-    )
+    step_s = np.median(steps_s)
+    unbroken = np.sum(np.abs(steps_s[turns] - step_s) < 0.1 * step_s) > 0.9 * turns.sum()
     if np.mean(np.abs(own_s - usual_s) < 0.1 * usual_s) > 0.8 and np.mean(steps_s < 0.9 * usual_s) > 0.3:
         # They take turns. So do the days of the week, but then values are closest to the row before.
         return named or not unbroken or _smoother(table, own_pairs, pairs)
