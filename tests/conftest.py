@@ -84,7 +84,20 @@ def open_page():
             )
             assert not faults
             assert page.evaluate("document.documentElement.scrollWidth") <= width
+            if str(path).endswith("report.html"):
+                _check_order(page)
             return page
 
         yield open_
         browser.close()
+
+
+def _check_order(page):
+    """A result opens with its conclusion and then a picture, and any settings are folded at the end."""
+    kinds = page.evaluate(
+        "[...document.querySelectorAll('.answer, .figure, table, dl, details')].map(e => e.className || "
+        "e.tagName)"
+    )
+    assert kinds[0] == "answer" and kinds[1].startswith("figure") and "DETAILS" not in kinds[:-1]
+    assert page.inner_text(".answer").endswith(".") and "nan" not in page.inner_text(".answer").split()
+    assert not page.locator("pre").is_visible()

@@ -37,7 +37,7 @@ def command(
     """
     from aggregator.io.formats.results import Output, csv_text, json_text
     from aggregator.io.formats.settings_file import input_files, parse_overrides, to_toml
-    from aggregator.report.compare import comparison_page, tables_of
+    from aggregator.report.compare import comparison_page, conclusion, tables_of
     from aggregator.studies.compare import compare
 
     texts = parse_overrides(vary or [], "--vary")
@@ -66,4 +66,6 @@ def command(
     for table in tables_of(comparison):
         print()
         print_table(*table)
+    say("")
+    say(conclusion(comparison))
     point_to_report(out)

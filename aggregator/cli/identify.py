@@ -105,7 +105,7 @@ def command(
         say("")
         print_table(*((OVERVIEW, overview(summaries)) if many else (("", ""), facts(summaries[0]))))
         for line in [
-            fleet_in_a_sentence(summaries),
+            fleet_in_a_sentence(summaries) + " Left out:" * bool(left_out(summaries)),
             *(f"  {name}: {why}" for name, why in left_out(summaries)),
         ]:
             say(line)

@@ -28,8 +28,8 @@ def command(
     """
     from aggregator.io.formats.results import Output, csv_pieces, json_text
     from aggregator.io.formats.settings_file import input_files, to_toml
-    from aggregator.report.hours import answer, hours_table
-    from aggregator.report.run import fleet_in_words, headline, run_page, solves_in_words
+    from aggregator.report.hours import hours_table
+    from aggregator.report.run import conclusion, fleet_in_words, headline, run_page, solves_in_words
     from aggregator.studies.recording import discard_checkpoint
     from aggregator.studies.run import load_case, simulate
 
@@ -61,5 +61,5 @@ def command(
     if "hours" in summary:
         say("")
         print_table(*hours_table(summary))
-        say(answer(summary, delivered=True))
+    say(conclusion(run))
     point_to_report(out)

@@ -10,7 +10,7 @@ import plotly.graph_objects as go
 from aggregator.identification.building.fit import BuildingFit
 from aggregator.identification.building.network import AMBIENT, Network
 from aggregator.report.cells import cell
-from aggregator.report.fits import PANEL_HEIGHT, clock, estimates_plot, forecast_plot
+from aggregator.report.fits import PANEL_HEIGHT, clock, estimates_plot, forecast_in_words, forecast_plot
 from aggregator.report.page import COLOURS, Page, lines, plain
 
 PARAMETER_HEADERS = ("Parameter", "Unit", "At the end", "±", "Offline fit")
@@ -44,13 +44,26 @@ def parameter_rows(summary: Mapping[str, Any]) -> list[list[object]]:
     ]
 
 
+def conclusion(summary: Mapping[str, Any]) -> str:
+    loss = headline(summary)["Heat loss (W/K)"]
+    told = (
+        "The building's heat loss cannot be told" if loss == "unknown" else f"The building loses {loss} W/K"
+    )
+    return f"{told}. {forecast_in_words(summary)}"
+
+
 def building_page(fit: BuildingFit, summary: Mapping[str, Any]) -> str:
     record, model, estimates = fit.record, fit.model, fit.estimates
-    page = Page(
-        "Building identification", f"{record.name}, network {model.network.name}, method {fit.method}"
-    )
+    about = f"{record.name}, network {model.network.name}, method {fit.method}."
+    page = Page("Building identification", conclusion(summary), about, summary["warnings"])
+    steps, rest = fit.first + np.arange(len(estimates.z)), slice(fit.split, None)
+    for at, (node, role) in enumerate(model.network.measured.items()):
+        page.figure(
+            f"Forecast of {node}, one hour ahead",
+            forecast_plot(record, steps[rest], record.readings[role][steps[rest]], fit.forecast_c[rest, at]),
+            "The last 30% of the record. A forecast uses earlier readings alone, and the recorded inputs.",
+        )
     page.headline(headline(summary))
-    page.notes(summary["warnings"], warning=True)
     page.table("Parameters", PARAMETER_HEADERS, parameter_rows(summary), "± is one standard deviation.")
     page.notes(summary["notes"])
     page.figure(
@@ -60,13 +73,6 @@ def building_page(fit: BuildingFit, summary: Mapping[str, Any]) -> str:
         + " Point at a node or a line for its value." * fit.has_scale,
         420,
     )
-    steps, rest = fit.first + np.arange(len(estimates.z)), slice(fit.split, None)
-    for at, (node, role) in enumerate(model.network.measured.items()):
-        page.figure(
-            f"Forecast of {node}, one hour ahead",
-            forecast_plot(record, steps[rest], record.readings[role][steps[rest]], fit.forecast_c[rest, at]),
-            "The last 30% of the record. A forecast uses earlier readings alone, and the recorded inputs.",
-        )
     x, title = clock(record, steps)
     curves = dict(zip(model.states, estimates.temperature_c.T, strict=True))
     if AMBIENT in record.inputs:

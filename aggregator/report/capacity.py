@@ -6,7 +6,7 @@ from typing import Any
 import plotly.graph_objects as go
 
 from aggregator.io.formats.settings_file import to_toml
-from aggregator.report.page import Page, Table, lines, table_of
+from aggregator.report.page import DASHED, Page, Table, lines, table_of
 from aggregator.simulation.scenario import Scenario
 
 
@@ -49,35 +49,34 @@ def capacity_table(result: Mapping[str, Any]) -> Table:
 
 
 def capacity_page(result: Mapping[str, Any], scenario: Scenario) -> str:
-    page = Page("Capacity to bid", capacity_rule(result))
-    page.answer(
-        f"The fleet can offer {result['capacity_kw']:,.0f} kW, of a headroom of "
-        f"{result['headroom_kw']:,.0f} kW. "
-        f"The set-point is then out of its reach in {result['saturated_share']:.0%} of steps."
+    answer = (
+        f"The fleet can offer {result['capacity_kw']:,.0f} kW, of a headroom of {result['headroom_kw']:,.0f} "
+        f"kW. The set-point is then out of its reach in {result['saturated_share']:.0%} of steps."
+        if result["capacity_kw"]
+        else "The fleet can offer nothing, since no size that was tried reaches the required score."
     )
-    page.headline(capacity_headline(result))
-    page.notes(result["warnings"], warning=True)
+    page = Page("Capacity to bid", answer, capacity_rule(result), result["warnings"])
+    offers_kw = [entry["band"] * entry["baseline_kw"] for entry in result["bands"]]
 
     def curves(y_title: str, names: Mapping[str, str]) -> go.Figure:
         series = {label: [entry[key] for entry in result["bands"]] for key, label in names.items()}
-        figure = lines(
-            [entry["band"] for entry in result["bands"]], series, "Band (share of baseline)", y_title
+        figure = lines(offers_kw, series, "Capacity offered (kW)", y_title).update_traces(
+            mode="lines+markers"
         )
-        return figure.update_traces(mode="lines+markers").add_vline(
-            result["band"], line={"dash": "dot", "width": 1}
-        )
+        return figure.add_vline(result["capacity_kw"], line={"dash": "dot", "width": 1})
 
     scores = curves(
         "Score (0 to 1)", {"score": "Mean score", "worst_score": "Worst run", "precision": "Mean precision"}
     )
-    scores.add_hline(result["required"]["score"], line={"dash": "dash", "width": 1})
+    scores.add_hline(result["required"]["score"], line=DASHED)
     page.figure(
         "Score",
         scores,
         "The dashed line is the required score, and the dotted one the capacity. This is no certification.",
     )
+    page.headline(capacity_headline(result))
     page.figure("Switching", curves("Switches per load", {"switches_per_load": "Switches"}), height=240)
     page.figure("Comfort", curves("Worst violation (°C)", {"comfort_violation_c": "Violation"}), height=240)
     page.table("Bands tried", *capacity_table(result))
-    page.code("Settings", to_toml(scenario))
+    page.settings(to_toml(scenario))
     return page.html()

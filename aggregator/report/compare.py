@@ -92,29 +92,62 @@ def _keys(comparison: Comparison) -> str:
     return ", ".join(comparison.table[0]["settings"]) or "Settings"
 
 
+def _main_metric(comparison: Comparison) -> str:
+    return "power_mae_kw" if comparison.scenario.study == "open-loop" else "rmse_kw"
+
+
+def conclusion(comparison: Comparison) -> str:
+    """The best of the other rows against the first, at equal switching if that was measured."""
+    name = _main_metric(comparison)
+    what = "error in the estimated power" if name == "power_mae_kw" else "tracking error"
+    rows = [(label_of(entry["settings"]), entry[name], _gain(entry, name)) for entry in comparison.table]
+    curves, where = curves_of([entry["settings"] for entry in comparison.table]), ""
+    equal = [(label_of(rest), comparison.table[places[0]]["equal_switching"]) for rest, places in curves]
+    if len(equal) > 1 and not np.isnan([own["rmse_kw"]["mean"] for _, own in equal]).any():
+        rows = [(label, own["rmse_kw"], own["improvement_pct"]) for label, own in equal]
+        what, where = "tracking error", " at equal switching"
+    (first, error, _), *others = rows
+    if not (others := [row for row in others if not np.isnan(row[2]["mean"])]):
+        return f'The {what} of "{first}" is {_with_interval(error)} kW. There is nothing to compare it with.'
+    label, own, gain = max(others, key=lambda row: row[2]["mean"])
+    best, way = (
+        f", the best of {len(others)} others," * (len(others) > 1),
+        "less" if gain["mean"] >= 0 else "more",
+    )
+    text = f'"{label}"{best} has {abs(gain["mean"]):.1f}% {way} {what} than "{first}"{where}: '
+    text += f"{cell(own['mean'])} against {cell(error['mean'])} kW."
+    if np.isnan(gain["low"]):
+        return f"{text} With one seed, that could be chance."
+    sure = "excludes" if gain["low"] > 0 or gain["high"] < 0 else "includes"
+    return (
+        f"{text} The 95% interval of the improvement, {gain['low']:.1f}% to {gain['high']:.1f}%, {sure} zero."
+    )
+
+
 def comparison_page(comparison: Comparison) -> str:
     seeds = len(comparison.runs) // len(comparison.table)
-    page = Page(
-        "Paired comparison",
-        f"{seeds} seeds for each combination, simulated. Signal: {'; '.join(comparison.signals)}.",
-    )
-    page.notes(comparison.warnings, warning=True)
+    about = f"{seeds} seed(s) for each row, simulated. Varied: {_keys(comparison)}. "
+    about += f"Signal: {'; '.join(comparison.signals)}."
+    page = Page("Paired comparison", conclusion(comparison), about, comparison.warnings)
     if table := _equal_table(comparison):
         caption = "Each point is the mean at one price on switching. Lower and further left is better."
         page.figure("Error against switching", _curves(comparison), caption, height=400)
         page.table(
             "At equal switching", *table, "Read off the curves at the dashed line, with 95% intervals."
         )
-    for name, table in _metric_tables(comparison).items():
-        caption = "Means with 95% intervals. Improvement is over the first row, paired by seed."
-        page.table(METRICS[name], *table, caption)
-        page.figure("", _by_seed(comparison, name, seeds), height=90 + 45 * max(len(comparison.table), 2))
+    tables = _metric_tables(comparison)
+    for name in sorted(tables, key=lambda name: name != _main_metric(comparison)):
+        figure, height = _by_seed(comparison, name, seeds), 90 + 45 * max(len(comparison.table), 2)
+        page.figure(METRICS[name], figure, "Further left is better.", height)
+        page.table(
+            "", *tables[name], "Means with 95% intervals. Improvement is over the first row, paired by seed."
+        )
     if table := _score_table(comparison):
         page.table("Score", *table, "Means with 95% intervals. More is better.")
     if table := _solver_table(comparison):
         caption = "Counts are over all runs. Times include posing each problem, and runs share the cores."
         page.table("Solvers", *table, caption)
-    page.code("Settings of the baseline", to_toml(comparison.scenario))
+    page.settings(to_toml(comparison.scenario), "Settings of the first row")
     return page.html()
 
 
@@ -137,7 +170,7 @@ def _by_seed(comparison: Comparison, name: str, seeds: int) -> go.Figure:
     values = comparison.runs[name].to_numpy().reshape(-1, seeds)
     labels, title = [plain(label_of(entry["settings"])) for entry in comparison.table], METRICS[name]
     if len(values) > 1:
-        values, labels, title = values[1:] - values[0], labels[1:], "Paired difference from the baseline"
+        values, labels, title = values[1:] - values[0], labels[1:], f"{title}, less the first row's"
     places, means = np.arange(len(values)), [mean_interval(row) for row in values]
     figure = go.Figure(layout={"xaxis_title": title})
     figure.add_scatter(

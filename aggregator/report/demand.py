@@ -7,7 +7,8 @@ import numpy as np
 from aggregator.core.arrays import Floats
 from aggregator.demand.algorithms import DESCRIPTIONS
 from aggregator.io.formats.settings_file import to_toml
-from aggregator.report.page import Page, lines
+from aggregator.report.cells import cell
+from aggregator.report.page import Page, bars, lines
 from aggregator.simulation.demand_scenario import DemandScenario
 from aggregator.studies.demand import DemandStudy
 
@@ -25,7 +26,18 @@ def error_rows(rms_kw: Mapping[str, float]) -> list[list[object]]:
 def demand_page(study: DemandStudy, settings: DemandScenario) -> str:
     summary, record, found = study.summary, study.record, study.estimates
     hours = record.step_s * np.arange(summary["steps"]) / 3600
-    page = Page("Aggregate demand", f"{record.label}: {summary['steps']:,} steps of {record.step_s:g} s")
+    best, rms_kw = summary["best"], summary["rms_kw"]
+    answer = f"{best} estimates the demand best, with an error of {cell(rms_kw[best])} kW (RMS)"
+    answer += (
+        "."
+        if best == "EWMA"
+        else f", where a moving average of the meter (EWMA) has {cell(rms_kw['EWMA'])} kW."
+    )
+    about = f"{record.label}: {summary['steps']:,} steps of {record.step_s:g} s."
+    page = Page("Aggregate demand", answer, about, summary["warnings"])
+    caption = f"Estimates are made before each reading, and scored against the {summary['scored_against']}."
+    errors = bars(dict(sorted(rms_kw.items(), key=lambda item: item[1])), "RMS error (kW)")
+    page.figure("Errors", errors, caption, 100 + 26 * len(rms_kw))
     page.headline(
         {
             "Best algorithm": summary["best"],
@@ -35,9 +47,7 @@ def demand_page(study: DemandStudy, settings: DemandScenario) -> str:
             "Failed solves": summary["fallbacks"],
         }
     )
-    page.notes(summary["warnings"], warning=True)
-    caption = f"Estimates are made before each reading, and scored against the {summary['scored_against']}."
-    page.table("Errors", HEADERS, error_rows(summary["rms_kw"]), caption)
+    page.table("", HEADERS, error_rows(rms_kw))
 
     def demand(title: str, series: Mapping[str, Floats], caption: str, meter: bool = False) -> None:
         behind = {"Meter": record.reading_kw} if meter or record.true_kw is None else {}
@@ -79,5 +89,5 @@ def demand_page(study: DemandStudy, settings: DemandScenario) -> str:
     for name, weights in found.weights.items():
         figure = lines(hours, weights, "Time (h)", "Weight").update_yaxes(range=[-0.03, 1.03])
         page.figure(f"Weights of {name}", figure, f"{DESCRIPTIONS[name]}.", height=230)
-    page.code("Settings", to_toml(settings))
+    page.settings(to_toml(settings))
     return page.html()

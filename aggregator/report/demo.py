@@ -5,7 +5,7 @@ from typing import Any
 
 from aggregator.estimators import Mhse
 from aggregator.io.formats.settings_file import to_toml
-from aggregator.report.page import COLOURS, Page, Table, lines
+from aggregator.report.page import COLOURS, Page, Table, bars, lines
 from aggregator.report.run import fleet_in_words
 from aggregator.studies.demo import METHODS, Demo
 
@@ -38,14 +38,15 @@ def demo_table(demo: Demo) -> Table:
 
 def demo_page(demo: Demo) -> str:
     first, series = demo.summaries["prediction"], demo.timeseries
-    page = Page("Three ways to follow a grid signal", conclusion(demo))
-    page.notes(demo.warnings, warning=True)
-    caption = (
+    about = (
         f"{fleet_in_words(first)}, simulated, with the same noise for each method. "
-        f"Signal: {first['signal']}. MHSE's solver: {demo.scenario.estimator.settings_for(Mhse).solver}. "
-        "This is one run of each. For intervals over many, use aggregator compare."
+        f"Signal: {first['signal']}. MHSE's solver: {demo.scenario.estimator.settings_for(Mhse).solver}."
     )
-    page.table("", *demo_table(demo), caption)
+    page = Page("Three ways to follow a grid signal", conclusion(demo), about, demo.warnings)
+    errors = {METHODS[name].title: own["rmse_kw"] for name, own in demo.summaries.items()}
+    caption = "Less is better. This is one run of each. For intervals over many, use aggregator compare."
+    page.figure("Error", bars(errors, "Tracking RMSE (kW)"), caption, 200)
+    page.table("", *demo_table(demo))
     power_kw = series.filter(like="_kw").to_numpy()
     for colour, (name, method) in zip(COLOURS, METHODS.items(), strict=False):
         shown = {"Set-point": series[f"{name}_setpoint_kw"], "Fleet": series[f"{name}_power_kw"]}
@@ -53,5 +54,5 @@ def demo_page(demo: Demo) -> str:
         figure.data[0].line.color = "#222222"
         figure.update_yaxes(range=[0.97 * power_kw.min(), 1.02 * power_kw.max()])
         page.figure(f"{method.title}: {demo.summaries[name]['rmse_kw']:,.1f} kW", figure, method.how, 270)
-    page.code("Settings", to_toml(demo.scenario))
+    page.settings(to_toml(demo.scenario))
     return page.html()

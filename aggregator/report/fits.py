@@ -10,6 +10,7 @@ from plotly.subplots import make_subplots
 
 from aggregator.core.arrays import Floats, Ints
 from aggregator.identification.record import Record
+from aggregator.report.cells import cell
 from aggregator.report.page import COLOURS, lines, plain
 
 PANEL_HEIGHT = 120
@@ -83,3 +84,13 @@ def estimates_plot(
     figure.update_yaxes(exponentformat="e", nticks=5)
     figure.update_xaxes(title_text=title, row=len(panels), col=1)
     return figure.update_layout(showlegend=False)
+
+
+def forecast_in_words(summary: Mapping[str, Any]) -> str:
+    if np.isnan(summary["forecast_rmse_c"]):
+        return "The file is too short to test the model's forecast."
+    return (
+        f"The model forecasts the temperature {summary['horizon_s'] / 60:.0f} minutes ahead with an error of "
+        f"{cell(summary['forecast_rmse_c'])} °C, where assuming no change gives "
+        f"{cell(summary['persistence_rmse_c'])} °C."
+    )

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,8 @@ import plotly.graph_objects as go
 
 from aggregator.io.formats.settings_file import to_toml
 from aggregator.report.cells import cell
-from aggregator.report.page import COLOURS, Page, Table, plain, table_of
+from aggregator.report.page import COLOURS, DASHED, Page, Table, plain, table_of
 from aggregator.simulation.scenario import Scenario
-
-_DASHED = {"dash": "dash", "width": 1, "color": "#444444"}
 
 
 def _money(amount: float, currency: str) -> str:
@@ -64,7 +63,7 @@ def hours_table(result: Mapping[str, Any]) -> Table:
     return table_of(result["hours"], shown)
 
 
-def add_hours(page: Page, result: Mapping[str, Any], most_switches: float) -> None:
+def add_hours(page: Page, result: Mapping[str, Any], most_switches: float, delivered: bool) -> None:
     hours = pd.DataFrame(result["hours"]).set_index("start").astype(float)
     timed = isinstance(hours.index[0], str)
     # Plotly would drop a time's offset, so the axis counts hours, and is labelled with the clock.
@@ -81,11 +80,17 @@ def add_hours(page: Page, result: Mapping[str, Any], most_switches: float) -> No
             figure.add_bar(x=x, y=y, name=name, hovertext=list(hours.index), hoverinfo="text+y+name")
         if not timed:
             return figure.update_xaxes(title="Hours from the start")
-        return figure.update_xaxes(tickvals=x[::every] - 0.5, ticktext=clock[::every])
+        return figure.update_xaxes(tickvals=x[::every] - 0.5, ticktext=clock[::every], ticklabelstandoff=8)
 
+    scores = chart("Score (0 to 1)", {"Score": hours["score"]}).add_hline(result["pass_mark"], line=DASHED)
+    add_scores = partial(
+        page.figure, "Scores", scores.update_yaxes(range=[0, 1.02]), "The dashed line is the pass mark.", 280
+    )
+    if delivered:  # a back-test is about its scores, and bids about their size
+        add_scores()
     power = chart("Power (kW)", {"Bid": hours["capacity_kw"]})
     for key, name, line in (
-        ("baseline_kw", "Baseline", _DASHED),
+        ("baseline_kw", "Baseline", {"dash": "dot", "color": COLOURS[6]}),
         ("headroom_kw", "Headroom", {"color": COLOURS[1]}),
     ):
         if key in hours:
@@ -100,21 +105,19 @@ def add_hours(page: Page, result: Mapping[str, Any], most_switches: float) -> No
         if "energy_cost" in hours and hours["energy_cost"].notna().any():
             bars["Saved on energy"] = -hours["energy_cost"]
         page.figure("Earnings", chart(plain(result["currency"] or "Money"), bars), height=280)
-    scores = chart("Score (0 to 1)", {"Score": hours["score"]}).add_hline(result["pass_mark"], line=_DASHED)
-    page.figure("Scores", scores.update_yaxes(range=[0, 1.02]), "The dashed line is the pass mark.", 280)
+    if not delivered:
+        add_scores()
     extra = hours["extra_switches_per_load"]
     wear = chart("Switches per load", {"If left alone": hours["switches_per_load"] - extra, "Extra": extra})
     caption = (
         f"The service adds {extra.mean():.1f} switches a load in an hour. The dashed line is the budget."
     )
-    page.figure("Switching", wear.add_hline(most_switches, line=_DASHED), caption, 280)
+    page.figure("Switching", wear.add_hline(most_switches, line=DASHED), caption, 280)
     page.table("Hours", *hours_table(result))
 
 
 def bid_page(result: Mapping[str, Any], scenario: Scenario, about: str) -> str:
-    page = Page("Bids", about)
-    page.answer(answer(result, delivered=False))
-    page.notes(result["warnings"], warning=True)
-    add_hours(page, result, scenario.bid.max_switches_per_h)
-    page.code("Settings", to_toml(scenario))
+    page = Page("Bids", answer(result, delivered=False), about, result["warnings"])
+    add_hours(page, result, scenario.bid.max_switches_per_h, delivered=False)
+    page.settings(to_toml(scenario))
     return page.html()

@@ -4,12 +4,14 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import plotly.graph_objects as go
 
+from aggregator.identification.device.checks import RUN_TIME_ERROR, RUN_TIME_SLACK
 from aggregator.identification.device.fit import DeviceFit
 from aggregator.identification.device.model import theta_std, to_theta
 from aggregator.report.cells import cell
-from aggregator.report.fits import PANEL_HEIGHT, clock, estimates_plot, forecast_plot
-from aggregator.report.page import Page, lines
+from aggregator.report.fits import PANEL_HEIGHT, clock, estimates_plot, forecast_in_words, forecast_plot
+from aggregator.report.page import DASHED, Page, lines, plain
 from aggregator.studies.devices import MOST_KEPT
 
 _ENERGY = {"metered_kwh": "Energy by the meter (kWh)", "model_kwh": "Energy by the model (kWh)"}
@@ -84,7 +86,7 @@ def fleet_in_a_sentence(summaries: Sequence[Mapping[str, Any]]) -> str:
     text += (
         f", as {loads:,} load(s) rated at {cell(rated_kw)} kW in all, with a COP of {cops}." if kept else "."
     )
-    return text + " Left out:" * (len(kept) < len(summaries))
+    return text
 
 
 def device_page(
@@ -93,17 +95,25 @@ def device_page(
     """`fits` holds those to plot, by their position in `summaries`."""
     many = len(summaries) > 1
     about = f"{len(summaries)} logs" if many else summaries[0]["file"]
-    page = Page("Device identification", f"{about}, fitted on the first 70% and scored on the rest")
-    page.answer(fleet_in_a_sentence(summaries))
-    page.notes((f"{name}: {why}" for name, why in left_out(summaries)), warning=True)
-    page.notes(notes)
+    about += ", fitted on the first 70% and scored on the rest."
+    answer = fleet_in_a_sentence(summaries) if many or not fits else _device_in_words(summaries[0])
+    warnings = [f"{name} is not in the fleet: {why}" for name, why in left_out(summaries)]
+    page = Page(
+        "Device identification", answer, about, warnings + summaries[0].get("warnings", []) * (not many)
+    )
     if many:
+        _run_times(page, summaries)
         page.table("Overview", OVERVIEW, overview(summaries), f"Up to {MOST_KEPT} logs are plotted below.")
     for at, summary in enumerate(summaries):
         prefix = f"{log_name(summary)}: " if many else ""
-        doubts = [summary["error"]] if "error" in summary else [prefix + text for text in summary["warnings"]]
-        page.notes(doubts, warning=True)
+        page.notes((prefix + text for text in summary.get("warnings", []) if many), warning=True)
         if at in fits:
+            log, rest = fits[at].log, np.arange(fits[at].split, len(fits[at].log.on))
+            page.figure(
+                f"{prefix}Forecast, one hour ahead",
+                forecast_plot(log, rest, log.temperature_c[rest], fits[at].forecast_c[rest]),
+                "The last 30% of the log, with the parameters fixed and the inputs as recorded.",
+            )
             page.table(
                 f"{prefix}Model, by the {summary['method']} filter",
                 ("Quantity", "Value"),
@@ -112,17 +122,35 @@ def device_page(
             )
             page.notes(summary["notes"])
             _plots(page, fits[at], prefix)
+    page.notes(notes)
     return page.html()
+
+
+def _device_in_words(summary: Mapping[str, Any]) -> str:
+    if not summary["reliable"]:
+        return f"The fit is not reliable, so do not use its parameters. {forecast_in_words(summary)}"
+    return (
+        f"The device {'heats' if summary['theta'][1] > 0 else 'cools'} to {summary['setpoint_c']:.1f} °C, "
+        f"and its space has a time constant of {cell(summary['time_constant_h'])} h. "
+        f"{forecast_in_words(summary)}"
+    )
+
+
+def _run_times(page: Page, summaries: Sequence[Mapping[str, Any]]) -> None:
+    figure = go.Figure(layout={"xaxis_title": "Running, by the log (%)", "yaxis_title": "By the model (%)"})
+    for name, reliable in (("Reliable", True), ("Not reliable", False)):
+        own = [each for each in summaries if each.get("reliable") is reliable]
+        x, y = ([100 * each[key] for each in own] for key in ("run_time", "model_run_time"))
+        figure.add_scatter(x=x, y=y, name=name, mode="markers", text=[plain(each["load"]) for each in own])
+    for side in (1, -1):
+        y = [100 * (share + side * (RUN_TIME_ERROR * share + RUN_TIME_SLACK)) for share in (0, 1)]
+        figure.add_scatter(x=[0, 100], y=y, mode="lines", line=DASHED, name="Allowed", showlegend=side > 0)
+    caption = "Under its own thermostat, a reliable model runs about as much as its device did."
+    page.figure("Share of time running", figure.update_yaxes(range=[0, 100]), caption)
 
 
 def _plots(page: Page, fit: DeviceFit, prefix: str) -> None:
     log, track, steps = fit.log, fit.track, np.arange(len(fit.log.on))
-    rest = slice(fit.split, None)
-    page.figure(
-        f"{prefix}Forecast, one hour ahead",
-        forecast_plot(log, steps[rest], log.temperature_c[rest], fit.forecast_c[rest]),
-        "The last 30% of the log, with the parameters fixed and the inputs as recorded.",
-    )
     theta, std, hourly = to_theta(track.rates.mean), theta_std(track.rates), 3600 / log.step_s
     panels = {f"1 − θ1, per {log.step_s:g} s": (1 - theta[:, 0], std[:, 0])}
     for j, name in enumerate(log.inputs, 1):

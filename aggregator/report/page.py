@@ -1,4 +1,4 @@
-"""One HTML file that opens offline: notes, headline numbers, tables and plots."""
+"""One HTML file that opens offline: a conclusion, headline numbers, tables and plots."""
 
 import html
 from collections.abc import Iterable, Mapping, Sequence
@@ -16,6 +16,8 @@ from aggregator.report.cells import cell
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#444444", "#8C6D31", "#7B3294"]
+DASHED = {"dash": "dash", "width": 1.5, "color": "#222222"}
+"""How every pass mark and budget is drawn."""
 _POINTS = 4000
 
 Table = tuple[list[str], list[list[object]]]
@@ -56,15 +58,28 @@ def lines(
     return figure
 
 
+def bars(values: Mapping[str, float], title: str, mark: float | None = None) -> go.Figure:
+    """Labelled bars from the top down, with any pass `mark` as a dashed line."""
+    places, texts = list(range(len(values))), [*map(cell, values.values())]
+    figure = go.Figure(layout={"xaxis_title": title})
+    figure.add_bar(x=list(values.values()), y=places, text=texts, orientation="h", hoverinfo="text")
+    if mark is not None:
+        figure.add_vline(mark, line=DASHED)
+    return figure.update_yaxes(
+        tickvals=places, ticktext=[*map(plain, values)], autorange="reversed", showgrid=False
+    )
+
+
 class Page:
-    """Blocks in the order in which they are added. All text is escaped, except inside figures."""
+    """A conclusion and its warnings, and then blocks as they are added, of which the first should show it.
 
-    def __init__(self, title: str, subtitle: str = "") -> None:
-        self._title, self._subtitle = title, subtitle
+    All text is escaped, except inside figures.
+    """
+
+    def __init__(self, title: str, answer: str, about: str = "", warnings: Iterable[str] = ()) -> None:
+        self._top = {"title": title, "answer": answer, "about": about}
         self._blocks: list[dict[str, Any]] = []
-
-    def answer(self, text: str) -> None:
-        self._blocks.append({"kind": "answer", "text": text})
+        self.notes(warnings, warning=True)
 
     def headline(self, numbers: Mapping[str, object]) -> None:
         self._blocks.append(
@@ -83,8 +98,8 @@ class Page:
             {"kind": "table", "title": title, "caption": caption, "headers": headers, "rows": cells}
         )
 
-    def code(self, title: str, text: str) -> None:
-        self._blocks.append({"kind": "code", "title": title, "text": text})
+    def settings(self, toml: str, label: str = "Settings") -> None:
+        self._blocks.append({"kind": "settings", "label": label, "text": toml})
 
     def figure(self, title: str, figure: go.Figure, caption: str = "", height: int = 340) -> None:
         figure.update_layout(
@@ -105,9 +120,5 @@ class Page:
     def html(self) -> str:
         source = files("aggregator.report").joinpath("page.html").read_text(encoding="utf-8")
         return jinja2.Template(source, autoescape=True).render(
-            title=self._title,
-            subtitle=self._subtitle,
-            blocks=self._blocks,
-            plotly=get_plotlyjs(),
-            version=__version__,
+            **self._top, blocks=self._blocks, plotly=get_plotlyjs(), version=__version__
         )

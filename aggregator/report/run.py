@@ -8,10 +8,11 @@ from aggregator.core.kind import call
 from aggregator.devices.thermal import slopes_c, surroundings
 from aggregator.io.formats.settings_file import to_toml
 from aggregator.markets import Product
+from aggregator.report.cells import cell
 from aggregator.report.feeder import add_feeder
 from aggregator.report.hours import add_hours, answer
 from aggregator.report.limits import add_limits
-from aggregator.report.page import COLOURS, Page, lines, plain, thinned
+from aggregator.report.page import COLOURS, Page, bars, lines, plain, thinned
 from aggregator.runtime.calibration import BAND_90
 from aggregator.studies.fallbacks import windows_of
 from aggregator.studies.run import Run
@@ -28,18 +29,18 @@ def run_page(run: Run) -> str:
         "Back-test"
         if case.scenario.market.bids
         else f"{'Open' if open_loop else 'Closed'}-loop run with the {summary['estimator']} estimator",
+        conclusion(run),
         inputs_in_words(summary),
+        summary["warnings"],
     )
     if "hours" in summary:
-        page.answer(answer(summary, delivered=True))
-        page.notes(summary["warnings"], warning=True)
-        add_hours(page, summary, case.scenario.bid.max_switches_per_h)
-        page.headline(headline(run))
-    else:
-        page.headline(headline(run))
-        page.notes(summary["warnings"], warning=True)
+        add_hours(page, summary, case.scenario.bid.max_switches_per_h, delivered=True)
     minutes = run.rows["time_s"].to_numpy() / 60
-    _tracking(page, run, minutes, open_loop)
+    _power(page, run, minutes, open_loop)
+    page.headline(headline(run))
+    if not open_loop and "hours" not in summary:
+        add_score(page, summary, type(case.product))
+    _errors(page, run, minutes, open_loop)
     if run.loop.overloads:
         add_limits(page, run.loop.overloads, case.scenario.step_s)
     if run.rows["soc_threshold"].notna().mean() > 0.5:
@@ -51,8 +52,49 @@ def run_page(run: Run) -> str:
     _health(page, summary["health"])
     if case.inputs.feeder:
         add_feeder(page, case.inputs.feeder, case.fleet.substations, run.loop.peak_kw, run.loop.idle_peak_kw)
-    page.code("Settings", to_toml(case.scenario))
+    page.settings(to_toml(case.scenario))
     return page.html()
+
+
+def conclusion(run: Run) -> str:
+    summary = run.summary
+    if "hours" in summary:
+        return answer(summary, delivered=True)
+    if summary["study"] == "open-loop":
+        return (
+            f"On average, the estimate of the fleet's power was {cell(summary['power_mae_kw'])} kW out, and "
+            f"{cell(summary['on_off_mae'])} of its {summary['loads']:,} loads were thought to be in the "
+            "wrong mode."
+        )
+    share = (
+        f", or {summary['rmse_kw'] / summary['baseline_kw']:.1%} of its baseline"
+        if summary["baseline_kw"]
+        else ""
+    )
+    text = f"The fleet missed its set-point by {cell(summary['rmse_kw'])} kW (RMS){share}."
+    if np.isfinite(np.array(summary["score"]["composite"], dtype=float)):
+        return f"{text} It {scored(summary, type(run.loop.case.product))}."
+    return f"{text} The run has no score."
+
+
+def scored(summary: dict, product: type[Product]) -> str:
+    score, title = summary["score"]["composite"], product.title or summary["product"]
+    side = "meets" if score >= product.pass_mark else "misses"
+    return f"scored {cell(score)} in {title}, which {side} the pass mark of {product.pass_mark:g}"
+
+
+def add_score(page: Page, summary: dict, product: type[Product]) -> None:
+    parts = {
+        part: summary["score"][part] for part in dict.fromkeys([*product.parts[:_SHOWN_PARTS], "composite"])
+    }
+    if parts := {part: score for part, score in parts.items() if score is not None and 0 <= score <= 1}:
+        figure = bars(parts, "Score (0 to 1)", product.pass_mark).update_xaxes(range=[0, 1])
+        page.figure(
+            "Score",
+            figure,
+            "The dashed line is the pass mark, which the composite must reach.",
+            100 + 30 * len(parts),
+        )
 
 
 def headline(run: Run) -> dict[str, object]:
@@ -105,7 +147,7 @@ def power_figure(rows: pd.DataFrame, minutes: np.ndarray, power: str, asked: boo
             "x": minutes[keep],
             "mode": "lines",
             "line": {"width": 0},
-            "name": "90% band",
+            "name": "90% interval",
             "legendgroup": "band",
         }
         figure.add_scatter(y=middle + half, showlegend=False, **band)
@@ -113,12 +155,16 @@ def power_figure(rows: pd.DataFrame, minutes: np.ndarray, power: str, asked: boo
     return figure
 
 
-def _tracking(page: Page, run: Run, minutes: np.ndarray, open_loop: bool) -> None:
+def _power(page: Page, run: Run, minutes: np.ndarray, open_loop: bool) -> None:
     rows = run.rows
     figure = power_figure(rows, minutes, "True power", not open_loop)
     coverage = run.summary["band_coverage"]
-    caption = "" if coverage is None else f"The 90% band held the true power in {coverage:.0%} of steps."
+    caption = "" if coverage is None else f"The 90% interval held the true power in {coverage:.0%} of steps."
     page.figure("Power" if open_loop else "Tracking", figure, caption, height=400)
+
+
+def _errors(page: Page, run: Run, minutes: np.ndarray, open_loop: bool) -> None:
+    rows = run.rows
     errors = {"Estimate's error": rows["power_error_kw"]}
     if not open_loop:
         errors = {"Power less set-point": rows["power_kw"] - rows["setpoint_kw"], **errors}

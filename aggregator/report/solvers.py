@@ -1,10 +1,14 @@
 """The page of a solver trial, and the table that the terminal shares with it."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import plotly.graph_objects as go
 
 from aggregator.io.formats.settings_file import to_toml
-from aggregator.report.page import COLOURS, Page, Table, lines, table_of
+from aggregator.report.cells import cell
+from aggregator.report.page import COLOURS, Page, Table, bars, lines, table_of
 from aggregator.simulation.scenario import Scenario
 from aggregator.studies.solvers import SolverTrial
 
@@ -51,12 +55,35 @@ def solver_notes(trial: SolverTrial) -> list[str]:
     ]
 
 
-def solver_page(trial: SolverTrial, scenario: Scenario, signal: str) -> str:
-    page = Page(
-        "Solvers and formulations",
-        f"The same {trial.noun} from one simulated run, through each. Signal: {signal}.",
+def conclusion(trial: SolverTrial) -> str:
+    """Speed counts only among those whose every answer was right."""
+    sound = [
+        each
+        for each in trial.table
+        if each["windows"] and each["agree"] == 1 and each["optimal"] == each["windows"]
+    ]
+    if not sound:
+        return f"No solver found the best answer to all of the {trial.noun} that it tried."
+    best, *others = sorted(sound, key=lambda each: each["mean_ms"])
+    took = f"took {cell(best['mean_ms'])} ms on average, over {best['windows']:,} {trial.noun}"
+    if not others:
+        return f"{_label(best)} {took}, and was the only one that always found the best answer."
+    return (
+        f"Of the {len(sound)} that always found the best answer, {_label(best)} was the fastest. It {took}. "
+        f"The slowest, {_label(others[-1])}, took {cell(others[-1]['mean_ms'])} ms."
     )
-    page.notes(solver_notes(trial), warning=True)
+
+
+def _label(entry: Mapping[str, Any]) -> str:
+    return f"{entry['solver']} ({entry['formulation']})"
+
+
+def solver_page(trial: SolverTrial, scenario: Scenario, signal: str) -> str:
+    about = f"The same {trial.noun} from one simulated run, through each. Signal: {signal}."
+    page = Page("Solvers and formulations", conclusion(trial), about, solver_notes(trial))
+    ran = sorted((each for each in trial.table if each["windows"]), key=lambda each: each["mean_ms"])
+    times = bars({_label(each): each["mean_ms"] for each in ran}, "Mean time (ms)")
+    page.figure("Time for a problem", times, "Shorter is better.", 100 + 30 * len(ran))
     caption = (
         "Times are end to end: update, solve and read back. Agree is the share of answers within 0.1% of the "
         "best objective found, or for a convex program of its closed form."
@@ -78,5 +105,5 @@ def solver_page(trial: SolverTrial, scenario: Scenario, signal: str) -> str:
         figure.add_trace(lines(x, {f"{solver}, {formulation}": share}, "", "", shape="hv", **style).data[0])
     figure.update_layout(showlegend=True).update_xaxes(type="log", dtick=1)
     page.figure("Performance profile", figure, "Higher and further left is better.", height=420)
-    page.code("Settings", to_toml(scenario))
+    page.settings(to_toml(scenario))
     return page.html()

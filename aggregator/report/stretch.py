@@ -5,7 +5,7 @@ from typing import Any
 from aggregator.live.stretch import Stretch
 from aggregator.markets import Product
 from aggregator.report.page import Page, lines, table_of
-from aggregator.report.run import add_broadcast, power_figure, score_figures
+from aggregator.report.run import add_broadcast, add_score, power_figure, score_figures, scored
 
 _TIME = "Time (min)"
 _HOURS = {
@@ -18,12 +18,9 @@ _HOURS = {
 
 
 def answer(summary: dict[str, Any], product: type[Product]) -> str:
-    if (score := summary["score"]["composite"]) is None:
+    if summary["score"]["composite"] is None:
         return "The fleet followed no set-point in this stretch."
-    return (
-        f"By its meters the fleet scored {score:.2f} in {product.title or summary['product']}, where "
-        f"{product.pass_mark:g} passes, over {summary['scored_steps']:,} steps."
-    )
+    return f"By its meters the fleet {scored(summary, product)}, over {summary['scored_steps']:,} steps."
 
 
 def headline(summary: dict[str, Any], product: type[Product]) -> dict[str, object]:
@@ -35,13 +32,13 @@ def headline(summary: dict[str, Any], product: type[Product]) -> dict[str, objec
 
 def stretch_page(stretch: Stretch, product: type[Product]) -> str:
     summary, rows = stretch
-    page = Page("The live record", f"From {summary['start']} to {summary['end']}.")
-    page.answer(answer(summary, product))
-    page.notes(summary["warnings"], warning=True)
-    page.headline(headline(summary, product))
+    about = f"From {summary['start']} to {summary['end']}."
+    page = Page("The live record", answer(summary, product), about, summary["warnings"])
     minutes = rows["time_s"].to_numpy() / 60
     caption = "The metered power includes the meters' noise, and so does the error."
     page.figure("Tracking", power_figure(rows, minutes, "Metered"), caption, height=400)
+    page.headline(headline(summary, product))
+    add_score(page, summary, product)
     errors = {"Power less set-point": rows["power_kw"] - rows["setpoint_kw"]}
     page.figure("Error", lines(minutes, errors, _TIME, "Error (kW)"), height=280)
     if summary["hours"]:

@@ -25,7 +25,7 @@ def test_the_files_agree_with_the_summary_and_repeat_the_run(cli, tmp_path, open
     for width in (1200, 380):
         page = open_page(tmp_path / "out" / "report.html", width)
         assert "Weights of MMKF-W" in page.inner_text("body")
-        assert page.locator(".figure").count() == 16
+        assert page.locator(".figure").count() == 17
 
 
 def test_a_users_record_is_scored_against_its_next_reading(cli, tmp_path, open_page):

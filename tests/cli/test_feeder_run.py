@@ -14,4 +14,4 @@ def test_a_real_network_runs_and_is_drawn(tmp_path, cli, open_page):
     assert (summary["loads"], summary["substations"]) == (1506, 14)
     assert summary["rmse_kw"] < 0.03 * summary["baseline_kw"]
     assert summary["limits"] == 14  # its ratings, whose loading is the tenth figure
-    assert open_page(tmp_path / "out/report.html").locator(".figure").count() == 10
+    assert open_page(tmp_path / "out/report.html").locator(".figure").count() == 11

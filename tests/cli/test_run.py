@@ -51,7 +51,9 @@ def test_the_demo_follows_a_real_signal_and_its_scenario_repeats_it(tmp_path, cl
     assert (tmp_path / "again/timeseries.csv").read_text() == (tmp_path / "out/timeseries.csv").read_text()
     for width in (1200, 400):
         page = open_page(tmp_path / "out/report.html", width)
-        assert page.locator(".figure").count() == page.locator(".figure .ytitle").count() == 7
+        assert page.locator(".figure").count() == page.locator(".figure .xtitle").count() == 8
+        assert f"by {summary['rmse_kw']:.3g} kW" in page.inner_text(".answer")
+        assert "meets the pass mark of 0.75" in page.inner_text(".answer")
 
 
 @pytest.mark.parametrize("name", sorted(set(shipped()) - {"demand"}))

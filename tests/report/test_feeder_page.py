@@ -10,7 +10,7 @@ MARKUP = "<b>N</b>%{x}"
 
 def page_of(folder, text, substations, controlled_kw, uncontrolled_kw):
     (folder / "g.csv").write_text(text)
-    page = Page("Feeder")
+    page = Page("Feeder", "")
     add_feeder(
         page, read_feeder(GridFile(file=str(folder / "g.csv"))), substations, controlled_kw, uncontrolled_kw
     )
@@ -39,4 +39,4 @@ def test_a_large_network_is_thinned(tmp_path):
         tmp_path, "from,to,substation\n" + "".join(rows), list(map(str, range(600))), *np.ones((2, 600))
     )
     assert "The 400 most loaded of 600 substations are shown" in path.read_text(encoding="utf-8")
-    assert path.stat().st_size < len(Page("").html()) + 1_000_000
+    assert path.stat().st_size < len(Page("", "").html()) + 1_000_000

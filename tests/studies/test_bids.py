@@ -187,4 +187,5 @@ def test_the_tutorial_goes_from_logs_to_a_back_test(tmp_path, cli, open_page):
     for folder, result in (("bids", offered), ("test", done)):
         page = open_page(tmp_path / folder / "report.html", 420)
         assert f"{result['earnings']:.2f} USD" in page.inner_text(".answer")
-        assert page.locator("h2").all_inner_texts()[:4] == ["Bids", "Earnings", "Scores", "Switching"]
+        first = ["Bids", "Earnings", "Scores"] if folder == "bids" else ["Scores", "Bids", "Earnings"]
+        assert page.locator("h2").all_inner_texts()[:4] == [*first, "Switching"]

@@ -139,7 +139,12 @@ def test_a_killed_study_resumes_to_the_same_result(tmp_path, cli, open_page):
     runs, table = pd.read_csv(tmp_path / "whole/runs.csv"), json.loads(straight.stdout)
     assert table[1]["rmse_kw"]["mean"] == pytest.approx(runs["rmse_kw"][6:].mean())
     assert table[1]["rmse_kw"]["mean"] == pytest.approx(2.2, abs=0.2)  # the paper's reference
-    assert open_page(tmp_path / "whole/report.html", 420).locator(".figure").count() == 5
+    page, means = (
+        open_page(tmp_path / "whole/report.html", 420),
+        runs["rmse_kw"].groupby(runs.index // 6).mean(),
+    )
+    assert page.locator(".figure").count() == 5
+    assert f"{100 * (1 - means[1] / means[0]):.1f}% less tracking error" in page.inner_text(".answer")
 
 
 def test_the_jackknife_of_a_mean_is_students_interval():

@@ -48,7 +48,12 @@ def test_the_command_agrees_with_itself_and_with_its_exported_files(
         highs.readModel(str(tmp_path / f"models/window-{row.window:04}-{row.formulation}.{kind}"))
         highs.run()
         assert highs.getObjectiveValue() == pytest.approx(row.objective, rel=1e-3)
-    assert "Performance profile" in open_page(tmp_path / "out/report.html", 420).inner_text("body")
+    page, fastest = (
+        open_page(tmp_path / "out/report.html", 420),
+        min(literal, tight, key=lambda each: each["mean_ms"]),
+    )
+    assert "Performance profile" in page.inner_text("body")
+    assert f"({fastest['formulation']}) was the fastest" in page.inner_text(".answer")
 
 
 def test_windows_are_sampled_across_the_whole_run():

@@ -19,9 +19,9 @@ _ROOM_C = (COLDEST_ROOM_C, 32.0)  # set-points beyond these are those of fridges
 _ROOM = (0.1, 120.0), (3.0, 150.0), (-6.0, 12.0)
 _FRIDGE = (0.1, 200.0), (3.0, 500.0), (-8.0, 20.0)
 _TANK = (0.1, 500.0), (3.0, 5000.0), (-1000.0, 12.0)
-_RUN_TIME, _RUN_TIME_LATER = 0.15, 0.3  # the error allowed over the whole log, and over its last 30%
+RUN_TIME_ERROR, _RUN_TIME_LATER = 0.15, 0.3  # allowed over the whole log, and over its last 30%
 _NO_HEATING_C = 24.0  # outdoors, for a room
-_SLACK = 0.01  # of the time, for a device that hardly runs
+RUN_TIME_SLACK = 0.01  # of the time, for a device that hardly runs
 
 
 def checked(fit: DeviceFit) -> DeviceFit:
@@ -96,11 +96,11 @@ def _judged(fit: DeviceFit) -> DeviceFit:
         np.arange(len(log.on)) >= fit.split,
     )
     for steps, allowed, where in (
-        (log.usable, _RUN_TIME, "the log"),
+        (log.usable, RUN_TIME_ERROR, "the log"),
         (log.usable & later, _RUN_TIME_LATER, "its last 30%"),
     ):
         ran, logged = own[steps].mean(), log.on[steps, 0].mean()
-        if abs(ran - logged) > allowed * logged + _SLACK:
+        if abs(ran - logged) > allowed * logged + RUN_TIME_SLACK:
             faults.append(
                 f"under its own thermostat it would run {ran:.0%} of the time, where {where} shows "
                 f"{logged:.0%}"
