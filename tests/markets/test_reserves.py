@@ -72,7 +72,7 @@ def test_a_low_frequency_asks_for_less_power(tmp_path, header, written):
 def test_the_french_grids_file_is_followed_and_other_products_point_to_this_one(data):
     keys = SHORT | {"signal.file": data / "signals/rte-frequency-2016-03.txt", "signal.date_order": "dmy"}
     assert run_scenario("lfc", keys).timeseries["signal"][0] == pytest.approx(-0.0424 / 0.2)
-    with pytest.raises(InputError, match=r"set market\.product to fcr"):
+    with pytest.raises(InputError, match=r"Set market\.product=fcr"):
         run_scenario("lfc", keys | {"market.product": "pjm", "signal.scale": 51})
 
 
