@@ -34,7 +34,8 @@ class LongTable:
 
     @cached_property
     def labels(self) -> list[list[str]]:
-        return [self.table.cells[rows[0], self.label_columns].tolist() for rows in self.rows]
+        # Never cells[row, columns]: NumPy 2.2 corrupts long strings under such a mixed index.
+        return [[self.table.text(c)[rows[0]] for c in self.label_columns] for rows in self.rows]
 
     @cached_property
     def names(self) -> list[str]:
@@ -122,7 +123,7 @@ class LongTable:
             if (column := self._values[series]) is None:
                 cells[target, :width] = table.cells[own]
             else:
-                values = table.cells[own, column]
+                values = table.text(column)[own]
                 cells[target, width + at - len(devices)] = np.where(values == "", "n/a", values)
         differ = [len({self.labels[k][part] for k in lone}) > 1 for part in range(len(self.label_columns))]
         names = [" ".join(np.array(self.labels[k])[differ].tolist()) or self.names[k] for k in lone]
