@@ -7,6 +7,7 @@ import typer
 
 from aggregator.cli.options import Columns, DateOrder, Json, SeriesName, Timezone, overrides
 from aggregator.cli.printing import print_json, print_table, say, warn
+from aggregator.core.errors import some_of
 
 
 def command(
@@ -64,7 +65,7 @@ def _print(entry: dict[str, Any], guessed: bool) -> None:
     facts = {
         "File": f"{entry['file']} ({entry['format']})",
         "Read as": entry["kind"] + " (a guess: --as names another kind)" * guessed,
-        "Series": held and f"{entry['series']}, of " * bool(entry["series"]) + _some(held),
+        "Series": held and f"{entry['series']}, of " * bool(entry["series"]) + some_of(held),
         "Rows": entry["rows"]
         and f"{entry['rows']:,}"
         + f", of which {entry['rows_left_out']:,} are left out" * ("error" not in entry),
@@ -76,7 +77,7 @@ def _print(entry: dict[str, Any], guessed: bool) -> None:
             "Step": f"{entry['step_s']:g} s",
             "Gaps": f"{entry['gap_count']:,}{longest}" if gaps else "none",
         }
-    facts["Columns not used"] = _some(entry["unused_columns"])
+    facts["Columns not used"] = some_of(entry["unused_columns"])
     print_table(["", ""], [fact for fact in facts.items() if fact[1]])
     if columns := entry["columns"]:
         say("")
@@ -95,7 +96,3 @@ def _print(entry: dict[str, Any], guessed: bool) -> None:
     say("")
     for note in entry["notes"]:
         say(f"Note: {note}")
-
-
-def _some(names: list[str]) -> str:
-    return ", ".join(names[:12]) + f" and {len(names) - 12:,} more" * (len(names) > 12)

@@ -4,7 +4,7 @@ import inspect
 import shlex
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 
 
@@ -22,6 +22,11 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     if near := get_close_matches(word, choices, n=1):
         return f"Did you mean {near[0]}?"
     return f"Choose from {', '.join(choices[:30])}{', …' if len(choices) > 30 else ''}."
+
+
+def some_of(names: Sequence[str]) -> str:
+    """The first dozen, and how many more there are."""
+    return ", ".join(names[:12]) + f" and {len(names) - 12:,} more" * (len(names) > 12)
 
 
 def install_command(extra: str) -> str:

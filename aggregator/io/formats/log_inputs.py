@@ -36,7 +36,7 @@ class Input:
 
 def read_inputs(grid: Grid, given: Mapping[str, str | int], read: list[str]) -> list[Input]:
     table = grid.table
-    chosen = [named(table, role, "mode", name) for role, name in given.items() if re.match("on(_|$)", role)]
+    chosen = chosen_inputs(table, given)
     if "on" not in given:
         taken = {column.index for column in chosen}
         chosen = [column for column in recognised(table, given) if column.index not in taken] + chosen
@@ -67,6 +67,10 @@ def read_inputs(grid: Grid, given: Mapping[str, str | int], read: list[str]) -> 
     return [replace(each, fault="") for each in inputs] if sound else inputs
 
 
+def chosen_inputs(table: Table, given: Mapping[str, str | int]) -> list[Column]:
+    return [named(table, role, "mode", name) for role, name in given.items() if re.match("on(_|$)", role)]
+
+
 def recognised(table: Table, given: Mapping[str, str | int]) -> list[Column]:
     """The inputs that need no option."""
 
@@ -88,7 +92,7 @@ def recognised(table: Table, given: Mapping[str, str | int]) -> list[Column]:
 
 
 def _sign(table: Table, column: Column) -> int:
-    """By its role, or else by its header. `heat_w` has always stood for any device's power."""
+    """By its role, or else by its header. A column called `heat_w` may hold any device's power."""
     name = table.names[column.index]
     own = 0 if re.fullmatch("heat(k?w)?", key(name)) and column.quantity == "power" else sign_of(name)
     return (sign_of(column.role) if column.role.startswith("on_") else 0) or own
@@ -149,7 +153,7 @@ def _from_numbers(grid: Grid, column: Column) -> list[Input]:
         )
     hardly = column.unit in ("s", "min", "%") and 0 < (most := np.nanmax(on, initial=0)) <= _OVERRUN / 60
     fault = f"{title} never runs for over {most:.1%} of a row. {_advice(grid, column)}" if hardly else ""
-    return [Input(title, sign, np.minimum(on, 1.0), fault.rstrip("."))]
+    return [Input(title, sign, np.minimum(on, 1.0), fault)]
 
 
 def _from_power(grid: Grid, column: Column, name: str, sign: int, power_w: Floats) -> Input:

@@ -124,9 +124,8 @@ class _Net:
         for table, letter, side, rating in _WINDINGS:
             for index, trafo in self._tables[table].items():
                 if self._connected(trafo, letter, index, "hv_bus", side):
-                    share = _number(trafo.get("parallel") or 1) * _number(
-                        trafo.get("df") or 1
-                    )  # df derates it
+                    derating = _number(trafo.get("df") or 1)
+                    share = _number(trafo.get("parallel") or 1) * derating
                     size_kw = 1000 * power_factor * _number(trafo[rating]) * share
                     unique = f"{table} {index}" + f" {side[:2]}" * (table == "trafo3w")
                     ends = self._node(trafo[side]), self._node(trafo["hv_bus"])

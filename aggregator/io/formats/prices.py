@@ -21,7 +21,7 @@ from aggregator.io.times.wall_clock import HOUR_S, usual_step_s, utc_to_wall, wa
 
 ENERGY = {"energy": ("total_lmp", "lmp", "energy_price", "price", "preis")}
 _SERVICE = ("service", "ancillary_service", "type_of_reserves", "product_type", "market")
-_AREA: tuple[str, ...] = (
+_AREA = (
     "pnode_name",
     "locale",
     "zone",
@@ -31,8 +31,9 @@ _AREA: tuple[str, ...] = (
     "country",
     "node",
     "pnode_id",
+    "price_area",
+    "sequence",
 )
-_AREA += ("price_area", "sequence")
 _COUNTRIES = {"at": "austria", "be": "belgium", "ch": "switzerland", "de": "germany", "dk": "denmark"}
 _COUNTRIES |= {"cz": "czech", "fr": "france", "nl": "netherlands", "si": "slovenia", "deutschland": "germany"}
 _OF_ENERGY = re.compile("energy|lmp|arbeit")
@@ -94,13 +95,10 @@ def read_prices(path: str, keys: PriceKeys) -> Prices:
     words = [word for names in keys.columns.values() for word in names]
     table = _one_area(_one_service(read_table(path, expect=(*words, *_SERVICE, *_AREA)), keys), keys.area)
     columns = [_price_column(table, names, keys) for names in keys.columns.values()]
-    for name, column in zip(keys.columns, columns, strict=True):
-        table.used(
-            column,
-            f"{name} price",
-            {1: "per MW", 10: "cents per kW", 1e3: "per kW"}[_per_mwh(table, column)[0]],
-        )
-    values = np.column_stack([table.numbers(c) * _per_mwh(table, c) for c in columns])
+    factors = [_per_mwh(table, column) for column in columns]
+    for name, column, factor in zip(keys.columns, columns, factors, strict=True):
+        table.used(column, f"{name} price", {1: "per MW", 10: "cents per kW", 1e3: "per kW"}[factor[0]])
+    values = np.column_stack([table.numbers(c) * factor for c, factor in zip(columns, factors, strict=True)])
     if (block := _block_column(table)) is None:
         begins_s, ends_s, rows, notes = _by_time(table, values, keys)
         values = values[rows]

@@ -19,11 +19,8 @@ from aggregator.io.times.wall_clock import usual_step_s
 
 _ROUNDING = 1e-3  # how far past ±1 a value may lie and be clipped
 _LEAST_GAP_S = 60.0
-_STILL, _FEWEST_STILL, _LONG_STILL_S = (
-    0.03,
-    20,
-    900.0,
-)  # a range that is suspect in so many samples, or so long
+_STILL = 0.03  # a range that is suspect in a file of so many samples, or in a run so long
+_FEWEST_STILL, _LONG_STILL_S = 20, 900.0
 _SIGNAL = re.compile("(signal|value|reg[ad]|regulation|agc)(?!.*(quality|flag|status|valid))")
 _FREQUENCY = re.compile("(.*(freq|fréq|hz)|f$|value)(?!.*(quality|flag|status|valid))")
 _DEVIATION = re.compile("dev|delta|abweich|[eé]cart|mhz|δ|^df")

@@ -11,7 +11,7 @@ from aggregator.core.arrays import Floats
 from aggregator.core.errors import InputError
 from aggregator.identification.device.log import DeviceLog
 from aggregator.io.formats.log_companions import outdoors_c, power_column, power_kw
-from aggregator.io.formats.log_inputs import Input, read_inputs
+from aggregator.io.formats.log_inputs import Input, chosen_inputs, read_inputs
 from aggregator.io.tables.cells import is_missing, key, kind_of
 from aggregator.io.tables.columns import Column, check_roles, find_column, named
 from aggregator.io.tables.table import Table
@@ -200,7 +200,7 @@ def is_brewpi(table: Table) -> bool:
 def _brewpi_inputs(grid: Grid, given: Mapping[str, str | int], read: list[str]) -> list[Input]:
     """None, if the user has named another column than the state's."""
     table = grid.table
-    chosen = [named(table, role, "mode", name) for role, name in given.items() if re.match("on(_|$)", role)]
+    chosen = chosen_inputs(table, given)
     if any(column.index != _BREWPI_STATE for column in chosen):
         return []
     state = table.numbers(_BREWPI_STATE)[grid.timeline.rows]

@@ -56,6 +56,11 @@ def quoted(cell: str) -> str:
     return repr(cell if len(cell) <= 60 else cell[:60] + "...")
 
 
+def filled_down(cells: Texts) -> Texts:
+    """Each empty cell takes the one above it, which undoes merged cells."""
+    return cells[np.maximum.accumulate((cells != "") * np.arange(len(cells)))]
+
+
 def is_day_number(cell: str) -> bool:
     """Whether a header may be a date that lost its format, such as 45322."""
     return bool(re.fullmatch(r"[34]\d{4}(\.0)?", cell, re.ASCII))

@@ -76,14 +76,13 @@ def _fullest(
 
 def _sheet_blocks(sheet: CalamineSheet, name: str) -> Iterator[Block]:
     source, before = sheet.iter_rows(), 0
+    _, left = sheet.start or (0, 0)  # empty columns, kept so that positions count from column A
     while True:
         with _parsing(name):
             columns = [_texts(column) for column in zip(*islice(source, BLOCK_ROWS), strict=True)]
         if not columns:
             return
-        margin = [[""] * len(columns[0])] * (sheet.start or (0, 0))[
-            1
-        ]  # so that positions count from column A
+        margin = [[""] * len(columns[0])] * left
         rows = [*map(list, zip(*margin, *columns, strict=True))]
         yield rows, np.arange(before + 1, (before := before + len(rows)) + 1)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from aggregator.core.arrays import Floats, Ints
-from aggregator.io.tables.cells import is_mark, is_unit, key
+from aggregator.io.tables.cells import filled_down, is_mark, is_unit, key
 from aggregator.io.tables.modes import IDLE, mode_of
 from aggregator.io.tables.table import Table
 from aggregator.io.tables.units import unit_named
@@ -60,9 +60,7 @@ def series_of_rows(table: Table, among: dict[int, bool], times_s: Floats | None)
     """Each row's series, numbered as they first appear, and the columns that decide it."""
     groups, columns = np.zeros(len(table), dtype=np.int64), list[int]()
     for column, named in among.items():
-        cells = np.strings.lower(table.text(column))
-        filled = np.maximum.accumulate((cells != "") * np.arange(len(cells)))  # as merged cells leave a label
-        own = pd.factorize(cells[filled].astype(object))[0]
+        own = pd.factorize(filled_down(np.strings.lower(table.text(column))).astype(object))[0]
         finer = pd.factorize(groups * (own.max() + 1) + own)[0]
         if not groups.max() < finer.max() < len(table) / _FEWEST_ROWS or (times_s is None and not named):
             continue

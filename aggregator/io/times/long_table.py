@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from aggregator.core.arrays import Floats, Ints
-from aggregator.core.errors import InputError
+from aggregator.core.errors import InputError, some_of
 from aggregator.io.tables.cells import TEXT, key, quoted
 from aggregator.io.tables.modes import mode_of
 from aggregator.io.tables.rows import check_cell_count
@@ -87,8 +87,7 @@ class LongTable:
         return f"Its {self._titles()} is {self._listed(among)}."
 
     def _listed(self, among: Iterable[int]) -> str:
-        names = [repr(self.names[k][:80]) for k in among]
-        return ", ".join(names[:12]) + f" and {len(names) - 12:,} more" * (len(names) > 12)
+        return some_of([repr(self.names[k][:80]) for k in among])
 
     @cached_property
     def _values(self) -> list[int | None]:
@@ -174,8 +173,7 @@ def long_table(table: Table, time_columns: list[int], date_order: str | None, un
     rows: list[Ints] = np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1])
     for own in rows if of_day else ():
         times_s[own] = past_midnights(times_s[own])
-    named = [
-        c for c, name in enumerate(table.names) if LABEL.fullmatch(key(name))
-    ]  # one series may have a name
+    # A lone series may still have a name.
+    named = [c for c, name in enumerate(table.names) if LABEL.fullmatch(key(name))]
     trace(found := LongTable(table, time_columns, columns or named[:1], rows, times_s))
     return found

@@ -7,7 +7,7 @@ import numpy as np
 
 from aggregator.core.arrays import Floats
 from aggregator.core.errors import InputError
-from aggregator.io.tables.cells import Texts, key, quoted
+from aggregator.io.tables.cells import Texts, filled_down, key, quoted
 from aggregator.io.tables.table import Table
 from aggregator.io.tables.units import convert, unit_in
 from aggregator.io.times.columns import parts_of, stated_offset_s
@@ -83,7 +83,7 @@ def _from_several(table: Table, columns: list[int], date_order: str | None, unit
     if clock and len(dates) > 1:
         date = _from_parts(table, parts, dates, clock.clock_s)
     elif clock and table.kind(dates[0]) == "date":
-        cells = _filled_down(table.text(dates[0]))
+        cells = _on_every_row(table.text(dates[0]))
         stamps = parse_stamps(cells, lambda row: f"{table.place(row)}: {table.title(dates[0])}")
         date = _settle_order(table, dates[0], replace(stamps, clock_s=clock.clock_s), date_order)
     elif clock:
@@ -121,12 +121,9 @@ def _time_of_day(
     return None if ((clock_s < 0) | (clock_s > DAY_S + HOUR_S)).any() else RowTimes("clock", clock_s)
 
 
-def _filled_down(dates: Texts) -> Texts:
+def _on_every_row(dates: Texts) -> Texts:
     """A date may stand only on its day's first row, as merged cells leave it."""
-    written = dates != ""
-    if 2 * written.sum() > len(dates):
-        return dates
-    return dates[np.maximum.accumulate(written * np.arange(len(dates)))]
+    return dates if 2 * (dates != "").sum() > len(dates) else filled_down(dates)
 
 
 def _from_parts(table: Table, parts: dict[str, int], dates: list[int], clock_s: Floats) -> RowTimes:
