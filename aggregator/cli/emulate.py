@@ -45,7 +45,8 @@ def command(
     from aggregator.io.formats.results import Output, csv_pieces, json_text
     from aggregator.io.formats.settings_file import input_files
     from aggregator.live.emulator import Emulator
-    from aggregator.live.settings import MqttKeys, ServiceKeys, read_settings
+    from aggregator.live.service.settings import ServiceKeys
+    from aggregator.live.settings import MqttKeys, read_settings
     from aggregator.live.twin import load_twin, service_files
     from aggregator.report.run import score_figures
 

@@ -14,8 +14,8 @@ def command(file: Annotated[Path, typer.Argument(metavar="GATEWAY.toml", help="T
 
     It keeps each load's dead-band and lockout itself. No physical device has been tried with it.
     """
-    from aggregator.live.gateway import run_gateway
-    from aggregator.live.gateway_settings import GatewayKeys
+    from aggregator.live.gateway.relays import run_gateway
+    from aggregator.live.gateway.settings import GatewayKeys
     from aggregator.live.settings import read_settings
 
     keys = read_settings(GatewayKeys, file)

@@ -22,8 +22,9 @@ def command(
     It reads loads, meters, weather and set-points, and publishes a broadcast at every step. To try it
     with an emulated fleet, run: aggregator live
     """
-    from aggregator.live.service import serve
-    from aggregator.live.settings import ServiceKeys, read_settings
+    from aggregator.live.service.loop import serve
+    from aggregator.live.service.settings import ServiceKeys
+    from aggregator.live.settings import read_settings
 
     keys = read_settings(ServiceKeys, file)
     keep_a_log("service")

@@ -1,1 +1,1 @@
-"""The controller as a service on MQTT, and the devices' side of it."""
+"""The programs that speak MQTT, and what they share: the link, topics, payloads and notices."""

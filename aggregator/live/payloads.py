@@ -9,6 +9,7 @@ from urllib.parse import quote
 from aggregator.live.notices import Bad
 
 MESSAGE_BYTES = 256_000
+ABSURD_C = 45.0  # from a load's set-point, which a room's temperature in °F is
 _ENDS_S = 1e11  # which a time in milliseconds is beyond
 
 

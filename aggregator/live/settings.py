@@ -1,12 +1,12 @@
-"""The service file, and the table in it that says how to reach the broker."""
+"""Reading a live program's file, and the table in it that says how to reach the broker."""
 
 import ipaddress
 import os
 from pathlib import Path
-from typing import Any, Literal, NamedTuple, Self
+from typing import NamedTuple, Self
 from urllib.parse import urlsplit
 
-from pydantic import Field, NonNegativeFloat, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from aggregator.core.errors import InputError
 from aggregator.core.settings import Schema, Section, checked
@@ -101,81 +101,12 @@ class MqttKeys(Section):
         return self
 
 
-class HttpKeys(Section):
-    """Where the status page listens. Without this table there is none."""
-
-    host: str = Field("127.0.0.1", min_length=1, description="The address to listen on.")
-    port: int = Field(8080, ge=0, le=65535, description="The port. 0 takes a free one.")
-
-
-class ServiceKeys(Section):
-    """The settings of `aggregator serve`."""
-
-    version: Literal[1] = Field(default=1, description="The version of this format.")
-    fleet: str = Field(description="The fleet table. Loads join and leave when this file changes.")
-    state: str = Field(
-        default="state",
-        description="The folder for the checkpoint and the record. Only one service can own it.",
-    )
-    step_s: float = Field(10.0, ge=0.1, le=3600, description="The time between steps.")
-    clock: Literal["wall", "setpoint"] = Field(
-        default="wall",
-        description="With `wall`, steps fall on multiples of `step_s` in Unix time. With `setpoint`, each "
-        "set-point message starts one.",
-    )
-    wait_s: float | None = Field(
-        None,
-        ge=0,
-        description="How long a step waits for the meters' readings of the interval just ended. Default: "
-        "0.1 of a step.",
-    )
-    stale_s: float | None = Field(
-        None, gt=0, description="The age beyond which a set-point is not followed. Default: 3 steps."
-    )
-    ambient_c: float | None = Field(
-        None,
-        ge=-90,
-        le=60,
-        description="The outdoor temperature until a weather message comes. Without either, the service "
-        "waits.",
-    )
-    checkpoint_s: float = Field(300.0, gt=0, le=86400, description="The time between checkpoints.")
-    retention_days: float = Field(
-        7.0,
-        gt=0,
-        le=36500,
-        description="The record keeps as many steps as fill this time, and deletes older ones.",
-    )
-    aggregator: dict[str, Any] = Field(
-        default={}, description="A table with any options of `Aggregator`, such as `estimator`."
-    )
-    limit_kw: dict[str, NonNegativeFloat] = Field(
-        default={},
-        description="A table with the most that each named substation may read, for the controller `zones`.",
-    )
-    mqtt: MqttKeys = Field(default_factory=MqttKeys.model_construct)
-    http: HttpKeys | None = None
-
-    def steps_in(self, seconds: float) -> int:
-        return max(round(seconds / self.step_s), 1)
-
-    @model_validator(mode="after")
-    def _is_possible(self) -> Self:
-        if (self.wait_s or 0) > self.step_s / 2:
-            raise ValueError(f"wait_s is {self.wait_s:g}, but must be at most half of step_s")
-        if self.retention_days * 86400 < self.checkpoint_s:
-            raise ValueError("retention_days is shorter than checkpoint_s, which a restart needs. Raise it")
-        if own := self.aggregator.keys() & {"fleet", "step_s", "limit_kw", "on_warning"}:
-            raise ValueError(f"aggregator.{min(own)} is set by the service. Take it out of [aggregator]")
-        return self
-
-
 def read_settings(schema: type[Schema], path: Path) -> Schema:
     """A service or gateway file, whose paths count from its own folder."""
     values = read_toml(path)
     check_version(values, path)
-    if issubclass(schema, ServiceKeys):
-        values.setdefault("state", "state")
+    if (folder := schema.model_fields.get("state")) and isinstance(folder.default, str):
+        values.setdefault("state", folder.default)
     mqtt = values["mqtt"] if isinstance(values.get("mqtt"), dict) else {}
     for table, keys in ((values, ("fleet", "state")), (mqtt, (*_TLS_FILES, "password_file"))):
         for key in (key for key in keys if isinstance(table.get(key), str)):

@@ -13,8 +13,9 @@ from aggregator.core.errors import InputError, counted
 from aggregator.core.kind import build, call, name_of
 from aggregator.devices.thermostat import broadcast_of
 from aggregator.live.payloads import iso
-from aggregator.live.record import COLUMNS, RECORD, damaged, open_record
-from aggregator.live.settings import ServiceKeys, read_settings
+from aggregator.live.service.record import COLUMNS, RECORD, damaged, open_record
+from aggregator.live.service.settings import ServiceKeys
+from aggregator.live.settings import read_settings
 from aggregator.markets import Delivery
 from aggregator.markets.interface import Setup
 from aggregator.simulation.market import MarketKeys

@@ -23,8 +23,8 @@ from aggregator.core.registry import Choice, kinds_of
 from aggregator.core.settings import Section
 from aggregator.core.state import Stateful
 from aggregator.devices.presets import PRESETS
-from aggregator.live.gateway_settings import GatewayKeys
-from aggregator.live.settings import ServiceKeys
+from aggregator.live.gateway.settings import GatewayKeys
+from aggregator.live.service.settings import ServiceKeys
 from aggregator.simulation.demand_scenario import DemandScenario
 from aggregator.simulation.scenario import Scenario
 

@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 
 from aggregator.core.errors import InputError
-from aggregator.live import clocks
 from aggregator.live.link import Link, Message
 from aggregator.live.notices import Bad, Notices
-from aggregator.live.record import Record, Step
-from aggregator.live.settings import MqttKeys, ServiceKeys, read_settings
+from aggregator.live.service import clocks
+from aggregator.live.service.record import Record, Step
+from aggregator.live.service.settings import ServiceKeys
+from aggregator.live.settings import MqttKeys, read_settings
 from aggregator.live.stretch import review
 from aggregator.simulation.market import MarketKeys
 

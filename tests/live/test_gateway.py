@@ -13,8 +13,8 @@ from processes import wait_for
 
 from aggregator import read_fleet
 from aggregator.core.errors import InputError
-from aggregator.live.gateway import Gateway, _driven
-from aggregator.live.gateway_settings import GatewayKeys
+from aggregator.live.gateway.relays import Gateway, _driven
+from aggregator.live.gateway.settings import GatewayKeys
 from aggregator.live.link import Message
 from aggregator.live.notices import Notices
 from aggregator.live.settings import read_settings

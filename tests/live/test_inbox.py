@@ -10,11 +10,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from aggregator import Fleet
-from aggregator.live.inbox import Inbox
 from aggregator.live.link import Message
 from aggregator.live.notices import Notices
 from aggregator.live.payloads import band_topic, level
-from aggregator.live.settings import ServiceKeys
+from aggregator.live.service.inbox import Inbox
+from aggregator.live.service.settings import ServiceKeys
 
 T0, LOADS = 1_700_000_003, 4
 

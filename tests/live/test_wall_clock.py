@@ -13,7 +13,7 @@ from mqtt import Program, Street, write_service
 from processes import is_gone, wait_for
 
 from aggregator.live.notices import Notices
-from aggregator.live.record import Record, Step
+from aggregator.live.service.record import Record, Step
 from aggregator.live.stretch import review
 from aggregator.simulation.market import MarketKeys
 

@@ -15,11 +15,10 @@ from aggregator.devices.fleet import Fleet
 from aggregator.devices.thermostat import next_mode, soc_of, span_c
 from aggregator.io.formats.fleet import read_fleet
 from aggregator.live.bands import Bands
-from aggregator.live.gateway_settings import GatewayKeys, filled
+from aggregator.live.gateway.settings import GatewayKeys, filled
 from aggregator.live.link import Link, Message
-from aggregator.live.messages import ABSURD_C
 from aggregator.live.notices import Bad, Notices
-from aggregator.live.payloads import encoded, level
+from aggregator.live.payloads import ABSURD_C, encoded, level
 
 _TURN_S = 0.1
 _CONFIRM_S = 2.0  # within which a state that contradicts a command may have been sent before it

@@ -12,7 +12,7 @@ from aggregator.core.arrays import Floats
 from aggregator.devices.fleet import Fleet
 from aggregator.live.link import Message
 from aggregator.live.notices import Bad, Notices
-from aggregator.live.payloads import decoded, flag, level, number, time_of
+from aggregator.live.payloads import ABSURD_C, decoded, flag, level, number, time_of
 
 # The numbers in each kind's rows, after the time and the sender's position.
 FIELDS = {
@@ -23,7 +23,6 @@ FIELDS = {
 }
 SENDER_BYTES, STEP_BYTES = 1_000_000, 200_000_000  # between two steps
 _LEAST_BYTES = 100  # that a message counts as
-ABSURD_C = 45.0  # from a load's set-point, which a room's temperature in °F is
 _ABSURD_TIMES = 100  # rated power, which a figure in W is
 _RAW_KW = 1e6
 

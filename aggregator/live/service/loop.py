@@ -15,17 +15,17 @@ from aggregator.core.errors import InputError
 from aggregator.devices.fleet import Fleet
 from aggregator.devices.thermostat import IDLE
 from aggregator.devices.transformers import check_named
-from aggregator.live import folder
-from aggregator.live.clocks import Lockstep, Tick, WallClock
-from aggregator.live.control import STATES, Control
 from aggregator.live.link import Link, Message
 from aggregator.live.notices import Bad, Notices, log
 from aggregator.live.payloads import band_topic, encoded
-from aggregator.live.record import Record, Step
-from aggregator.live.roster import FleetFile
-from aggregator.live.settings import ServiceKeys
-from aggregator.live.status import Status
-from aggregator.live.web import serving
+from aggregator.live.service import folder
+from aggregator.live.service.clocks import Lockstep, Tick, WallClock
+from aggregator.live.service.control import STATES, Control
+from aggregator.live.service.record import Record, Step
+from aggregator.live.service.roster import FleetFile
+from aggregator.live.service.settings import ServiceKeys
+from aggregator.live.service.status import Status
+from aggregator.live.service.web import serving
 from aggregator.runtime.aggregator import Aggregator
 
 _LIFE_STEPS = 2  # of a band, so that a load rides out one that is lost

@@ -9,11 +9,11 @@ import numpy as np
 
 from aggregator import __version__
 from aggregator.core.errors import counted
-from aggregator.live.control import STATES, Control
 from aggregator.live.link import Link
 from aggregator.live.notices import Notices
-from aggregator.live.record import Step
-from aggregator.live.settings import ServiceKeys
+from aggregator.live.service.control import STATES, Control
+from aggregator.live.service.record import Step
+from aggregator.live.service.settings import ServiceKeys
 
 _SHOWN_STEPS, _SHOWN_NAMES = 360, 50
 _UNREAD_STEPS = 6

@@ -13,12 +13,12 @@ from aggregator.core import limits
 from aggregator.core.errors import InputError
 from aggregator.devices.fleet import Fleet
 from aggregator.devices.thermostat import IDLE, Broadcast, broadcast_of
-from aggregator.live import folder, roster
-from aggregator.live.inbox import Inbox
 from aggregator.live.notices import Notices, log
 from aggregator.live.payloads import known
-from aggregator.live.record import Record, Step
-from aggregator.live.settings import ServiceKeys
+from aggregator.live.service import folder, roster
+from aggregator.live.service.inbox import Inbox
+from aggregator.live.service.record import Record, Step
+from aggregator.live.service.settings import ServiceKeys
 from aggregator.runtime.aggregator import Aggregator
 from aggregator.runtime.options import ComputeSettings
 

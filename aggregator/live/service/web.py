@@ -11,8 +11,9 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from aggregator.core.errors import InputError, missing_extra
-from aggregator.live.settings import HttpKeys, is_loopback
-from aggregator.live.status import Status
+from aggregator.live.service.settings import HttpKeys
+from aggregator.live.service.status import Status
+from aggregator.live.settings import is_loopback
 
 _GAUGES = {
     "healthy": "Whether the service is connected and taking its steps",
@@ -108,7 +109,11 @@ class _Handler(BaseHTTPRequestHandler):
         if self.server.private and not self._is_called_loopback():
             return 403, "text/plain", b"Call this server localhost, or by its loopback address.\n"
         if path in _FILES:
-            return 200, _FILES[path][1], files("aggregator.live").joinpath(_FILES[path][0]).read_bytes()
+            return (
+                200,
+                _FILES[path][1],
+                files("aggregator.live.service").joinpath(_FILES[path][0]).read_bytes(),
+            )
         if path == "/metrics":
             return 200, "text/plain; version=0.0.4", self.server.metrics.text()
         now = self.server.status.now()

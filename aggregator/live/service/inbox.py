@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 from aggregator.core.arrays import Floats, Ints
 from aggregator.devices.fleet import Fleet
 from aggregator.live.link import Message
-from aggregator.live.messages import FIELDS, Reader, Row
 from aggregator.live.notices import Notices
 from aggregator.live.payloads import iso
-from aggregator.live.settings import ServiceKeys
-from aggregator.live.timeline import Timeline
+from aggregator.live.service.messages import FIELDS, Reader, Row
+from aggregator.live.service.settings import ServiceKeys
+from aggregator.live.service.timeline import Timeline
 from aggregator.runtime.history import kept_steps
 from aggregator.runtime.load_records import CHUNK
 

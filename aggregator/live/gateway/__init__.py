@@ -1,0 +1,1 @@
+"""`aggregator gateway`: a thermostat for relays that have none."""
