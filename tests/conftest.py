@@ -2,6 +2,7 @@ import os
 import shutil
 import subprocess
 import sys
+from contextlib import closing
 from pathlib import Path
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -50,6 +51,15 @@ def needs_mosquitto():
         mosquitto()
     except InputError as error:
         _absent(str(error))
+
+
+@pytest.fixture(scope="session")
+def cluster(tmp_path_factory):
+    """A real Dask cluster on loopback."""
+    from support.cluster import Cluster
+
+    with closing(Cluster(tmp_path_factory.mktemp("dask"))) as started:
+        yield started
 
 
 @pytest.fixture

@@ -1,4 +1,4 @@
-"""What release f5bb26c offered still works. `interface-1.json` and `examples-1` were taken from it."""
+"""What each release offered still works. The JSON files and `examples-1` were taken from the releases."""
 
 import json
 import subprocess
@@ -6,21 +6,26 @@ import sys
 from pathlib import Path
 
 import pytest
-from interface import flags, python_names
+from interface import flags_in, python_names
 
 from aggregator import compare, run_scenario
 from aggregator.core.settings import keys_of
 from aggregator.io.formats.settings_file import flatten, shipped
+from aggregator.live.gateway.settings import GatewayKeys
+from aggregator.live.service.settings import ServiceKeys
 from aggregator.simulation.demand_scenario import DemandScenario
 from aggregator.simulation.scenario import Scenario
 
 RELEASED = Path(__file__).parent
-THEN = json.loads((RELEASED / "interface-1.json").read_text())
+FIRST = json.loads((RELEASED / "interface-1.json").read_text())
+SECOND = json.loads((RELEASED / "0.2.0/interface.json").read_text())
+each_release = pytest.mark.parametrize("then", [FIRST, SECOND], ids=["0.1.0", "0.2.0"])
 
 
-def test_every_public_name_takes_the_same_calls():
+@each_release
+def test_every_public_name_takes_the_same_calls(then):
     now = python_names()
-    for name, parameters in THEN["python"].items():
+    for name, parameters in then["python"].items():
         assert name in now
         old, new = parameters or [], now[name] or []
         if name.endswith("Aggregator"):  # the one default that has changed, since "off" failed in silence
@@ -31,28 +36,41 @@ def test_every_public_name_takes_the_same_calls():
         assert [each for each in new if each not in old and each[2] is None] == [], name
 
 
-@pytest.mark.parametrize("command", THEN["flags"])
-def test_every_command_keeps_its_flags(command):
-    assert "--help" in THEN["flags"][command]
-    assert set(THEN["flags"][command]) <= set(flags(command))
+@pytest.mark.parametrize("command", SECOND["flags"])
+def test_every_command_keeps_its_flags(command, cli):
+    then = {*FIRST["flags"].get(command, ()), *SECOND["flags"][command]}
+    assert "--help" in then and FIRST["flags"].keys() <= SECOND["flags"].keys()
+    assert then <= set(flags_in(cli(*command.split(), "--help").stdout))
 
 
-@pytest.mark.parametrize(("name", "schema"), [("scenario", Scenario), ("demand", DemandScenario)])
-def test_every_scenario_key_keeps_its_default(name, schema):
-    assert set(THEN[f"{name}_keys"]) <= set(keys_of(schema))
-    now = flatten(schema.model_validate({}).model_dump(mode="json"))
-    assert {key: now[key] for key in THEN[name]} == THEN[name]
+@pytest.mark.parametrize(
+    ("then", "name", "schema", "given"),
+    [
+        *((then, "scenario", Scenario, {}) for then in (FIRST, SECOND)),
+        *((then, "demand", DemandScenario, {}) for then in (FIRST, SECOND)),
+        (SECOND, "service", ServiceKeys, {"fleet": "fleet.csv"}),
+    ],
+)
+def test_every_key_keeps_its_default(then, name, schema, given):
+    assert set(then[f"{name}_keys"]) <= set(keys_of(schema))
+    now = flatten(schema.model_validate(given).model_dump(mode="json"))
+    assert {key: now[key] for key in then[name]} == then[name]
 
 
-def test_results_keep_their_keys_and_columns():
+def test_the_gateway_keeps_its_keys():
+    assert set(SECOND["gateway_keys"]) <= set(keys_of(GatewayKeys))
+
+
+@each_release
+def test_results_keep_their_keys_and_columns(then):
     short = {"duration_s": 100, "warmup_s": 100, "compute.workers": 0}
     summary, series = run_scenario("lfc", short)
     study = compare("lfc", {"estimator.kind": ["predictor"]}, 1, short)
-    assert set(THEN["shipped"]) <= set(shipped())
-    assert set(THEN["summary"]) <= set(flatten(summary))
-    assert set(THEN["compare"]) <= set(flatten(study.table[0]))
+    assert set(then["shipped"]) <= set(shipped())
+    assert set(then["summary"]) <= set(flatten(summary))
+    assert set(then["compare"]) <= set(flatten(study.table[0]))
     for name, frame in (("timeseries", series), ("runs", study.runs)):
-        assert list(frame)[: len(THEN[name])] == THEN[name]
+        assert list(frame)[: len(then[name])] == then[name]
 
 
 @pytest.mark.slow

@@ -20,12 +20,6 @@ pytestmark = pytest.mark.slow
 FRAME = fleet_frame(48, 4)
 
 
-@pytest.fixture(scope="module")
-def cluster(tmp_path_factory):
-    with closing(Cluster(tmp_path_factory.mktemp("dask"))) as started:
-        yield started
-
-
 @pytest.mark.parametrize("controller", ["priority", "zones"])
 @pytest.mark.parametrize("kind", ["mhse", "belief"])
 def test_a_cluster_gives_the_local_result(cluster, kind, controller):

@@ -14,8 +14,9 @@ from aggregator.io.formats.results import json_text
 from aggregator.io.formats.settings_file import load_settings, shipped, to_toml
 from aggregator.io.formats.signal import SignalFile, read_signal
 from aggregator.io.formats.weather import WeatherFile, read_weather
-from aggregator.live.gateway_settings import GatewayKeys
-from aggregator.live.settings import ServiceKeys, read_settings
+from aggregator.live.gateway.settings import GatewayKeys
+from aggregator.live.service.settings import ServiceKeys
+from aggregator.live.settings import read_settings
 from aggregator.simulation.demand_scenario import DemandScenario
 from aggregator.simulation.scenario import Scenario
 from aggregator.studies.inspection import READERS, Inspection

@@ -1,12 +1,14 @@
 """The public interface as plain data. It uses public names alone, so it runs on any release."""
 
+import importlib
 import inspect
 import re
-import subprocess
-import sys
 
-import aggregator
-import formulations
+PACKAGES = [
+    "aggregator",
+    *(f"aggregator.{role}" for role in ("estimators", "controllers", "plants", "markets")),
+    "formulations",
+]
 
 
 def _parameters(function):
@@ -23,7 +25,7 @@ def _parameters(function):
 def python_names():
     """Each public name and member, with its parameters if it can be called."""
     found = {}
-    for package in (aggregator, formulations):
+    for package in map(importlib.import_module, PACKAGES):
         for name in package.__all__:
             value, path = getattr(package, name), f"{package.__name__}.{name}"
             is_error = inspect.isclass(value) and issubclass(value, Exception)
@@ -31,12 +33,11 @@ def python_names():
             for member in dir(value) if inspect.isclass(value) and not is_error else ():
                 if not member.startswith("_"):
                     each = getattr(value, member)
-                    found[f"{path}.{member}"] = _parameters(each) if callable(each) else None
+                    is_method = callable(each) and not inspect.isclass(each)
+                    found[f"{path}.{member}"] = _parameters(each) if is_method else None
     return found
 
 
-def flags(command):
-    arguments = [sys.executable, "-m", "aggregator", *command.split(), "--help"]
-    text = subprocess.run(arguments, capture_output=True, text=True, check=True).stdout
-    pairs = re.findall(r"^  (?:-h, )?(--[\w-]+)(?: / (--[\w-]+))?", text, re.M)
+def flags_in(help_text):
+    pairs = re.findall(r"^  (?:-h, )?(--[\w-]+)(?: / (--[\w-]+))?", help_text, re.M)
     return sorted({flag for pair in pairs for flag in pair if flag})
