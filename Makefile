@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo live docs lint bytecode check test
+.PHONY: demo live docs lint bytecode check test test-installs
 
 demo: $(VENV)/.product
 	$(BIN)/aggregator demo --out out
@@ -20,15 +20,19 @@ lint: $(VENV)/.tests
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# The tests start hundreds of processes, and under PYTHONDONTWRITEBYTECODE each would compile the source again.
+# Under PYTHONDONTWRITEBYTECODE, each process that a test starts would compile the source again.
 bytecode: $(VENV)/.tests
 	$(BIN)/python -m compileall -q aggregator formulations
 
 check: lint bytecode
-	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow and not install"
 
 test: lint bytecode
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not install"
+
+# What a fresh install does, and how a cluster's faults are met.
+test-installs: bytecode
+	$(BIN)/pytest -q -n 2 --dist worksteal -m install
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else "Python 3.11 or later is needed: make PYTHON=python3.12")'

@@ -1,7 +1,7 @@
 """Frequency control with fleets of thermostatic loads.
 
-The public interface is the `__all__` of this package and of `estimators`, `controllers`, `plants` and
-`markets`. Everything else may change.
+The public interface is the `__all__` of this package and of `estimators`, `controllers`, `devices`,
+`plants`, `grids` and `markets`. Everything else may change.
 """
 
 import lazy_loader

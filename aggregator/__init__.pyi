@@ -1,11 +1,12 @@
 from .core.errors import InputError as InputError
 from .core.errors import PluginError as PluginError
 from .core.registry import register as register
+from .devices.broadcast import Broadcast as Broadcast
+from .devices.envelope import Flexibility as Flexibility
 from .devices.fleet import Fleet as Fleet
-from .devices.thermostat import Broadcast as Broadcast
 from .io.formats.fleet import read_fleet as read_fleet
 from .runtime.aggregator import Aggregator as Aggregator
-from .runtime.battery import Flexibility as Flexibility
+from .simulation.simulation import Simulation as Simulation
 from .studies.bid import bid as bid
 from .studies.capacity import capacity as capacity
 from .studies.check import check_kind as check_kind

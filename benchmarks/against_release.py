@@ -1,50 +1,85 @@
-"""Every released scenario on this tree and on the release: whether the series is the same, time and memory.
+"""This tree against the latest release: the papers' series, the other scenarios' errors, and large fleets.
 
-The papers' closed-loop set-up must give the same series. The others learn, and keep a band, in newer ways.
+The papers' set-ups must give the same series, and the others the same error within chance.
 """
 
 import numpy as np
 from support.common import arguments, hardware, print_table, require
 from support.release import RELEASE, run_on, tree
+from support.runs import as_share
+from support.timed import timed_run
+
+from aggregator.studies.statistics import improvement
 
 PROGRAM = """
-import hashlib, resource, time, aggregator
-name, settings = given
-began = time.perf_counter()
-summary, *tables = (aggregator.run_demand if name == "demand" else aggregator.run_scenario)(name, settings)
-found = {
-    "series": hashlib.sha256(b"".join(table.to_numpy().tobytes() for table in tables)).hexdigest(),
-    "wall_s": time.perf_counter() - began,
-    "step_ms": summary.get("step_ms", {}).get("p50", float("nan")),
-    "peak_mb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3,
-}
+import aggregator
+found = []
+for name, settings in given:
+    summary, series = aggregator.run_scenario(name, settings | {"compute.workers": 0})
+    found.append({**summary, "series": series.select_dtypes("number").to_numpy().tolist()})
 """
-LARGE = {"estimator.parameters": "true", "warmup_s": 900, "duration_s": 1000, "compute.workers": 0}
+SEEDS = 8
+LARGE = {"estimator.kind": "belief", "warmup_s": 900, "duration_s": 1810}  # three steps read a report
 
 
-def row(label, name, settings, turns):
-    """The two take turns, so that a slow spell falls on both. Any first turn only compiles."""
-    runs = [[run_on(commit, PROGRAM, [name, settings]) for commit in (RELEASE, None)] for _ in range(turns)]
-    ratios = [
-        np.median([now[key] / then[key] for then, now in runs[turns > 1 :]])
-        for key in ("step_ms", "wall_s", "peak_mb")
+def scenarios(of_the_papers: bool) -> list[str]:
+    names = sorted(path.stem for path in (tree(RELEASE) / "scenarios").glob("*.toml"))
+    return [name for name in names if name != "demand" and name.startswith("paper-") == of_the_papers]
+
+
+def on_both(runs: list) -> list:
+    return [run_on(commit, PROGRAM, runs) for commit in (RELEASE, None)]
+
+
+def papers(quick: bool) -> None:
+    names = ["paper-lfc"] if quick else scenarios(of_the_papers=True)
+    short = {"duration_s": 1000, "warmup_s": 900, "estimator.kind": "predictor"} if quick else {}
+    then, now = on_both([(name, short) for name in names])
+    apart = [
+        np.abs(np.subtract(old["series"], new["series"])).max() for old, new in zip(then, now, strict=True)
     ]
-    return [label, len({run["series"] for pair in runs for run in pair}) == 1, *ratios]
+    rows = [[name, f"{most:.1e}"] for name, most in zip(names, apart, strict=True)]
+    print_table(f"The papers' time series, against {RELEASE}", ["Scenario", "Largest difference"], rows)
+    require("The largest difference of all", np.max(apart), most=1e-6)
 
+
+def others(quick: bool) -> None:
+    rows = []
+    for name in [] if quick else scenarios(of_the_papers=False):
+        then, now = on_both([(name, {"seed": seed, "duration_s": 3600}) for seed in range(SEEDS)])
+        rows.append([name])
+        for key in ("rmse_kw", "switches_per_load"):
+            gain_pct = improvement(*(np.array([run[key] for run in runs]) for runs in (then, now)))
+            rows[-1].append(as_share(gain_pct))
+            require(f"{name}: the most that {key} may have improved, in %,", gain_pct["high"], least=-0.5)
+    title = f"An hour on {SEEDS} paired seeds, as a share of {RELEASE}'s, with 95% intervals"
+    print_table(title, ["Scenario", "Tracking error", "Switches"], rows)
+
+
+def large(quick: bool) -> None:
+    """The two take turns, so that a slow spell falls on both. The first turn only compiles."""
+    if quick:
+        return
+    sizes = [20] + [10_000] * 3
+    turns = [
+        [timed_run("lfc", LARGE | {"fleet.substations": size}, commit) for commit in (RELEASE, None)]
+        for size in sizes
+    ][1:]
+    figures = np.array(
+        [
+            [[1e3 * run["step_s"].mean(), 1e3 * np.median(run["step_s"]), run["peak_mb"]] for run in turn]
+            for turn in turns
+        ]
+    )
+    then, now = np.median(figures, axis=0)
+    rows = [[RELEASE, *then], ["Now", *now], ["Ratio", *np.median(figures[:, 1] / figures[:, 0], axis=0)]]
+    print_table("The belief at 200,000 loads", ["Code", "Mean step (ms)", "Median (ms)", "Peak (MB)"], rows)
+
+
+PARTS = {part.__name__: part for part in (papers, others, large)}
 
 if __name__ == "__main__":
-    quick = arguments(__doc__).parse_args().quick
+    options = arguments(__doc__, PARTS).parse_args()
     print(hardware())
-    if quick:
-        short = {"duration_s": 1000, "warmup_s": 900, "estimator.kind": "predictor"}
-        rows = [row("paper-lfc, short", "paper-lfc", short, 1)]
-    else:
-        names = sorted(path.stem for path in (tree(RELEASE) / "scenarios").glob("*.toml"))
-        rows = [row(name, name, {}, 1 if name == "demand" else 4) for name in names]
-        for kind, loads in (("predictor", 40_000), ("mhse", 4000), ("belief", 40_000)):
-            settings = LARGE | {"estimator.kind": kind, "fleet.substations": loads // 20}
-            rows.append(row(f"{kind}, {loads:,} loads", "lfc", settings, 4))
-    headers = ["Scenario", "Same series", "Median step", "Whole run", "Peak memory"]
-    print_table(f"This tree against {RELEASE}, as ratios", headers, rows)
-    changed = sum(not same for name, same, *_ in rows if name.startswith("paper-lfc"))
-    require("The number of the papers' set-ups whose result has changed", changed, most=0)
+    for part in options.only:
+        PARTS[part](options.quick)

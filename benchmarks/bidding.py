@@ -6,7 +6,6 @@ The fleets are synthetic, and the prices are PJM's of July 2022. All parts take 
 import copy
 import time
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import closing
 from dataclasses import replace
 from multiprocessing import get_context
 from typing import Any
@@ -17,11 +16,11 @@ from support.common import arguments, data, hardware, print_table, require
 
 from aggregator import bid
 from aggregator.io.formats.bids import Bids
-from aggregator.simulation.case import Case
-from aggregator.simulation.loop import COLUMNS, Loop
+from aggregator.simulation.case import Case, load_case
+from aggregator.simulation.settlement import run_score
+from aggregator.simulation.simulation import Simulation
 from aggregator.studies.left_alone import left_alone
-from aggregator.studies.run import load_case, simulate
-from aggregator.studies.settlement import score_of
+from aggregator.studies.run import simulate
 
 FLEET = {"fleet.substations": 20, "estimator.kind": "belief"}
 
@@ -140,33 +139,33 @@ def in_hindsight(start: str, hours: int) -> np.ndarray:
     case = on_the_17th("air-conditioners", start, hours, bids, **FLEET)
     alone, best_kw = left_alone(case), np.zeros(hours)
     bids.baseline_kw[:] = alone.baseline_kw
-    with closing(Loop(case)) as loop:
+    with Simulation.of(case) as simulation:
 
         def passes(hour: int, state: Any, capacity_kw: float) -> bool:
-            loop.set_state(copy.deepcopy(state))
+            simulation.set_state(copy.deepcopy(state))
             bids.capacity_kw[hour] = capacity_kw
-            rows = pd.DataFrame(
-                [loop.step() for _ in range(360)], range(360 * hour, 360 * hour + 360), COLUMNS
+            rows = pd.DataFrame([simulation.step() for _ in range(360)], range(360 * hour, 360 * hour + 360))
+            within = rows["saturated"].mean() <= 0.05 and simulation.tally.hourly[hour, 0] <= 10 * len(
+                case.fleet
             )
-            within = rows["saturated"].mean() <= 0.05 and loop.hourly[hour, 0] <= 10 * len(case.fleet)
-            return within and (not capacity_kw or score_of(case, rows)["composite"] >= 0.75)
+            return within and (not capacity_kw or run_score(case, rows)["composite"] >= 0.75)
 
-        loop.warm_up()
+        simulation.warm_up()
         for hour in range(hours):
             state, after, low_kw, high_kw = (
-                copy.deepcopy(loop.get_state()),
+                copy.deepcopy(simulation.get_state()),
                 None,
                 0.0,
                 alone.headroom_kw[hour],
             )
             for halving in range(5):
                 if passes(hour, state, tried_kw := (low_kw + high_kw) / 2 if halving else high_kw):
-                    low_kw, after = tried_kw, copy.deepcopy(loop.get_state())
+                    low_kw, after = tried_kw, copy.deepcopy(simulation.get_state())
                 else:
                     high_kw = tried_kw
                 if low_kw == high_kw:
                     break
-            loop.set_state(after) if after else passes(hour, state, 0.0)
+            simulation.set_state(after) if after else passes(hour, state, 0.0)
             best_kw[hour] = (low_kw + high_kw) / 2 if after else 0.0
     return best_kw
 

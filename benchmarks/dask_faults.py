@@ -9,11 +9,12 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
+import pandas as pd
 from support.cluster import Cluster
 from support.common import arguments, hardware, print_table, require
 
-from aggregator.simulation.loop import COLUMNS, Loop
-from aggregator.studies.run import load_case
+from aggregator.simulation.case import load_case
+from aggregator.simulation.simulation import Simulation
 
 SETTINGS = {
     "fleet.substations": 10,
@@ -32,13 +33,13 @@ def under(name: str, steps: int) -> list[object]:
     victim, sent = FAULTS[name]
     with TemporaryDirectory() as folder, closing(Cluster(Path(folder))) as cluster:
         case = load_case("lfc", SETTINGS | {"compute.scheduler": cluster.with_two_workers()})
-        with closing(Loop(case)) as loop:
-            loop.warm_up()
-            before = np.array([loop.step() for _ in range(10)])[5:, COLUMNS.index("step_ms")]
-            earlier = loop.aggregator.solves["fallback"]
+        with Simulation.of(case) as simulation:
+            simulation.warm_up()
+            before = [simulation.step()["step_ms"] for _ in range(10)][5:]
+            earlier = simulation.aggregator.solves["fallback"]
             (cluster.scheduler if victim == "scheduler" else cluster.workers[0]).send_signal(sent)
-            rows = dict(zip(COLUMNS, np.array([loop.step() for _ in range(steps)]).T, strict=True))
-            solves = loop.aggregator.solves
+            rows = pd.DataFrame([simulation.step() for _ in range(steps)])
+            solves = simulation.aggregator.solves
             cluster.close()
     counted = solves["fallback"] - earlier
     require(f"{name}: the count of fallbacks", counted, least=10 * steps if victim == "scheduler" else 5)

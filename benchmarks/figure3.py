@@ -5,7 +5,8 @@ forcing.
 from support.common import print_table, require
 from support.runs import run_all, save, seeds, subplots, with_figures
 
-from aggregator.studies.run import load_case, simulate
+from aggregator.simulation.case import load_case
+from aggregator.studies.run import simulate
 
 VARIANTS = {
     "Predictor": {"estimator.kind": "predictor"},

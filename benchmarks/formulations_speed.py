@@ -7,8 +7,8 @@ from support.common import arguments, hardware, print_table, require
 from support.runs import SHORT, TRUE, regd
 
 from aggregator.report.solvers import solver_table
+from aggregator.simulation.case import load_case
 from aggregator.studies.problems import Dispatches, Updates, Windows
-from aggregator.studies.run import load_case
 from aggregator.studies.solvers import replay
 
 

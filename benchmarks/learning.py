@@ -5,9 +5,9 @@ import time
 import numpy as np
 from support.common import arguments, hardware, print_table, require
 
-from aggregator.devices.thermal import next_temperature
 from aggregator.identification.device.filters import METHODS
-from aggregator.identification.device.learner import FleetLearner
+from aggregator.identification.device.model import roll, to_rates
+from aggregator.learning.burger import BurgerLearner
 
 REPORT, STEP_H, AMBIENT_C = 90, 1 / 360, 5.0
 AVERAGE = np.array([np.exp(-STEP_H / 14), 35.0, 0.0])
@@ -40,7 +40,7 @@ def heaters(loads, reports, noise_c, two_nodes=False):
 
 
 def learnt(method, read_c, on, setpoint_c, noise_c, sensor_step_c):
-    learner = FleetLearner(
+    learner = BurgerLearner(
         method, np.tile(AVERAGE, (len(setpoint_c), 1)), setpoint_c, 10.0, np.zeros(len(setpoint_c), dtype=int)
     )
     ambient_c, noise_c = np.full(on[:REPORT].shape, AMBIENT_C), np.full(len(setpoint_c), noise_c)
@@ -57,9 +57,8 @@ def forecasts(loads):
         models = [learnt(method, read_c, on[:-REPORT], setpoint_c, noise_c, step_c) for method in METHODS]
         rows.append([name])
         for theta in (np.tile(AVERAGE, (loads, 1)), *models, true):
-            forecast_c = air_c[-REPORT - 1]
-            for mode in on[-REPORT:]:
-                forecast_c = next_temperature(theta, forecast_c, mode, AMBIENT_C)
+            weather_c = np.full(REPORT, AMBIENT_C)
+            forecast_c = roll(to_rates(theta), air_c[-REPORT - 1], weather_c, on[-REPORT:, :, None])
             rows[-1].append(f"{np.sqrt(np.mean((forecast_c - air_c[-1]) ** 2)):.3f}")
     title = f"Error of a 15-minute forecast after two hours of reports, {loads} heaters (°C)"
     print_table(title, ["Plant", "Class averages", *METHODS, "True one-node θ"], rows)

@@ -9,12 +9,17 @@ from support.samples import heater_logs
 
 from aggregator import Fleet
 from aggregator.core.progress import silent
+from aggregator.devices import DeviceSet
+from aggregator.devices.fleet import inputs_of
 from aggregator.identification.device.checks import replayed
 from aggregator.identification.device.rating import rating_of
-from aggregator.simulation.case import baseline_by_load
 from aggregator.studies.devices import Devices, DeviceStudy
 
 WEEKS = ("01-19", "02-09", "06-21", "07-05")
+
+
+def baseline_kw(fleet, ambient_c):
+    return DeviceSet.of(fleet, 10).baseline_kw(inputs_of(fleet, ambient_c)).sum()
 
 
 def identified(paths: list[Path]) -> Devices:
@@ -30,9 +35,7 @@ def synthetic(count: int, sampled: bool) -> list[object]:
         found = Fleet.from_frame(identified([Path(folder)]).fleet_table())
     true = true.take(found.load.astype(int) - 1)
     rating = np.abs(found.rated_kw / true.rated_kw - 1).max()
-    baselines = [
-        baseline_by_load(found, c).sum() / baseline_by_load(true, c).sum() - 1 for c in (-5.0, 4.0, 12.0)
-    ]
+    baselines = [baseline_kw(found, c) / baseline_kw(true, c) - 1 for c in (-5.0, 4.0, 12.0)]
     require("The worst error of a rating", rating, most=0.03)
     require("The worst error of the fleet's baseline", np.abs(baselines).max(), most=0.05)
     require("The share of heaters in the fleet", len(found) / count, least=0.9)

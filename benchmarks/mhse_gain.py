@@ -11,11 +11,14 @@ VARIANTS = {
     "The particles, not weighed by MHSE": MHSE | {"estimator.trust": 0},
     "Belief": ESTIMATORS["Belief"],
 }
-MOST = {0.005: 0.95, 0.02: 1.0}  # of the predictor's error, by σv
+MOST = {
+    0.005: 0.95,
+    0.02: 0.95,
+}  # of the predictor's error, by σv. The second is the default, and a headline.
 
 if __name__ == "__main__":
     quick = arguments(__doc__).parse_args().quick
-    hours, noises = regd(6 if quick else 24), list(MOST)[: 1 if quick else None]
+    hours, noises = regd(6 if quick else 24), list(MOST)
     names, shared = list(VARIANTS)[: 2 if quick else None], CLOSED_FORM | (TRUE if quick else {})
     plan = {
         (name, noise): ("lfc", shared | VARIANTS[name] | {"noise.measurement": noise}, hours)

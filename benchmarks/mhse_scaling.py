@@ -1,6 +1,6 @@
 """MHSE's time and memory against loads per substation, horizon, workers and duration, on RegD."""
 
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -9,8 +9,8 @@ from support.common import arguments, hardware, print_table, require
 from support.measure import measure
 from support.runs import regd
 
-from aggregator.simulation.loop import COLUMNS, Loop
-from aggregator.studies.run import load_case
+from aggregator.simulation.case import load_case
+from aggregator.simulation.simulation import Simulation
 
 
 def sized(label, settings):
@@ -32,17 +32,19 @@ def sized(label, settings):
 def workers(settings):
     """The same run on one worker and on two, by turns of ten steps, so that a slow spell falls on both."""
     with ExitStack() as stack:
-        loops = [
-            stack.enter_context(closing(Loop(load_case("paper-lfc", settings | {"compute.workers": n}))))
+        simulations = [
+            stack.enter_context(Simulation.of(load_case("paper-lfc", settings | {"compute.workers": n})))
             for n in (1, 2)
         ]
         rows = [[], []]
-        for loop in loops:
-            loop.warm_up()
-        for _ in range(loops[0].case.scenario.steps // 10):
-            for loop, own in zip(loops, rows, strict=True):
-                own += [loop.step() for _ in range(10)]
-    step_ms, power_kw = (np.array(rows)[..., COLUMNS.index(name)] for name in ("step_ms", "power_kw"))
+        for simulation in simulations:
+            simulation.warm_up()
+        for _ in range(simulations[0].case.scenario.steps // 10):
+            for simulation, own in zip(simulations, rows, strict=True):
+                own += [simulation.step() for _ in range(10)]
+    step_ms, power_kw = (
+        np.array([[row[name] for row in own] for own in rows]) for name in ("step_ms", "power_kw")
+    )
     require("The most that a second worker changes the power, in kW", np.ptp(power_kw, axis=0).max(), most=0)
     one, two = step_ms[:, 4:].mean(axis=1)  # the first steps build the models
     return one, two, one / two

@@ -10,7 +10,6 @@ import sys
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import closing
 from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -19,15 +18,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from support.common import arguments, data, hardware, print_table, require
-from support.release import RELEASE, tree
+from support.release import FIRST_RELEASE, tree
 from support.runs import CLOSED_FORM, ESTIMATORS, Settings, regd
 
+from aggregator.devices.broadcast import IDLE, Broadcast
 from aggregator.devices.classes import class_averages
-from aggregator.devices.thermostat import IDLE, Broadcast
-from aggregator.runtime.calibration import INTERVAL_90
-from aggregator.simulation.homes import Homes
-from aggregator.simulation.meters import Meters
-from aggregator.studies.run import load_case, simulate
+from aggregator.learning.calibration import INTERVAL_90
+from aggregator.simulation.case import load_case
+from aggregator.simulation.simulation import Simulation
+from aggregator.studies.run import simulate
 
 HOUR = 360  # steps
 ALONE = CLOSED_FORM | {"compute.workers": 0}
@@ -72,7 +71,7 @@ def cases() -> dict[str, dict[str, tuple[str, Settings]]]:
 @cache
 def released_package() -> Path:
     """The release under other names, so that one process can hold its controller and today's plant."""
-    folder = tree(RELEASE)
+    folder = tree(FIRST_RELEASE)
     for name in ("aggregator", "formulations"):
         (folder / name).rename(folder / f"released_{name}")
     for file in folder.glob("released_*/**/*.py"):
@@ -91,19 +90,24 @@ def plain(task: tuple[str, Settings, Settings, np.ndarray, Path]) -> np.ndarray:
     sys.path.append(str(folder))
     warnings.simplefilter("ignore")  # it complains of reports that teach it nothing
     release, case = importlib.import_module("released_aggregator"), load_case(scenario, settings)
-    fleet, meters, errors = release.Fleet.from_frame(class_averages(case.fleet).to_frame()), Meters(case), []
+    fleet = release.Fleet.from_frame(class_averages(case.fleet).to_frame())
     old = release.Aggregator(fleet, estimator="predictor", feedback="meter", workers=0, **options)
-    with closing(Homes(case)) as homes, old:
-        while (k := homes.step) < case.scenario.steps:
-            sent, away = IDLE, k in case.scenario.outage
-            if k > -case.scenario.lead_steps and (report := meters.report(homes)) and not away:
+    errors = []
+    with Simulation.of(case, controlled=False) as simulation, old:
+        homes, meters = simulation.homes, simulation.meters
+
+        def pass_on_any_report() -> None:
+            if homes.step not in case.scenario.outage and (report := meters.report(homes)):
                 old.report(**{key: value for key, value in report.items() if key != "row_steps"})
-            if k >= 0 and not away:
-                chosen = old.step(setpoints_kw[k], case.ambient_at(k), meters.reading_kw)
+
+        simulation.warm_up(pass_on_any_report)
+        for k, setpoint_kw in enumerate(setpoints_kw):
+            sent = IDLE
+            if k not in case.scenario.outage:
+                chosen = old.step(setpoint_kw, case.ambient_at(k), meters.reading_kw)
                 sent = Broadcast(chosen.soc_threshold, chosen.increase)
-            homes.advance(sent)
-            meters.measure(homes)
-            errors += [homes.substation_kw.sum() - setpoints_kw[k]] if k >= 0 else []
+            errors.append(simulation.step(sent)["power_kw"] - setpoint_kw)
+            pass_on_any_report()
     return np.array(errors)
 
 
@@ -189,7 +193,7 @@ if __name__ == "__main__":
     repeats = [regd(1)[0] | SMALL] if options.quick else regd(options.runs)
     print(hardware())
     with ProcessPoolExecutor() as pool:
-        for name in ["sensors"] if options.quick else options.only:
+        for name in ["sensors", "gridlabd"] if options.quick else options.only:
             if name == "saturation":
                 headers = ["Estimator", "Switches, usual", "Switches, out of reach", "Step time over usual"]
                 print_table("An hour out of reach", headers, out_of_reach(repeats[0]))
@@ -205,4 +209,11 @@ if __name__ == "__main__":
             worst = max(float(row[headers.index("Belief over plain")]) for row in rows)
             require("The belief's largest share of the plain baseline's error", worst, most=0.75)
             if name == "gridlabd":
+                belief_kw, fused_kw = (
+                    float(rows[0][headers.index(each)]) for each in ("Belief", "Predictor, fused")
+                )
+                require(
+                    "In steady weather, its share of the fused predictor's", belief_kw / fused_kw, most=0.9
+                )
+            if name == "gridlabd" and not options.quick:
                 defaults(repeats[0])

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import openpyxl
 from support.common import arguments, hardware, print_table, require
-from support.release import RELEASE, run_on
+from support.release import FIRST_RELEASE, run_on
 
 # Each file is read in a process of its own, so that the peak memory is that file's.
 READER = """
@@ -60,7 +60,7 @@ def write_workbook(path, days, clocks, values):
 
 def against_release(path, samples, turns):
     """The two take turns, so that a slow spell falls on both."""
-    runs = [[run_on(commit, BOTH, [path, samples]) for commit in (RELEASE, None)] for _ in range(turns)]
+    runs = [[run_on(commit, BOTH, [path, samples]) for commit in (FIRST_RELEASE, None)] for _ in range(turns)]
     require(
         "The number of values that the release reads otherwise",
         np.sum(np.not_equal(runs[0][0][1], runs[0][1][1])),
@@ -99,7 +99,7 @@ def main():
     headers = ["Layout", "Samples", "File (MB)", "CPU (s)", "Memory (MB)", "Time ratio", "Memory ratio"]
     print_table(f"Reading a signal ({hardware()})", headers, rows)
     print_table(
-        "A month, against the release", ["Layout", f"{RELEASE} (s)", "Now (s)", "Times as fast"], gains
+        "A month, against the release", ["Layout", f"{FIRST_RELEASE} (s)", "Now (s)", "Times as fast"], gains
     )
 
 

@@ -6,18 +6,18 @@ The signal is synthetic. All parts together take about 20 minutes and 8 GB.
 import pickle
 import time
 from collections.abc import Callable
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
 from support.common import arguments, hardware, print_table, require
-from support.release import RELEASE, run_on
+from support.release import FIRST_RELEASE, run_on
 from support.timed import timed_run
 
 from aggregator import Broadcast
 from aggregator.core.threads import in_blocks
-from aggregator.simulation.loop import COLUMNS, Loop
-from aggregator.studies.run import load_case
+from aggregator.simulation.case import load_case
+from aggregator.simulation.simulation import Simulation
 
 # Two whole report periods, and so three steps that read a report.
 BASE = {"estimator.parameters": "identified", "warmup_s": 900, "duration_s": 1810}
@@ -61,9 +61,9 @@ def measured(kind: str, loads: int, commit: str | None = None, **more: Any) -> l
 
 def release(quick: bool) -> None:
     loads, more = (400, {"duration_s": 200}) if quick else (200_000, {})
-    old, new = (measured("belief", loads, commit, **more) for commit in (RELEASE, None))
+    old, new = (measured("belief", loads, commit, **more) for commit in (FIRST_RELEASE, None))
     ratios = [*np.divide(old[:5], new[:5]), ""]
-    rows = [[RELEASE, *old], ["Now", *new], [f"{RELEASE} over now", *ratios]]
+    rows = [[FIRST_RELEASE, *old], ["Now", *new], [f"{FIRST_RELEASE} over now", *ratios]]
     print_table(f"The belief with learning, at {loads:,} loads", ["Code", *HEADERS], rows)
     if not quick:  # twenty steps of a small fleet say too little
         require("The error, as a share of the release's,", new[4] / old[4], most=1)
@@ -105,25 +105,31 @@ def threads(quick: bool) -> None:
         cases = (
             load_case("lfc", settings_for("belief", loads) | {"compute.loop_threads": n}) for n in (1, 2)
         )
-        loops = [stack.enter_context(closing(Loop(case))) for case in cases]
-        for loop, own, spent in zip(loops, rows, spent_s, strict=True):
-            loop.warm_up()
+        simulations = [stack.enter_context(Simulation.of(case)) for case in cases]
+        for simulation, own, spent in zip(simulations, rows, spent_s, strict=True):
+            simulation.warm_up()
             for name in ("estimate", "advance"):
-                _clock(loop.aggregator.estimator, name, spent, own)
+                _clock(simulation.aggregator.estimator, name, spent, own)
         for k in range(steps):
-            for n, loop in enumerate(loops):
-                rows[n].append(loop.step())
+            for n, simulation in enumerate(simulations):
+                rows[n].append(simulation.step())
                 copy_s[n, k] = _shared_s(
                     lambda part: np.copyto(target[part], source[part]), len(source), n + 1
                 )
                 sums_s[n, k] = _shared_s(
                     lambda part: [np.exp(source[:30_000]) for _ in range(5)], len(source), n + 1
                 )
-        size = {key: array.nbytes for key, array in loops[0].aggregator.estimator.get_state().items()}
-    step_ms, power_kw = (np.array(rows)[..., COLUMNS.index(name)] for name in ("step_ms", "power_kw"))
+        size = {key: array.nbytes for key, array in simulations[0].aggregator.estimator.get_state().items()}
+    step_ms, power_kw = (
+        np.array([[row[name] for row in own] for own in rows]) for name in ("step_ms", "power_kw")
+    )
     require("The most that a second thread changes the power, in kW", np.ptp(power_kw, axis=0).max(), most=0)
     # A step reads the particles twice and writes them once, and reads their past modes twice.
-    moved = 3 * (size["soc"] + size["relay"]) + 2 * size["modes"] + size["covariance"]
+    moved = (
+        3 * (size["particles.offset_c"] + size["particles.relay"])
+        + 2 * size["particles.modes"]
+        + size["covariance"]
+    )
     table = np.c_[
         step_ms.mean(axis=1),
         1e3 * spent_s.mean(axis=1),
@@ -165,7 +171,7 @@ def _clock(estimator: Any, name: str, spent_s: Any, done: list[Any]) -> None:
 
 def tall(quick: bool) -> None:
     shape = (40, 601) if quick else (10_000, 7200)
-    found = {commit: run_on(commit, TALL, shape) for commit in ([None] if quick else [RELEASE, None])}
+    found = {commit: run_on(commit, TALL, shape) for commit in ([None] if quick else [FIRST_RELEASE, None])}
     require("The worst error of temperature after it, in °C,", found[None][2], most=0.05)
     print_table(
         f"One report of {shape[1]:,} steps of {shape[0]:,} loads, with a sample every five minutes",
@@ -176,13 +182,18 @@ def tall(quick: bool) -> None:
 
 def bytes_per_load(loads: int) -> float:
     """What a Dask worker and the aggregator exchange for each load, in a mean step."""
-    with closing(Loop(load_case("lfc", settings_for("predictor", loads)))) as loop:
-        estimator, reports = loop.aggregator.estimator, []
+    with Simulation.of(load_case("lfc", settings_for("predictor", loads))) as simulation:
+        estimator, reports = simulation.aggregator.estimator, []
         usual = estimator.report
         estimator.report = lambda *message: (reports.append(message), usual(*message))
-        loop.warm_up()
-        loop.step()
-        each_step = (loop.meters.reading_kw, loop.aggregator.estimate, Broadcast(0.0, True), np.zeros(loads))
+        simulation.warm_up()
+        simulation.step()
+        each_step = (
+            simulation.meters.reading_kw,
+            simulation.aggregator.estimate,
+            Broadcast(0.0, True),
+            np.zeros(loads),
+        )
     return (len(pickle.dumps(each_step)) + len(pickle.dumps((reports[-1], estimator.model))) / 90) / loads
 
 

@@ -5,7 +5,6 @@
 
 import time
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -18,9 +17,9 @@ from support.runs import ESTIMATORS, TRUE, Settings, regd, run_all, save, subplo
 
 from aggregator import Broadcast
 from aggregator.controllers import Limits, Situation, Zones
-from aggregator.simulation.case import baseline_by_load
-from aggregator.simulation.loop import COLUMNS, Loop
-from aggregator.studies.run import load_case
+from aggregator.devices.fleet import inputs_of
+from aggregator.simulation.case import load_case
+from aggregator.simulation.simulation import Simulation
 
 ONE, ZONES = {"controller.kind": "priority"}, {"controller.kind": "zones"}
 FREE = TRUE | {"limits.times_baseline": None}
@@ -125,10 +124,10 @@ def curves(options: Any) -> None:
 
 def timed(substations: int, steps: int, settings: Settings) -> list[object]:
     case = load_case("zones", TRUE | regd(1)[0] | {"fleet.substations": substations} | settings)
-    found, column = [], COLUMNS.index("step_ms")
-    with closing(Loop(case)) as loop:
-        loop.warm_up()
-        controller = loop.aggregator.controller
+    found = []
+    with Simulation.of(case) as simulation:
+        simulation.warm_up()
+        controller = simulation.aggregator.controller
         decide = controller.decide
 
         def clocked(situation: Any) -> Any:
@@ -137,8 +136,8 @@ def timed(substations: int, steps: int, settings: Settings) -> list[object]:
             return sent
 
         controller.decide = clocked
-        step_ms = [loop.step()[column] for _ in range(steps)]
-        solves, (dispatch_ms, gap) = loop.aggregator.solves, np.transpose(found)
+        step_ms = [simulation.step()["step_ms"] for _ in range(steps)]
+        solves, (dispatch_ms, gap) = simulation.aggregator.solves, np.transpose(found)
     sizes = len(case.fleet), len(case.fleet.zones), len(case.limits)
     times = dispatch_ms.mean(), np.mean(step_ms), max(step_ms)
     return [
@@ -170,10 +169,10 @@ def flows(task: tuple[Path, Settings]) -> dict[str, Any]:
     net, case = pandapower.from_json(str(path)), load_case("zones", settings | {"grid.file": path})
     assert case.inputs.feeder and case.inputs.feeder.load_buses == list(map(str, net.load["bus"]))
     other_mw, errors_kw, loading, losses_kw = net.load["p_mw"].copy(), [], [], []
-    with closing(Loop(case)) as loop:
-        loop.warm_up()
+    with Simulation.of(case) as simulation:
+        simulation.warm_up()
         for k in range(case.scenario.steps):
-            row, plant = dict(zip(COLUMNS, loop.step(), strict=True)), loop.homes.plant
+            row, plant = simulation.step(), simulation.homes.plant
             errors_kw.append(row["power_kw"] - row["setpoint_kw"])
             if k % 3 == 0:
                 net.load["p_mw"] = other_mw + plant.running_kw * plant.on / 1e3
@@ -181,13 +180,15 @@ def flows(task: tuple[Path, Settings]) -> dict[str, Any]:
                 loading.append(net.res_trafo["loading_percent"].to_numpy(copy=True))
                 losses_kw.append(1e3 * (net.res_line["pl_mw"].sum() + net.res_trafo["pl_mw"].sum()))
     # Some transformers cannot carry even their heaters' mean power, so they are counted apart.
-    room = case.limits.less(case.fleet.sum_by_substation(baseline_by_load(case.fleet, case.ambient_at(0))))
+    room = case.limits.less(
+        case.fleet.sum_by_substation(case.devices.baseline_kw(inputs_of(case.fleet, case.ambient_at(0))))
+    )
     able = {name: kw > 0 for (name,), kw in zip(room.groups, room.kw, strict=True)}
     fit = np.array([able[case.inputs.feeder.feeding(str(bus))[0]] for bus in net.trafo["lv_bus"]])
-    percent, above_kwh = np.array(loading), loop.overloads.energy_kwh
+    percent, above_kwh = np.array(loading), simulation.tally.overloads.energy_kwh
     return {
         "RMSE (kW)": np.sqrt(np.mean(np.square(errors_kw))),
-        "Switches per load": loop.switches / len(case.fleet),
+        "Switches per load": simulation.tally.switches / len(case.fleet),
         "Transformers that can carry their baseline": fit.sum(),
         "Their energy above limits (kWh)": above_kwh[room.kw > 0].sum(),
         "Their highest loading (%)": percent[:, fit].max(),

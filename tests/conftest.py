@@ -2,18 +2,22 @@ import os
 import shutil
 import subprocess
 import sys
-from contextlib import closing
+from contextlib import closing, nullcontext
 from pathlib import Path
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import pytest
 from hypothesis import settings
+from processes import WARM_PYTHON, warm_starts
+
+from aggregator.solving import pool
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
 settings.load_profile("seeded")
 
 ROOT = Path(__file__).resolve().parents[1]
+_REAL_WORKER = pool._WORKER
 
 
 def pytest_collection_modifyitems(items):
@@ -62,12 +66,29 @@ def cluster(tmp_path_factory):
         yield started
 
 
+@pytest.fixture(scope="session", autouse=True)
+def fork_server():
+    """With AGGREGATOR_COLD=1, or away from Linux, every process starts from nothing."""
+    with (
+        warm_starts() if sys.platform == "linux" and not os.environ.get("AGGREGATOR_COLD") else nullcontext()
+    ):
+        yield
+
+
+@pytest.fixture
+def cold_workers(monkeypatch):
+    monkeypatch.setattr(pool, "_WORKER", _REAL_WORKER)
+
+
 @pytest.fixture
 def cli(tmp_path):
-    """Run the real command in tmp_path, check its exit status, and return the finished process."""
+    """Run the command in tmp_path, check its exit status, and return the finished process.
 
-    def run(*arguments, status=0):
-        command = [sys.executable, "-m", "aggregator", *map(str, arguments)]
+    It has a process of its own. Only a `cold` one starts as a user's does, which takes seconds.
+    """
+
+    def run(*arguments, status=0, cold=False):
+        command = [*([sys.executable] if cold else WARM_PYTHON), "-m", "aggregator", *map(str, arguments)]
         done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=600)
         assert done.returncode == status, done.stderr
         assert "Traceback" not in done.stderr

@@ -1,9 +1,9 @@
 import runpy
 import subprocess
-import sys
 from pathlib import Path
 
 import pytest
+from processes import WARM_PYTHON
 
 pytestmark = pytest.mark.slow
 
@@ -21,7 +21,7 @@ def test_a_figure_beyond_its_bounds_fails_the_script(found):
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
 def test_a_quick_run_prints_a_table_and_meets_its_bounds(script, tmp_path, absent):
     done = subprocess.run(
-        [sys.executable, script, "--quick"], cwd=tmp_path, capture_output=True, text=True, timeout=600
+        [*WARM_PYTHON, script, "--quick"], cwd=tmp_path, capture_output=True, text=True, timeout=600
     )
     if done.returncode == 77:
         absent(done.stdout.strip())

@@ -9,11 +9,12 @@ import tomllib
 from pathlib import Path
 
 import pytest
-from manual import blocks, follow
+from manual import blocks, follow, says
+from processes import WARM_PYTHON
 
 import aggregator
 import formulations
-from aggregator import controllers, estimators, markets, plants
+from aggregator import controllers, devices, estimators, grids, markets, plants
 from aggregator.core.kind import Kind
 from aggregator.core.settings import keys_of
 from aggregator.simulation.scenario import Scenario
@@ -21,9 +22,9 @@ from aggregator.simulation.scenario import Scenario
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 GUIDES = [page for page in PAGES if not page.name.startswith("tutorial")]  # test_tutorials.py has the others
-PACKAGES = [aggregator, controllers, estimators, markets, plants, formulations]
+PACKAGES = [aggregator, controllers, devices, estimators, grids, markets, plants, formulations]
 PUBLIC = [(name, getattr(package, name)) for package in PACKAGES for name in package.__all__]
-PLUMBING = {"check_result"}
+PLUMBING = {"check_result", "check_definition", "of", "warm_up"}
 
 
 def pages_with(language):
@@ -36,7 +37,7 @@ def pages_with(language):
 @pytest.mark.slow
 def test_python_examples_run_as_a_plain_script(page, tmp_path):
     (tmp_path / "example.py").write_text("\n".join(blocks(page, "python")))
-    done = subprocess.run([sys.executable, "example.py"], cwd=tmp_path, capture_output=True, text=True)
+    done = subprocess.run([*WARM_PYTHON, "example.py"], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
 
 
@@ -56,6 +57,20 @@ def test_the_simulator_example_runs_in_a_notebook(tmp_path):
 @pytest.mark.slow
 def test_commands_run(page, tmp_path):
     follow(page, tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("printed", "agrees"),
+    [
+        ('So: "mhse" has  22.0% less error,\nand saved 1,190 USD.', True),
+        ('"mhse" has 21.6% more error, and saved 1,200 USD.', False),
+        ('"belief" has 21.6% less error, and saved 1,200 USD.', False),
+        ('"mhse" has 21.6% less error, and cost 1,200 USD.', False),
+        ('"mhse" has 2.6% less error, and saved 1,200 USD.', False),
+    ],
+)
+def test_a_page_must_say_what_the_command_does(printed, agrees):
+    assert says(printed, '"mhse" has 21.6% less error, and saved 1,200 USD.') == agrees
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
@@ -102,7 +117,7 @@ def test_the_reference_has_every_scenario_key_and_public_name():
     }
     assert documented == set(keys_of(Scenario))
     api = (ROOT / "docs/reference/api.md").read_text()
-    assert [name for name, _ in PUBLIC if f"### {name}\n" not in api] == []
+    assert [name for name, _ in PUBLIC if not re.search(f"### {name}( of .*)?\n", api)] == []
 
 
 @pytest.mark.parametrize(("name", "value"), PUBLIC, ids=[name for name, _ in PUBLIC])
@@ -124,10 +139,16 @@ def test_every_public_name_explains_its_parameters(name, value):
 
 
 @pytest.mark.parametrize(
-    ("page", "example"), [("tutorial-researcher", "nudge"), ("extending", "proportional")]
+    ("page", "example"),
+    [("tutorial-researcher", "nudge"), ("extending", "proportional"), ("own-device", "freezer")],
 )
 def test_an_example_is_shown_as_it_is(page, example):
     assert (ROOT / f"examples/{example}.py").read_text() in blocks(ROOT / f"docs/{page}.md", "python")
+
+
+@pytest.mark.parametrize("package", [controllers, devices, estimators, grids, markets, plants])
+def test_each_roles_setup_is_public(package):
+    assert "Setup" in package.__all__ and package.Setup is package.interface.Setup
 
 
 def test_the_architecture_page_names_every_package():

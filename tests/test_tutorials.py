@@ -11,7 +11,7 @@ import pytest
 from manual import follow
 
 ROOT = Path(__file__).parents[1]
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.install
 
 
 @pytest.fixture(scope="module")

@@ -6,10 +6,14 @@ from typing import Annotated
 import typer
 
 from aggregator.cli import stopping
+from aggregator.cli.options import Plugin
 from aggregator.cli.printing import keep_a_log
 
 
-def command(file: Annotated[Path, typer.Argument(metavar="GATEWAY.toml", help="The gateway file.")]) -> None:
+def command(
+    file: Annotated[Path, typer.Argument(metavar="GATEWAY.toml", help="The gateway file.")],
+    plugin: Plugin = None,
+) -> None:
     """Drive real relays by the service's broadcasts.
 
     It keeps each load's dead-band and lockout itself. No physical device has been tried with it.

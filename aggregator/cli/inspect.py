@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from aggregator.cli.options import Columns, DateOrder, Json, SeriesName, Timezone, overrides
+from aggregator.cli.options import Columns, DateOrder, Json, Plugin, SeriesName, Timezone, overrides
 from aggregator.cli.printing import print_json, print_table, say, warn
 from aggregator.core.errors import some_of
 
@@ -36,6 +36,7 @@ def command(
     ] = "2r2c",
     date_order: DateOrder = None,
     timezone: Timezone = None,
+    plugin: Plugin = None,
     as_json: Json = False,
 ) -> None:
     """Show how a file of data will be read.

@@ -37,7 +37,8 @@ Plugin = Annotated[
         "--plugin",
         metavar="FILE",
         callback=_load,
-        help="Load a Python file with your own estimator, controller, plant or product. Repeatable.",
+        help="Load a Python file with your own estimator, controller, device, plant, grid or product. "
+        "Repeatable.",
     ),
 ]
 Scenario = Annotated[

@@ -49,7 +49,7 @@ def command(
     from aggregator.live.stretch import record_of, review
     from aggregator.report.stretch import answer, headline, stretch_page
     from aggregator.simulation.market import MarketKeys
-    from aggregator.studies.run import SERIES
+    from aggregator.simulation.recording import SERIES
 
     own = {key.removeprefix("market."): value for key, value in overrides(set_).items()}
     if unused := own.keys() & MarketKeys.model_fields.keys():

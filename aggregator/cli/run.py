@@ -32,8 +32,9 @@ def command(
     from aggregator.io.formats.settings_file import input_files, to_toml
     from aggregator.report.hours import hours_table
     from aggregator.report.run import conclusion, fleet_in_words, headline, run_page, solves_in_words
-    from aggregator.studies.recording import discard_checkpoint
-    from aggregator.studies.run import load_case, simulate
+    from aggregator.simulation.case import load_case
+    from aggregator.simulation.recording import discard_checkpoint
+    from aggregator.studies.run import simulate
 
     case = load_case(scenario, overrides(set_, signal))
     output = Output(out, input_files(scenario, case.scenario)) if out else None

@@ -88,9 +88,9 @@ def command(
     from aggregator.io.formats.results import Output, csv_text, json_text
     from aggregator.io.formats.settings_file import input_files
     from aggregator.report.solvers import conclusion, solver_notes, solver_page, solver_table
+    from aggregator.simulation.case import load_case
     from aggregator.studies import solvers as study
     from aggregator.studies.problems import KINDS
-    from aggregator.studies.run import load_case
 
     case = load_case(scenario, overrides(set_, signal))
     kind = KINDS[problem](case, screen)

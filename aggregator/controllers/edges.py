@@ -5,17 +5,20 @@ import numpy as np
 from aggregator.core.arrays import Floats, Ints
 from formulations.jit import inner, kernel
 
-_PARTNERS = 3  # levels of one edge that are paired with every level of the other
+_PARTNERS = 3  # the cheapest levels of one edge, which are paired with every level of the other
 
 
 @inner
 def _distinct(switched_kw: Floats, most: int, levels: Ints) -> int:
     """Fill `levels` with 0, and the middle of each gap between loads. Returns their number."""
-    levels[0], count, first = 0, 1, 0
+    levels[0] = 0
+    count = 1
+    first = 0
     for level in range(1, most + 2):
         if level > most or switched_kw[level] != switched_kw[first]:
             if first:
-                levels[count], count = (first + level - 1) // 2, count + 1
+                levels[count] = (first + level - 1) // 2
+                count += 1
             first = level
     return count
 
@@ -37,24 +40,21 @@ def list_options(switched_kw: Floats, cost: Floats, last: Ints, most: int, found
     A level is how many bins an edge has moved inwards, and the two may add up to `most`. The tables have the
     shape (zones, 2, levels). A zone's `last` levels come first, so that they win any tie.
     """
-    levels, count = np.empty((2, most + 1), dtype=np.int64), 0
+    levels = np.empty((2, most + 1), dtype=np.int64)
+    count = 0
     for zone in range(len(cost)):
-        lows, highs = (
-            _distinct(switched_kw[zone, 0], most, levels[0]),
-            _distinct(switched_kw[zone, 1], most, levels[1]),
-        )
-        best_lows, best_highs = (
-            _partners(cost[zone, 0], levels[0], lows),
-            _partners(cost[zone, 1], levels[1], highs),
-        )
+        lows = _distinct(switched_kw[zone, 0], most, levels[0])
+        highs = _distinct(switched_kw[zone, 1], most, levels[1])
+        best_lows = _partners(cost[zone, 0], levels[0], lows)
+        best_highs = _partners(cost[zone, 1], levels[1], highs)
         if last[zone, 0] + last[zone, 1] <= most:
-            found[count, 0], found[count, 1], found[count, 2] = zone, last[zone, 0], last[zone, 1]
+            found[count] = zone, last[zone, 0], last[zone, 1]
             count += 1
-        for a in range(lows):
-            for b in range(highs if a < best_lows else best_highs):
-                low, high = levels[0, a], levels[1, b]
+        for low_place in range(lows):
+            for high_place in range(highs if low_place < best_lows else best_highs):
+                low, high = levels[0, low_place], levels[1, high_place]
                 if low + high <= most and (low != last[zone, 0] or high != last[zone, 1]):
-                    found[count, 0], found[count, 1], found[count, 2] = zone, low, high
+                    found[count] = zone, low, high
                     count += 1
     return count
 

@@ -12,11 +12,13 @@ import numpy as np
 
 from aggregator.core.arrays import Bools, Floats, Ints
 from aggregator.core.kind import Kind, WrongResult, of_type
+from aggregator.devices.broadcast import Broadcast, by_load
+from aggregator.devices.device_set import full_state
 from aggregator.devices.fleet import Fleet
-from aggregator.devices.thermal import slopes_c
-from aggregator.devices.thermostat import Broadcast, by_load, is_locked, span_c, switch, tightened
+from aggregator.devices.inputs import Inputs
+from aggregator.devices.thermostat import heard_band, is_locked, switch
 from aggregator.devices.transformers import Limits
-from aggregator.estimators.interface import Estimate, Model
+from aggregator.estimators.messages import Estimate, Model, completed, first_order_devices
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,8 @@ class Situation:
         held: The steps for which it has held that mode.
         lockout: (2, loads): the least steps off (row 0) and on (row 1) between switches.
         spread: The standard deviation of each SOC, were it only predicted from the load's last report.
-        around_c: The temperature around each load in the coming interval.
+        around_c: The temperature around each load in the coming interval. For a house with mass, that is a
+            mix of the mass's temperature and the weather's, which goes with `model.theta`.
         last_bands: The bands of the step before.
         limits: What the estimated modes may draw. Other load and the meters' feedback are already taken off.
         until: The `time.monotonic()` by which the broadcast is due.
@@ -70,11 +73,16 @@ class Situation:
     @cached_property
     def rates(self) -> Floats:
         """(2, loads): the change in SOC in a step, when off (row 0) and on (row 1)."""
-        return slopes_c(self.model.theta, self.estimate.temperature_c, self.around_c) / span_c(self.fleet)
+        thermostats = completed(self.model, self.fleet).thermostats
+        x = full_state(self.estimate.temperature_c, self.estimate.hidden_states)
+        return (
+            first_order_devices(self.model).slopes_c(x, Inputs(self.around_c, thermostats))
+            / thermostats.span_c
+        )
 
     def after(self, sent: Broadcast) -> tuple[Bools, Ints]:
         """Each load's next mode under a broadcast, and the steps for which it will have held it."""
-        band = tightened(*by_load(sent.bands, self.fleet), self.model.responsive)
+        band = heard_band(*by_load(sent.bands, self.fleet), self.model.responsive)
         return switch(self.soc, self.on, self.held, self.lockout, *band)
 
 
@@ -111,7 +119,8 @@ class Controller(Kind):
 
     def __init__(self, setup: Setup, settings: Any) -> None:
         super().__init__(settings)
-        self.setup, self.part_bins = setup, 0
+        self.setup = setup
+        self.part_bins = 0
         self.solves: Counter[str] = Counter()
         self.solve_s: list[float] = []
 

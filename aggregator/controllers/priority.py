@@ -9,12 +9,13 @@ from aggregator.controllers.interface import Controller, Situation
 from aggregator.core.arrays import Bools, Floats
 from aggregator.core.registry import register
 from aggregator.core.settings import Section
-from aggregator.devices.thermostat import Broadcast
+from aggregator.devices.broadcast import Broadcast
+from aggregator.devices.thermostat import is_inside
 from aggregator.estimators.response import Response
 
 # A meter explains much of one load's variance within a few steps, so it counts for less than a known error.
-_VARIANCE_WEIGHT = 0.5
-_SPLITS = 32
+_VARIANCE_WEIGHT = 0.5  # of a kW² of variance against one of squared error, from the tuning runs
+_SPLITS = 32  # places within a bin at which a threshold may lie
 
 
 class PrioritySettings(Section):
@@ -33,7 +34,8 @@ class Priority(Controller):
     Settings = PrioritySettings
 
     def decide(self, situation: Situation) -> Broadcast:
-        price_kw, rated_kw = self.settings.switch_price_kw + situation.caution_kw, situation.model.power_kw
+        price_kw = self.settings.switch_price_kw + situation.caution_kw
+        rated_kw = situation.model.power_kw
         most = 1 - self.settings.min_band  # with no band left, a load would switch at every step
         if response := situation.estimate.response:
             response = replace(response, idle_kw=response.idle_kw + situation.correction_kw)
@@ -60,7 +62,7 @@ def from_priority_list(
     idle_kw = float(rated_kw @ on) + gap_kw
     increase = setpoint_kw >= idle_kw
     listed = np.flatnonzero(
-        free & (on != increase) & (soc > 0) & (soc < 1) & ((soc if increase else 1 - soc) < most)
+        free & (on != increase) & is_inside(soc) & ((soc if increase else 1 - soc) < most)
     )
     distance = soc[listed] if increase else 1 - soc[listed]
     order = np.argsort(distance)

@@ -5,11 +5,11 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+from aggregator.controllers.band_options import BandOptions, ZoneLayout
 from aggregator.controllers.interface import Controller, Setup, Situation
-from aggregator.controllers.menus import Layout, Offer
 from aggregator.controllers.zones_settings import ZonesSettings
 from aggregator.core.registry import register
-from aggregator.devices.thermostat import Broadcast
+from aggregator.devices.broadcast import Broadcast
 from aggregator.solving.backend import Solver
 from aggregator.solving.by_name import backend_of, solver_of
 from aggregator.solving.outcome import Outcome, count
@@ -34,10 +34,12 @@ class Zones(Controller):
 
         super().__init__(setup, settings)
         self.check_settings(settings)  # before starting any process
-        self._layout, self._solve = Layout(setup.fleet, setup.step_s, settings), dispatch.solve_dispatch
-        self.part_bins, self.outcome = self._layout.bins, Outcome("not yet solved")
+        self._layout = ZoneLayout(setup.fleet, setup.step_s, settings)
+        self._solve = dispatch.solve_dispatch
+        self.part_bins = self._layout.bins
+        self.outcome = Outcome("not yet solved")
         self.on_problem: Callable[[Any], None] | None = None
-        dispatch.relax(dispatch.toy_menu())  # loads the compiled loops before any deadline applies
+        dispatch.relax(dispatch.toy_dispatch())  # loads the compiled loops before any deadline applies
         self._pool = open_pool(int(setup.workers != 0), (dispatch.warm_up, _solver(settings)))
 
     @classmethod
@@ -45,21 +47,28 @@ class Zones(Controller):
         backend_of(_solver(settings))
 
     def decide(self, situation: Situation) -> Broadcast:
-        offer, keys = Offer(self._layout, situation), self.settings
+        options = BandOptions(self._layout, situation)
+        keys = self.settings
         if self.on_problem:
-            self.on_problem(offer.menu)
+            self.on_problem(options.problem)
         left_s = situation.until - time.monotonic()
         self.outcome = self._solve(
-            offer.menu, _solver(keys), self._pool, left_s, keys.time_limit_s or math.inf, keys.always_solve
+            options.problem,
+            _solver(keys),
+            self._pool,
+            left_s,
+            keys.time_limit_s or math.inf,
+            keys.always_solve,
         )
         self.solves += count([self.outcome])
-        self.solve_s, choice = [self.outcome.seconds], self.outcome.fit
-        substation_kw = offer.substation_kw(choice)
+        self.solve_s = [self.outcome.seconds]
+        choice = self.outcome.fit
+        substation_kw = options.substation_kw(choice)
         return Broadcast.by_zone(
-            offer.bands(choice),
-            increase=bool(substation_kw.sum() >= offer.idle_kw - 1e-9),
+            options.bands(choice),
+            increase=bool(substation_kw.sum() >= options.idle_kw - 1e-9),
             estimated_kw=float(substation_kw.sum()) + situation.correction_kw,
-            saturated=offer.out_of_reach(choice),
+            saturated=options.out_of_reach(choice),
             overload_kw=situation.limits.less(substation_kw).overload_kw,
         )
 

@@ -11,7 +11,7 @@ import numpy as np
 from aggregator.core.errors import InputError
 from aggregator.core.files import replacing
 
-_VERSION = 2  # version 1 had no plug-ins, and kept a run's occupants with its plant
+_VERSION = 3  # `migrations` upgrades the arrays of earlier ones
 
 
 def write_archive(path: Path, kind: str, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:

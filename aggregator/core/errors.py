@@ -13,7 +13,7 @@ class InputError(ValueError):
 
 
 class PluginError(InputError):
-    """An estimator, controller, plant or product failed. The message names it and the method."""
+    """A kind, such as an estimator or a device, failed. The message names it and the method."""
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

@@ -1,4 +1,4 @@
-"""What the four roles share, and how a kind is called so that its faults name it."""
+"""What the roles share, and how a kind is called so that its faults name it."""
 
 import copy
 import pickle
@@ -27,7 +27,7 @@ class WrongResult(Exception):
 
 
 class Kind(Stateful, ABC):
-    """An estimator, a controller, a plant or a product.
+    """An estimator, a controller, a device, a plant, a grid or a product.
 
     Attributes:
         Settings: The kind's own keys, as a pydantic model in which every field has a default. Derive it
@@ -46,6 +46,10 @@ class Kind(Stateful, ABC):
     @classmethod
     def check_settings(cls, settings: Any) -> None:
         """Raise if these settings cannot run on this machine. A study asks before it starts any run."""
+
+    @classmethod
+    def check_definition(cls) -> None:
+        """Raise if the class's attributes are ill-formed. A role may extend this, and a kind need not."""
 
     def check_result(self, method: str, result: Any) -> Any:
         """A method's result in its usual form. Each role extends this, and a kind has no need to."""
@@ -68,7 +72,7 @@ def is_built_in(kind: type) -> bool:
 
 def build(kind: type[K], *arguments: Any) -> K:
     with blamed(kind, "__init__"):
-        made = kind(*(arguments if is_built_in(kind) else _own_copy(arguments)))
+        made = kind(*own_copy(kind, *arguments))
         if not hasattr(made, "settings"):
             raise WrongResult("never called super().__init__, which must get the same arguments")
         made.check_result("__init__", None)
@@ -78,20 +82,26 @@ def build(kind: type[K], *arguments: Any) -> K:
 
 def call(kind: Kind, method: str, *arguments: Any) -> Any:
     """A method's result, checked."""
-    arguments = arguments if is_built_in(type(kind)) else _own_copy(arguments)
+    arguments = own_copy(type(kind), *arguments)
     with blamed(type(kind), method):
         return kind.check_result(method, getattr(kind, method)(*arguments))
 
 
-def _own_copy(value: Any) -> Any:
+def own_copy(kind: type[Kind], *arguments: Any) -> tuple[Any, ...]:
     """So that a plug-in that writes into what it was given changes nothing outside itself."""
+    return arguments if is_built_in(kind) else _copied(arguments)
+
+
+def _copied(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         return value.copy(order="K")
     if type(value) in (list, tuple):
-        return type(value)(map(_own_copy, value))
+        return type(value)(map(_copied, value))
+    if type(value) is dict:
+        return {key: _copied(part) for key, part in value.items()}
     if is_dataclass(value) and not isinstance(value, type):
         value = copy.copy(value)
-        vars(value).update({name: _own_copy(part) for name, part in vars(value).items()})
+        vars(value).update({name: _copied(part) for name, part in vars(value).items()})
     return value
 
 
@@ -103,7 +113,7 @@ def blamed(kind: type[Kind], method: str) -> Iterator[None]:
     except WrongResult as fault:
         raise PluginError(f"{who}, in {method}, {fault}.") from None
     except (Exception, SystemExit) as error:
-        if is_built_in(kind) or isinstance(error, MemoryError):
+        if is_built_in(kind) or isinstance(error, MemoryError | PluginError):
             raise  # already in our own words
         raise PluginError(f"{who}, in {method}, raised {described(error)}") from error
 

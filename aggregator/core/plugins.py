@@ -1,8 +1,5 @@
-"""Users' code: loading it, telling when it has changed, and sending it to another process."""
+"""Users' code: loading it, and sending it to another process."""
 
-import ast
-import contextlib
-import hashlib
 import importlib.util
 import io
 import os
@@ -18,7 +15,7 @@ from typing import Any
 import cloudpickle
 
 from aggregator.core.errors import InputError, PluginError
-from aggregator.core.fingerprint import is_users, is_users_file, marks_of
+from aggregator.core.fingerprint import imported_by, is_users_file, send_by_value
 from aggregator.core.kind import Kind, described, is_built_in
 
 GROUP = "tcl_aggregator.plugins"
@@ -48,7 +45,7 @@ def load_file(path: Path) -> None:
 
 def _refuse_namesakes(path: Path) -> None:
     """Python has one module of each name, so this file would get another plug-in's helper for its own."""
-    for name in sorted({each.partition(".")[0] for each in _imports("", path)} - {"", path.stem}):
+    for name in sorted(imported_by(path) - {path.stem}):
         places = (path.with_name(f"{name}.py"), path.parent / name / "__init__.py")
         if not (beside := next(filter(Path.is_file, places), None)):
             continue
@@ -84,64 +81,10 @@ def load_entry_points() -> None:
             )
 
 
-def code_digest(kind: type[Kind]) -> str:
-    """Changes with a plug-in's files, and with what it runs in this process, which may be older or newer."""
-    if is_built_in(kind):
-        return ""
-    own = [base for base in kind.__mro__ if is_users(base.__module__, kind)]
-    files = {file for base in own for file in _own_files(base.__module__).values()}
-    return hashlib.sha256(b"\0".join([*sorted(map(Path.read_bytes, files)), *marks_of(kind)])).hexdigest()
-
-
-def _own_files(module: str) -> dict[str, Path]:
-    """By module name. Of installed packages, only the module's own counts."""
-    file = Path(getattr(sys.modules.get(module), "__file__", None) or "")
-    if file.suffix != ".py" or not file.is_file() or module == "abc":  # which claims any class made by type()
-        return {}
-    root = file.parents[min(module.count(".") + (file.stem == "__init__"), len(file.parents) - 1)]
-    found, waiting = {module: file}, [module]
-    while waiting:
-        name = waiting.pop()
-        for other in _imports(name, found[name]) - found.keys():
-            top, place = other.partition(".")[0], root.joinpath(*other.split("."))
-            if top in ("aggregator", "formulations") or (_is_installed(file) and top != module.split(".")[0]):
-                continue
-            if path := next(filter(Path.is_file, (place / "__init__.py", place.with_suffix(".py"))), None):
-                found[other] = path
-                waiting.append(other)
-    return found
-
-
-def _imports(module: str, file: Path) -> set[str]:
-    """Every name that a file's import statements could load, those inside functions included."""
-    package, names = module if file.stem == "__init__" else module.rpartition(".")[0], set()
-    with contextlib.suppress(
-        SyntaxError, ValueError, ImportError
-    ):  # Python says so itself, if the line ever runs
-        for node in ast.walk(ast.parse(file.read_bytes())):
-            if isinstance(node, ast.Import):
-                names |= {alias.name for alias in node.names}
-            elif isinstance(node, ast.ImportFrom):
-                base = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
-                names |= {base, *(f"{base}.{alias.name}" for alias in node.names)}
-    return names
-
-
-def _is_installed(file: Path) -> bool:
-    return "-packages" in str(file)
-
-
-@cache
-def _send_by_value(kind: type[Kind]) -> None:
-    for name, file in _own_files(kind.__module__).items():
-        if getattr(sys.modules.get(name), "__file__", None) == str(file) and not _is_installed(file):
-            cloudpickle.register_pickle_by_value(sys.modules[name])
-
-
 class _Packer(cloudpickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, type) and issubclass(value, Kind) and not is_built_in(value):
-            _send_by_value(value)
+            send_by_value(value)
         return super().reducer_override(value)
 
 

@@ -14,17 +14,27 @@ from aggregator.core.settings import Section
 
 Class = TypeVar("Class", bound=type[Kind])
 _KINDS: dict[tuple[str, str], type[Kind]] = {}  # by role and name
+# Names that no plug-in could ever have. Any built-in kind that is added must yield its name to a user's
+# kind, which may be older. So this list never grows for a role that has been released.
+_RESERVED = {
+    "estimator": ("predictor", "exact", "mhse", "belief", "markov"),
+    "controller": ("priority", "zones"),
+    "plant": ("model", "gridlabd"),
+    "product": ("pjm", "afrr", "fcr"),
+    "device": ("room", "heating", "cooling", "off", "space-heaters", "air-conditioners", "houses", "fridges"),
+}
 
 
 def register(name: str) -> Callable[[Class], Class]:
-    """A class decorator that gives an estimator, controller, plant or product its name.
+    """A class decorator that gives an estimator, controller, device, plant, grid or product its name.
 
     Args:
         name: What scenarios, checkpoints and `Aggregator` call it: lower-case letters, digits, `-` and `_`.
-            It must be new for its role. Running the same class's definition again replaces it.
+            It must be new for its role. Running the same class's definition again replaces it. If a later
+            release has a kind of the same name, yours still wins.
 
     Raises:
-        PluginError: The name is taken or ill-formed, or the class has none of the four roles.
+        PluginError: The name is taken or ill-formed, or the class has none of the roles.
     """
     if not isinstance(name, str) or not re.fullmatch(r"[a-z][a-z0-9_-]*", name):
         raise PluginError(
@@ -35,13 +45,16 @@ def register(name: str) -> Callable[[Class], Class]:
     def add(kind: Class) -> Class:
         check_class(kind)
         other = _KINDS.get((kind.role, name), kind)
-        if (other.__module__, other.__qualname__) != (kind.__module__, kind.__qualname__):
+        is_same = (other.__module__, other.__qualname__) == (kind.__module__, kind.__qualname__)
+        is_reserved = name in _RESERVED.get(kind.role, ())
+        if not is_built_in(kind) and (is_reserved or not (is_same or is_built_in(other))):
+            owner = "this package" if is_same else f"{other.__module__}.{other.__qualname__}"
             raise PluginError(
-                f"The {kind.role} name {name!r} is taken by {other.__module__}.{other.__qualname__}. "
-                f"Register {kind.__name__} under another."
+                f"The {kind.role} name {name!r} is taken by {owner}. Register {kind.__name__} under another."
             )
         kind.registered_as = name  # type: ignore[attr-defined]
-        _KINDS[kind.role, name] = kind
+        if is_built_in(other) or not is_built_in(kind):
+            _KINDS[kind.role, name] = kind
         return kind
 
     return add
@@ -49,7 +62,9 @@ def register(name: str) -> Callable[[Class], Class]:
 
 def check_class(kind: Any) -> None:
     if not (isinstance(kind, type) and issubclass(kind, Kind) and hasattr(kind, "role")):
-        raise PluginError(f"{kind!r:.80} must be a subclass of Estimator, Controller, Plant or Product.")
+        raise PluginError(
+            f"{kind!r:.80} must be a subclass of Estimator, Controller, Device, Plant, Grid or Product."
+        )
     if not isinstance(kind.saved, Mapping) or isinstance(kind.scratch, str):
         raise PluginError(
             f'{kind.__name__}.saved must be a dict, as in {{"key": "attribute"}}, and its scratch a tuple.'
@@ -59,6 +74,7 @@ def check_class(kind: Any) -> None:
             raise PluginError(f"{kind.__name__}.Settings must be a subclass of {base.__name__}.Settings.")
     if required := [key for key, field in kind.Settings.model_fields.items() if field.is_required()]:
         raise PluginError(f"{kind.__name__}.Settings.{required[0]} has no default. Give it one.")
+    kind.check_definition()
 
 
 def kinds_of(role: type[K]) -> dict[str, type[K]]:

@@ -2,8 +2,8 @@
 
 import json
 from collections import deque
-from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from aggregator.core.errors import warn_caller
 Origins = Mapping[str, Ints]  # by axis: the old place of each new one, or −1
 _FORMS: dict[str, type] = {kind.__name__: kind for kind in (list, tuple, deque, dict)}
 _BITS: dict[str, Any] = {kind.__name__: kind for kind in np.random.BitGenerator.__subclasses__()}
+S = TypeVar("S", bound="Stateful")
 
 
 class Stateful:
@@ -25,13 +26,15 @@ class Stateful:
             Values may be arrays, numbers, text, NumPy generators or None, any list, tuple, deque or dict of
             those, or other such objects.
         axes: What the first axes of a key's array run over, for when loads join or leave: "load",
-            "substation", "zone", "reading" for a substation's value that holds only while its loads stay the
-            same, or "" for anything else. With None, the key then starts afresh.
+            "substation", "zone", "state" for the hidden states, "reading" for a substation's value that holds
+            only while its loads stay the same, or "" for anything else. With None, the key starts afresh.
     """
 
     saved: ClassVar[Mapping[str, str]] = {}
     axes: ClassVar[Mapping[str, tuple[str, ...] | None]] = {}
-    newer: ClassVar[tuple[str, ...]] = ()  # keys that older files lack, and that then keep their first values
+    newer: ClassVar[
+        tuple[str, ...]
+    ] = ()  # keys that a plug-in's older files lack, which keep their first values
 
     def get_state(self) -> dict[str, Any]:
         """The state, as an array for each key."""
@@ -84,13 +87,45 @@ class Stateful:
                     )
 
 
+class ByKind(Stateful, Generic[S]):
+    """An object for each kind of device in a fleet, whose "load" axis runs over that kind's loads alone."""
+
+    def __init__(self, parts: Iterable[tuple[str, Ints, S]]) -> None:
+        """Each part is a kind's name, the positions of its loads in the fleet, and its object."""
+        self._parts = {name: (loads, part) for name, loads, part in parts}
+
+    def __iter__(self) -> Iterator[S]:
+        return (part for _, part in self._parts.values())
+
+    def get_state(self) -> dict[str, Any]:
+        arrays: dict[str, Any] = {}
+        for name, (_, part) in self._parts.items():
+            arrays |= nested(name, part.get_state())
+        return arrays
+
+    def set_state(self, arrays: Mapping[str, Any]) -> None:
+        for name, (_, part) in self._parts.items():
+            part.set_state(within(name, arrays))
+
+    def inherit(self, old: Self, origins: Origins) -> None:
+        for name in self._parts.keys() & old._parts.keys():
+            loads, part = self._parts[name]
+            old_loads, old_part = old._parts[name]
+            source = origins["load"][loads]
+            own = np.where(source < 0, -1, np.searchsorted(old_loads, source))
+            part.inherit(old_part, {**origins, "load": own})
+
+
 def _is_whole(value: Any) -> bool:
     """Whether a value cannot have an entry for each load."""
     return value is None or np.isscalar(value) or isinstance(value, np.random.Generator)
 
 
 def _moved(value: Any, first: Any, sources: list[Ints | None]) -> Any:
-    """A record keeps one column for all until they differ, and a new place in it copies another."""
+    """Reorder `value` along each axis. A load that joins takes its entry from `first`, the new object's own.
+
+    Some records store one shared column until loads differ. There, a load that joins starts from a copy.
+    """
     value, first, new = np.asarray(value), np.asarray(first), np.zeros((), dtype=bool)
     for axis, source in enumerate(sources):
         if source is not None and not value.shape[axis] == first.shape[axis] == 1:

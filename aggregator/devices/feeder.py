@@ -102,7 +102,8 @@ class Feeder:
             feeding = [*self.feeding(supply.bus), *(self.feeding(above) if above in self.island_of else [])]
             flow.add_edges_from((name, supply.substation) for name in feeding)
         shared = [(names, self.bus_load_kw[bus]) for bus in self.bus_load_kw if (names := self.feeding(bus))]
-        other_kw, found = _totals((names[0], load_kw) for names, load_kw in shared), []
+        other_kw = _totals((names[0], load_kw) for names, load_kw in shared)
+        found = []
         for peers in nx.strongly_connected_components(flow):
             if peers <= self.rating_kw.keys():
                 below = peers | nx.descendants(flow, min(peers))
@@ -118,7 +119,8 @@ class Feeder:
         if not faulty:
             return [names[0] for names in fed if names]
         first = faulty[0]
-        node, names = nodes[first], fed[first]
+        node = nodes[first]
+        names = fed[first]
         if node is None:
             fault = f"is on no bus of {self.name}. Correct the bus, or add a line that reaches it"
         elif names:

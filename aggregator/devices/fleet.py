@@ -1,31 +1,29 @@
 """The fleet: one array per attribute, one entry per load."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from aggregator.core import limits
 from aggregator.core.arrays import Bools, Floats, Ints
-from aggregator.core.errors import InputError
+from aggregator.devices import fleet_table
+from aggregator.devices.fleet_table import ROOM_COLUMNS, TEXT_COLUMNS
+from aggregator.devices.inputs import Inputs, Thermostats
+from aggregator.devices.interface import Device
+from aggregator.devices.room import Room
+from aggregator.devices.thermostat import LONG_AGO
 
-TEXT_COLUMNS = ("load", "substation", "kind")
-_POSITIVE = ("rated_kw", "cop", "resistance_c_per_kw", "capacitance_kwh_per_c", "deadband_c")
-REQUIRED_COLUMNS = (*TEXT_COLUMNS, *_POSITIVE, "setpoint_c")
-# Optional numbers, and what an absent column or an empty cell means. NaN `indoor_c` is a load outdoors.
-OPTIONAL_COLUMNS = {"ambient_offset_c": 0.0, "min_on_s": 0.0, "min_off_s": 0.0, "indoor_c": np.nan}
-_RANGES = {
-    **dict.fromkeys(_POSITIVE, (1e-6, 1e6)),
-    "setpoint_c": (-273.0, 1000.0),
-    "indoor_c": (-273.0, 1000.0),
-    "ambient_offset_c": (-1e4, 1e4),
-    "min_on_s": (0.0, 7200.0),
-    "min_off_s": (0.0, 7200.0),
-}
+
+class Group(NamedTuple):
+    """A fleet's loads of one kind of device."""
+
+    name: str
+    kind: type[Device]
+    loads: Ints  # their positions, in ascending order
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,6 +45,10 @@ class Fleet:
         min_off_s: The least time off.
         indoor_c: The temperature around it if it stands indoors, and otherwise NaN.
         zone: The name of the group whose band it follows. With None, that is its substation.
+        device: The name of its device. With None, every load is a room. A column that a load's device
+            lacks, such as `cop`, is NaN.
+        device_kinds: The class of each of those devices.
+        device_columns: The columns that only devices other than rooms have.
     """
 
     load: NDArray[Any]
@@ -63,44 +65,30 @@ class Fleet:
     min_off_s: Floats
     indoor_c: Floats
     zone: NDArray[Any] | None = None
+    device: NDArray[Any] | None = None
+    device_kinds: Mapping[str, type[Device]] = field(default_factory=dict)
+    device_columns: Mapping[str, Floats] = field(default_factory=dict)
 
     @classmethod
     def from_frame(cls, frame: pd.DataFrame, *, places: Callable[[int], str] | None = None) -> "Fleet":
         """Check a table, and make a fleet of it.
 
         Args:
-            frame: A row for each load, and a column for each attribute. `kind`, which is "heating" or
-                "cooling", stands for `heating`. The last five attributes are optional.
+            frame: A row for each load, and a column for each attribute up to `zone`, of which the last five
+                are optional. `kind` stands for `heating`, and is "heating" or "cooling". Or it names another
+                device, which needs its own columns in place of a room's.
             places: Names a row, given its position, in error messages.
         """
-        if not isinstance(frame, pd.DataFrame):
-            raise InputError(f"The fleet is a {type(frame).__name__}, but must be a pandas DataFrame.")
-        place = places or (lambda row: f"fleet, row {frame.index[row]}")
-        frame = frame.rename(columns=lambda name: str(name).strip().lower())
-        _check_layout(frame, place(0).rpartition(",")[0] if len(frame) else "fleet")
-        load, substation, kind = (_names(frame, name, place) for name in TEXT_COLUMNS)
-        if (twice := load.duplicated().to_numpy()).any():
-            row = int(twice.argmax())
-            raise InputError(
-                f"{place(row)}: load {load.iloc[row]!r} appears twice. Give each load its own name."
-            )
-        kind = kind.str.lower()
-        if (odd := ~kind.isin(["heating", "cooling"]).to_numpy()).any():
-            row = int(odd.argmax())
-            raise InputError(f"{place(row)}: kind is {kind.iloc[row]!r}, but must be heating or cooling.")
-        return cls(
-            load=load.to_numpy(dtype=object),
-            substation=substation.to_numpy(dtype=object),
-            heating=(kind == "heating").to_numpy(dtype=bool),
-            **{name: _values(frame, name, place) for name in _RANGES},
-            zone=_zones(frame["zone"], substation) if "zone" in frame else None,
-        )
+        return cls(**fleet_table.checked(frame, places))
 
     def to_frame(self) -> pd.DataFrame:
         """The table that `from_frame` takes."""
         kind = np.where(self.heating, "heating", "cooling")
-        columns = (*REQUIRED_COLUMNS, *OPTIONAL_COLUMNS, *["zone"] * (self.zone is not None))
-        return pd.DataFrame({name: kind if name == "kind" else getattr(self, name) for name in columns})
+        if self.device is not None:
+            kind = np.where(self.is_room, kind, self.device)
+        names = (*TEXT_COLUMNS, *ROOM_COLUMNS, *["zone"] * (self.zone is not None))
+        columns = {name: kind if name == "kind" else getattr(self, name) for name in names}
+        return pd.DataFrame(columns | dict(self.device_columns))
 
     def __len__(self) -> int:
         return len(self.load)
@@ -153,53 +141,75 @@ class Fleet:
         """Each substation's total of a value for each load."""
         return np.bincount(self.substation_index, values, len(self.substations)).astype(float, copy=False)
 
+    @cached_property
+    def groups(self) -> tuple[Group, ...]:
+        """For each device in the fleet, its `name`, its class as `kind`, and the positions of its `loads`."""
+        if self.device is None:
+            return (Group("room", Room, np.arange(len(self))),)
+        names = sorted(pd.unique(self.device))
+        return tuple(
+            Group(name, self.device_kinds[name], np.flatnonzero(self.device == name)) for name in names
+        )
+
+    @cached_property
+    def is_room(self) -> Bools:
+        """Whether each load is of the kind `heating` or `cooling`."""
+        return np.ones(len(self), dtype=bool) if self.device is None else self.device == "room"
+
+    @cached_property
+    def thermostats(self) -> Thermostats:
+        """The thermostats as the table has them, with no load opted out."""
+        return Thermostats(self.setpoint_c, self.deadband_c, self.heating, np.ones(len(self), dtype=bool))
+
+    def columns_of(self, group: Group) -> dict[str, Floats]:
+        """`rated_kw` and the device's own columns, for the loads of one of `groups`."""
+        loads = slice(None) if len(group.loads) == len(self) else group.loads
+        return {name: column_of(self, name)[loads] for name in ("rated_kw", *group.kind.columns)}
+
     def take(self, loads: Ints) -> "Fleet":
         """The fleet of these loads, given by position."""
-        columns = {field.name: getattr(self, field.name) for field in fields(self)}
-        return Fleet(**{name: column[loads] for name, column in columns.items() if column is not None})
+        values = {each.name: getattr(self, each.name) for each in fields(self)}
+        taken: dict[str, Any] = {
+            name: column[loads] for name, column in values.items() if isinstance(column, np.ndarray)
+        }
+        own = {name: column[loads] for name, column in self.device_columns.items()}
+        return replace(self, **taken, device_columns=own)
+
+
+def fleet_of(frame: pd.DataFrame, kinds: Mapping[str, type[Device]]) -> Fleet:
+    """A fleet whose devices are among these `kinds`, which need not be registered in this process."""
+    return Fleet(**fleet_table.checked(frame, None, kinds))
+
+
+def column_of(fleet: Fleet, name: str) -> Floats:
+    return getattr(fleet, name) if name in ROOM_COLUMNS else fleet.device_columns[name]
+
+
+def with_columns(fleet: Fleet, columns: Mapping[str, Floats]) -> Fleet:
+    rooms: dict[str, Any] = {name: values for name, values in columns.items() if name in ROOM_COLUMNS}
+    others = {name: values for name, values in columns.items() if name not in ROOM_COLUMNS}
+    return replace(fleet, **rooms, device_columns={**fleet.device_columns, **others})
+
+
+def surroundings(fleet: Fleet, outdoor_c: Floats | float) -> Floats:
+    """The temperature around each load: the weather's, unless it stands indoors."""
+    return np.where(np.isnan(fleet.indoor_c), outdoor_c, fleet.indoor_c)
+
+
+def inputs_of(fleet: Fleet, outdoor_c: Floats | float, thermostats: Thermostats | None = None) -> Inputs:
+    """By default, with the table's thermostats. Weather that is not known is taken to be at the set-point."""
+    thermostats = thermostats or fleet.thermostats
+    ambient_c = surroundings(fleet, outdoor_c)
+    if np.isnan(outdoor_c).any():
+        ambient_c = np.where(np.isnan(ambient_c), thermostats.setpoint_c, ambient_c)
+    return Inputs(ambient_c, thermostats)
+
+
+def lockout_steps(fleet: Fleet, step_s: float) -> Ints:
+    """The least steps off (row 0) and on (row 1) between switches."""
+    steps = np.ceil(np.stack([fleet.min_off_s, fleet.min_on_s]) / step_s - 1e-9)
+    return np.minimum(steps, LONG_AGO).astype(np.int64)
 
 
 def _numbered(names: NDArray[Any]) -> Ints:
     return np.asarray(pd.factorize(names)[0], dtype=np.int64)
-
-
-def _zones(given: pd.Series, substation: pd.Series) -> NDArray[Any]:
-    text = given.convert_dtypes().astype(str).str.strip()  # an empty cell has made 1 into 1.0
-    empty = given.isna() | (text == "")
-    taken = substation.isin(text[~empty & (text != substation)])  # as a zone's name at another substation
-    return np.where(empty, np.where(taken, "substation " + substation, substation), text).astype(object)
-
-
-def _check_layout(frame: pd.DataFrame, source: str) -> None:
-    if missing := [name for name in REQUIRED_COLUMNS if name not in frame.columns]:
-        raise InputError(
-            f"{source}: no column {', '.join(missing)}. A fleet needs {', '.join(REQUIRED_COLUMNS)}."
-        )
-    for name in frame.columns[frame.columns.duplicated()]:
-        if name in (*REQUIRED_COLUMNS, *OPTIONAL_COLUMNS, "zone"):
-            raise InputError(f"{source}: two columns are called {name}. Remove one.")
-    if not 0 < len(frame) <= limits.LOADS:
-        raise InputError(f"{source}: {len(frame):,} loads, but a fleet has from 1 to {limits.LOADS:,}.")
-
-
-def _names(frame: pd.DataFrame, name: str, place: Callable[[int], str]) -> pd.Series:
-    text = frame[name].astype(str).str.strip()
-    if (empty := (frame[name].isna() | (text == "")).to_numpy()).any():
-        raise InputError(f"{place(int(empty.argmax()))}: {name} is empty. Fill it in.")
-    return text
-
-
-def _values(frame: pd.DataFrame, name: str, place: Callable[[int], str]) -> Floats:
-    if name not in frame.columns:
-        return np.full(len(frame), OPTIONAL_COLUMNS[name])
-    values = pd.to_numeric(frame[name], errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-    empty = frame[name].isna().to_numpy()
-    low, high = _RANGES[name]
-    bad = ~((values >= low) & (values <= high)) & ~(empty & (name in OPTIONAL_COLUMNS))
-    if bad.any():
-        row = int(bad.argmax())
-        found = "empty" if empty[row] else frame[name].iloc[row]
-        wanted = "above 0" if name in _POSITIVE and not values[row] > 0 else f"from {low:g} to {high:g}"
-        wanted = f"a number {wanted}" if np.isnan(values[row]) else wanted
-        raise InputError(f"{place(row)}: {name} is {found}, but must be {wanted}.")
-    return np.asarray(np.where(empty, OPTIONAL_COLUMNS.get(name, 0.0), values), dtype=float)

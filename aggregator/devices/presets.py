@@ -6,14 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from aggregator.devices.fleet import Fleet
+from aggregator.core.errors import PluginError
+from aggregator.devices.fleet import Fleet, fleet_of
+from aggregator.devices.fleet_table import TEXT_COLUMNS, required_columns
+from aggregator.devices.interface import Device
 
 
 @dataclass(frozen=True)
 class _Preset:
     kind: str
     ranges: Mapping[str, tuple[float, float]]
-    ambient_c: float  # where a scenario gives no weather
+    ambient_c: float = np.nan  # where a scenario gives no weather
     indoors: bool = False
 
 
@@ -79,23 +82,38 @@ def draw_fleet(
     substation: Sequence[object],
     rng: np.random.Generator,
     indoor_c: float = np.nan,
+    devices: Mapping[str, type[Device]] | None = None,
 ) -> Fleet:
     """One load for each entry of `substation`, from one preset or from several with these shares.
 
-    With `indoor_c`, loads that stand indoors see that temperature and not the weather.
+    With `indoor_c`, loads that stand indoors see that temperature and not the weather. Each of
+    `devices` is a preset too, with its `typical` ranges.
     """
     shares = {preset: 1.0} if isinstance(preset, str) else preset
+    devices = devices or {}
+    chosen = [PRESETS.get(name) or _preset_of(name, devices[name]) for name in shares]
     count = len(substation)
-    columns = PRESETS["space-heaters"].ranges
-    draws = rng.random((count, len(columns)))
+    usual = list(PRESETS["space-heaters"].ranges)
+    more = sorted({name for each in chosen for name in each.ranges} - set(usual))
+    # In two draws, so that the rooms' values do not depend on which devices are beside them.
+    draws = np.hstack([rng.random((count, len(usual))), rng.random((count, len(more)))])
     # The golden ratio spreads every kind evenly over the substations.
     spread = (np.arange(count) * 0.6180339887498949 + 0.5) % 1 * sum(shares.values())
     which = np.searchsorted(np.cumsum(list(shares.values())), spread, side="right")
-    chosen = [PRESETS[name] for name in shares]
     frame = pd.DataFrame({"load": np.arange(1, count + 1), "substation": substation})
     frame["kind"] = np.array([each.kind for each in chosen], dtype=object)[which]
-    frame["indoor_c"] = np.array([indoor_c if each.indoors else np.nan for each in chosen])[which]
-    for draw, name in zip(draws.T, columns, strict=True):
-        low, high = np.array([each.ranges[name] for each in chosen])[which].T
+    for draw, name in zip(draws.T, [*usual, *more], strict=True):
+        low, high = np.array([each.ranges.get(name, (np.nan, np.nan)) for each in chosen])[which].T
         frame[name] = low + draw * (high - low)
-    return Fleet.from_frame(frame)
+    indoors = np.array([each.indoors for each in chosen])[which]
+    frame["indoor_c"] = np.where(indoors, indoor_c, frame.get("indoor_c", np.nan))
+    return fleet_of(frame, devices)
+
+
+def _preset_of(name: str, kind: type[Device]) -> _Preset:
+    if missing := [each for each in required_columns([kind]) if each not in (*kind.typical, *TEXT_COLUMNS)]:
+        raise PluginError(
+            f"The device {name!r} has no typical {missing[0]}, so no synthetic loads can be drawn. Add it to "
+            f'{kind.__name__}.typical, as in {{"{missing[0]}": (1, 2)}}.'
+        )
+    return _Preset(name, kind.typical)

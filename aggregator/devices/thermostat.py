@@ -1,136 +1,47 @@
-"""The thermostat, in terms of state of charge (SOC), so that heating and cooling are one rule."""
+"""The thermostat's rule, in terms of state of charge (SOC), so that heating and cooling are one case.
 
-import math
-from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any, Self
+`formulations.thermostat` states the same rule for compiled loops, and `formulations.window.mld` as the
+constraints of a MILP. A property test holds the three equal.
+"""
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from aggregator.core.arrays import Bools, Floats, Ints, numbers
-from aggregator.devices.fleet import Fleet
+from aggregator.core.arrays import Bools, Floats, Ints
 
 LONG_AGO = 30_000  # steps since the last switch, where that is unknown or no longer matters; fits 16 bits
 
 
-@dataclass(frozen=True, eq=False)
-class Broadcast:
-    """What the loads are sent for one step, and what the aggregator expects of it.
-
-    Attributes:
-        soc_threshold: A state of charge, from 0 where a thermostat switches on to 1 where it switches off.
-            It is NaN where each zone has a band of its own.
-        increase: If true, loads at or below the threshold switch on. If not, those at or above it switch off.
-            With a band for each zone, it says whether they raise the fleet's power.
-        estimated_kw: The fleet's expected power in the coming interval.
-        uncertainty_kw: Its standard deviation, or NaN if the estimator does not know it.
-        saturated: Whether the set-point is out of the fleet's reach.
-        overload_kw: The expected power above the limits, summed over them.
-        zone_bands: What `by_zone` was given. Read it through `bands`.
-    """
-
-    soc_threshold: float
-    increase: bool
-    estimated_kw: float = float("nan")
-    uncertainty_kw: float = float("nan")
-    saturated: bool = False
-    overload_kw: float = field(default=0.0, repr=False)
-    zone_bands: tuple[tuple[float, ...], ...] = field(default=(), repr=False)
-
-    @classmethod
-    def by_zone(cls, bands: ArrayLike, increase: bool = True, **expected: Any) -> Self:
-        """A broadcast with a band for each zone.
-
-        Args:
-            bands: (zones, 2): each zone's low and high, in the order of `Fleet.zones`. One row serves all.
-            increase: Whether they raise the fleet's power.
-            **expected: Any of the other attributes.
-        """
-        rows = np.atleast_2d(numbers("bands", bands)).tolist()
-        return cls(math.nan, increase, zone_bands=tuple(map(tuple, rows)), **expected)
-
-    @cached_property
-    def bands(self) -> Floats:
-        """(zones, 2): loads at or below the first switch on, and those at or above the second switch off.
-
-        One threshold gives one row, which serves all zones   (Vrettos et al., Section III-B).
-        """
-        one = (self.soc_threshold, 1.0) if self.increase else (0.0, self.soc_threshold)
-        bands = np.array(self.zone_bands or [one], dtype=float)
-        bands.flags.writeable = False
-        return bands
-
-    def take(self, zones: Ints) -> Self:
-        """The broadcast to these `zones`, given by position."""
-        if len(self.zone_bands) < 2:
-            return self
-        return replace(self, zone_bands=tuple(self.zone_bands[zone] for zone in zones))
-
-    def __eq__(self, other: object) -> bool:
-        return self._values() == other._values() if isinstance(other, Broadcast) else NotImplemented
-
-    def __hash__(self) -> int:
-        return hash(self._values())
-
-    def _values(self) -> tuple[Any, ...]:
-        """Without NaN, which would differ from itself."""
-        figures = (self.soc_threshold, self.estimated_kw, self.uncertainty_kw, self.overload_kw)
-        known = (None if math.isnan(number) else number for number in figures)
-        return (*known, self.increase, self.saturated, self.zone_bands)
+def next_mode(soc: Floats, on: Bools, low: Floats | float = 0.0, high: Floats | float = 1.0) -> Bools:
+    """Vrettos et al., eq. 2, on a band within the dead-band. The load's own edges come first."""
+    return (soc <= 0) | ((soc < high) & (on | (soc <= low)))
 
 
-IDLE = Broadcast(0.0, True)
+def deciding_edge(on: Bools, low: Floats | float, high: Floats | float) -> Floats:
+    """The rule read backwards: a load in this mode runs next if its SOC is below this edge."""
+    return np.where(on, high, low)
 
 
-def broadcast_of(bands: Floats) -> Broadcast:
-    """One with these bands, and with a threshold if one can say the same."""
-    low, high = bands[0]
-    if len(bands) > 1 or (low > 0 and high < 1):
-        return Broadcast.by_zone(bands)
-    return Broadcast(low, True) if high == 1 else Broadcast(high, False)
+def is_inside(soc: Floats) -> Bools:
+    """Whether a load is within its dead-band, which is where a broadcast can move it."""
+    return (soc > 0) & (soc < 1)
 
 
-def by_load(bands: Floats, fleet: Fleet) -> tuple[Floats, Floats]:
-    """Low and high from bands of shape (…, zones, 2), with a last axis that is 1 or the loads."""
-    own = bands if bands.shape[-2] == 1 else bands[..., fleet.zone_index, :]
-    return own[..., 0], own[..., 1]
-
-
-def widened(record: Floats, columns: int) -> Floats:
-    """A record of steps keeps one column for all zones or loads, until they first differ."""
-    return record if record.shape[1] >= columns else np.repeat(record, columns, axis=1)
-
-
-def tightened(low: Floats | float, high: Floats | float, responsive: Bools) -> tuple[Floats, Floats]:
-    """Each load's band: the broadcast's, or its own where it does not respond."""
+def heard_band(low: Floats | float, high: Floats | float, responsive: Bools) -> tuple[Floats, Floats]:
+    """Each load's band: the broadcast's, or its whole dead-band where it does not respond."""
     return np.where(responsive, low, 0.0), np.where(responsive, high, 1.0)
 
 
-def span_c(fleet: Fleet) -> Floats:
-    """Degrees per unit of SOC: the dead-band, negative when cooling."""
-    return np.where(fleet.heating, fleet.deadband_c, -fleet.deadband_c)
+def is_locked(on: Bools, held: Ints | Floats, lockout: Ints | Floats) -> Bools:
+    """Whether a load that has `held` its mode for this long must keep it, whatever its temperature.
 
-
-def soc_of(temperature_c: Floats, setpoint_c: Floats, span: Floats) -> Floats:
-    """1 at the edge where the load switches off, 0 where it switches on   (Vrettos et al., eq. 9)."""
-    return (temperature_c - setpoint_c) / span + 0.5
-
-
-def next_mode(soc: Floats, on: Bools, low: Floats | float = 0.0, high: Floats | float = 1.0) -> Bools:
-    """Vrettos et al., eq. 2, on a tightened band. The load's own edges come first."""
-    return (soc <= 0) | ((soc < 1) & (soc < high) & (on | (soc <= low)))
-
-
-def lockout_steps(fleet: Fleet, step_s: float) -> Ints:
-    """The least steps off (row 0) and on (row 1) between switches."""
-    steps = np.ceil(np.stack([fleet.min_off_s, fleet.min_on_s]) / step_s - 1e-9)
-    return np.minimum(steps, LONG_AGO).astype(np.int64)
-
-
-def is_locked(on: Bools, held: Ints, lockout: Ints) -> Bools:
-    """Whether a load that has held its mode for `held` steps must keep it, whatever its temperature."""
+    `lockout` is the least time off (row 0) and on (row 1), in the unit of `held`.
+    """
     return held < np.where(on, lockout[1], lockout[0])
+
+
+def steps_locked(on: Bools, held: Ints, lockout: Ints) -> Ints:
+    """The steps for which lockout still keeps each load's mode."""
+    return np.maximum(np.where(on, lockout[1], lockout[0]) - held, 0)
 
 
 def switch(

@@ -1,6 +1,7 @@
 """Estimators say what each load is doing between reports."""
 
-from aggregator.estimators.interface import Estimate, Estimator, Model, Report
+from aggregator.estimators.interface import Estimator, Setup
+from aggregator.estimators.messages import Estimate, Model, Report
 from aggregator.estimators.predictor import Predictor
 from aggregator.estimators.response import Response
 
@@ -11,4 +12,15 @@ from aggregator.estimators.mhse import Mhse
 from aggregator.estimators.belief import Belief
 from aggregator.estimators.markov import Markov
 
-__all__ = ["Belief", "Estimate", "Estimator", "Markov", "Mhse", "Model", "Predictor", "Report", "Response"]
+__all__ = [
+    "Belief",
+    "Estimate",
+    "Estimator",
+    "Markov",
+    "Mhse",
+    "Model",
+    "Predictor",
+    "Report",
+    "Response",
+    "Setup",
+]

@@ -14,12 +14,15 @@ from aggregator.core.arrays import Floats, Ints
 from aggregator.core.registry import register
 from aggregator.core.state import Origins
 from aggregator.core.threads import in_blocks
-from aggregator.devices.thermostat import Broadcast
-from aggregator.estimators import regression
-from aggregator.estimators.cloud import BLOCK, Cloud
-from aggregator.estimators.interface import Estimate, Estimator, Model, Report, Setup
-from aggregator.estimators.particles import MEMORY
-from aggregator.estimators.regression import LANES, PAIRS
+from aggregator.devices.broadcast import Broadcast
+from aggregator.devices.inputs import Inputs
+from aggregator.estimators.compiled import regression
+from aggregator.estimators.compiled.bits import MEMORY
+from aggregator.estimators.compiled.regression import LANES, PAIRS
+from aggregator.estimators.compiled.weighing import Evidence
+from aggregator.estimators.interface import Estimator, Setup
+from aggregator.estimators.messages import Estimate, Model, Report
+from aggregator.estimators.particle_set import BLOCK, ParticleSet
 
 _LEAST_METER_NOISE = 0.1  # of the substation's mean rating: particles are too few to trust a meter further
 _METER_MODEL = ("meter_noise_kw", "meter_white_kw", "meter_correlation")
@@ -30,15 +33,23 @@ _TILES = 8  # that a thread takes at once
 class Belief(Estimator):
     """Keeps 128 particles for each load, and says how the fleet would answer any broadcast."""
 
-    probabilistic, looks_back = True, MEMORY
-    scratch = ("_cloud", "_forecast")  # the cloud's keys are saved beside these
-    saved = {"mean_kw": "_mean_kw", "covariance": "_covariance", "readings": "_readings"}
+    probabilistic = True
+    looks_back = MEMORY
+    scratch = ("_forecast",)
+    saved = {
+        "particles": "_particles",
+        "mean_kw": "_mean_kw",
+        "covariance": "_covariance",
+        "readings": "_readings",
+    }
     axes = {"mean_kw": None, "covariance": None, "readings": ("reading",)}
 
     def __init__(self, setup: Setup, settings: Any) -> None:
         super().__init__(setup, settings)
-        self._cloud, meters = Cloud(setup), len(self.fleet.substations)
-        self._mean_kw, self._readings = np.zeros((meters, MEMORY)), np.full((meters, MEMORY), np.nan)
+        meters = len(self.fleet.substations)
+        self._particles = ParticleSet(setup, self.model)
+        self._mean_kw = np.zeros((meters, MEMORY))
+        self._readings = np.full((meters, MEMORY), np.nan)
         self._covariance = np.zeros((-(-meters // LANES), PAIRS, LANES), dtype=np.float32)
         self._moments(np.arange(MEMORY))  # this and the next load the compiled loops before the first step
         self._forecast: regression.Forecast | None = self._regress()
@@ -50,7 +61,7 @@ class Belief(Estimator):
 
     def report(self, report: Report) -> None:
         self._readings -= report.shift_kw[:, None]
-        self._cloud.report(self.model, report)
+        self._particles.report(self.model, report)
         reported = report.age >= 0
         for back in range(1, MEMORY + 1):
             # Where a restarted load's old mode is unknown, that reading can no longer be explained.
@@ -58,48 +69,46 @@ class Belief(Estimator):
                 reported & np.isnan(report.modes[-back]) if back <= len(report.modes) else reported
             )
             unknown = unknown[back > report.age[unknown]]
-            self._readings[self.fleet.substation_index[unknown], (self._cloud.step - back) % MEMORY] = np.nan
+            self._readings[self.fleet.substation_index[unknown], (self._particles.step - back) % MEMORY] = (
+                np.nan
+            )
         self._moments(np.arange(MEMORY))
         self._forecast = None
 
     def estimate(self, substation_kw: Floats) -> Estimate:
-        ahead, slot = self._forecast or self._regress(), self._cloud.slots[-1]
+        ahead = self._forecast or self._regress()
+        slot = self._particles.slots[-1]
         self._readings[:, slot] = substation_kw
         error_kw = np.nan_to_num(substation_kw - self._mean_kw[:, slot] - ahead.surprise_kw)
         alpha = ahead.alpha + regression.capped(error_kw, ahead.scale, self._most_kw())[:, None] * ahead.gain
-        return self._cloud.weighed(self.model, alpha, self.fleet.substation_index, linear=True)
+        return self._particles.weighed(self.model, Evidence(alpha, self.fleet.substation_index, linear=True))
 
-    def advance(self, sent: Broadcast, ambient_c: Floats) -> float:
-        self._cloud.advance(self.model, sent, ambient_c)
-        self._moments(slot := self._cloud.slots[-1:])
+    def advance_with(self, sent: Broadcast, inputs: Inputs) -> float:
+        self._particles.advance(self.model, sent, inputs)
+        self._moments(slot := self._particles.slots[-1:])
         self._readings[:, slot] = np.nan
         self._forecast = self._regress()
         return float(self._forecast.variance.sum())
 
-    def get_state(self) -> dict[str, Any]:
-        return super().get_state() | self._cloud.get_state()
+    def use_hidden_states(self, hidden_states: Floats) -> None:
+        self._particles.use_hidden_states(hidden_states)
 
     def set_state(self, arrays: Mapping[str, Any]) -> None:
         super().set_state(arrays)
-        self._cloud.set_state(arrays)
-        if self._covariance.shape[1] == MEMORY:  # version 1 kept whole matrices
-            self._covariance = _tiled(self._covariance[:, *np.tril_indices(MEMORY)])
         self._forecast = None
 
     def inherit(self, old: Self, origins: Origins) -> None:
         super().inherit(old, origins)
-        self._cloud.inherit(old._cloud, origins)
         self._moments(np.arange(MEMORY))
         self._forecast = None
 
     def _most_kw(self) -> Floats:
+        """A surprise up to this is never taken for an outlier, since two loads may well switch at once."""
         return 2 * self.fleet.mean_rating_kw
 
     def _moments(self, slots: Ints) -> None:
-        loads, meters = (
-            (self._cloud.modes, self.model.power_kw, *self.fleet.by_substation),
-            len(self._mean_kw),
-        )
+        loads = (self._particles.modes, self.model.power_kw, *self.fleet.by_substation)
+        meters = len(self._mean_kw)
 
         def add_up(block: slice) -> None:
             regression.moments(*loads, block.start, block.stop, slots, self._mean_kw, self._covariance)
@@ -107,7 +116,9 @@ class Belief(Estimator):
         in_blocks(add_up, meters, BLOCK * meters // len(self.fleet) + 1, self.setup.threads)
 
     def _regress(self) -> regression.Forecast:
-        model, slots, count = self.model, self._cloud.slots, len(self._mean_kw)
+        model = self.model
+        slots = self._particles.slots
+        count = len(self._mean_kw)
         meters = regression.Meters(
             *(self._covariance, self._readings - self._mean_kw),
             correlated=model.meter_noise_kw**2,
@@ -124,9 +135,3 @@ class Belief(Estimator):
 
         in_blocks(solve, count, _TILES * LANES, self.setup.threads)
         return found
-
-
-def _tiled(pairs: Floats) -> Floats:
-    """Covariances of shape (substations, pairs), as the compiled loops keep them."""
-    whole = np.pad(pairs.astype(np.float32), ((0, -len(pairs) % LANES), (0, 0)))
-    return np.ascontiguousarray(whole.reshape(-1, LANES, PAIRS).swapaxes(1, 2))

@@ -1,147 +1,25 @@
-"""The Estimator role: what every state estimator is told, and what it answers."""
+"""The Estimator role: what every state estimator must do."""
 
 import math
 from abc import abstractmethod
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from numbers import Real
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 
-from aggregator.core.arrays import Bools, Floats, Ints
-from aggregator.core.kind import Kind, WrongResult, finite, of_type
+from aggregator.core.arrays import Floats, Ints
+from aggregator.core.errors import InputError
+from aggregator.core.kind import Kind, WrongResult, finite, is_built_in, name_of, of_type
+from aggregator.devices.broadcast import Broadcast
+from aggregator.devices.device_set import state_rows
 from aggregator.devices.fleet import Fleet
-from aggregator.devices.thermostat import Broadcast
+from aggregator.devices.inputs import Inputs
+from aggregator.devices.interface import is_linear
+from aggregator.devices.serving import check_serves, uses_devices
+from aggregator.estimators.messages import Estimate, Model, Report, completed
 from aggregator.estimators.response import Response
-
-
-@dataclass(frozen=True)
-class Model:
-    """What the aggregator believes about the plant. It changes at a report, and with the weather.
-
-    Attributes:
-        theta: (loads, 3), in T[k+1] = θ1 T[k] + (1 − θ1)(ambient + θ2 on) + θ3, with θ2 and θ3 in °C.
-        setpoint_c: Each thermostat's present set-point.
-        responsive: False where the occupant has opted out of broadcasts.
-        process_noise_c: The standard deviation of each load's temperature noise in a step.
-        power_kw: What each load draws when it is on, which may differ from its rating.
-        meter_noise_kw: The standard deviation of each substation's meter. For a raw one, other load counts.
-        meter_white_kw: That of any further noise, which is not correlated from step to step.
-        meter_correlation: The autocorrelation of meter noise from one step to the next.
-        miss_rate: The share of broadcasts that a load does not act on.
-    """
-
-    theta: Floats
-    setpoint_c: Floats
-    responsive: Bools
-    process_noise_c: Floats
-    power_kw: Floats
-    meter_noise_kw: Floats
-    meter_white_kw: Floats
-    meter_correlation: float = 0.0
-    miss_rate: float = 0.0
-
-    def take(self, loads: Ints, substations: Ints) -> Self:
-        """The model of these `loads` and `substations`, given by position."""
-        per_load = {
-            name: getattr(self, name)[loads]
-            for name in ("theta", "setpoint_c", "responsive", "process_noise_c", "power_kw")
-        }
-        per_meter = {name: getattr(self, name)[substations] for name in ("meter_noise_kw", "meter_white_kw")}
-        return replace(self, **per_load, **per_meter)
-
-
-@dataclass(frozen=True)
-class Report:
-    """Each load's state as last reported. Arrays are (loads,) unless stated.
-
-    Attributes:
-        age: How many steps ago that state was. It is negative for a load that sent nothing.
-        temperature_c: The temperature then.
-        spread_c: Its standard deviation, which is 0 after an exact sample.
-        room_c: (loads, 2): how far the true temperature can lie below (negative) and above it.
-        on: The mode in the interval that ended then.
-        held: The steps for which that mode had been held.
-        modes: (steps, loads), ending with the interval just ended. NaN was not reported.
-        noise_c: (steps, loads), likewise: the process noise that the report revealed, or 0.
-        since: The broadcast, and the °C around each load, of each of the last max(age) steps.
-        shift_kw: (substations,): how much too high the earlier readings were, now that other load is known.
-    """
-
-    age: Ints
-    temperature_c: Floats
-    spread_c: Floats
-    room_c: Floats
-    on: Bools
-    held: Ints
-    modes: Floats
-    noise_c: Floats
-    since: Sequence[tuple[Broadcast, Floats]]
-    shift_kw: Floats
-
-    @classmethod
-    def of_states(
-        cls,
-        age: Ints,
-        temperature_c: Floats,
-        spread_c: Floats,
-        reach: float,
-        on: Bools,
-        held: Ints,
-        substations: int,
-        since: Sequence[tuple[Broadcast, Floats]] = (),
-    ) -> Self:
-        """A report with no recent rows.
-
-        Args:
-            age, temperature_c, spread_c, on, held, since: As the attributes.
-            reach: The standard deviations that `room_c` allows either way.
-            substations: How many there are.
-        """
-        none, room_c = np.zeros((0, len(age))), np.outer(spread_c, [-reach, reach])
-        return cls(age, temperature_c, spread_c, room_c, on, held, none, none, since, np.zeros(substations))
-
-    def take(self, loads: Ints, substations: Ints, zones: Ints) -> Self:
-        """The report of these `loads`, `substations` and `zones`, given by position."""
-        whole = ("modes", "noise_c", "since", "shift_kw")
-        per_load = {
-            field.name: getattr(self, field.name)[loads] for field in fields(self) if field.name not in whole
-        }
-        since = [(sent.take(zones), ambient_c[loads]) for sent, ambient_c in self.since]
-        return replace(
-            self,
-            **per_load,
-            modes=self.modes[:, loads],
-            noise_c=self.noise_c[:, loads],
-            since=since,
-            shift_kw=self.shift_kw[substations],
-        )
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """The state of every load. Arrays are (loads,).
-
-    Attributes:
-        temperature_c: The temperature now.
-        on: The mode in the interval just ended: 0, 1, or the probability of being on.
-        held: The steps for which that mode has been held. With None, the aggregator counts them.
-        response: Only from an estimator that keeps a distribution.
-        chance_on: That distribution's probability of being on, if `on` is only its likeliest path.
-    """
-
-    temperature_c: Floats
-    on: Floats
-    held: Ints | None = None
-    response: Response | None = None
-    chance_on: Floats | None = None
-
-    @property
-    def mean_on(self) -> Floats:
-        """The expected mode, with which the meters are compared."""
-        return self.on if self.chance_on is None else self.chance_on
 
 
 @dataclass(frozen=True)
@@ -183,6 +61,12 @@ class Estimator(Kind):
             only while predictions keep missing the meters.
         reference: Set this to be told every load's true state at every step. Only a scenario can run it.
         looks_back: The most steps that it needs in a report's `modes` and `noise_c`.
+        uses_devices: Set this if it takes its physics from `model.devices`, or leaves that to a built-in
+            parent. It then serves every kind of device, and gets `advance_with` in place of `advance`.
+            Without it, an estimator serves only rooms, and sees each as the first-order load of `theta`.
+        needs_linear: Set this if it can serve only the devices that define `linear`.
+        stand_in: The name of a quicker estimator that tracks about as well, with which `bid` confirms its
+            bids. A subclass does not inherit it.
         solve_s: The wall time of each solve in the latest step.
     """
 
@@ -190,11 +74,16 @@ class Estimator(Kind):
     probabilistic: ClassVar[bool] = False
     reference: ClassVar[bool] = False
     looks_back: ClassVar[int] = 64
+    uses_devices: ClassVar[bool] = False
+    needs_linear: ClassVar[bool] = False
+    stand_in: ClassVar[str | None] = None
     scratch: ClassVar[tuple[str, ...]] = ("model", "solves", "solve_s")  # `use_model` restores the model
 
     def __init__(self, setup: Setup, settings: Any) -> None:
         super().__init__(settings)
-        self.setup, self.fleet, self.model = setup, setup.fleet, setup.model
+        self.setup = setup
+        self.fleet = setup.fleet
+        self.model = completed(setup.model, setup.fleet)
         self.solves: Counter[str] = Counter()
         self.solve_s: list[float] = []
 
@@ -206,7 +95,6 @@ class Estimator(Kind):
     def estimate(self, substation_kw: Floats) -> Estimate:
         """The state now, given each substation's reading of the interval just ended. NaN is missing."""
 
-    @abstractmethod
     def advance(self, sent: Broadcast, ambient_c: Floats) -> float | None:
         """Apply the broadcast `sent` and move on one step, with `ambient_c` around each load.
 
@@ -216,32 +104,70 @@ class Estimator(Kind):
         Returns:
             The variance of the fleet's power in the new interval in kW², or None if it is not known.
         """
+        return self.advance_with(sent, Inputs(ambient_c, self.model.thermostats))
+
+    def advance_with(self, sent: Broadcast, inputs: Inputs) -> float | None:
+        """`advance`, for an estimator that `uses_devices`: apply `sent`, and step with these `inputs`."""
+        raise NotImplementedError
+
+    def use_hidden_states(self, hidden_states: Floats) -> None:
+        """Take the hidden states that a large report has taught some steps after it came. NaN is no news."""
 
     def use_model(self, model: Model) -> None:
         """Called before each `report`, before a checkpoint is restored, and if the model changes between."""
-        self.model = model
+        self.model = completed(model, self.fleet)
 
     def check_result(self, method: str, result: Any) -> Any:
         if method == "estimate":
             return _checked(result, self.setup)
-        if method == "advance" and result is None:
+        if method == "__init__":
+            _check_advances(type(self))
+        if method.startswith("advance") and result is None:
             return math.nan
-        if method == "advance" and (not isinstance(result, Real) or result < 0):
+        if method.startswith("advance") and (not isinstance(result, Real) or result < 0):
             raise WrongResult(f"returned {result!r:.40}, but must return a variance of at least 0, or None")
         return super().check_result(method, result)
 
 
+def check_estimator_serves(kind: type[Estimator], fleet: Fleet) -> None:
+    """Raises `InputError` if the fleet has a kind of device that this estimator cannot follow."""
+    check_serves(kind, fleet, "estimator belief or predictor")
+    for group in fleet.groups if kind.needs_linear else ():
+        if not is_linear(group.kind):
+            raise InputError(
+                f"The estimator {name_of(kind)!r} cannot serve the device {group.name!r}, which has no "
+                "linear form. Choose the estimator belief or predictor, or define "
+                f"{group.kind.__name__}.linear."
+            )
+
+
+def _check_advances(kind: type[Estimator]) -> None:
+    """Otherwise the method that its author wrote would never be called."""
+    nearest = next(base for base in kind.__mro__ if vars(base).keys() & {"advance", "advance_with"})
+    wanted = "advance_with" if uses_devices(kind) else "advance"
+    if nearest is Estimator or not (is_built_in(nearest) or wanted in vars(nearest)):
+        raise WrongResult(
+            f"has no {wanted} of its own, which it needs with uses_devices = {uses_devices(kind)}"
+        )
+
+
 def _checked(estimate: Estimate, setup: Setup) -> Estimate:
     of_type(estimate, Estimate)
-    held, response, loads = estimate.held, estimate.response, len(setup.fleet)
-    if response is not None:
-        _check_response(response, setup)
+    loads = len(setup.fleet)
+    if estimate.response is not None:
+        _check_response(estimate.response, setup)
+    if (hidden := estimate.hidden_states) is not None:
+        shape = (state_rows(setup.fleet.groups) - 1, loads)
+        if np.shape(hidden) != shape:
+            raise WrongResult(f"gave hidden_states the shape {np.shape(hidden)}, but it must be {shape}")
+        hidden = finite("hidden_states", np.ravel(hidden), math.prod(shape)).reshape(shape)
     return Estimate(
         finite("temperature_c", estimate.temperature_c, loads),
         finite("on", estimate.on, loads, 0, 1),
-        None if held is None else finite("held", held, loads).astype(np.int64),
-        response,
+        None if estimate.held is None else finite("held", estimate.held, loads).astype(np.int64),
+        estimate.response,
         None if estimate.chance_on is None else finite("chance_on", estimate.chance_on, loads, 0, 1),
+        hidden,
     )
 
 

@@ -11,20 +11,24 @@ import numpy as np
 from pydantic import Field
 from scipy.special import ndtri
 
-from aggregator.core.arrays import Floats, Ints
+from aggregator.core.arrays import Bools, Floats, Ints
 from aggregator.core.registry import register
 from aggregator.core.settings import Section
 from aggregator.core.state import Origins, same_groups
 from aggregator.demand.markov import state_of, transition_of
-from aggregator.devices.thermal import slopes_c
-from aggregator.devices.thermostat import Broadcast, by_load, next_mode, soc_of
-from aggregator.estimators.interface import Estimate, Report, Setup
+from aggregator.devices.broadcast import Broadcast, by_load
+from aggregator.devices.device_set import full_state
+from aggregator.devices.inputs import Inputs
+from aggregator.devices.thermostat import next_mode
+from aggregator.estimators.interface import Setup
+from aggregator.estimators.messages import Estimate, Model, Report
 from aggregator.estimators.predictor import Predictor
 from aggregator.estimators.response import Response
 from aggregator.filters.kalman import Gaussian, predict, update
 from aggregator.filters.linear_algebra import apply, diagonal
 
-_POWER, _NOISE = -2, -1
+_POWER = -2
+_NOISE = -1
 _TRIED = 32  # loads of a pool whose moves are counted
 _DRAWS = 9  # that stand for a normal distribution
 _RECOUNT = 30  # steps between counts, as the weather changes
@@ -45,13 +49,16 @@ class Markov(Predictor):
 
     Settings = MarkovSettings
     probabilistic = True
+    needs_linear = True  # the bins have no room for a hidden state that drives the temperature
     saved = {"mean": "_mean", "covariance": "_covariance", "drift": "_drift", "drift_age": "_drift_age"}
     axes = {"mean": ("pool",), "covariance": ("pool",), "drift": None, "drift_age": None}
 
     def __init__(self, setup: Setup, settings: MarkovSettings) -> None:
         super().__init__(setup, settings)
-        fleet, self._bins = setup.fleet, settings.bins
-        self._pools, size = min(len(fleet.substations), settings.pools), 2 * settings.bins + 2
+        fleet = setup.fleet
+        self._bins = settings.bins
+        self._pools = min(len(fleet.substations), settings.pools)
+        size = 2 * settings.bins + 2
         self._meter_pool = np.arange(len(fleet.substations)) % self._pools
         self._pool = self._meter_pool[fleet.substation_index]
         self._tried = np.concatenate([_some(np.flatnonzero(self._pool == k)) for k in range(self._pools)])
@@ -63,29 +70,45 @@ class Markov(Predictor):
         self._drift_age = _RECOUNT
 
     def report(self, report: Report) -> None:
-        """The reported loads' share of each pool is put in its bins."""
         super().report(report)
-        model, power_kw = self.model, self.model.power_kw * (report.age >= 0)
-        spread_c = np.sqrt(report.spread_c**2 + np.maximum(report.age, 0) * model.process_noise_c**2)
-        soc = soc_of(self.temperature_c + spread_c * _quantiles()[:, None], model.setpoint_c, self._span_c)
+        spread_c = np.sqrt(report.spread_c**2 + np.maximum(report.age, 0) * self.model.process_noise_c**2)
+        self._put_in_bins(report.age >= 0, spread_c)
+
+    def use_model(self, model: Model) -> None:
+        """A load whose thermostat has been moved is at another state of charge."""
+        before = self.model.thermostats
+        super().use_model(model)
+        now = self.model.thermostats
+        if (moved := (now.setpoint_c != before.setpoint_c) | (now.span_c != before.span_c)).any():
+            self._put_in_bins(moved, self.model.process_noise_c)
+
+    def _put_in_bins(self, which: Bools, spread_c: Floats) -> None:
+        """These loads' share of each pool goes to the bins of their predicted states."""
+        model = self.model
+        power_kw = model.power_kw * which
+        soc = model.thermostats.soc(self.temperature_c + spread_c * _quantiles()[:, None])
         place = self._pool * 2 * self._bins + state_of(soc, next_mode(soc, self.on), self._bins)
         found_kw = np.bincount(
             place.ravel(), np.resize(power_kw / _DRAWS, place.size), self._drift[:, 0].size
         )
         kept = np.ones_like(self._mean)
         kept[:, :_NOISE] = (1 - self._by_pool(power_kw) / self._by_pool(model.power_kw))[:, None].clip(0)
-        self._mean, self._covariance = self._mean * kept, self._covariance * np.sqrt(_outer(kept))
+        self._mean = self._mean * kept
+        self._covariance = self._covariance * np.sqrt(_outer(kept))
         self._mean[:, :_POWER] += found_kw.reshape(self._pools, -1)
         self._mean[:, _POWER] += self._by_pool(power_kw * self.on)
         self._drift_age = _RECOUNT
 
     def estimate(self, substation_kw: Floats) -> Estimate:
-        model, fleet, read = self.model, self.fleet, ~np.isnan(substation_kw)
+        model = self.model
+        fleet = self.fleet
+        read = ~np.isnan(substation_kw)
 
         def pooled(by_substation: Floats) -> Floats:
             return np.bincount(self._meter_pool, np.where(read, by_substation, 0.0)).astype(float)
 
-        total_kw, output = self._by_pool(model.power_kw), np.zeros_like(self._mean)
+        total_kw = self._by_pool(model.power_kw)
+        output = np.zeros_like(self._mean)
         output[:, _POWER] = seen = pooled(fleet.sum_by_substation(model.power_kw)) / total_kw
         output[:, _NOISE] = np.sqrt(pooled(model.meter_noise_kw**2))
         # Part of a pool may draw more or less than its share of the whole.
@@ -94,19 +117,23 @@ class Markov(Predictor):
         reading_kw = np.where(seen > 0, pooled(substation_kw), np.nan)
         belief = Gaussian(self._mean, self._covariance)
         self._keep(update(belief, reading_kw[:, None], output[:, None], white[:, None, None]).belief)
-        return Estimate(self.temperature_c, self._shared_out(total_kw), response=self._response())
+        on = self._shared_out(total_kw)
+        return Estimate(self.temperature_c, on, response=self._response(), hidden_states=self.hidden_states)
 
-    def advance(self, sent: Broadcast, ambient_c: Floats) -> float:
+    def advance_with(self, sent: Broadcast, inputs: Inputs) -> float:
         if self._drift_age >= _RECOUNT:
-            self._drift, self._drift_age = self._counted(ambient_c), 0
+            self._drift = self._counted(inputs)
+            self._drift_age = 0
         self._drift_age += 1
         belief = predict(Gaussian(self._mean, self._covariance), *self._moving(self._switching(sent)))
         transition, noise = self._moving(self._drift, belief.mean)
-        transition[:, _POWER, self._bins : _POWER], transition[:, _POWER, _POWER] = 1.0, 0.0
+        transition[:, _POWER, self._bins : _POWER] = 1.0
+        transition[:, _POWER, _POWER] = 0.0
         echo = self.model.meter_correlation
-        transition[:, _NOISE, _NOISE], noise[:, _NOISE, _NOISE] = echo, 1 - echo**2
+        transition[:, _NOISE, _NOISE] = echo
+        noise[:, _NOISE, _NOISE] = 1 - echo**2
         self._keep(predict(belief, transition, noise))
-        super().advance(sent, ambient_c)
+        super().advance_with(sent, inputs)
         return float(self._covariance[:, _POWER, _POWER].clip(0).sum())
 
     def inherit(self, old: Self, origins: Origins) -> None:
@@ -127,12 +154,18 @@ class Markov(Predictor):
     def _heard_kw(self) -> Floats:
         return self.model.power_kw * self.model.responsive * (1 - self.model.miss_rate)
 
-    def _counted(self, ambient_c: Floats) -> Floats:
+    def _counted(self, inputs: Inputs) -> Floats:
         """A: put some loads in every bin, run model and thermostat for a step, and count the moves."""
-        model, loads, bins, states = self.model, self._tried, self._bins, 2 * self._bins
-        rates = (slopes_c(model.theta, model.setpoint_c, ambient_c) / self._span_c)[:, None, None, loads]
-        noise = _quantiles()[:, None] * (model.process_noise_c / np.abs(self._span_c))[loads]
-        on, soc = np.array([False, True])[:, None, None, None], (np.arange(bins)[:, None, None] + 0.5) / bins
+        model = self.model
+        loads = self._tried
+        bins = self._bins
+        states = 2 * self._bins
+        thermostats = inputs.thermostats
+        at_setpoint = full_state(thermostats.setpoint_c, self.hidden_states)
+        rates = (model.devices.slopes_c(at_setpoint, inputs) / thermostats.span_c)[:, None, None, loads]
+        noise = _quantiles()[:, None] * (model.process_noise_c / thermostats.deadband_c)[loads]
+        on = np.array([False, True])[:, None, None, None]
+        soc = (np.arange(bins)[:, None, None] + 0.5) / bins
         # Loads spread evenly over a bin end up in two.
         whole, part = np.divmod((rates + noise) * bins, 1)
         later = soc + np.stack([whole, whole + 1]) / bins
@@ -145,7 +178,8 @@ class Markov(Predictor):
 
     def _switching(self, sent: Broadcast) -> Floats:
         """The transition that a broadcast makes, between each bin and its twin of the other mode."""
-        bins, (low, high) = self._bins, by_load(sent.bands, self.fleet)
+        bins = self._bins
+        low, high = by_load(sent.bands, self.fleet)
         share = self._heard_kw() / self._by_pool(self.model.power_kw)[self._pool]
         start, stop = (self._reached(share, depth) for depth in (low, 1 - high))
         moved = np.hstack([start, stop[:, ::-1]])
@@ -154,7 +188,8 @@ class Markov(Predictor):
     def _reached(self, share: Floats, depth: Any) -> Floats:
         """The share of each pool's bins, from an edge inwards, that bands of these depths switch."""
         whole, part = np.divmod(np.broadcast_to(depth, share.shape) * self._bins, 1)
-        place, size = self._pool * (self._bins + 1) + whole.astype(int), self._pools * (self._bins + 1)
+        place = self._pool * (self._bins + 1) + whole.astype(int)
+        size = self._pools * (self._bins + 1)
         ends, parts = (np.bincount(place, w, size).reshape(self._pools, -1) for w in (share, share * part))
         return np.asarray(np.cumsum(ends[:, :0:-1], axis=1)[:, ::-1] + parts[:, :-1])
 
@@ -162,7 +197,8 @@ class Markov(Predictor):
         """The whole state's transition, and the multinomial noise of loads that move each by itself."""
         power_kw = (self._mean if mean is None else mean)[:, :_POWER].clip(0)
         transition, noise = np.zeros((2, *self._covariance.shape))
-        transition[:, :_POWER, :_POWER], transition[:, _POWER:, _POWER:] = moves, np.eye(2)
+        transition[:, :_POWER, :_POWER] = moves
+        transition[:, _POWER:, _POWER:] = np.eye(2)
         spread = diagonal(apply(moves, power_kw)) - (moves * power_kw[:, None]) @ moves.swapaxes(1, 2)
         noise[:, :_POWER, :_POWER] = self.settings.inflation * self._typical_kw()[:, None, None] * spread
         return transition, noise
@@ -176,13 +212,17 @@ class Markov(Predictor):
 
     def _response(self) -> Response:
         """Each part of a pool is taken to hold its share of every bin."""
-        fleet, power_kw, wanted = self.fleet, self.model.power_kw, self.setup.part_bins
+        fleet = self.fleet
+        power_kw = self.model.power_kw
+        wanted = self.setup.part_bins
         part = fleet.part_index if wanted else self._pool
         pool = self._pool[np.unique(part, return_index=True)[1]]
         share, heard = (
             np.bincount(part, kw) / self._by_pool(power_kw)[pool] for kw in (power_kw, self._heard_kw())
         )
-        off, on, covariance = slice(self._bins), slice(self._bins, _POWER), self._covariance
+        off = slice(self._bins)
+        on = slice(self._bins, _POWER)
+        covariance = self._covariance
         # What each bin adds to the variance of power, once those nearer to its edge have switched.
         earlier = np.tril(covariance[:, off, off]).sum(axis=2), np.triu(covariance[:, on, on]).sum(axis=2)
         with_on = covariance[:, off, on].sum(axis=2), -covariance[:, on, on].sum(axis=2)

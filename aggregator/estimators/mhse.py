@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,16 @@ import numpy as np
 from aggregator.core.arrays import Bools, Floats, Ints
 from aggregator.core.registry import register
 from aggregator.core.threads import cores
-from aggregator.devices.thermal import next_temperature, step_gain_c
-from aggregator.devices.thermostat import IDLE, LONG_AGO, Broadcast, by_load, held_after, tightened, widened
-from aggregator.estimators.doubt import Doubt
-from aggregator.estimators.interface import Estimate, Report, Setup
+from aggregator.devices.broadcast import Broadcast, by_load
+from aggregator.devices.device_set import has_moving_hidden_states
+from aggregator.devices.inputs import Inputs
+from aggregator.devices.thermostat import LONG_AGO, heard_band, held_after, steps_locked
+from aggregator.estimators.interface import Setup
+from aggregator.estimators.messages import Estimate, Report
+from aggregator.estimators.mhse_horizon import Horizon
+from aggregator.estimators.mhse_particles import MhseParticles
 from aggregator.estimators.mhse_settings import MhseSettings, method_of, weights_of
-from aggregator.estimators.predictor import Predictor
+from aggregator.estimators.predictor import LoadStates, Predictor
 from aggregator.solving.batch import Batch, solve_batch, warm_up
 from aggregator.solving.outcome import Outcome, count, of_task_error
 from aggregator.solving.pool import open_pool
@@ -34,54 +38,35 @@ _PINNED = 1e3  # an m4 that no reading can outweigh
 class Mhse(Predictor):
     """Corrects the prediction by the meters, over the last `horizon` steps (Vrettos et al., Section IV).
 
+    The MILP decides each load's sensed temperature and modes. Its hidden states then follow from those.
+
     Attributes:
         on_problem: If set, it is called with each window before that is solved.
     """
 
     Settings = MhseSettings
-    # The horizon's arrays are (steps, loads), oldest first.
+    needs_linear = True
+    stand_in = "belief"
     scratch = ("_pool", "on_problem")
-    saved = {
-        "path_c": "_path_c",
-        "modes": "_modes",
-        "was_on": "_was_on",
-        "was_held": "_was_held",
-        "ambient_c": "_ambient_c",
-        "bands": "_bands",
-        "readings": "_readings",
-        "noise_c": "_noise_c",
-        "errors": "_errors",
-        "age": "_age",
-        "room_c": "_room_c",
-        "doubt": "_doubt",
-    }
-    axes = {
-        **dict.fromkeys(("path_c", "modes", "was_on", "was_held", "ambient_c", "noise_c"), ("", "load")),
-        **dict.fromkeys(("readings", "errors"), ("", "reading")),
-        **dict.fromkeys(("age", "room_c"), ("load",)),
-        "bands": ("", "zone"),
-    }
-    newer = ("doubt",)
+    saved = {"horizon": "_past", "age": "_age", "room_c": "_room_c", "particles": "_particles"}
+    axes = dict.fromkeys(("age", "room_c"), ("load",))
 
     def __init__(self, setup: Setup, settings: MhseSettings) -> None:
         super().__init__(setup, settings)
-        fleet, self._horizon, self._method = setup.fleet, settings.horizon, method_of(settings)
-        self._order, self._bounds = fleet.by_substation
+        fleet = setup.fleet
         self.on_problem: Callable[[Window], None] | None = None
-
-        shape, meters = (self._horizon, len(fleet)), (self._horizon, len(fleet.substations))
-        self._path_c = np.broadcast_to(fleet.setpoint_c, shape).copy()  # at the start of each step
-        self._modes = np.zeros(shape, dtype=bool)  # during it
-        self._was_on, self._was_held = self._modes.copy(), np.full(shape, LONG_AGO)  # before it
-        self._ambient_c, self._noise_c = np.zeros(shape), np.zeros(shape)
-        self._bands = np.tile(IDLE.bands, (self._horizon, 1, 1))
-        self._readings, self._errors = np.full(meters, np.nan), np.zeros(meters)
+        self._horizon = settings.horizon
+        self._method = method_of(settings)
+        self._order, self._bounds = fleet.by_substation
+        self._past = Horizon(
+            self._horizon, len(fleet.substations), self._load_states(), self.model.thermostats
+        )
         self._age = np.zeros(len(fleet), dtype=np.int64)  # steps since each load's report
         self._room_c = np.zeros((len(fleet), 2))
 
         # Methods A and B stay the paper's, which trusts the one path.
-        doubts = settings.particles and (setup.shares_meter or setup.part_bins)
-        self._doubt = Doubt(setup, settings.trust) if doubts else None
+        has_particles = settings.particles and (setup.shares_meter or setup.part_bins)
+        self._particles = MhseParticles(setup, self.model, settings.trust) if has_particles else None
 
         self.check_settings(settings)  # before starting any process
         most = min(cores() if setup.workers is None else setup.workers, len(fleet.substations))
@@ -94,25 +79,27 @@ class Mhse(Predictor):
 
     def report(self, report: Report) -> None:
         super().report(report)
-        if self._doubt:
-            self._doubt.report(self.model, report)
-        sent = report.age >= 0
-        self._readings -= report.shift_kw
-        self._age = np.where(sent, report.age, self._age)
-        self._room_c[sent] = report.room_c[sent]
+        if self._particles:
+            self._particles.report(self.model, report)
+        past = self._past
+        reported = report.age >= 0
+        past.readings -= report.shift_kw
+        self._age = np.where(reported, report.age, self._age)
+        self._room_c[reported] = report.room_c[reported]
         # What the report settles leaves the MILP, but still counts in the means of eq. 15.
         for j in range(1, min(len(report.modes), self._horizon) + 1):
             modes = np.where(j > report.age, report.modes[-j], np.nan)
-            self._modes[-j] = np.where(np.isnan(modes), self._modes[-j], modes > 0.5)
-            self._noise_c[-j, sent] = report.noise_c[-j, sent]
+            past.modes[-j] = np.where(np.isnan(modes), past.modes[-j], modes > 0.5)
+            past.noise_c[-j, reported] = report.noise_c[-j, reported]
             known_kw = self.fleet.sum_by_substation(self.model.power_kw * modes)
-            self._errors[-j] = np.nan_to_num(self._readings[-j] - known_kw)
+            past.errors[-j] = np.nan_to_num(past.readings[-j] - known_kw)
 
     def estimate(self, substation_kw: Floats) -> Estimate:
         until = time.monotonic() + self.setup.deadline_s
-        self._readings[-1] = substation_kw
+        self._past.readings[-1] = substation_kw
         steps = np.minimum(np.maximum.reduceat(self._age[self._order], self._bounds[:-1]), self._horizon)
-        last_s, self.solve_s = self.solve_s, []
+        last_s = self.solve_s
+        self.solve_s = []
         if steps.any():
             steps = np.maximum(steps, 1)
             batch = self._batch(steps)
@@ -124,80 +111,73 @@ class Mhse(Predictor):
             self.solve_s = [outcome.seconds for outcome in outcomes]
             self._adopt(outcomes, steps)
         path = super().estimate(substation_kw)
-        return self._doubt.around(path, self.model, self._modes, self._readings) if self._doubt else path
+        if self._particles:
+            return self._particles.around(path, self.model, self._past.modes, self._past.readings)
+        return path
 
-    def advance(self, sent: Broadcast, ambient_c: Floats) -> None:
-        before = self.temperature_c, self.on, self.held
-        super().advance(sent, ambient_c)
-        if self._doubt:
-            self._doubt.advance(self.model, sent, ambient_c)
-        self._bands = widened(self._bands, len(sent.bands))
-        kept = (self._path_c, self._was_on, self._was_held, self._modes, self._ambient_c, self._bands)
-        latest = (*before, self.on, ambient_c, sent.bands, np.nan, 0.0, 0.0)
-        for array, row in zip((*kept, self._readings, self._noise_c, self._errors), latest, strict=True):
-            array[:-1], array[-1] = array[1:], row
+    def advance_with(self, sent: Broadcast, inputs: Inputs) -> None:
+        before = self._load_states()
+        super().advance_with(sent, inputs)
+        if self._particles:
+            self._particles.advance(self.model, sent, inputs)
+        self._past.add_step(before, self.on, sent, inputs)
         self._age = np.minimum(self._age + 1, LONG_AGO)
 
-    def get_state(self) -> dict[str, Any]:
-        return super().get_state() | {"bands": self._bands.reshape(self._horizon, -1)}  # a row for each step
-
-    def set_state(self, arrays: Mapping[str, Any]) -> None:
-        super().set_state(arrays)
-        self._bands = self._bands.reshape(self._horizon, -1, 2)
+    def use_hidden_states(self, hidden_states: Floats) -> None:
+        self._past.hidden_states += np.nan_to_num(hidden_states - self.hidden_states)
+        super().use_hidden_states(hidden_states)
+        if self._particles:
+            self._particles.use_hidden_states(hidden_states)
 
     def close(self) -> None:
         self._pool.close()
 
-    def _replay(self, report: Report, age: int) -> None:
-        before = self.temperature_c, self.on, self.held
-        super()._replay(report, age)
+    def _replay(self, sent: Broadcast, inputs: Inputs, age: int, replayed: Bools) -> None:
+        before = self._load_states()
+        super()._replay(sent, inputs, age, replayed)
         if age <= self._horizon:
-            replayed = report.age >= age
-            arrays = (self._path_c, self._was_on, self._was_held, self._modes)
-            for array, row in zip(arrays, (*before, self.on), strict=True):
-                array[-age, replayed] = row[replayed]
+            self._past.rewrite(age, replayed, before, self.on, inputs)
 
     def _unit_c(self) -> Floats:
         """One σw, signed so that a load that is on moves up."""
-        return np.copysign(np.maximum(self.model.process_noise_c, _LEAST_PROCESS_NOISE_C), self._span_c)
+        noise_c = np.maximum(self.model.process_noise_c, _LEAST_PROCESS_NOISE_C)
+        return np.copysign(noise_c, self.model.thermostats.span_c)
 
     def _first_open(self) -> Ints:
         """Each load's first step that no report has settled. It is `horizon` if all are."""
         return np.maximum(self._horizon - self._age, 0)
 
     def _batch(self, steps: Ints) -> Batch:
-        """A window reaches back to its substation's oldest report.
-
-        A load with a newer one sits still until it.
-        """
-        fleet, model, unit_c, horizon = self.fleet, self.model, self._unit_c(), self._horizon
+        """A window reaches back to its substation's oldest report. A load with a newer one waits for that."""
+        fleet = self.fleet
+        model = self.model
+        past = self._past
+        horizon = self._horizon
+        unit_c = self._unit_c()
         unit_kw = np.maximum(
             np.hypot(model.meter_noise_kw, model.meter_white_kw), _LEAST_METER_NOISE * fleet.mean_rating_kw
         )
         weights = weights_of(self.settings, fleet.mean_rating_kw / unit_kw, self.setup.shares_meter)
-        first, loads, step = self._first_open(), np.arange(len(fleet)), np.arange(horizon)[:, None]
-        settled, begin = step < first, horizon - steps[fleet.substation_index]
-        was_on, held = (
-            np.vstack(rows)[first, loads] for rows in ((self._was_on, self.on), (self._was_held, self.held))
-        )
-        guess = np.where(settled, was_on, self._modes)
-        reading_kw = self._readings
+        step = np.arange(horizon)[:, None]
+        first = self._first_open()
+        begin = horizon - steps[fleet.substation_index]
+        settled = step < first
+        was_on = np.vstack([past.was_on, self.on])[first, np.arange(len(fleet))]
+        held = np.vstack([past.was_held, self.held])[first, np.arange(len(fleet))]
+        guess = np.where(settled, was_on, past.modes)
+        reading_kw = past.readings
         if (first > begin).any():
-            excess_kw = model.power_kw * (1.0 * self._modes - guess)
+            excess_kw = model.power_kw * (1.0 * past.modes - guess)
             reading_kw = reading_kw - [fleet.sum_by_substation(row) for row in excess_kw]
 
-        reported, room = self._age <= horizon, np.sort(self._room_c / unit_c[:, None], axis=1)
+        reported = self._age <= horizon
+        room = np.sort(self._room_c / unit_c[:, None], axis=1)
         exact = reported & (room[:, 0] == room[:, 1])
         anchor = weights["m4"][fleet.substation_index] * (~exact & ((step < horizon - 1) | (step == first)))
-        gain = step_gain_c(model.theta) / unit_c
-        calm_c = next_temperature(model.theta, self._path_c, 0.0, self._ambient_c)
-        drift = (calm_c - np.roll(self._path_c, -1, axis=0)) / unit_c
-        low, high = (
-            self._edge(soc, unit_c, reported & (step == first))
-            for soc in tightened(*by_load(self._bands, fleet), model.responsive)
-        )
+        decay, gain, drift = self._dynamics(unit_c)
+        low, high = self._edges(unit_c, reported & (step == first))
         per_load = {
-            "decay": model.theta[:, 0],
+            "decay": decay,
             "gain": gain,
             "drift": np.where(settled, -gain * was_on, drift).T,
             "low": low.T,
@@ -205,15 +185,15 @@ class Mhse(Predictor):
             "start": np.where(reported[:, None], room, [-FAR, FAR]),
             "anchor": np.where(exact & (step > begin) & (step <= first), _PINNED, anchor * ~settled).T,
             "was_on": was_on,
-            "hold": np.maximum(np.where(was_on, *self._lockout[::-1]) - held, 0) + first - begin,
+            "hold": steps_locked(was_on, held, self._lockout) + first - begin,
             "lockout": self._lockout.T,
             "guess": guess.T,
             "rated": model.power_kw / unit_kw[fleet.substation_index],
-            "past_noise": (self._noise_c * settled).sum(axis=0) / unit_c,
+            "past_noise": (past.noise_c * settled).sum(axis=0) / unit_c,
         }
         per_substation = {
             "reading": (reading_kw / unit_kw).T,
-            "past_error": (self._errors * (step < horizon - steps)).sum(axis=0) / unit_kw,
+            "past_error": (past.errors * (step < horizon - steps)).sum(axis=0) / unit_kw,
             "m1": weights["m1"] * unit_kw,
             "m3": weights["m3"],
             "m6": weights["m6"],
@@ -222,10 +202,25 @@ class Mhse(Predictor):
         ordered = {name: np.ascontiguousarray(array[self._order]) for name, array in per_load.items()}
         return Batch(ordered, per_substation, shared, self._bounds, steps)
 
-    def _edge(self, soc: Floats, unit_c: Floats, reported: Bools) -> Floats:
-        """An edge of the band. A reported temperature cannot move out of its margin, so the edge moves."""
-        edge = (self.model.setpoint_c + (soc - 0.5) * self._span_c - self._path_c) / unit_c
-        return np.where(reported & (np.abs(edge) < 2 * MARGIN), (4 * self._modes - 2) * MARGIN, edge)
+    def _dynamics(self, unit_c: Floats) -> tuple[Floats, Floats, Floats]:
+        """The decay, gain and drift of each temperature's offset from the last estimate, in σw."""
+        devices = self.model.devices
+        past = self._past
+        decay, gain_c = devices.linear(past.inputs(-1))
+        idle_c = devices.step(past.states(), np.zeros_like(past.modes), past.inputs())[0]
+        return decay, gain_c / unit_c, (idle_c - np.roll(past.path_c, -1, axis=0)) / unit_c
+
+    def _edges(self, unit_c: Floats, reported: Bools) -> list[Floats]:
+        """Each step's band. A reported temperature cannot move out of its margin, so the edge moves."""
+        past = self._past
+        thermostats = past.inputs().thermostats
+        edges = []
+        for soc in heard_band(*by_load(past.bands, self.fleet), thermostats.responsive):
+            edge = (thermostats.temperature_c(soc) - past.path_c) / unit_c
+            edges.append(
+                np.where(reported & (np.abs(edge) < 2 * MARGIN), (4 * past.modes - 2) * MARGIN, edge)
+            )
+        return edges
 
     def _solve(self, batch: Batch, last_s: list[float], until: float) -> list[Outcome]:
         parts = batch.parts(self._pool.size, last_s)
@@ -241,21 +236,37 @@ class Mhse(Predictor):
 
     def _adopt(self, outcomes: list[Outcome], steps: Ints) -> None:
         """Write each solution over the last estimate. A substation with none keeps its prediction."""
-        x, modes = np.zeros(self._path_c.shape), self._modes.copy()
+        past = self._past
+        offsets = np.zeros(past.path_c.shape)
+        modes = past.modes.copy()
         solved = np.zeros(len(self.fleet), dtype=bool)
         for k, outcome in enumerate(outcomes):
             if outcome.fit is not None:
                 loads = self._order[self._bounds[k] : self._bounds[k + 1]]
-                x[-steps[k] :, loads], modes[-steps[k] :, loads] = outcome.fit.x.T, outcome.fit.on.T
+                offsets[-steps[k] :, loads] = outcome.fit.x.T
+                modes[-steps[k] :, loads] = outcome.fit.on.T
                 solved[loads] = True
         first = np.where(solved, self._first_open(), self._horizon)
-        open_ = np.arange(self._horizon)[:, None] >= first
-        self._path_c += open_ * x * self._unit_c()
-        self._modes = np.where(open_, modes, self._modes)
-        on, held = self.on, self.held
+        is_open = np.arange(self._horizon)[:, None] >= first
+        past.path_c += is_open * offsets * self._unit_c()
+        past.modes = np.where(is_open, modes, past.modes)
+        self._follow_path(first)
+
+    def _follow_path(self, first: Ints) -> None:
+        """Bring all that depends on the path into line with it, from each load's `first` open step to now."""
+        devices = self.model.devices
+        past = self._past
+        hidden_states_move = has_moving_hidden_states(devices)
+        now = self._load_states()
         for j in range(first.min(), self._horizon):
-            self._was_on[j] = on = np.where(j > first, on, self._was_on[j])
-            self._was_held[j] = held = np.where(j > first, held, self._was_held[j])
-            on, held = self._modes[j], held_after(held, self._modes[j] == on)
-        now_c = next_temperature(self.model.theta, self._path_c[-1], on, self._ambient_c[-1])
-        self._set(open_[-1], now_c, on, held)
+            past.was_on[j] = np.where(j > first, now.on, past.was_on[j])
+            past.was_held[j] = np.where(j > first, now.held, past.was_held[j])
+            now = now._replace(
+                on=past.modes[j], held=held_after(past.was_held[j], past.modes[j] == past.was_on[j])
+            )
+            if hidden_states_move:
+                past.hidden_states[j] = np.where(j > first, now.hidden_states, past.hidden_states[j])
+            if hidden_states_move or j == self._horizon - 1:
+                x = devices.step(past.states(j), now.on, past.inputs(j))
+                now = LoadStates(x[0], x[1:], now.on, now.held)
+        self._set(first < self._horizon, now)

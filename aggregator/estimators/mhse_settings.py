@@ -11,6 +11,13 @@ from aggregator.core.arrays import Floats
 from aggregator.solving.backend import Method
 from aggregator.solving.by_name import SolverSettings, solver_of
 
+# The `tuned` weights, from the tuning runs. They have no unit, and `rated` is a mean rating over σv.
+_M3_SLOPE = 1.9  # m3 over `rated`, under a noisy meter
+_M3_CEILING = 5.0  # m3 times `rated`, under a fine one
+_M3_SHARED = 0.6  # what is left of m3 and m6 beside fused feedback
+_M4_SLOPE = 0.25  # m4 over `rated`
+_M4_RANGE = (0.3, 1.0)
+
 
 class MhseSettings(SolverSettings):
     horizon: int = Field(10, ge=1, le=limits.HORIZON, description="The number of past steps in each window.")
@@ -50,14 +57,15 @@ def weights_of(settings: MhseSettings, rated: Floats, shares_meter: bool) -> dic
     if settings.weights == "tuned":
         # A wrong mode costs a Gaussian meter ½ rated² a step, and the 1-norm only m3 × rated. So m3
         # follows rated. Under a fine meter, more m3 or less m4 buys only solve time.
-        meter = np.minimum(1.9 * rated, 5 / rated)
+        meter = np.minimum(_M3_SLOPE * rated, _M3_CEILING / rated)
         if shares_meter:
-            meter *= 0.6  # fused feedback acts on the same readings, which must not count twice
-        weights |= {"m3": meter, "m4": np.clip(rated / 4, 0.3, 1.0), "m6": meter / 2}
+            meter *= _M3_SHARED  # fused feedback acts on the same readings, which must not count twice
+        weights |= {"m3": meter, "m4": np.clip(_M4_SLOPE * rated, *_M4_RANGE), "m6": meter / 2}
     weights |= {name: chosen for name in weights if (chosen := getattr(settings, name)) is not None}
     return weights | {name: np.full(len(rated), weights[name]) for name in ("m3", "m4", "m6")}
 
 
 def method_of(settings: MhseSettings) -> Method:
-    time_limit_s, settle = settings.time_limit_s or math.inf, not settings.always_solve
+    time_limit_s = settings.time_limit_s or math.inf
+    settle = not settings.always_solve
     return Method(solver_of(settings), settings.formulation, time_limit_s, settings.free_loads, settle)

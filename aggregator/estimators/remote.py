@@ -15,8 +15,13 @@ from aggregator.core.arrays import Bools, Floats, Ints
 from aggregator.core.errors import InputError
 from aggregator.core.kind import build, call
 from aggregator.core.state import nested, within
-from aggregator.devices.thermostat import Broadcast, is_locked, next_mode, soc_of
-from aggregator.estimators.interface import Estimate, Estimator, Model, Report, Setup
+from aggregator.devices.broadcast import Broadcast
+from aggregator.devices.device_set import state_rows
+from aggregator.devices.inputs import Inputs
+from aggregator.devices.serving import uses_devices
+from aggregator.devices.thermostat import is_locked, next_mode
+from aggregator.estimators.interface import Estimator, Setup
+from aggregator.estimators.messages import Estimate, Model, Report
 from aggregator.estimators.predictor import Predictor
 from aggregator.estimators.response import Response, response_of
 from aggregator.solving.cluster import connect, submit
@@ -45,7 +50,8 @@ def _serve(request: tuple[str, list[tuple[Any, ...]]]) -> tuple[Any, Counter[str
             _RESIDENTS[token] = build(*arguments)
         else:
             result = call(_RESIDENTS[token], name, *arguments)
-    solves, _RESIDENTS[token].solves = _RESIDENTS[token].solves, Counter()
+    solves = _RESIDENTS[token].solves
+    _RESIDENTS[token].solves = Counter()
     return result, solves, _RESIDENTS[token].solve_s
 
 
@@ -62,10 +68,17 @@ class _Shard:
     loads: Ints
     zones: Ints
     parts: Ints
+    hidden_rows: int  # which may be fewer than the whole fleet has
     worker: str | None = None
     token: str = ""
     trouble: str = _LOST  # why it last gave no answer
     queued: list[tuple[Any, ...]] = field(default_factory=list)  # sent along with the next call
+
+    def part_of(self, report: Report) -> Report:
+        own = report.take(self.loads, self.substations, self.zones)
+        hidden = {name: getattr(own, name) for name in ("hidden_states", "hidden_spread")}
+        cut = {name: rows[: self.hidden_rows] for name, rows in hidden.items() if rows is not None}
+        return replace(own, **cut)
 
 
 class Remote(Predictor):
@@ -73,7 +86,9 @@ class Remote(Predictor):
 
     def __init__(self, setup: Setup, settings: Any, kind: type[Estimator], address: str) -> None:
         super().__init__(setup, settings)
-        self._kind, self._name, self._client = kind, uuid.uuid4().hex, connect(address)
+        self._kind = kind
+        self._name = uuid.uuid4().hex
+        self._client = connect(address)
         self._shards: list[_Shard] = []
         self._overdue: dict[str, Any] = {}  # by worker: a call that it has still not answered
         self._began: float | None = None  # when this step's estimate was asked for
@@ -91,42 +106,65 @@ class Remote(Predictor):
     def report(self, report: Report) -> None:
         super().report(report)
         for shard in self._shards:
-            shard.queued.append(("report", report.take(shard.loads, shard.substations, shard.zones)))
+            shard.queued.append(("report", shard.part_of(report)))
 
     def estimate(self, substation_kw: Floats) -> Estimate:
-        self._began, deadline_s = time.monotonic(), self.setup.deadline_s
+        self._began = time.monotonic()
+        deadline_s = self.setup.deadline_s
         self._rehouse(self._began + _ASKING * deadline_s, resume=True)
-        self.solve_s, until = [], self._began + _ESTIMATING * deadline_s
+        self.solve_s = []
+        until = self._began + _ESTIMATING * deadline_s
         answers = self._ask(lambda shard: [("estimate", substation_kw[shard.substations])], until)
-        temperature_c, on, held = self.temperature_c.copy(), self.on.astype(float), self.held.copy()
-        responses, lost, timed, mean_on = [], [], True, on.copy()
+        temperature_c = self.temperature_c.copy()
+        on = self.on.astype(float)
+        held = self.held.copy()
+        hidden_states = self.hidden_states.copy()
+        responses = []
+        lost = []
+        timed = True
+        mean_on = on.copy()
         for shard, answer in zip(self._shards, answers, strict=True):
             if answer is None:
                 lost.append(shard)
                 self._count_loss(shard)
                 continue
-            temperature_c[shard.loads], on[shard.loads] = answer.temperature_c, answer.on
+            temperature_c[shard.loads] = answer.temperature_c
+            on[shard.loads] = answer.on
             mean_on[shard.loads] = answer.mean_on
+            if answer.hidden_states is not None:
+                hidden_states[: len(answer.hidden_states), shard.loads] = answer.hidden_states
             if answer.response:
                 responses.append((shard, answer.response))
             if answer.held is None:
                 timed = False
             else:
                 held[shard.loads] = answer.held
-        self.temperature_c, self.on, self.held = temperature_c, on > 0.5, held
+        self.temperature_c = temperature_c
+        self.on = on > 0.5
+        self.held = held
+        self.hidden_states = hidden_states
         response = self._joined(responses, lost) if responses else None
-        return Estimate(temperature_c, on, held if timed else None, response, mean_on)
+        return Estimate(temperature_c, on, held if timed else None, response, mean_on, hidden_states)
 
-    def advance(self, sent: Broadcast, ambient_c: Floats) -> float:
-        super().advance(sent, ambient_c)
+    def use_hidden_states(self, hidden_states: Floats) -> None:
+        super().use_hidden_states(hidden_states)
+        for shard in self._shards:
+            shard.queued.append(("use_hidden_states", hidden_states[: shard.hidden_rows, shard.loads]))
+
+    def advance_with(self, sent: Broadcast, inputs: Inputs) -> float:
+        def advance(shard: _Shard) -> list[tuple[Any, ...]]:
+            if uses_devices(self._kind):
+                return [("advance_with", sent.take(shard.zones), inputs.take(shard.loads))]
+            return [("advance", sent.take(shard.zones), inputs.ambient_c[shard.loads])]
+
+        super().advance_with(sent, inputs)
         housed = [shard for shard in self._shards if shard.worker]
-        now, deadline_s = time.monotonic(), self.setup.deadline_s
+        now = time.monotonic()
+        deadline_s = self.setup.deadline_s
         # A slow controller may have left no time, but that is no fault of the workers'.
         until = max((self._began or now) + _WAITING * deadline_s, now + _ASKING * deadline_s)
         self._began = None
-        variances = self._ask(
-            lambda shard: [("advance", sent.take(shard.zones), ambient_c[shard.loads])], until
-        )
+        variances = self._ask(advance, until)
         for shard in housed:
             if not shard.worker:
                 self._count_loss(shard)
@@ -171,7 +209,8 @@ class Remote(Predictor):
     def _shard_of(self, substations: Bools) -> _Shard:
         loads = np.flatnonzero(substations[self.fleet.substation_index])
         zones, parts = (pd.unique(index[loads]) for index in (self.fleet.zone_index, self.fleet.part_index))
-        return _Shard(np.flatnonzero(substations), loads, zones, parts)
+        hidden_rows = state_rows(self.fleet.take(loads).groups) - 1
+        return _Shard(np.flatnonzero(substations), loads, zones, parts, hidden_rows)
 
     def _rehouse(self, until: float, resume: bool) -> None:
         """Give each shard that has no worker the least busy one, starting from the predictor's state.
@@ -192,8 +231,7 @@ class Remote(Predictor):
             part = replace(part, workers=0, threads=1, deadline_s=_SOLVING * self.setup.deadline_s)
             shard.queued = [("build", self._kind, part, self.settings)]
             if resume:
-                report = self._as_report().take(shard.loads, shard.substations, shard.zones)
-                shard.queued.append(("report", report))
+                shard.queued.append(("report", shard.part_of(self._as_report())))
 
     def _workers(self, until: float) -> dict[str, int] | None:
         """Each worker's threads, or None if the scheduler does not say in time."""
@@ -216,7 +254,8 @@ class Remote(Predictor):
         """
         futures = []
         for shard in self._shards:
-            request, shard.queued = (shard.token, shard.queued + calls(shard)), []
+            request = (shard.token, shard.queued + calls(shard))
+            shard.queued = []
             reachable = shard.worker and self._client.status == "running"
             futures.append(
                 submit(self._client, _serve, request, workers=[shard.worker]) if reachable else None
@@ -236,7 +275,8 @@ class Remote(Predictor):
             except InputError:
                 raise
             except Lost as why:
-                shard.trouble, self._overdue[shard.worker] = str(why), future
+                shard.trouble = str(why)
+                self._overdue[shard.worker] = future
             except Exception as error:  # the caller counts it as a fallback
                 shard.trouble = _LOST if self._is_gone(shard, until) else f"failed ({error!r:.100})"
             else:
@@ -249,7 +289,8 @@ class Remote(Predictor):
     def _awaited(self, shard: _Shard, future: Any, until: float) -> Any:
         """Dask would wait for a dead worker to come back, so ask now and then whether it is still there."""
         while True:
-            left_s, fetch_s = max(until - time.monotonic(), 1e-3), _FETCHING * self.setup.deadline_s
+            left_s = max(until - time.monotonic(), 1e-3)
+            fetch_s = _FETCHING * self.setup.deadline_s
             with contextlib.suppress(TimeoutError):
                 return future.result(max(left_s, fetch_s) if future.done() else min(left_s, _POLL_S))
             if time.monotonic() < until and self._is_gone(shard, until):
@@ -258,11 +299,12 @@ class Remote(Predictor):
                 raise Lost("late")
 
     def _as_report(self) -> Report:
-        """The predictor's state, doubted by half a report period's noise."""
-        age, spread_c = np.zeros(len(self.on), dtype=int), 7 * self.model.process_noise_c
-        return Report.of_states(
-            age, self.temperature_c, spread_c, 3, self.on, self.held, len(self.fleet.substations)
-        )
+        """The predictor's state, with half a report period's noise as its spread."""
+        age = np.zeros(len(self.on), dtype=int)
+        spread_c = 7 * self.model.process_noise_c
+        meters = len(self.fleet.substations)
+        report = Report.of_states(age, self.temperature_c, spread_c, 3, self.on, self.held, meters)
+        return replace(report, hidden_states=self.hidden_states)
 
     def _joined(self, responses: list[tuple[_Shard, Response]], lost: list[_Shard]) -> Response:
         """The shards' responses as one."""
@@ -276,10 +318,14 @@ class Remote(Predictor):
 
     def _predicted(self, shard: _Shard, like: Response) -> Response:
         """A lost shard's response, taking the predictor at its word."""
-        loads, model, on = shard.loads, self.model, self.on[shard.loads]
-        soc = soc_of(self.temperature_c, model.setpoint_c, self._span_c)[loads]
+        loads = shard.loads
+        model = self.model
+        on = self.on[shard.loads]
+        soc = model.thermostats.soc(self.temperature_c)[loads]
         locked = is_locked(self.on, self.held, self._lockout)[loads]
-        idle_on, free = np.where(locked, on, next_mode(soc, on)), ~locked & model.responsive[loads]
-        part, bins = pd.factorize(self.fleet.part_index[loads])[0], like.switched_kw.shape[-1]
+        idle_on = np.where(locked, on, next_mode(soc, on))
+        free = ~locked & model.responsive[loads]
+        part = pd.factorize(self.fleet.part_index[loads])[0]
+        bins = like.switched_kw.shape[-1]
         response = response_of(soc, 0 * soc, idle_on, free, model.power_kw[loads], part, bins)
         return response if like.by_part else response.whole()

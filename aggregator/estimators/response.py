@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from aggregator.core.arrays import Bools, Floats, Ints
+from aggregator.devices.thermostat import is_inside
 
 _POINTS = 16  # that stand for one load's spread
 
@@ -57,7 +58,7 @@ def response_of(
     """By part, for loads whose modes are taken as known, and whose SOCs are normal with this spread."""
     share = (np.arange(_POINTS)[:, None] + 0.5) / _POINTS  # in the order in which a band reaches them
     points = soc + np.where(idle_on, -spread, spread) * ndtri(share)
-    free = free & (soc > 0) & (soc < 1)
+    free = free & is_inside(soc)
     switched_kw, variance, switches = (
         binned(each * free / _POINTS, points, idle_on, part, bins)
         for each in (power_kw, power_kw**2 * (1 - 2 * share), 1)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from aggregator.core.arrays import Floats
-from aggregator.devices.thermostat import IDLE
+from aggregator.devices.broadcast import IDLE
 from aggregator.live.link import Message
 from aggregator.live.notices import Bad, Notices
 from aggregator.live.payloads import band_topic, decoded, number, time_of

@@ -12,19 +12,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from aggregator.core.arrays import Floats
 from aggregator.core.errors import InputError
 from aggregator.core.progress import Progress, silent
-from aggregator.devices.thermostat import IDLE, Broadcast
+from aggregator.devices.broadcast import Broadcast
 from aggregator.live.bands import Bands
 from aggregator.live.link import Link, Message
 from aggregator.live.notices import Notices, log
 from aggregator.live.payloads import encoded, level
 from aggregator.live.settings import MqttKeys
-from aggregator.simulation.case import Case, baseline_by_load
-from aggregator.simulation.homes import Homes
-from aggregator.simulation.meters import Meters
-from aggregator.studies.run import described
-from aggregator.studies.settlement import rmse_of, score_of
+from aggregator.simulation.case import Case
+from aggregator.simulation.settlement import rmse_of, run_score
+from aggregator.simulation.simulation import Simulation
+from aggregator.simulation.summary import described
 
 _ENTRIES = 2000  # in one message
 _PATIENCE_S = 120.0  # for an answer in lockstep
@@ -38,34 +38,31 @@ class Emulator:
 
     def __init__(self, case: Case, keys: MqttKeys, lockstep: bool) -> None:
         self.case, self._prefix, self._lockstep = case, keys.prefix, lockstep
-        self._notices, self._meters = Notices(), Meters(case)
+        self._notices = Notices()
         self._bands = Bands(case.fleet.zones, keys.prefix, self._notices)
         self._rows: list[dict[str, Any]] = []
-        self.start_s, self._switches, self._strayed_c = 0.0, 0, 0.0
+        self.start_s = 0.0
         topics = [f"{keys.prefix}/{topic}" for topic in ("band/#", "step", "status")]
         with ExitStack() as opened:
             name = f"tcl-emulate-{uuid.uuid4().hex[:8]}"
             self.link = opened.enter_context(closing(Link(keys, name, topics, self._notices)))
-            self.homes = opened.enter_context(closing(Homes(case)))
+            self._simulation = opened.enter_context(Simulation.of(case, controlled=False))
             self._opened = opened.pop_all()
+        self.homes = self._simulation.homes
+        self._meters = self._simulation.meters
+        self._reports: list[tuple[int, dict[str, Any]]] = []  # of the warm-up, each with its step
+        self._readings_kw: list[Floats] = []  # likewise
 
     def run(self, progress: Progress = silent) -> None:
         self.begin()
-        while self.homes.step < self.case.scenario.steps:
+        while not self._simulation.done:
             self.step()
             progress(self.homes.step, self.case.scenario.steps)
 
     def begin(self) -> None:
         """Warm the plant up, and wait for the service. The first step will tell it of that history."""
         self.link.start()
-        self._reports, self._readings_kw = [], []
-        while self.homes.step < 0:
-            self._advance(IDLE)
-            self._readings_kw.append(self._meters.reading_kw)
-            if self.homes.step < 0 and (report := self._meters.report(self.homes)):
-                self._reports.append(
-                    (self.homes.step, report | {"temperature_c": report["temperature_c"].copy()})
-                )
+        self._simulation.warm_up(self._keep_history)
         log.info(f"Waiting for a service to say online on {self._prefix}/status.")
         while not self._is_online(self.link.get(1.0)):
             pass
@@ -75,7 +72,7 @@ class Emulator:
 
     def step(self, wait: bool = True) -> None:
         """Without `wait`, a step in lockstep goes on with no answer, as it would in an outage."""
-        scenario, plant, k = self.case.scenario, self.homes.plant, self.homes.step
+        scenario, k = self.case.scenario, self.homes.step
         asked, answer = self._asked(k), None
         outgoing = list(self._messages(k, asked))
         if not self._lockstep:
@@ -83,14 +80,12 @@ class Emulator:
         if k not in scenario.outage:
             self._send(outgoing)
             answer = self._answer(k, outgoing) if wait else None
-        were_on, time_s = plant.on.copy(), self._time_of(k)
-        self._advance(Broadcast.by_zone(self._bands.at(time_s, time_s)))
-        self._switches += int((plant.on != were_on).sum())
-        self._strayed_c = max(self._strayed_c, self.homes.strayed_c)
+        time_s = self._time_of(k)
+        self._simulation.step(Broadcast.by_zone(self._bands.at(time_s, time_s)))
         row = {key: (answer or {}).get(key) for key in _TOLD} | {"time_s": k * scenario.step_s}
         row |= {key: asked[key] for key in ("time", "signal", "baseline_kw") if key in asked}
         row |= {"setpoint_kw": asked["kw"]} if "kw" in asked else {}
-        self._rows.append(row | {"power_kw": float(plant.running_kw @ plant.on), "answered": bool(answer)})
+        self._rows.append(row | {"power_kw": self.homes.power_kw, "answered": bool(answer)})
 
     @property
     def timeseries(self) -> pd.DataFrame:
@@ -109,9 +104,9 @@ class Emulator:
             **kinds,
             "rmse_kw": rmse_of(case, asked),
             "baseline_kw": float(rows["baseline_kw"].mean()),
-            "switches_per_load": self._switches / len(case.fleet),
-            "comfort_violation_c": self._strayed_c,
-            "score": score_of(case, asked),
+            "switches_per_load": self._simulation.tally.switches / len(case.fleet),
+            "comfort_violation_c": self._simulation.tally.strayed_c,
+            "score": run_score(case, asked),
             "unanswered_steps": unanswered,
             "warnings": case.inputs.notes
             + [f"The service did not answer in {unanswered:,} of {len(rows):,} steps."] * bool(unanswered),
@@ -123,20 +118,23 @@ class Emulator:
     def _time_of(self, step: Any) -> Any:
         return np.round(self.start_s + step * self.case.scenario.step_s, 6).tolist()
 
-    def _advance(self, sent: Broadcast) -> None:
-        self.homes.advance(sent)
-        self._meters.measure(self.homes)
+    def _keep_history(self) -> None:
+        self._readings_kw.append(self._meters.reading_kw)
+        if self.homes.step < 0 and (report := self._meters.report(self.homes)):
+            self._reports.append(
+                (self.homes.step, report | {"temperature_c": report["temperature_c"].copy()})
+            )
 
     def _asked(self, k: int) -> dict[str, float]:
-        case, bids = self.case, self.case.inputs.market.bids
-        asked = {"time": self._time_of(k), "signal": float(case.signal[k])}
-        if case.scenario.signal.baseline == "own" and not bids:
-            return asked | {"capacity_share": case.scenario.signal.band}
-        true_kw = float(baseline_by_load(case.fleet, case.ambient_at(k)).sum())
-        baseline_kw, capacity_kw, setpoint_kw = case.asked(k, lambda: true_kw)
-        asked |= {"kw": float(setpoint_kw), "baseline_kw": baseline_kw}
+        keys = self.case.scenario.signal
+        bids = self.case.inputs.market.bids
+        request = self._simulation.request
+        asked = {"time": self._time_of(k), "signal": request.signal}
+        if keys.baseline == "own" and not bids:
+            return asked | {"capacity_share": keys.band}
+        asked |= {"kw": request.setpoint_kw, "baseline_kw": request.baseline_kw}
         # With no bids, a band of 0 still asks for the baseline, but a capacity of 0 would ask for nothing.
-        return asked | ({"capacity_kw": capacity_kw} if capacity_kw or bids else {})
+        return asked | ({"capacity_kw": request.capacity_kw} if request.capacity_kw or bids else {})
 
     def _messages(self, k: int, asked: dict[str, float]) -> Iterator[Outgoing]:
         """The service acts on the last: the set-point in lockstep, and the meters on the wall clock."""

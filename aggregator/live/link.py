@@ -44,7 +44,8 @@ class Link:
         self._status, self._announces = f"{keys.prefix}/status", announces
         self._where = f"broker at {self._address.host}:{self._address.port}"
         self.connected, self.connections = False, 0
-        self._queue: queue.SimpleQueue[Message | InputError] = queue.SimpleQueue()
+        # Not a SimpleQueue, whose `get` waits for ever if a signal's handler outlasts its timeout.
+        self._queue: queue.Queue[Message | InputError] = queue.Queue()
         self._put_bytes = self._got_bytes = 0  # each is written by one thread
         self._started, self._closing, self._gone = False, False, threading.Event()
         # The same name again ends the old connection at once, so that its will cannot follow our `online`.

@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 
 from aggregator.core.errors import InputError, counted
-from aggregator.core.kind import build, call, name_of
-from aggregator.devices.thermostat import broadcast_of
+from aggregator.core.kind import build, name_of
+from aggregator.devices.broadcast import broadcast_of
 from aggregator.live.payloads import iso
 from aggregator.live.service.record import COLUMNS, RECORD, damaged, open_record
 from aggregator.live.service.settings import ServiceKeys
 from aggregator.live.settings import read_settings
-from aggregator.markets import Delivery
 from aggregator.markets.interface import Setup
+from aggregator.markets.scoring import score_of
 from aggregator.simulation.market import MarketKeys
 
 _HOUR_S = 3600
@@ -143,18 +143,8 @@ def _rows(path: Path, begin_s: float | None, end_s: float | None, notes: list[st
 
 
 def _score(rows: pd.DataFrame, market: MarketKeys, step_s: float) -> dict[str, float | None]:
-    if rows.empty:
-        return dict.fromkeys(market.chosen.parts)
-    product, capacity_kw = (
-        build(market.chosen, Setup(step_s, len(rows)), market.settings_for()),
-        rows["capacity_kw"],
-    )
-    response = (rows["baseline_kw"] - rows["power_kw"]) / capacity_kw
-    return dict(
-        call(
-            product, "score", Delivery(*(each.to_numpy() for each in (rows["signal"], response, capacity_kw)))
-        )
-    )
+    product = build(market.chosen, Setup(step_s, max(len(rows), 1)), market.settings_for())
+    return score_of(product, rows)
 
 
 def _warnings(summary: dict[str, Any]) -> list[str]:

@@ -11,9 +11,8 @@ from aggregator.core.errors import InputError
 from aggregator.core.kind import name_of
 from aggregator.io.formats.results import csv_text
 from aggregator.io.formats.settings_file import with_values
-from aggregator.simulation.case import Case
-from aggregator.simulation.loop import aggregator_options
-from aggregator.studies.run import load_case
+from aggregator.simulation.aggregator_options import aggregator_options
+from aggregator.simulation.case import Case, load_case
 
 
 def load_twin(scenario: str | Path, overrides: Mapping[str, Any]) -> Case:

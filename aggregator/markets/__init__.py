@@ -2,7 +2,7 @@
 
 from aggregator.markets.afrr import Afrr
 from aggregator.markets.fcr import Fcr
-from aggregator.markets.interface import Delivery, Product
+from aggregator.markets.interface import Delivery, Product, Setup
 from aggregator.markets.pjm import Pjm
 
-__all__ = ["Afrr", "Delivery", "Fcr", "Pjm", "Product"]
+__all__ = ["Afrr", "Delivery", "Fcr", "Pjm", "Product", "Setup"]

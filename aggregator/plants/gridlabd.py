@@ -14,8 +14,8 @@ from aggregator.core.arrays import Floats
 from aggregator.core.errors import InputError, missing_extra
 from aggregator.core.registry import register
 from aggregator.core.streams import stream
-from aggregator.devices.classes import is_appliance
-from aggregator.devices.thermostat import soc_of, span_c
+from aggregator.devices.classes import is_house
+from aggregator.devices.thermostat import is_inside, next_mode
 from aggregator.plants.interface import Conditions, Setup
 from aggregator.plants.model import ModelPlant, ModelSettings
 
@@ -31,11 +31,12 @@ _OVERRIDES = {1: "ON", -1: "OFF"}
 class GridLabD(ModelPlant):
     """Builds a house around each load's rating, COP and thermostat. The table's R and C play no part.
 
-    Nor do `fleet.air_share` and the process noise. Fridges and tanks, of which GridLAB-D's house has no
-    model that can be steered, follow the `model` plant.
+    Nor do `fleet.air_share` and the process noise. Fridges and other devices, of which GridLAB-D's house
+    has no model that can be steered, follow the `model` plant.
     """
 
-    feels_sun, is_quick = True, False
+    feels_sun = True
+    is_quick = False
     # GridLAB-D's state cannot be read out whole, so a checkpoint holds what was done to it, and replays that.
     saved = {"steps": "_steps", "events": "_events"}
     scratch = ("_simulator", "_now", "_setpoint_c")
@@ -45,7 +46,7 @@ class GridLabD(ModelPlant):
         self.check_settings(settings)
         if setup.step_s % 1 or setup.step_s < 2:
             raise InputError(f"step_s is {setup.step_s:g}, but GridLAB-D needs a whole number, of 2 or more.")
-        self._houses = np.flatnonzero(~is_appliance(self.fleet))
+        self._houses = np.flatnonzero(is_house(self.fleet))
         if not len(self._houses):
             raise InputError("This fleet has no houses for GridLAB-D to simulate. Set plant.kind to model.")
         if len(self._houses) == len(self.fleet) and (settings.power_factor != 1 or settings.power_per_c):
@@ -54,7 +55,8 @@ class GridLabD(ModelPlant):
                 "their own power. Remove them, or set plant.kind to model."
             )
         self._names = [f"house{k:07}" for k in range(len(self._houses))]  # GridLAB-D lists them sorted
-        self._setpoint_c, self._steps = self.fleet.setpoint_c[self._houses], 0
+        self._setpoint_c = self.fleet.setpoint_c[self._houses]
+        self._steps = 0
         self._events: list[float] = []  # in fours: step, house, override, set-point
         import gridlabd
 
@@ -73,18 +75,17 @@ class GridLabD(ModelPlant):
     def advance(self, conditions: Conditions) -> None:
         """As a gateway does: compare each sensor with the band, and override the thermostats outside it."""
         houses = self._houses
-        soc, on = (
-            soc_of(self.temperature_c, conditions.setpoint_c, span_c(self.fleet))[houses],
-            self.on[houses],
-        )
-        wanted = 1 * (~on & (soc <= conditions.low[houses])) - (on & (soc >= conditions.high[houses]))
-        override, setpoint_c = wanted * ((soc > 0) & (soc < 1)), conditions.setpoint_c[houses]
+        soc = conditions.inputs(self.fleet).thermostats.soc(self.temperature_c)
+        wanted = next_mode(soc, self.on, conditions.low, conditions.high)
+        override = ((wanted.astype(int) - self.on) * is_inside(soc))[houses]
+        setpoint_c = conditions.setpoint_c[houses]
         changed = np.flatnonzero((override != 0) | (setpoint_c != self._setpoint_c))
         events: list[list[float]] = [[self._steps, int(k), override[k], setpoint_c[k]] for k in changed]
         self._events += [float(number) for event in events for number in event]
         super().advance(conditions)
         power_kw, air_f = self._simulate(events)
-        self.on[houses], self.temperature_c[houses] = power_kw > 0, (air_f - 32) / 1.8
+        self.on[houses] = power_kw > 0
+        self.temperature_c[houses] = (air_f - 32) / 1.8
         self.running_kw[houses] = power_kw
 
     def slopes_c(self, ambient_c: Floats) -> Any:
@@ -92,7 +93,8 @@ class GridLabD(ModelPlant):
 
     def set_state(self, arrays: Mapping[str, Any]) -> None:
         super().set_state(arrays)
-        steps, self._steps = self._steps, 0
+        steps = self._steps
+        self._steps = 0
         events = np.reshape(self._events, (-1, 4))
         for part in np.split(events, np.searchsorted(events[:, 0], np.arange(1, steps)))[:steps]:
             self._simulate(part.tolist())
@@ -102,13 +104,16 @@ class GridLabD(ModelPlant):
 
     def _simulate(self, events: list[list[float]]) -> tuple[Floats, Floats]:
         """One step. Returns each house's power at its middle, and its air in °F at its end."""
-        simulator, setup, ticks = self._simulator, self.setup, int(self.setup.step_s)
+        simulator = self._simulator
+        setup = self.setup
+        ticks = int(self.setup.step_s)
         simulator.set_property("weather", "temperature", _fahrenheit(setup.ambient_c[self._steps]))
         simulator.set_property("weather", "solar_diffuse", float(_WALL_SUN * setup.sun_wm2[self._steps]))
         for _, house, override, setpoint_c in events:
             k = int(house)
             if setpoint_c != self._setpoint_c[k]:
-                self._setpoint_c[k], heating = setpoint_c, self.fleet.heating[self._houses[k]]
+                self._setpoint_c[k] = setpoint_c
+                heating = self.fleet.heating[self._houses[k]]
                 name = "heating_setpoint" if heating else "cooling_setpoint"
                 simulator.set_property(self._names[k], name, _fahrenheit(setpoint_c))
             if override:
@@ -140,7 +145,8 @@ class GridLabD(ModelPlant):
 
     def _model_file(self) -> str:
         """Only numbers and our own words go into it, never a user's names."""
-        setup, clock = self.setup, int(self.setup.clock_s)
+        setup = self.setup
+        clock = int(self.setup.clock_s)
         insulation = stream(setup.seed, "insulation").choice(_INSULATION, len(self._houses))
         start = f"2001-07-02 {clock // 3600:02}:{clock // 60 % 60:02}:{clock % 60:02}"
         return "\n".join(
@@ -165,8 +171,11 @@ class GridLabD(ModelPlant):
 
     def _house(self, name: str, load: int, insulation: str) -> str:
         fleet = self.fleet
-        heating, cop, setpoint_f = fleet.heating[load], fleet.cop[load], _fahrenheit(fleet.setpoint_c[load])
-        heat_kw, use = fleet.rated_kw[load] * cop, "heating" if heating else "cooling"
+        heating = fleet.heating[load]
+        cop = fleet.cop[load]
+        setpoint_f = _fahrenheit(fleet.setpoint_c[load])
+        heat_kw = fleet.rated_kw[load] * cop
+        use = "heating" if heating else "cooling"
         keys = {
             "name": name,
             "floor_area": max(_FT2_PER_KW * heat_kw, 400.0),

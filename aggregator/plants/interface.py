@@ -6,12 +6,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from aggregator.core.arrays import Floats
+from aggregator.core.arrays import Bools, Floats
 from aggregator.core.kind import Kind, WrongResult, finite
 from aggregator.core.streams import stream, unit_noise
-from aggregator.devices.fleet import Fleet
-from aggregator.devices.thermal import duty_cycle, surroundings
-from aggregator.devices.thermostat import LONG_AGO, lockout_steps, soc_of, span_c, switch
+from aggregator.devices.device_set import DeviceSet
+from aggregator.devices.fleet import Fleet, inputs_of, lockout_steps
+from aggregator.devices.inputs import Inputs, Thermostats
+from aggregator.devices.thermostat import LONG_AGO, switch
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,8 @@ class Conditions:
         setpoint_c: Its thermostat's set-point, as the occupant has left it.
         low: It is asked to switch on at or below this state of charge.
         high: It is asked to switch off at or above this one. A load that heard nothing has 0 and 1.
+        deadband_c: Its dead-band now. With None, that is the fleet table's.
+        heating: Whether it now heats. With None, it does what the fleet table says.
     """
 
     step: int
@@ -61,6 +64,18 @@ class Conditions:
     setpoint_c: Floats
     low: Floats
     high: Floats
+    deadband_c: Floats | None = None
+    heating: Bools | None = None
+
+    def inputs(self, fleet: Fleet) -> Inputs:
+        """The same conditions, as the devices of this `fleet` take them."""
+        thermostats = Thermostats(
+            setpoint_c=self.setpoint_c,
+            deadband_c=fleet.deadband_c if self.deadband_c is None else self.deadband_c,
+            heating=fleet.heating if self.heating is None else self.heating,
+            responsive=fleet.thermostats.responsive,  # `low` and `high` already allow for opt-outs
+        )
+        return Inputs(self.ambient_c, thermostats)
 
 
 class Plant(Kind):
@@ -76,23 +91,28 @@ class Plant(Kind):
         feels_sun: Set this to have the weather file's sunshine read.
         is_quick: Set this if thousands of loads cost little more than a few. A bid's baseline is then the
             mean of many copies of the fleet.
+        uses_devices: Set this if it can simulate any kind of device, as `ModelPlant` can. Without it, a
+            fleet may have only rooms.
     """
 
     role = "plant"
     feels_sun: ClassVar[bool] = False
     is_quick: ClassVar[bool] = False
+    uses_devices: ClassVar[bool] = False
     saved = {"temperature_c": "temperature_c", "on": "on", "held": "_held"}
     scratch: ClassVar[tuple[str, ...]] = ("running_kw",)
 
     def __init__(self, setup: Setup, settings: Any) -> None:
         super().__init__(settings)
-        self.setup, self.fleet, fleet = setup, setup.fleet, setup.fleet
+        self.setup = setup
+        self.fleet = fleet = setup.fleet
         place, running = stream(setup.seed, "start").random((len(fleet), 2)).T
         self.temperature_c = fleet.setpoint_c + (place - 0.5) * fleet.deadband_c
-        self.on = running < duty_cycle(fleet, surroundings(fleet, setup.ambient_c[0]))
+        _, duty = DeviceSet.of(fleet, setup.step_s).steady_state(inputs_of(fleet, setup.ambient_c[0]))
+        self.on = running < duty
         self.running_kw = fleet.rated_kw.copy()
         self._held = np.full(len(fleet), LONG_AGO)
-        self._span_c, self._lockout = span_c(fleet), lockout_steps(fleet, setup.step_s)
+        self._lockout = lockout_steps(fleet, setup.step_s)
 
     @abstractmethod
     def advance(self, conditions: Conditions) -> None:
@@ -100,7 +120,7 @@ class Plant(Kind):
 
     def switch(self, conditions: Conditions) -> None:
         """Set `on` as the usual thermostat does. Its own dead-band and lockout beat any broadcast."""
-        soc = soc_of(self.temperature_c, conditions.setpoint_c, self._span_c)
+        soc = conditions.inputs(self.fleet).thermostats.soc(self.temperature_c)
         self.on, self._held = switch(soc, self.on, self._held, self._lockout, conditions.low, conditions.high)
 
     def noise_c(self, step: int) -> Floats:

@@ -1,17 +1,21 @@
-"""The plant of the papers: first-order loads, with hidden mass in the houses if the scenario asks for it."""
+"""The plant of the papers: each load follows its device, with mass in the houses if the scenario asks."""
 
 from typing import Any
 
 import numpy as np
 from pydantic import Field
-from scipy.linalg import expm
 
-from aggregator.core.arrays import Floats
+from aggregator.core.arrays import Floats, Ints
 from aggregator.core.registry import register
 from aggregator.core.settings import Section
-from aggregator.devices.classes import is_appliance
-from aggregator.devices.fleet import Fleet
-from aggregator.devices.thermal import next_temperature, slopes_c, surroundings, theta_of
+from aggregator.core.streams import stream
+from aggregator.devices.classes import is_house
+from aggregator.devices.device_set import DeviceSet, full_state, with_rooms
+from aggregator.devices.fleet import Group, inputs_of
+from aggregator.devices.inputs import Inputs
+from aggregator.devices.interface import Device, device_of
+from aggregator.devices.noise import Noise, RandomNoise
+from aggregator.devices.room import Room, with_mass
 from aggregator.plants.interface import Conditions, Plant, Setup
 
 
@@ -26,42 +30,48 @@ class ModelSettings(Section):
 
 @register("model")
 class ModelPlant(Plant):
-    """Loads that follow Vrettos et al.'s eq. 1, or houses with two nodes if `air_share` is below 1."""
+    """Loads that follow their devices. A house has two nodes if `air_share` is below 1."""
 
     Settings = ModelSettings
     is_quick = True
-    saved = {"mass_c": "_mass_c"}
+    saved = {"hidden_states": "_hidden_states"}
 
     def __init__(self, setup: Setup, settings: Any) -> None:
         super().__init__(setup, settings)
-        self._theta, self._mass_c = theta_of(self.fleet, setup.step_s), self.fleet.setpoint_c
-        self._has_mass = ~is_appliance(self.fleet) & (setup.air_share < 1)
-        if self._has_mass.any():
-            self._decay = _two_node(self.fleet, setup.air_share, setup.mass_kw_per_c, setup.step_s)
+        self._devices = DeviceSet.of(self.fleet, setup.step_s)
+        if setup.air_share < 1:
+            self._devices = with_rooms(self._devices, self._with_mass)
+        first = inputs_of(self.fleet, setup.ambient_c[0])
+        self._first_ambient_c = first.ambient_c
+        self._hidden_states = self._devices.steady_state(first)[0][1:].copy()
 
     def advance(self, conditions: Conditions) -> None:
         self.switch(conditions)
-        warmth_c = conditions.ambient_c - surroundings(self.fleet, self.setup.ambient_c[0])
-        factor = self.settings.power_factor + self.settings.power_per_c * warmth_c
-        self.running_kw = self.fleet.rated_kw * np.maximum(factor, 0)
-        calm_c = next_temperature(self._theta, self.temperature_c, self.on, conditions.ambient_c)
-        if self._has_mass.any():
-            goal_c = conditions.ambient_c + self.fleet.ambient_offset_c + self._theta[:, 1] * self.on
-            gaps_c = np.stack([self.temperature_c, self._mass_c]) - goal_c
-            air_c, self._mass_c = goal_c + np.einsum("nij,jn->in", self._decay, gaps_c)
-            calm_c = np.where(self._has_mass, air_c, calm_c)
-        self.temperature_c = calm_c + self.noise_c(conditions.step)
+        inputs = conditions.inputs(self.fleet)
+        x = full_state(self.temperature_c, self._hidden_states)
+        warming_c = conditions.ambient_c - self._first_ambient_c
+        factor = self.settings.power_factor + self.settings.power_per_c * warming_c
+        self.running_kw = self._devices.power_kw(x, inputs) * np.maximum(factor, 0)
+        x = self._devices.step(x, self.on, inputs, lambda group: self._own_noise(group, conditions.step))
+        self.temperature_c = x[0] + self.noise_c(conditions.step)
+        self._hidden_states = x[1:]
 
     def slopes_c(self, ambient_c: Floats) -> Floats:
-        share = np.where(self._has_mass, self.setup.air_share, 1)
-        return slopes_c(self._theta, self.fleet.setpoint_c, ambient_c) / share
+        inputs = Inputs(ambient_c, self.fleet.thermostats)
+        return self._devices.slopes_c(self._devices.steady_state(inputs)[0], inputs)
 
+    def _own_noise(self, group: Group, step: int) -> Noise:
+        def uniform(draw: int) -> Floats:
+            return stream(self.setup.seed, f"{group.name} {draw}", step).random(len(group.loads))
 
-def _two_node(fleet: Fleet, air_share: float, mass_kw_per_c: float, step_s: float) -> Floats:
-    """One step's exact decay of (air, mass) towards their common steady state, shape (loads, 2, 2)."""
-    air, mass = air_share * fleet.capacitance_kwh_per_c, (1 - air_share) * fleet.capacitance_kwh_per_c
-    rates = [
-        [-(mass_kw_per_c + 1 / fleet.resistance_c_per_kw) / air, mass_kw_per_c / air],
-        [mass_kw_per_c / mass, -mass_kw_per_c / mass],
-    ]
-    return expm(np.moveaxis(np.array(rates), -1, 0) * step_s / 3600)
+        return RandomNoise(uniform)
+
+    def _with_mass(self, loads: Ints) -> Device:
+        """Appliances keep their one node."""
+        setup = self.setup
+        columns = self.fleet.columns_of(Group("room", Room, loads))
+        one_node = Room.parameters_from(columns, setup.step_s)
+        two_nodes = with_mass(columns, setup.step_s, setup.air_share, setup.mass_kw_per_c)
+        has_mass = is_house(self.fleet)[loads]
+        parameters = {name: np.where(has_mass, two_nodes[name], one_node[name]) for name in one_node}
+        return device_of(Room, setup.step_s, parameters)

@@ -6,16 +6,18 @@ import plotly.graph_objects as go
 
 from aggregator.core.errors import counted
 from aggregator.core.kind import call
-from aggregator.devices.thermal import slopes_c, surroundings
+from aggregator.devices.fleet import surroundings
+from aggregator.devices.inputs import Inputs
 from aggregator.io.formats.settings_file import to_toml
+from aggregator.learning.calibration import INTERVAL_90
 from aggregator.markets import Product
 from aggregator.report.cells import cell
 from aggregator.report.feeder import add_feeder
 from aggregator.report.hours import add_hours, answer
 from aggregator.report.limits import add_limits
 from aggregator.report.page import COLOURS, Page, bars, lines, plain, thinned
-from aggregator.runtime.calibration import INTERVAL_90
-from aggregator.studies.run import ESTIMATION_ERRORS, Run, solves_by_role
+from aggregator.simulation.summary import ESTIMATION_ERRORS, solves_by_role
+from aggregator.studies.run import Run
 
 _TIME = "Time (min)"
 _SHOWN_PARTS = 4  # of a score
@@ -23,7 +25,7 @@ _SCATTERED = 1000  # loads enough to see a cloud
 
 
 def run_page(run: Run) -> str:
-    summary, case = run.summary, run.loop.case
+    summary, case = run.summary, run.simulation.case
     open_loop = summary["study"] == "open-loop"
     page = Page(
         "Back-test"
@@ -41,8 +43,8 @@ def run_page(run: Run) -> str:
     if not open_loop and "hours" not in summary:
         add_score(page, summary, type(case.product))
     _errors(page, run, minutes, open_loop)
-    if run.loop.overloads:
-        add_limits(page, run.loop.overloads, case.scenario.step_s)
+    if run.simulation.tally.overloads:
+        add_limits(page, run.simulation.tally.overloads, case.scenario.step_s)
     if run.rows["soc_threshold"].notna().mean() > 0.5:
         add_broadcast(page, run.rows, minutes)
     _states(page, run, minutes)
@@ -51,7 +53,8 @@ def run_page(run: Run) -> str:
         _parameters(page, run)
     _health(page, summary["health"])
     if case.inputs.feeder:
-        add_feeder(page, case.inputs.feeder, case.fleet.substations, run.loop.peak_kw, run.loop.idle_peak_kw)
+        tally = run.simulation.tally
+        add_feeder(page, case.inputs.feeder, case.fleet.substations, tally.peak_kw, tally.idle_peak_kw)
     page.settings(to_toml(case.scenario))
     return page.html()
 
@@ -73,7 +76,7 @@ def conclusion(run: Run) -> str:
     )
     text = f"The fleet missed its set-point by {cell(summary['rmse_kw'])} kW (RMS){share}."
     if np.isfinite(np.array(summary["score"]["composite"], dtype=float)):
-        return f"{text} It {scored(summary, type(run.loop.case.product))}."
+        return f"{text} It {scored(summary, type(run.simulation.case.product))}."
     return f"{text} The run has no score."
 
 
@@ -99,7 +102,7 @@ def add_score(page: Page, summary: dict, product: type[Product]) -> None:
 
 def headline(run: Run) -> dict[str, object]:
     """The figures that a reader wants first, on the page and in the terminal."""
-    summary, product = run.summary, run.loop.case.product
+    summary, product = run.summary, run.simulation.case.product
     if summary["study"] == "open-loop":
         figures: dict[str, object] = {label: summary[key] for key, label in ESTIMATION_ERRORS.items()}
     else:
@@ -182,7 +185,7 @@ def add_broadcast(page: Page, rows: pd.DataFrame, minutes: np.ndarray) -> None:
 
 
 def _states(page: Page, run: Run, minutes: np.ndarray) -> None:
-    rows, names = run.rows, run.loop.case.fleet.load[run.loop.traced]
+    rows, names = run.rows, run.simulation.case.fleet.load[run.simulation.accuracy.traced]
     soc = go.Figure(layout={"xaxis_title": _TIME, "yaxis_title": "SOC (0 to 1)"})
     modes = go.Figure(layout={"xaxis_title": _TIME, "yaxis_title": "Mode"})
     for k, name in enumerate(names):
@@ -197,7 +200,7 @@ def _states(page: Page, run: Run, minutes: np.ndarray) -> None:
     page.figure("State of charge", soc, "Three of the loads. Solid is true, and dotted is estimated.")
     caption = (
         "The same loads."
-        + " The estimate is a probability." * run.loop.case.scenario.estimator.chosen.probabilistic
+        + " The estimate is a probability." * run.simulation.case.scenario.estimator.chosen.probabilistic
     )
     page.figure("Modes", modes, caption, height=300)
 
@@ -229,7 +232,7 @@ def solves_in_words(run: Run) -> str:
         f"{own['total']:,} {names[role]}: {own['optimal']:,} optimal ({own['skipped']:,} of them proved by "
         f"bounds alone), {own['solver_calls']:,} solver calls ({solver}), {own['fallback']:,} fallbacks, "
         f"{own['reduced']:,} reduced in size"
-        for role, solver, own in solves_by_role(run.summary["solves"], run.loop.case.scenario)
+        for role, solver, own in solves_by_role(run.summary["solves"], run.simulation.case.scenario)
     )
 
 
@@ -248,14 +251,14 @@ def _health(page: Page, health: dict) -> None:
 
 
 def _parameters(page: Page, run: Run) -> None:
-    case, loop = run.loop.case, run.loop
+    case, simulation = run.simulation.case, run.simulation
     fleet, shown = case.fleet, slice(None, None, len(case.fleet) // _SCATTERED + 1)
     ambient_c = surroundings(fleet, case.ambient_at(case.scenario.steps - 1))
-    if (slopes := call(loop.homes.plant, "slopes_c", ambient_c)) is None:
+    if (slopes := call(simulation.homes.plant, "slopes_c", ambient_c)) is None:
         return
-    believed = slopes_c(
-        loop.aggregator.loads()[["theta1", "theta2", "theta3"]].to_numpy(), fleet.setpoint_c, ambient_c
-    )
+    devices = simulation.aggregator.devices
+    inputs = Inputs(ambient_c, fleet.thermostats)
+    believed = devices.slopes_c(devices.steady_state(inputs)[0], inputs)
     figure = go.Figure(layout={"xaxis_title": "True (°C/h)", "yaxis_title": "Controller's model (°C/h)"})
     ends = []
     for name, on in (("Running", 1), ("Idle", 0)):

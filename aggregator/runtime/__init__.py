@@ -1,1 +1,1 @@
-"""`Aggregator`: reports and readings in, what they teach kept, a broadcast out."""
+"""`Aggregator`: reports and readings in, a broadcast out."""

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from aggregator.controllers.interface import Controller, checked_broadcast
-from aggregator.core import limits
+from aggregator.core import limits, migrations
 from aggregator.core.archive import damaged, read_archive, write_archive
 from aggregator.core.arrays import Floats, numbers
 from aggregator.core.errors import InputError, warn_caller
@@ -18,11 +18,15 @@ from aggregator.core.kind import WrongResult
 from aggregator.core.state import Origins, Stateful, nested, within
 from aggregator.core.turns import in_turn
 from aggregator.demand.fusion import Fusion
-from aggregator.devices.fleet import TEXT_COLUMNS, Fleet
-from aggregator.devices.thermostat import Broadcast
-from aggregator.estimators.interface import Estimate, Estimator
+from aggregator.devices.broadcast import Broadcast
+from aggregator.devices.device_set import DeviceSet
+from aggregator.devices.envelope import Flexibility
+from aggregator.devices.fleet import Fleet
+from aggregator.devices.fleet_table import TEXT_COLUMNS
+from aggregator.devices.serving import uses_devices
+from aggregator.estimators.interface import Estimator
+from aggregator.estimators.messages import Estimate
 from aggregator.runtime import arguments, membership, tables
-from aggregator.runtime.battery import Flexibility
 from aggregator.runtime.engine import Engine
 from aggregator.runtime.options import read_options
 from aggregator.solving.outcome import summarise
@@ -103,14 +107,16 @@ class Aggregator(Stateful):
         options |= {"estimator": estimator, "estimator_settings": estimator_settings, "workers": workers}
         options |= {"controller": controller, "controller_settings": controller_settings, "seed": seed}
         options["loop_threads"] = loop_threads
-        self._options, self._on_warning = read_options(options), on_warning or warn_caller
+        self._options = read_options(options)
+        self._on_warning = on_warning or warn_caller
         noise = arguments.noise(
             arguments.fleet(fleet),
             process_noise_c=math.nan if process_noise_c is None else process_noise_c,  # None is refused
             measurement_noise_kw=measurement_noise_kw,
             sensor_noise_c=sensor_noise_c,
         )
-        self._engine, self._closed = Engine(fleet, self._options, noise, self._on_warning), False
+        self._engine = Engine(fleet, self._options, noise, self._on_warning)
+        self._closed = False
 
     @in_turn
     def report(
@@ -139,21 +145,27 @@ class Aggregator(Stateful):
                 one number, (loads,), (steps,) or (steps, loads). Parameters cannot be learnt from such
                 history without it. Where steps equal loads, give one per step as (steps, 1).
             substation_kw: The readings of such history, (steps, substations).
-            setpoint_c: Each thermostat's present set-point, (loads,).
+            setpoint_c: Each thermostat's present set-point, (loads,). A new one holds from the end of that
+                load's rows, or from now if it has none.
             opted_out: Whether each load now ignores broadcasts, (loads,).
             row_steps: The steps that each row spans. Above 1, `on` is the share of the row that a load ran.
         """
         self._check_open()
-        engine, fleet = self._engine, self.fleet
+        engine = self._engine
+        fleet = self.fleet
         given = temperature_c, on, age_steps, ambient_c, substation_kw, row_steps
         rows = arguments.report(fleet, engine.history, *given, self._options.thread_count)
-        setpoint_c = arguments.updated("setpoint_c", setpoint_c, engine.reader.setpoint_c, fleet)
-        opted_out = arguments.updated("opted_out", opted_out, 1.0 - engine.reader.responsive, fleet)
+        before = engine.history.thermostats.now
+        thermostats = replace(
+            before,
+            setpoint_c=arguments.updated("setpoint_c", setpoint_c, before.setpoint_c, fleet),
+            responsive=arguments.updated("opted_out", opted_out, 1.0 - before.responsive, fleet) == 0,
+        )
         if not engine.reported and not len(rows.packed.samples_c):
             warn_caller(
                 "The first report holds no temperature, so every load's state is a guess until one does."
             )
-        engine.report(rows, setpoint_c, opted_out == 0)
+        engine.report(rows, thermostats)
 
     @in_turn
     def step(
@@ -277,7 +289,7 @@ class Aggregator(Stateful):
 
         Keys:
             loads_by_model: How many loads follow the `given` parameters, a learnt model with `one node`, or
-                one with `two nodes`.
+                one with `two nodes`. Devices other than rooms have `given` or `learnt` ones.
             sensor_noise_c, sensor_step_c: The sensors' mean noise, and the step to which they round.
             power_factor: The loads' true power over their ratings.
             miss_rate: The share of broadcasts that loads miss. Noisy or sparse samples cannot show a miss,
@@ -306,6 +318,11 @@ class Aggregator(Stateful):
     def controller(self) -> Controller:
         """The controller itself."""
         return self._engine.controller
+
+    @property
+    def devices(self) -> DeviceSet:
+        """The loads' physics, as they have been learnt so far."""
+        return self._engine.model.devices
 
     @property
     def fusion(self) -> Fusion | None:
@@ -342,6 +359,7 @@ class Aggregator(Stateful):
 
         It has the parameters `theta1` to `theta3`, `process_noise_c` and `power_kw`, and the estimated
         `temperature_c`, `soc`, `on` and `mass_c`. `silent` says that the load has stopped reporting.
+        A device other than a room has no θ, and adds a column for each hidden state and each parameter.
         """
         return tables.loads(self._engine)
 
@@ -416,7 +434,11 @@ class Aggregator(Stateful):
         return self._engine.get_state()
 
     def set_state(self, arrays: Mapping[str, Any]) -> None:
-        self._engine.set_state(arrays)
+        engine = self._engine
+        if not migrations.is_current(arrays):
+            follows_mass = uses_devices(self._options.estimator.chosen)
+            arrays = migrations.aggregator_state(arrays, engine.get_state(), self.fleet, follows_mass)
+        engine.set_state(arrays)
 
     def _step(
         self, goal: float | Broadcast, ambient_c: ArrayLike, substation_kw: ArrayLike | None, limit_kw: Any
@@ -424,7 +446,8 @@ class Aggregator(Stateful):
         self._check_open()
         if not self._engine.reported:
             raise InputError("step came before any report. Call report(temperature_c, on) first.")
-        outside_c, names = arguments.ambient(ambient_c, self.fleet), self.fleet.substations
+        outside_c = arguments.ambient(ambient_c, self.fleet)
+        names = self.fleet.substations
         return self._engine.step(
             goal, outside_c, arguments.readings(substation_kw, names), arguments.limits_of(limit_kw, names)
         )
@@ -437,7 +460,8 @@ class Aggregator(Stateful):
         try:
             new.inherit(old, origins)
             membership.warn_of_new_order(old.fleet, origins)
-            self._engine, spare = new, old
+            self._engine = new
+            spare = old
         finally:
             spare.close()
 

@@ -13,11 +13,11 @@ from aggregator.core import limits
 from aggregator.core.arrays import Floats, Ints, numbers, one_per
 from aggregator.core.errors import InputError, warn_caller
 from aggregator.core.threads import in_blocks
+from aggregator.devices.broadcast import IDLE
 from aggregator.devices.fleet import Fleet
-from aggregator.devices.thermostat import IDLE
 from aggregator.devices.transformers import Group, Limits, check_named, in_words
-from aggregator.runtime.history import History
-from aggregator.runtime.rows import Rows, block_of, is_sure, pack, precision_for
+from aggregator.learning.history import History
+from aggregator.learning.rows import Rows, block_of, is_sure, pack, precision_for
 
 
 def _are_positions(labels: pd.Index) -> bool:
@@ -97,7 +97,8 @@ def report(
     threads: int,
 ) -> Rows:
     """`Aggregator.report`'s arguments, beside the aggregator's own record of the same intervals."""
-    age, steps = whole("age_steps", age, 0, history.length), whole("row_steps", row_steps, 1, history.length)
+    age = whole("age_steps", age, 0, history.length)
+    steps = whole("row_steps", row_steps, 1, history.length)
     temperatures, modes = (
         _rows_of(name, _in_order(name, value, fleet.load), len(fleet), "loads")
         for name, value in (("temperature_c", temperature_c), ("on", on))
@@ -223,7 +224,8 @@ def limits_of(limit_kw: Any, names: list[str]) -> Limits:
         values = numbers("limit_kw", [value for _, value in limit_kw.items()])
         _check_groups(groups, names)
     else:
-        groups, values = [(name,) for name in names], numbers("limit_kw", limit_kw)
+        groups = [(name,) for name in names]
+        values = numbers("limit_kw", limit_kw)
     if values.shape not in ((), (len(groups),)):
         raise InputError(
             f"limit_kw has shape {values.shape}, but takes one number, one for each of the {len(names)} "

@@ -8,7 +8,8 @@ import pandas as pd
 from aggregator.core.arrays import Floats, Ints
 from aggregator.core.errors import InputError, warn_caller
 from aggregator.core.state import Origins
-from aggregator.devices.fleet import Fleet
+from aggregator.devices.device_set import state_rows
+from aggregator.devices.fleet import Fleet, fleet_of
 from aggregator.estimators import Estimate
 
 
@@ -18,7 +19,8 @@ def joined(fleet: Fleet, more: Fleet) -> tuple[Fleet, Ints]:
         raise InputError(
             f"add: the load {known[0]!r:.60} is in the fleet already. Leave it out, or remove it first."
         )
-    whole = Fleet.from_frame(pd.concat([fleet.to_frame(), more.to_frame()], ignore_index=True))
+    frame = pd.concat([fleet.to_frame(), more.to_frame()], ignore_index=True)
+    whole = fleet_of(frame, {**fleet.device_kinds, **more.device_kinds})
     return whole, np.concatenate([np.arange(len(fleet)), np.full(len(more), -1)])
 
 
@@ -42,9 +44,12 @@ def origins_of(old: Fleet, new: Fleet, loads: Ints) -> Origins:
     substations, zones = (
         pd.Index(getattr(old, name)).get_indexer(getattr(new, name)) for name in ("substations", "zones")
     )
-    before, now = np.bincount(old.substation_index)[substations], np.bincount(new.substation_index)
+    before = np.bincount(old.substation_index)[substations]
+    now = np.bincount(new.substation_index)
     readings = np.where(before == now, substations, -1)  # loads either join or leave, never both
-    return {"load": loads, "substation": substations, "zone": zones, "reading": readings}
+    states = np.arange(state_rows(new.groups) - 1)
+    states[state_rows(old.groups) - 1 :] = -1
+    return {"load": loads, "substation": substations, "zone": zones, "reading": readings, "state": states}
 
 
 def warn_of_new_order(old: Fleet, origins: Origins) -> None:

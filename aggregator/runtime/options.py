@@ -14,6 +14,7 @@ from aggregator.core.settings import Section, checked, unknown_key
 from aggregator.core.threads import default_threads
 from aggregator.demand.fusion import FusionSettings
 from aggregator.estimators import Estimator
+from aggregator.learning.settings import LearningSettings
 
 
 class EstimatorChoice(Choice):
@@ -84,6 +85,17 @@ class Options(ComputeSettings):
     def thread_count(self) -> int:
         return self.loop_threads or default_threads()
 
+    def learning_settings(self) -> LearningSettings:
+        return LearningSettings(
+            step_s=self.step_s,
+            method=self.learning,
+            learn_noise=self.estimator.learn_noise,
+            raw_meters=self.meter == "raw",
+            sensor_step_c=self.sensor_step_c,
+            threads=self.thread_count,
+            recent_steps=self.estimator.chosen.looks_back,
+        )
+
     def stored(self) -> dict[str, Any]:
         """The arguments that build the same `Aggregator` again, as plain data. Where it runs is left out."""
         found = self.model_dump(mode="json", exclude={*ComputeSettings.model_fields, *_TABLES})
@@ -110,10 +122,12 @@ def arguments_for(table: Choice, schema: type[Choice]) -> dict[str, Any]:
 
 def read_options(given: Mapping[str, Any]) -> Options:
     """Sort `Aggregator`'s keywords into tables. One that both roles know goes to both."""
-    general, known = dict(given), set(Options.model_fields)
+    general = dict(given)
+    known = set(Options.model_fields)
     kinds = {role: _kind(schema, given[role]) for role, schema in _TABLES.items()}
     for role, schema in _TABLES.items():
-        kind, own = kinds[role], general.pop(f"{role}_settings") or {}
+        kind = kinds[role]
+        own = general.pop(f"{role}_settings") or {}
         if not isinstance(own, Mapping):
             raise InputError(f"Aggregator: {role}_settings is {own!r:.60}, but must be a dict of keys.")
         keys = (schema.known_fields().keys() | kind.Settings.model_fields.keys()) - {

@@ -3,32 +3,46 @@
 import numpy as np
 import pandas as pd
 
-from aggregator.devices.thermal import surroundings
-from aggregator.devices.thermostat import soc_of, span_c
+from aggregator.devices.device_set import as_rooms
+from aggregator.devices.fleet import surroundings
+from aggregator.devices.room import Room
 from aggregator.runtime.engine import Engine
 
 
 def loads(engine: Engine) -> pd.DataFrame:
-    fleet, model, reader, estimate = engine.fleet, engine.model, engine.reader, engine.estimate
+    fleet = engine.fleet
+    model = engine.model
+    estimate = engine.estimate
     frame = pd.DataFrame(model.theta, pd.Index(fleet.load, name="load"), ["theta1", "theta2", "theta3"])
-    outside_c, unknown = surroundings(fleet, engine.history.ambient_c), np.full(len(fleet), np.nan)
     # A house with mass is shown as the first-order load that it now behaves like.
-    pull_c = np.nan_to_num(reader.physics.around_c(outside_c, reader.mass_c) - outside_c)
-    temperature_c, on = (estimate.temperature_c, estimate.on) if estimate else (unknown, unknown)
-    return frame.assign(
+    ambient_c = surroundings(fleet, engine.history.ambient_c)
+    pull_c = np.nan_to_num(engine.estimation.around_c(ambient_c) - ambient_c)
+    unknown = np.full(len(fleet), np.nan)
+    temperature_c = estimate.temperature_c if estimate else unknown
+    hidden_states = engine.estimation.hidden_states
+    frame = frame.assign(
         theta3=frame["theta3"] + (1 - frame["theta1"]) * pull_c,
         process_noise_c=model.process_noise_c,
         temperature_c=temperature_c,
-        soc=soc_of(temperature_c, model.setpoint_c, span_c(fleet)),
-        on=on,
+        soc=model.thermostats.soc(temperature_c),
+        on=estimate.on if estimate else unknown,
         power_kw=model.power_kw,
-        mass_c=np.where(reader.physics.mass_share > 0, reader.mass_c, np.nan),
-        silent=engine.watch.is_silent(np.maximum(reader.reported_at, reader.joined_at), engine.history.now),
+        mass_c=np.where(as_rooms(model.devices).mass_share > 0, hidden_states[0], np.nan),
+        silent=engine.monitor.is_silent(engine.heard_at, engine.history.now),
     )
+    for group, device in zip(model.devices.groups, model.devices.devices, strict=True):
+        if group.kind is not Room:
+            own = dict(zip(device.states[1:], hidden_states[:, group.loads], strict=False))
+            own |= {name: values for name, values in device.setup.parameters.items() if name != "rated_kw"}
+            for name, values in own.items():
+                frame.loc[fleet.load[group.loads], name] = values
+    return frame
 
 
 def meters(engine: Engine) -> pd.DataFrame:
-    fleet, model, reader = engine.fleet, engine.model, engine.reader
+    fleet = engine.fleet
+    model = engine.model
+    reader = engine.reader
     columns = {
         "noise_kw": model.meter_noise_kw,
         "bias_kw": engine.bias_kw,

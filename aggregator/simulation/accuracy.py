@@ -4,6 +4,33 @@ import numpy as np
 
 from aggregator.core.arrays import Floats, Ints
 from aggregator.devices.fleet import Fleet
+from aggregator.estimators import Estimate
+from aggregator.simulation.homes import Homes
+
+TRACED = 3  # loads whose own states are recorded
+ACCURACY = (
+    *("soc_error", "on_error", "power_error_kw"),
+    *(f"{name}_{k}" for name in ("soc", "estimated_soc", "on", "estimated_on") for k in range(TRACED)),
+)
+
+
+class Accuracy:
+    def __init__(self, fleet: Fleet, clusters: int) -> None:
+        self._fleet = fleet
+        self._cluster = clusters_by_rating(fleet, clusters)
+        self.traced = np.arange(TRACED) * len(fleet) // TRACED
+
+    def of(self, estimate: Estimate | None, homes: Homes) -> dict[str, float]:
+        """The estimate's errors, and the true and estimated states of the traced loads."""
+        if estimate is None:
+            return dict.fromkeys(ACCURACY, np.nan)
+        plant = homes.plant
+        thermostats = homes.thermostats
+        soc = thermostats.soc(plant.temperature_c)
+        soc_error = (plant.temperature_c - estimate.temperature_c) / thermostats.span_c
+        errors = estimation_errors(self._fleet, self._cluster, soc_error, plant.on - estimate.on)
+        traces = [each[self.traced] for each in (soc, soc - soc_error, plant.on, estimate.on)]
+        return dict(zip(ACCURACY, [*errors, *np.concatenate(traces).tolist()], strict=True))
 
 
 def clusters_by_rating(fleet: Fleet, count: int) -> Ints:

@@ -1,23 +1,29 @@
 """From a scenario to the fleet, weather and signal that it describes."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from aggregator.core.arrays import Floats
 from aggregator.core.errors import InputError
+from aggregator.core.fingerprint import code_digest
 from aggregator.core.kind import build, call
+from aggregator.core.registry import kinds_of
 from aggregator.core.streams import stream
+from aggregator.devices import Device, DeviceSet
 from aggregator.devices.classes import is_appliance
 from aggregator.devices.feeder import Feeder
-from aggregator.devices.fleet import Fleet
+from aggregator.devices.fleet import Fleet, inputs_of
 from aggregator.devices.presets import PRESETS, draw_fleet
-from aggregator.devices.thermal import duty_cycle, surroundings
+from aggregator.devices.serving import check_serves
 from aggregator.devices.transformers import Limits
 from aggregator.devices.uncertainty import departed
+from aggregator.estimators.interface import check_estimator_serves
 from aggregator.io.formats.feeder import read_feeder
 from aggregator.io.formats.fleet import load_fleet
 from aggregator.io.formats.other_load import HomesPower, read_other_load
@@ -29,7 +35,7 @@ from aggregator.io.times.sampling import Sampled
 from aggregator.markets.interface import Product, Setup
 from aggregator.simulation.market import Market, read_market
 from aggregator.simulation.overloads import limits_of
-from aggregator.simulation.scenario import Scenario
+from aggregator.simulation.scenario import Scenario, load_scenario
 from aggregator.simulation.signals import high_pass, synthetic_signal
 
 _USUAL_SWING_HZ = 0.04  # which gives a synthetic frequency about the spread of the continent's
@@ -50,6 +56,7 @@ class Inputs:
     digest: str
     market: Market
     uncertainty: dict[str, Floats]  # the fleet table's columns of it
+    devices: Mapping[str, type[Device]]  # those that the fleet has, or that its presets name
 
 
 @dataclass(frozen=True)
@@ -60,7 +67,7 @@ class Case:
     table: Fleet  # as the scenario gives it, before any departure
     ambient_c: Floats  # the warm-up's steps, then the run's
     product: Product
-    signal: Floats  # as the product asks it
+    signal: Floats  # the scenario's own, as the product asks it. The grid may send another.
     signal_label: str
     whole_load_kw: Floats  # by substation
     meter_noise_kw: Floats
@@ -70,20 +77,17 @@ class Case:
     def ambient_at(self, step: int) -> float:
         return float(self.ambient_c[self.scenario.lead_steps + step])
 
-    def asked(self, step: int, baseline: Callable[[], float]) -> tuple[float, float, float]:
-        """The baseline, the capacity and the set-point. Bids have a baseline of their own."""
-        if bids := self.inputs.market.bids:
-            hour = self.scenario.hour_of(step)
-            baseline_kw, capacity_kw = float(bids.baseline_kw[hour]), float(bids.capacity_kw[hour])
-            return baseline_kw, capacity_kw, baseline_kw - capacity_kw * self.signal[step]
-        baseline_kw, band = baseline(), self.scenario.signal.band
-        return baseline_kw, band * baseline_kw, baseline_kw * (1 - band * self.signal[step])
+    @cached_property
+    def devices(self) -> DeviceSet:
+        """Those of the true fleet, as its table describes them."""
+        return DeviceSet.of(self.fleet, self.scenario.step_s)
 
 
 def read_inputs(scenario: Scenario, sample_steps: int = 0) -> Inputs:
     """With `sample_steps`, the signal is not the run's own, but an hour or more of one, up to that length."""
     notes: list[str] = []
-    step_s, steps = scenario.step_s, scenario.steps
+    step_s = scenario.step_s
+    steps = scenario.steps
     for name, section in (("signal", scenario.signal), ("weather", scenario.weather)):
         if section.start and not section.file:
             notes.append(f"{name}.start has no effect without {name}.file.")
@@ -95,10 +99,8 @@ def read_inputs(scenario: Scenario, sample_steps: int = 0) -> Inputs:
     weather = (
         read_weather(scenario.weather, step_s, steps, scenario.lead_steps) if scenario.weather.file else None
     )
-    fewest, full_at_hz = (
-        min(steps, scenario.steps_in(3600)) if sample_steps else steps,
-        scenario.market.chosen.full_at_hz,
-    )
+    fewest = min(steps, scenario.steps_in(3600)) if sample_steps else steps
+    full_at_hz = scenario.market.chosen.full_at_hz
     signal = (
         read_signal(scenario.signal, step_s, fewest, sample_steps, full_at_hz)
         if scenario.signal.file
@@ -128,13 +130,38 @@ def read_inputs(scenario: Scenario, sample_steps: int = 0) -> Inputs:
         digest.update(read_bytes(file))
     for series in filter(None, (weather, sunshine, signal)):
         digest.update(series.values.tobytes())
+    presets = scenario.fleet.mix or [scenario.fleet.preset]
+    devices = fleet.device_kinds if fleet else {k: v for k, v in kinds_of(Device).items() if k in presets}
     return Inputs(
-        fleet, feeder, weather, sunshine, signal, other, notes, digest.hexdigest(), market, uncertainty
+        fleet,
+        feeder,
+        weather,
+        sunshine,
+        signal,
+        other,
+        notes,
+        digest.hexdigest(),
+        market,
+        uncertainty,
+        devices,
     )
+
+
+def plugin_code(scenario: Scenario, inputs: Inputs) -> list[str]:
+    """Changes with the code of any plug-in that the scenario uses."""
+    kinds = [*(table.chosen for table in scenario.choices.values()), *inputs.devices.values()]
+    return [digest for kind in kinds if (digest := code_digest(kind))]
+
+
+def load_case(name_or_path: str | Path, overrides: Mapping[str, Any] | None = None) -> Case:
+    scenario = load_scenario(name_or_path, overrides)
+    return build_case(scenario, read_inputs(scenario))
 
 
 def build_case(scenario: Scenario, inputs: Inputs) -> Case:
     fleet = table = _fleet(scenario, inputs)
+    check_estimator_serves(scenario.estimator.chosen, fleet)
+    check_serves(scenario.plant.chosen, fleet, "plant model")
     if scenario.estimator.parameters == "file":
         fleet = departed(table, inputs.uncertainty, stream(scenario.seed, "departure"))
     if inputs.weather:
@@ -145,7 +172,7 @@ def build_case(scenario: Scenario, inputs: Inputs) -> Case:
             scenario = scenario.model_copy(update={"weather": weather})
         hours = np.maximum(np.arange(-scenario.lead_steps, scenario.steps), 0) * scenario.step_s / 3600
         ambient_c = scenario.weather.warming_c_per_h * hours + (scenario.weather.ambient_c or 0.0)
-    mean_kw = _mean_kw(fleet, ambient_c[scenario.lead_steps :])
+    mean_kw = _mean_kw(fleet, scenario.step_s, ambient_c[scenario.lead_steps :])
     meters = _meter_sizes(scenario, inputs.feeder, fleet, mean_kw)
     homes_kw = inputs.other_load.power_kw.mean(axis=0) if inputs.other_load else np.zeros(1)
     other_kw = fleet.sum_by_substation(np.resize(homes_kw, len(fleet)))
@@ -162,12 +189,12 @@ def requested(scenario: Scenario, read: Sampled | None, steps: int) -> tuple[Pro
     return product, call(product, "request", signal.copy()), label
 
 
-def _mean_kw(fleet: Fleet, ambient_c: Floats) -> Floats:
+def _mean_kw(fleet: Fleet, step_s: float, ambient_c: Floats) -> Floats:
     """Each substation's baseline, over the run's weather."""
     typical_c = np.quantile(ambient_c, np.linspace(0.05, 0.95, 10))
-    mean_kw = fleet.sum_by_substation(
-        np.array([baseline_by_load(fleet, each) for each in typical_c.tolist()]).mean(0)
-    )
+    devices = DeviceSet.of(fleet, step_s)
+    by_load_kw = np.mean([devices.baseline_kw(inputs_of(fleet, each)) for each in typical_c.tolist()], axis=0)
+    mean_kw = fleet.sum_by_substation(by_load_kw)
     if not mean_kw.sum() > 0:
         raise InputError(
             f"At {typical_c.mean():.1f} °C no load in this fleet needs to run, so there is nothing to "
@@ -188,13 +215,10 @@ def _meter_sizes(
     return whole_kw, np.where(np.isnan(noise_kw), scenario.noise.measurement * whole_kw, noise_kw)
 
 
-def baseline_by_load(fleet: Fleet, ambient_c: float) -> Floats:
-    """Each load's steady-state mean power."""
-    return fleet.rated_kw * duty_cycle(fleet, surroundings(fleet, ambient_c))
-
-
 def _fleet(scenario: Scenario, inputs: Inputs) -> Fleet:
-    keys, fleet, feeder = scenario.fleet, inputs.fleet, inputs.feeder
+    keys = scenario.fleet
+    fleet = inputs.fleet
+    feeder = inputs.feeder
     if fleet is None:
         substation: list[Any] = np.repeat(
             np.arange(1, keys.substations + 1), keys.loads_per_substation
@@ -209,7 +233,8 @@ def _fleet(scenario: Scenario, inputs: Inputs) -> Fleet:
             )
         indoor_c = scenario.weather.indoor_c if keys.mix or inputs.weather else np.nan
         mix = {str(name): share for name, share in sorted(keys.mix.items())}
-        fleet = draw_fleet(mix or keys.preset, substation, stream(scenario.seed, "fleet"), indoor_c)
+        rng = stream(scenario.seed, "fleet")
+        fleet = draw_fleet(mix or keys.preset, substation, rng, indoor_c, inputs.devices)
     return replace(
         fleet,
         min_on_s=np.maximum(fleet.min_on_s, keys.min_on_s),
@@ -220,7 +245,8 @@ def _fleet(scenario: Scenario, inputs: Inputs) -> Fleet:
 
 def _zones(fleet: Fleet, size: int) -> Any:
     """Pieces of one substation, or runs of whole ones if none is larger than `size`."""
-    index, sizes = fleet.substation_index, np.bincount(fleet.substation_index)
+    index = fleet.substation_index
+    sizes = np.bincount(fleet.substation_index)
     before = (np.cumsum(sizes) - sizes)[index]
     rank = np.argsort(np.argsort(index, kind="stable")) - before
     number = before // size if size >= sizes.max() else index * len(fleet) + rank // size
@@ -228,10 +254,11 @@ def _zones(fleet: Fleet, size: int) -> Any:
 
 
 def _usual_ambient_c(fleet: Fleet) -> float:
+    rated_kw = fleet.rated_kw * (fleet.is_room | np.isnan(fleet.indoor_c))
     power_kw = {
-        "space-heaters": fleet.rated_kw @ fleet.heating,
-        "air-conditioners": fleet.rated_kw @ (~fleet.heating & ~is_appliance(fleet)),
-        "fridges": fleet.rated_kw @ (~fleet.heating & is_appliance(fleet)),
+        "space-heaters": rated_kw @ fleet.heating,
+        "air-conditioners": rated_kw @ (~fleet.heating & ~is_appliance(fleet)),
+        "fridges": rated_kw @ (~fleet.heating & is_appliance(fleet)),
     }
     return PRESETS[max(power_kw, key=power_kw.__getitem__)].ambient_c
 
@@ -241,7 +268,8 @@ def _signal(scenario: Scenario, read: Sampled | None, steps: int) -> tuple[Float
     if scenario.study == "open-loop":
         return np.zeros(steps), "synthetic open-loop forcing"
     if read:
-        values, label = read.values, read.label
+        values = read.values
+        label = read.label
     else:
         values = synthetic_signal(scenario.seed, scenario.step_s, steps, keys.synthetic)
         label = f"synthetic, seed {scenario.seed}"

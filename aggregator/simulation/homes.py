@@ -9,8 +9,10 @@ from aggregator.core.arrays import Bools, Floats
 from aggregator.core.kind import build, call
 from aggregator.core.state import Stateful, nested, within
 from aggregator.core.streams import stream
-from aggregator.devices.thermal import surroundings
-from aggregator.devices.thermostat import IDLE, Broadcast, by_load, soc_of, span_c, tightened
+from aggregator.devices.broadcast import IDLE, Broadcast, by_load
+from aggregator.devices.fleet import surroundings
+from aggregator.devices.inputs import Thermostats
+from aggregator.devices.thermostat import heard_band
 from aggregator.plants.interface import Conditions, Plant, Setup
 from aggregator.simulation.case import Case
 
@@ -18,7 +20,7 @@ _NOON_S = 43200.0  # when a run with no weather file begins
 
 
 class Homes(Stateful):
-    """The truth at `step`, which is negative in the warm-up."""
+    """The truth at `step`, which is negative in the warm-up. Only a `Simulation` advances it."""
 
     saved = {
         "step": "step",
@@ -29,27 +31,40 @@ class Homes(Stateful):
     }
 
     def __init__(self, case: Case) -> None:
-        scenario, fleet = case.scenario, case.fleet
-        self._case, self._fleet, self._scenario = case, fleet, scenario
-        self.step, self.setpoint_c, self.span_c = -scenario.lead_steps, fleet.setpoint_c, span_c(fleet)
+        self._case = case
+        self._fleet = fleet = case.fleet
+        self._scenario = scenario = case.scenario
+        self.step = -scenario.lead_steps
+        self.setpoint_c = fleet.setpoint_c
         self.settling = np.zeros(len(fleet), dtype=bool)  # on its way to a new set-point
-        self._back_at, self._last_band = np.full(len(fleet), self.step), IDLE.bands
+        self._back_at = np.full(len(fleet), self.step)  # the step at which an opt-out ends
+        self._last_band = IDLE.bands
+        start_s = case.inputs.weather.start.clock_s if case.inputs.weather else _NOON_S
         setup = Setup(
-            *(fleet, scenario.step_s, scenario.seed, case.ambient_c),
-            sun.values if (sun := case.inputs.sunshine) else 0 * case.ambient_c,
-            (
-                (weather.start.clock_s if (weather := case.inputs.weather) else _NOON_S)
-                + self.step * scenario.step_s
-            )
-            % 86400,
-            *(scenario.noise.process_c, scenario.noise.tail_dof),
-            *(scenario.fleet.air_share, scenario.fleet.mass_kw_per_c),
+            fleet=fleet,
+            step_s=scenario.step_s,
+            seed=scenario.seed,
+            ambient_c=case.ambient_c,
+            sun_wm2=case.inputs.sunshine.values if case.inputs.sunshine else 0 * case.ambient_c,
+            clock_s=(start_s + self.step * scenario.step_s) % 86400,
+            process_noise_c=scenario.noise.process_c,
+            tail_dof=scenario.noise.tail_dof,
+            air_share=scenario.fleet.air_share,
+            mass_kw_per_c=scenario.fleet.mass_kw_per_c,
         )
         self.plant: Plant = build(scenario.plant.chosen, setup, scenario.plant.settings_for())
 
     @property
+    def thermostats(self) -> Thermostats:
+        return Thermostats(self.setpoint_c, self._fleet.deadband_c, self._fleet.heating, ~self.opted_out)
+
+    @property
     def soc(self) -> Floats:
-        return soc_of(self.plant.temperature_c, self.setpoint_c, self.span_c)
+        return self.thermostats.soc(self.plant.temperature_c)
+
+    @property
+    def power_kw(self) -> float:
+        return float(self.plant.running_kw @ self.plant.on)
 
     @property
     def opted_out(self) -> Bools:
@@ -68,7 +83,8 @@ class Homes(Stateful):
     def advance(self, sent: Broadcast) -> None:
         """Each thermostat acts on what it hears, and then a step passes."""
         ambient_c = surroundings(self._fleet, self._case.ambient_at(self.step))
-        call(self.plant, "advance", Conditions(self.step, ambient_c, self.setpoint_c, *self._heard(sent)))
+        low, high = self._heard(sent)
+        call(self.plant, "advance", Conditions(self.step, ambient_c, self.setpoint_c, low, high))
         self.step += 1
         self._occupants()
 
@@ -86,17 +102,21 @@ class Homes(Stateful):
         return stream(self._scenario.seed, purpose, self.step)
 
     def _heard(self, sent: Broadcast) -> tuple[Floats, Floats]:
-        comms, responsive = self._scenario.comms, ~self.opted_out
-        before, self._last_band = np.atleast_2d(self._last_band), sent.bands  # version 1 had no zones
+        comms = self._scenario.comms
+        responsive = ~self.opted_out
+        before = self._last_band
+        self._last_band = sent.bands
         heard = np.array(by_load(sent.bands, self._fleet))
         if comms.broadcast_loss or comms.broadcast_late:
             lost, late = self._rng("broadcast").random((2, len(self._fleet)))
             responsive &= lost >= comms.broadcast_loss
             heard = np.where(late < comms.broadcast_late, by_load(before, self._fleet), heard)
-        return tightened(heard[0], heard[1], responsive)
+        return heard_band(heard[0], heard[1], responsive)
 
     def _occupants(self) -> None:
-        keys, per_step, loads = self._scenario.occupants, self._scenario.step_s / 86400, len(self._fleet)
+        keys = self._scenario.occupants
+        per_step = self._scenario.step_s / 86400
+        loads = len(self._fleet)
         if keys.setpoint_changes_per_day:
             when, where = self._rng("set-points").random((2, loads))
             moved = when < keys.setpoint_changes_per_day * per_step

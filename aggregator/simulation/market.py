@@ -26,7 +26,8 @@ _ZONES_APART_S = 3 * HOUR_S  # the most that the homes' clock is likely to diffe
 class MarketKeys(Choice):
     """The grid service that is scored and paid for, with its bids and prices."""
 
-    role, naming = Product, "product"
+    role = Product
+    naming = "product"
     product: str = Field("pjm", description="`pjm`, `afrr`, `fcr`, or a plug-in.")
     bids: str | None = Field(None, description="A table of bids to follow, in place of `signal.band`.")
     prices: str | None = Field(None, description="A table of the product's prices.")
@@ -109,7 +110,8 @@ def hours_in(duration_s: float) -> int:
 
 def read_market(keys: MarketKeys, duration_s: float, weather: Calendar, notes: list[str]) -> Market:
     """`weather` is where the run begins in the weather."""
-    product, hours = keys.chosen, hours_in(duration_s)
+    product = keys.chosen
+    hours = hours_in(duration_s)
     zone = find_zone(keys.timezone or product.timezone)
     own, energy = (
         read_prices(file, PriceKeys(columns, services, keys.area, zone, keys.date_order)) if file else None

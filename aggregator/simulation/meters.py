@@ -1,6 +1,5 @@
 """All that the aggregator gets to see of the plant: substation readings, and smart-meter reports."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,7 @@ import numpy as np
 from aggregator.core.arrays import Bools, Floats, Ints
 from aggregator.core.state import Stateful
 from aggregator.core.streams import stream, unit_noise
-from aggregator.runtime.rows import precision_for
+from aggregator.learning.rows import precision_for
 from aggregator.simulation.case import Case
 from aggregator.simulation.homes import Homes
 
@@ -27,8 +26,10 @@ class Meters(Stateful):
     }
 
     def __init__(self, case: Case) -> None:
-        scenario, meters = case.scenario, len(case.fleet.substations)
-        self._case, self._scenario = case, scenario
+        scenario = case.scenario
+        meters = len(case.fleet.substations)
+        self._case = case
+        self._scenario = scenario
         self._exact = scenario.estimator.chosen.reference
         self._period = scenario.report_steps
         self._delay = scenario.steps_in(scenario.comms.report_delay_s)
@@ -52,7 +53,10 @@ class Meters(Stateful):
 
     def measure(self, homes: Homes) -> None:
         """Record the interval that has just ended."""
-        noise, comms, step, count = self._scenario.noise, self._scenario.comms, homes.step, len(self._error)
+        noise = self._scenario.noise
+        comms = self._scenario.comms
+        step = homes.step
+        count = len(self._error)
         shock = unit_noise(stream(self._scenario.seed, "meter", step), count, noise.tail_dof)
         self._error = noise.correlation * self._error + np.sqrt(1 - noise.correlation**2) * shock
         stale_kw = self._fresh_kw
@@ -61,15 +65,18 @@ class Meters(Stateful):
         if other := self._case.inputs.other_load:
             homes_kw = other.power_kw[(self._home_step + step) % len(other.power_kw), self._home]
             other_kw = self._case.fleet.sum_by_substation(homes_kw)
-            self._fresh_kw, self.true_kw = self._fresh_kw + other_kw, self.true_kw + other_kw
-        reading_kw, lost = self._fresh_kw, self._silent(step)
+            self._fresh_kw = self._fresh_kw + other_kw
+            self.true_kw = self.true_kw + other_kw
+        reading_kw = self._fresh_kw
+        lost = self._silent(step)
         if comms.reading_loss or comms.reading_late:
             loss, late = stream(self._scenario.seed, "readings", step).random((2, count))
             reading_kw = np.where(late < comms.reading_late, stale_kw, reading_kw)
             lost |= loss < comms.reading_loss
         self.reading_kw = np.where(lost, np.nan, reading_kw)
         slot = step % len(self._on)
-        self._temperature_c[slot], self._on[slot] = homes.plant.temperature_c, homes.plant.on
+        self._temperature_c[slot] = homes.plant.temperature_c
+        self._on[slot] = homes.plant.on
         if not slot:
             self._temperature_c[-1] = self._temperature_c[0]
         self._readings_kw[slot] = self.reading_kw
@@ -78,7 +85,8 @@ class Meters(Stateful):
 
     def report(self, homes: Homes) -> dict[str, Any] | None:
         """The arguments of `Aggregator.report`, if a report arrives at this step."""
-        scenario, step = self._scenario, homes.step
+        scenario = self._scenario
+        step = homes.step
         if self._exact and step > 0:
             settings = {"setpoint_c": homes.setpoint_c, "opted_out": homes.opted_out}
             return {"temperature_c": homes.plant.temperature_c, "on": homes.plant.on, **settings}
@@ -91,16 +99,15 @@ class Meters(Stateful):
         if not len(ends := ends[len(ends) % span :]):
             ends, span = np.array([end]), 1  # a warm-up too short for one whole row
         slots = ends % len(self._on)
-        temperature_c, on = self._sensed(ends, span), self._on[slots]
+        temperature_c = self._sensed(ends, span)
+        on = self._on[slots]
         on = on.reshape(-1, span, on.shape[1]).mean(axis=1) if span > 1 else on
         settings_now = self._settings[end // self._period % len(self._settings)].copy()
         lost = self._silent(step)[self._case.fleet.substation_index]
         lost |= stream(scenario.seed, "reports", end).random(len(lost)) < scenario.comms.report_loss
         if lost.any():
-            temperature_c, on = (
-                np.require(temperature_c, requirements="O"),
-                on.astype(np.result_type(on, np.float32)),
-            )
+            temperature_c = np.require(temperature_c, requirements="O")
+            on = on.astype(np.result_type(on, np.float32))
             temperature_c[:, lost] = on[:, lost] = settings_now[:, lost] = np.nan
         report = {
             "temperature_c": temperature_c,
@@ -115,14 +122,11 @@ class Meters(Stateful):
             report |= {"ambient_c": ambient_c, "substation_kw": self._readings_kw[slots]}
         return report
 
-    def set_state(self, arrays: Mapping[str, Any]) -> None:
-        super().set_state(arrays)
-        if len(self._temperature_c) == len(self._on):  # version 1 had no repeated row
-            self._temperature_c = np.vstack([self._temperature_c, self._temperature_c[0]])
-
     def _sensed(self, ends: Ints, span: int) -> Floats:
         """The last row of each `span`. Where it can be, it is the ring itself, since a copy may be large."""
-        scenario, noise, slots = self._scenario, self._scenario.noise, ends % len(self._on)
+        scenario = self._scenario
+        noise = self._scenario.noise
+        slots = ends % len(self._on)
         if self._exact or not (noise.sensor_c or noise.sensor_step_c or scenario.sample_steps > 1):
             rows = self._temperature_c[slots[0] : slots[0] + len(slots)]
             return rows if len(rows) == len(slots) else self._temperature_c[slots]

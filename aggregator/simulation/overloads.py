@@ -76,7 +76,9 @@ class Overloads(Stateful):
     saved = {name: name for name in ("peak_kw", "energy_kwh", "steps", "any_steps")}
 
     def __init__(self, limits: Limits, steps: int, step_s: float) -> None:
-        self.limits, self.span, self._step_s = limits, -(-steps // _SPANS), step_s
+        self.limits = limits
+        self.span = -(-steps // _SPANS)
+        self._step_s = step_s
         self.peak_kw = np.full((len(limits), -(-steps // self.span)), np.nan)
         self.energy_kwh, self.steps = np.zeros((2, len(limits)))
         self.any_steps = 0

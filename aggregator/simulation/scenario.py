@@ -2,16 +2,19 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from aggregator.core import limits
 from aggregator.core.errors import InputError
-from aggregator.core.plugins import code_digest
-from aggregator.core.registry import Choice
+from aggregator.core.registry import Choice, kinds_of
 from aggregator.core.settings import Section
+from aggregator.devices import Device
+from aggregator.devices.presets import PRESETS
+from aggregator.devices.room import Room
+from aggregator.grids import Grid
 from aggregator.io.formats.feeder import GridFile
 from aggregator.io.formats.other_load import OtherLoadFile
 from aggregator.io.formats.settings_file import flatten, load_settings
@@ -22,7 +25,18 @@ from aggregator.runtime.options import ComputeSettings, ControllerChoice, Estima
 from aggregator.simulation.market import BidKeys, MarketKeys
 from aggregator.simulation.overloads import LimitKeys
 
-Preset = Literal["space-heaters", "air-conditioners", "fridges", "houses"]
+
+def _known_preset(name: str) -> str:
+    known = [*PRESETS, *(each for each, kind in kinds_of(Device).items() if kind is not Room)]
+    if name.strip().lower() not in known:
+        raise ValueError(
+            f"must be {', '.join(map(repr, known[:-1]))} or {known[-1]!r}. For a plug-in's device, add "
+            "--plugin FILE, or in Python import its module first"
+        )
+    return name.strip().lower()
+
+
+Preset = Annotated[str, AfterValidator(_known_preset)]
 
 
 def _share(description: str, default: float = 0.0) -> Any:
@@ -36,7 +50,11 @@ def _chosen_by_default() -> Any:
 class FleetKeys(Section):
     """The loads. A preset draws synthetic ones, and a file gives your own."""
 
-    preset: Preset = Field("space-heaters", description="The kind of synthetic loads.")
+    preset: Preset = Field(
+        "space-heaters",
+        description="The kind of synthetic loads: `space-heaters`, `air-conditioners`, `houses`, `fridges`, "
+        "or the name of a plug-in's device.",
+    )
     mix: dict[Preset, float] = Field(
         {},
         description="Shares of several presets in place of `preset`, as in `{ space-heaters = 2, fridges "
@@ -275,6 +293,17 @@ class PlantKeys(Choice):
     )
 
 
+class FrequencyKeys(Choice):
+    """The power system that sends the signal. The feeder is in `[grid]`."""
+
+    role = Grid
+    kind: str = Field(
+        "replay",
+        description="`replay` sends the signal of `[signal]`, whatever the fleet does. A plug-in's name "
+        "works too.",
+    )
+
+
 class ForcingKeys(Section):
     """The random broadcasts of an open-loop study, and how its errors are summed."""
 
@@ -328,6 +357,7 @@ class Scenario(Section):
     estimator: EstimatorKeys = _chosen_by_default()
     controller: ControllerChoice = _chosen_by_default()
     plant: PlantKeys = _chosen_by_default()
+    frequency: FrequencyKeys = _chosen_by_default()
     market: MarketKeys = _chosen_by_default()
     bid: BidKeys = Field(default_factory=BidKeys.model_construct)
     forcing: ForcingKeys = Field(default_factory=ForcingKeys.model_construct)
@@ -337,11 +367,6 @@ class Scenario(Section):
     def choices(self) -> dict[str, Choice]:
         """The tables that name a kind."""
         return {name: table for name, table in self if isinstance(table, Choice)}
-
-    @property
-    def plugin_code(self) -> list[str]:
-        """Changes with the source of any plug-in that the scenario uses."""
-        return [digest for table in self.choices.values() if (digest := code_digest(table.chosen))]
 
     @property
     def kinds_files(self) -> list[str]:

@@ -9,10 +9,11 @@ import numpy as np
 from aggregator.core.arrays import Bools, Floats
 from aggregator.core.errors import InputError
 from aggregator.demand.markov import MarkovModel, batch_of, identify_markov
-from aggregator.devices.fleet import Fleet
+from aggregator.devices.device_set import DeviceSet
+from aggregator.devices.fleet import Fleet, inputs_of
+from aggregator.devices.inputs import Inputs
 from aggregator.devices.presets import draw_fleet
-from aggregator.devices.thermal import duty_cycle, next_temperature, theta_of
-from aggregator.devices.thermostat import next_mode, soc_of, span_c
+from aggregator.devices.thermostat import next_mode
 from aggregator.io.formats.demand_record import DemandRecord
 from aggregator.io.formats.weather import read_weather
 from aggregator.simulation.demand_scenario import DemandScenario
@@ -24,29 +25,34 @@ def free_run(
     fleet: Fleet, ambient_c: Iterable[float], step_s: float, rng: np.random.Generator
 ) -> Iterator[tuple[Floats, Bools]]:
     """Each step's SOC and mode (eqs. 24 and 25), from a start at random points of the cycles."""
-    theta, span = np.asfortranarray(theta_of(fleet, step_s)), span_c(fleet)
-    temperature_c: Floats = fleet.setpoint_c + (rng.random(len(fleet)) - 0.5) * span
+    devices = DeviceSet.of(fleet, step_s)
+    thermostats = fleet.thermostats
     on = None
     for outdoor_c in ambient_c:
+        inputs = Inputs(np.full(len(fleet), outdoor_c), thermostats)
         if on is None:
-            on = rng.random(len(fleet)) < duty_cycle(fleet, outdoor_c)
-        soc = soc_of(temperature_c, fleet.setpoint_c, span)
+            x, duty = devices.steady_state(inputs)
+            x[0] = thermostats.temperature_c(rng.random(len(fleet)))
+            on = rng.random(len(fleet)) < duty
+        soc = thermostats.soc(x[0])
         on = next_mode(soc, on)
         yield soc, on
-        temperature_c = next_temperature(theta, temperature_c, on, outdoor_c)
+        x = devices.step(x, on, inputs)
 
 
 def simulate_demand(scenario: DemandScenario) -> DemandRecord:
     """The true demand, and a meter's noisy readings of it."""
     loads, meter = (np.random.default_rng([scenario.seed, stream]) for stream in range(2))
     steps = int(scenario.duration_s / scenario.step_s + 1e-9)
-    weather, noise = scenario.weather, scenario.noise
+    weather = scenario.weather
+    noise = scenario.noise
     phase = 2 * np.pi * scenario.step_s * np.arange(steps) / weather.period_s
     ambient_c: Floats = weather.ambient_c + weather.swing_c * np.sin(phase)
     notes = []
     if weather.file:
         sampled = read_weather(weather, scenario.step_s, steps)
-        ambient_c, notes = sampled.values, sampled.notes
+        ambient_c = sampled.values
+        notes = sampled.notes
     fleet = draw_fleet(scenario.fleet.preset, [0] * scenario.fleet.loads, loads)
     parts = math.ceil(scenario.step_s / _LONGEST_STEP_S)
     finer_c = (value for value in ambient_c for _ in range(parts))
@@ -74,12 +80,14 @@ def identify_models(
 
     The loads fall into `groups` of equal size, by how fast they cycle.
     """
-    rng, size = np.random.default_rng([scenario.seed, 2]), scenario.models
+    rng = np.random.default_rng([scenario.seed, 2])
+    size = scenario.models
     fleet = draw_fleet(scenario.fleet.preset, [0] * size.loads, rng)
-    duty = duty_cycle(fleet, float(np.mean(ambient_c)))
+    _, duty = DeviceSet.of(fleet, step_s).steady_state(inputs_of(fleet, float(np.mean(ambient_c))))
     speed = duty * (1 - duty) * fleet.rated_kw * fleet.cop / (fleet.capacitance_kwh_per_c * fleet.deadband_c)
     group = speed.argsort(kind="stable").argsort() * groups // size.loads
-    parts, models = math.ceil(step_s / _LONGEST_STEP_S), []
+    parts = math.ceil(step_s / _LONGEST_STEP_S)
+    models = []
     for value in ambient_c:
         # The same random start for each, so that the models differ by their temperature alone.
         start = np.random.default_rng([scenario.seed, 3])

@@ -170,7 +170,7 @@ class Battery:
         return _State(charge, power_kw, on_kw, off_kw), np.asarray(saturated / len(signal)), switches
 
 
-def leaning(sample: Floats, bias: float) -> Floats:
+def with_bias(sample: Floats, bias: float) -> Floats:
     """The same signal, moved within its range until its mean is at least this share of its RMS from 0."""
     wanted, sign = bias * np.sqrt(np.mean(sample**2)), 1 if sample.mean() > 0 else -1
     moved, most = sign * sample, max(np.abs(sample).max(), 1.0)

@@ -11,17 +11,17 @@ import numpy as np
 from aggregator import __version__
 from aggregator.core.arrays import Floats, Ints
 from aggregator.core.progress import Progress, silent
-from aggregator.estimators import Mhse
 from aggregator.io.formats.bids import Bids
 from aggregator.io.times.stamps import DAY_S
 from aggregator.simulation.case import Case, build_case, read_inputs, requested
+from aggregator.simulation.fallbacks import fallback_warnings
 from aggregator.simulation.market import hours_in
 from aggregator.simulation.scenario import Scenario, load_scenario
-from aggregator.studies.battery import Battery, Rehearsal, leaning
-from aggregator.studies.fallbacks import fallback_warnings
+from aggregator.simulation.settlement import earnings_of, money, pass_mark, size_warnings
+from aggregator.simulation.summary import described, unused_parameters
+from aggregator.studies.battery import Battery, Rehearsal, with_bias
 from aggregator.studies.left_alone import LeftAlone, left_alone
-from aggregator.studies.run import described, simulate, unused_parameters
-from aggregator.studies.settlement import earnings_of, money, pass_mark, size_warnings
+from aggregator.studies.run import simulate
 
 _OTHER_SEEDS = 1_000_003  # so that no rehearsal meets the noise of a back-test
 _ROUNDS, _LEAST_HOURS = 4, 6  # a round rehearses a short forecast several times
@@ -71,7 +71,7 @@ class Bidding:
         self._case = self._rehearsed_case(0)
         steps = len(inputs.signal.values) if inputs.signal else steps
         _, sample, label = requested(self._case.scenario, inputs.signal, steps)
-        self._sample = leaning(sample, scenario.bid.signal_bias)
+        self._sample = with_bias(sample, scenario.bid.signal_bias)
         self._label = label if inputs.signal else "synthetic"
         self._hours, self._done, self._expected = hours_in(scenario.duration_s), 0, 0
         self._repeats, self._blocks = -(-_LEAST_HOURS // self._hours), self._hours_by_block()
@@ -79,8 +79,8 @@ class Bidding:
         self._poor = np.zeros(self._hours, dtype=bool)  # in any round
         if self._scenario.estimator.kind != scenario.estimator.kind:
             self._notes.append(
-                "The bids were confirmed with the belief estimator, which is quicker. For MHSE, set "
-                "bid.stand_in=false."
+                f"The bids were confirmed with the {self._scenario.estimator.kind} estimator, which is "
+                f"quicker. For {scenario.estimator.kind}, set bid.stand_in=false."
             )
         if steps * scenario.step_s < _LEAST_HOURS * 3600:
             self._notes.append(
@@ -217,7 +217,7 @@ class Bidding:
                     "baseline_kw": float(alone.baseline_kw[hour]),
                     "capacity_kw": bid_kw,
                     "score": score,
-                    "earnings": earnings_of(self._case, hour, bid_kw, score),
+                    "earnings": earnings_of(self._case, hour, bid_kw, score, self._scenario.duration_s),
                     "headroom_kw": float(alone.headroom_kw[hour]),
                     "saturated_share": saturated,
                     "switches_per_load": switches,
@@ -264,7 +264,8 @@ def _for_rehearsal(scenario: Scenario) -> Scenario:
     changed: dict[str, Any] = {
         "comms": scenario.comms.model_copy(update={"outage_for_s": 0.0, "silent_substations": 0})
     }
-    if scenario.bid.stand_in and scenario.estimator.chosen is Mhse:
-        keys = scenario.estimator.model_dump() | {"kind": "belief"}
+    stand_in = vars(scenario.estimator.chosen).get("stand_in")  # which a subclass does not inherit
+    if scenario.bid.stand_in and stand_in:
+        keys = scenario.estimator.model_dump() | {"kind": stand_in}
         changed["estimator"] = type(scenario.estimator).model_validate(keys)
     return scenario.model_copy(update=changed)

@@ -13,15 +13,21 @@ from aggregator.core.arrays import Floats
 from aggregator.core.errors import InputError, PluginError, suggest, warn_caller
 from aggregator.core.kind import Kind, call, name_of
 from aggregator.core.registry import check_class, kinds_of
-from aggregator.devices.thermostat import Broadcast, span_c
+from aggregator.core.streams import stream
+from aggregator.devices import Device
+from aggregator.devices.broadcast import Broadcast
+from aggregator.devices.presets import draw_fleet
+from aggregator.devices.room import Room
 from aggregator.markets import Delivery
 from aggregator.runtime.aggregator import Aggregator
-from aggregator.simulation.case import Case
-from aggregator.simulation.homes import Homes
-from aggregator.simulation.loop import COLUMNS, Loop, aggregator_options
+from aggregator.simulation.aggregator_options import aggregator_options
+from aggregator.simulation.case import Case, build_case, load_case, read_inputs
+from aggregator.simulation.recording import COLUMNS
 from aggregator.simulation.scenario import load_scenario
+from aggregator.simulation.simulation import Simulation
 from aggregator.solving.pool import open_pool
-from aggregator.studies.run import load_case, simulate
+from aggregator.studies.device_check import device_fault
+from aggregator.studies.run import simulate
 
 # Heaters and fridges, with every fault that a kind has to put up with.
 _TRIAL = {
@@ -47,12 +53,13 @@ _RESULTS = [column for column in COLUMNS if not column.endswith("_ms")]
 
 
 def check_kind(kind: type[Kind] | str, settings: Mapping[str, Any] | None = None) -> None:
-    """Check that an estimator, controller, plant or product keeps the rules of its role. It takes seconds.
+    """Check that a kind keeps the rules of its role. It takes seconds.
 
     The kind must run a small closed loop with faults in it, and give the same result again, in
     a worker process, and from a checkpoint. Each role adds one test of sense. None of this says
     how good the kind is, which is what `compare` is for. An attribute that changes and is not saved
-    gives a warning, even if it made no difference to this run.
+    gives a warning, even if it made no difference to this run. A device runs beside rooms, with loads
+    that are drawn from its `typical` ranges.
 
     Args:
         kind: A class, or a registered name.
@@ -63,16 +70,14 @@ def check_kind(kind: type[Kind] | str, settings: Mapping[str, Any] | None = None
     """
     for each in kinds_named(kind) if isinstance(kind, str) else [kind]:
         check_class(each)
-        name, table = next(
-            item for item in load_scenario("lfc").choices.items() if issubclass(each, item[1].role)
-        )
-        case = load_case("lfc", _TRIAL | {f"{name}.{table.naming}": each, name: settings or {}})
-        if fault := _shared_fault(case) or _SENSE[each.role](_calm(case)):
+        case = _with_device(each) if issubclass(each, Device) else _with_choice(each, settings or {})
+        if fault := _fault(case, each.role):
             raise PluginError(f"The {each.role} {name_of(each)!r} {fault}.")
 
 
 def all_kinds() -> list[type[Kind]]:
-    return [kind for table in load_scenario("lfc").choices.values() for kind in kinds_of(table.role).values()]
+    roles: list[type[Kind]] = [*(table.role for table in load_scenario("lfc").choices.values()), Device]
+    return [kind for role in roles for kind in kinds_of(role).values()]
 
 
 def kinds_named(name: str) -> list[type[Kind]]:
@@ -80,6 +85,27 @@ def kinds_named(name: str) -> list[type[Kind]]:
     if found := [kind for kind in all_kinds() if name_of(kind) == name]:
         return found
     raise InputError(f"No kind is registered as {name!r}. {suggest(name, map(name_of, all_kinds()))}")
+
+
+def _with_choice(kind: type[Kind], settings: Mapping[str, Any]) -> Case:
+    choices = load_scenario("lfc").choices
+    name = next(name for name, table in choices.items() if issubclass(kind, table.role))
+    return load_case("lfc", _TRIAL | {f"{name}.{choices[name].naming}": kind, name: settings})
+
+
+def _with_device(kind: type[Device]) -> Case:
+    """Half of the loads are of this kind, under the belief and the learner."""
+    scenario = load_scenario("lfc", _TRIAL | {"estimator.kind": "belief"})
+    devices = {} if kind is Room else {name_of(kind).lower(): kind}
+    shares = dict.fromkeys(["space-heaters", *devices], 1.0)
+    fleet = draw_fleet(shares, [1] * 8 + [2] * 8, stream(scenario.seed, "fleet"), devices=devices)
+    return build_case(scenario, replace(read_inputs(scenario), fleet=fleet, devices=devices))
+
+
+def _fault(case: Case, role: str) -> str | None:
+    if role == Device.role:  # a fault in its physics would show in a run as something else
+        return _SENSE[role](case) or _shared_fault(case)
+    return _shared_fault(case) or _SENSE[role](_calm(case))
 
 
 def _shared_fault(case: Case) -> str | None:
@@ -115,13 +141,13 @@ def _same(one: Floats, other: Floats) -> bool:
 
 def _resumed(case: Case) -> Floats:
     """The second half of a run, from the state that the first half left."""
-    with closing(Loop(case)) as first, closing(Loop(case)) as second:
-        first.warm_up()
+    with Simulation.of(case) as first, Simulation.of(case) as second:
         while first.homes.step <= case.scenario.steps // 2:
             first.step()
         second.set_state(copy.deepcopy(first.get_state()))
-        rows = np.array([second.step() for _ in range(first.homes.step, case.scenario.steps)])
-    return rows[:, np.isin(COLUMNS, _RESULTS)]
+        while not second.done:
+            second.step()
+    return np.asarray(second.recording.frame()[_RESULTS], dtype=float)
 
 
 def _calm(case: Case) -> Case:
@@ -133,9 +159,10 @@ def _calm(case: Case) -> Case:
 
 def _first_step(case: Case, soc: Floats, setpoint_kw: float) -> tuple[Broadcast, Floats]:
     """The broadcast and the estimated SOC, after a report of these SOCs with every second load on."""
-    fleet, on = case.fleet, np.arange(len(case.fleet)) % 2
+    fleet = case.fleet
+    on = np.arange(len(case.fleet)) % 2
     with Aggregator(**aggregator_options(case)) as aggregator:
-        aggregator.report(fleet.setpoint_c + (soc - 0.5) * span_c(fleet), on)
+        aggregator.report(fleet.thermostats.temperature_c(soc), on)
         sent = aggregator.step(setpoint_kw, case.ambient_at(0), fleet.sum_by_substation(fleet.rated_kw * on))
         return sent, aggregator.loads()["soc"].to_numpy()
 
@@ -164,11 +191,8 @@ def _controller_fault(case: Case) -> str | None:
 def _plant_fault(case: Case) -> str | None:
     found = []
     for sent in (Broadcast(0.0, False), Broadcast(1.0, True)):
-        with closing(Homes(case)) as homes:
-            steps = []
-            for _ in range(min(case.scenario.steps, 18)):
-                homes.advance(sent)
-                steps.append((homes.substation_kw.sum(), homes.soc.mean()))
+        with Simulation.of(case, controlled=False, metered=False) as simulation:
+            steps = [(simulation.step(sent)["power_kw"], simulation.homes.soc.mean()) for _ in range(18)]
             found.append(np.mean(steps, axis=0))  # a fast house may have turned round by the last step
     if found[1][0] <= found[0][0]:
         return (
@@ -186,9 +210,21 @@ def _product_fault(case: Case) -> str | None:
     return None if perfect > opposite else "scores a perfect response no higher than its opposite"
 
 
+def _grid_fault(case: Case) -> str | None:
+    with Simulation.of(case, controlled=False, metered=False) as simulation:
+        signals = [simulation.step()["signal"] for _ in range(case.scenario.steps)]
+    if (typical := np.median(np.abs(signals))) > 1:
+        return (
+            f"sends a signal of about ±{typical:.3g}, but 1 is the whole capacity. Send a share, not a power"
+        )
+    return None
+
+
 _SENSE: dict[str, Callable[[Case], str | None]] = {
     "estimator": _estimator_fault,
     "controller": _controller_fault,
+    "device": device_fault,
     "plant": _plant_fault,
+    "grid": _grid_fault,
     "product": _product_fault,
 }

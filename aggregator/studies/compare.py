@@ -15,10 +15,10 @@ import pandas as pd
 from aggregator.core.errors import InputError
 from aggregator.core.progress import Progress, silent
 from aggregator.io.formats.settings_file import flatten, names_a_file
+from aggregator.simulation.fallbacks import fallback_warnings
 from aggregator.simulation.scenario import Scenario, load_scenario
+from aggregator.simulation.summary import ESTIMATION_ERRORS
 from aggregator.studies.curves import PRICE, at_equal_switching, curves_of
-from aggregator.studies.fallbacks import fallback_warnings
-from aggregator.studies.run import ESTIMATION_ERRORS
 from aggregator.studies.statistics import improvement, mean_interval
 from aggregator.studies.trials import Runner, Trial, check_size, prepare
 

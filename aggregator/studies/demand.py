@@ -17,8 +17,8 @@ from aggregator.demand.algorithms import DemandEstimates, Models, best_average, 
 from aggregator.io.formats.demand_record import DemandRecord, read_demand
 from aggregator.io.formats.settings_file import load_settings
 from aggregator.simulation.demand_scenario import DemandScenario
+from aggregator.simulation.fallbacks import fallback_warnings
 from aggregator.simulation.uncontrolled import identify_models, simulate_demand
-from aggregator.studies.fallbacks import fallback_warnings
 
 _SCHEDULE_SPACING_C = 3.0
 _MOST_SCHEDULED_MODELS = 12

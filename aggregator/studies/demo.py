@@ -12,9 +12,11 @@ from aggregator.core.errors import InputError
 from aggregator.core.progress import Progress, silent
 from aggregator.core.threads import cores
 from aggregator.simulation.case import build_case
+from aggregator.simulation.recording import SERIES
 from aggregator.simulation.scenario import Scenario, load_scenario
+from aggregator.simulation.simulation import Result
 from aggregator.solving.pool import open_pool
-from aggregator.studies.run import SERIES, Result, simulate
+from aggregator.studies.run import simulate
 from aggregator.studies.trials import Trial, prepare
 
 

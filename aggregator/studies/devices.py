@@ -14,7 +14,7 @@ from aggregator.core.errors import InputError
 from aggregator.core.progress import Progress
 from aggregator.core.settings import checked as checked_keys
 from aggregator.core.threads import cores
-from aggregator.devices.fleet import REQUIRED_COLUMNS
+from aggregator.devices.fleet_table import REQUIRED_COLUMNS
 from aggregator.identification.device.checks import checked
 from aggregator.identification.device.filters import check_method
 from aggregator.identification.device.fit import DeviceFit, check_positive, fit_device

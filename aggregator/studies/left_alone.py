@@ -1,16 +1,18 @@
 """What a fleet uses in each hour if it is left alone, and how far it could move from that."""
 
-from contextlib import closing
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from aggregator.core.arrays import Floats
 from aggregator.core.progress import Progress, silent
-from aggregator.devices.thermostat import IDLE
+from aggregator.devices import DeviceSet
+from aggregator.devices.fleet import inputs_of
+from aggregator.devices.thermostat import is_inside
 from aggregator.simulation.case import Case
-from aggregator.simulation.homes import Homes
 from aggregator.simulation.market import hours_in
+from aggregator.simulation.simulation import Simulation
+from aggregator.simulation.tally import HOURLY
 
 _CROWD = 8000  # loads among which chance moves an hour's mean power by under 1%
 _LOOK_S = 60.0  # between counts of the loads that could move
@@ -42,44 +44,58 @@ class LeftAlone:
 
 
 def left_alone(case: Case, progress: Progress = silent) -> LeftAlone:
-    scenario, size = case.scenario, len(case.table)
+    scenario = case.scenario
+    size = len(case.table)
     copies = -(-_CROWD // size) if scenario.plant.chosen.is_quick else 1
-    fleet, hours = case.table.take(np.tile(np.arange(size), copies)), hours_in(scenario.duration_s)
+    fleet = case.table.take(np.tile(np.arange(size), copies))
+    hours = hours_in(scenario.duration_s)
     power_kw, could_run, could_stop, free = np.zeros((4, hours, size))
-    steps, looks, switches = np.zeros((3, hours))
-    with closing(Homes(replace(case, fleet=fleet))) as homes:
-        while (step := homes.step) < scenario.steps:
-            was_on = homes.plant.on.copy()
-            homes.advance(IDLE)
+    steps, looks, ambient_c = np.zeros((3, hours))
+    with Simulation.of(replace(case, fleet=fleet), controlled=False, metered=False) as simulation:
+        homes = simulation.homes
+
+        def show() -> None:
             progress(homes.step + scenario.lead_steps, scenario.steps + scenario.lead_steps)
-            if step < 0:
-                continue
-            hour, on = scenario.hour_of(step), homes.plant.on
+
+        simulation.warm_up(show)
+        for step in range(scenario.steps):
+            simulation.step()
+            show()
+            hour = scenario.hour_of(step)
+            on = homes.plant.on
             drawn_kw = homes.plant.running_kw * on
             power_kw[hour] += drawn_kw.reshape(copies, size).sum(axis=0)
-            switches[hour] += np.count_nonzero(on != was_on)
+            ambient_c[hour] += case.ambient_at(step)
             if not steps[hour] % max(scenario.steps_in(_LOOK_S), 1):
-                inside = (np.abs(homes.soc - 0.5) < 0.5) & ~homes.opted_out
+                inside = is_inside(homes.soc) & ~homes.opted_out
                 for sums, values in ((could_run, fleet.rated_kw * ~on), (could_stop, drawn_kw), (free, 1)):
                     sums[hour] += (inside * values).reshape(copies, size).sum(axis=0)
                 looks[hour] += 1
             steps[hour] += 1
     power_kw /= copies * steps[:, None]
     could_run, could_stop, free = (each / copies / looks[:, None] for each in (could_run, could_stop, free))
-    half_kw = case.table.deadband_c / 2 / case.table.cop  # of electricity, for each kW/°C
+    devices = DeviceSet.of(case.table, scenario.step_s)
+    store_kwh, leak_kw = np.zeros((2, hours))
+    for hour in range(hours):
+        inputs = inputs_of(case.table, ambient_c[hour] / steps[hour])
+        envelope = devices.envelope(devices.steady_state(inputs)[0], inputs)
+        store_kwh[hour] = free[hour] @ envelope.size_kwh / 2
+        leak_kw[hour] = free[hour] @ envelope.leak_kw / 2
+    switches = simulation.tally.hourly[:, HOURLY.index("switches")]
     return LeftAlone(
         baseline_kw=power_kw.sum(axis=1),
         up_kw=np.array([_within_limits(case, *hour) for hour in zip(power_kw, could_run, strict=True)]),
         down_kw=np.minimum(could_stop.sum(axis=1), power_kw.sum(axis=1)),
-        store_kwh=free @ (half_kw * case.table.capacitance_kwh_per_c),
-        leak_kw=free @ (half_kw / case.table.resistance_c_per_kw),
+        store_kwh=store_kwh,
+        leak_kw=leak_kw,
         switches=switches / len(fleet) / (steps * scenario.step_s / 3600),
     )
 
 
 def _within_limits(case: Case, power_kw: Floats, more_kw: Floats) -> float:
     """The most that can be added to the loads' mean `power_kw`, of which each could add `more_kw`."""
-    fleet, limits = case.table, case.limits
+    fleet = case.table
+    limits = case.limits
     added_kw = fleet.sum_by_substation(more_kw)
     if not len(limits):
         return float(added_kw.sum())

@@ -4,7 +4,6 @@ import math
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
@@ -21,7 +20,7 @@ from aggregator.estimators.mhse_settings import method_of
 from aggregator.estimators.predictor import Predictor
 from aggregator.runtime.aggregator import Aggregator
 from aggregator.simulation.case import Case
-from aggregator.simulation.loop import Loop
+from aggregator.simulation.simulation import Simulation
 from aggregator.solving.backend import AbsentSolver, Method
 from aggregator.solving.by_name import SolverSettings, backend_of, solver_of
 from aggregator.solving.dispatch import solve_dispatch
@@ -32,7 +31,7 @@ from formulations.convex.fixed_share import FixedShare
 from formulations.convex.mirror_descent import MirrorDescent
 from formulations.convex.program import WITH_EXPONENTIAL_CONE, check_solver
 from formulations.dispatch.model import pose_dispatch
-from formulations.dispatch.problem import Menu
+from formulations.dispatch.problem import Dispatch
 from formulations.dispatch.relaxation import relax
 from formulations.milp import Milp
 
@@ -70,12 +69,12 @@ class Problems(ABC):
         # A random place within each equal stretch, lest the sample fall into step with the reports.
         edges = np.linspace(0, total, min(count, total) + 1).astype(int)
         wanted = np.random.default_rng(scenario.seed).integers(edges[:-1], edges[1:]).tolist()[::-1]
-        with closing(Loop(self.case)) as loop:
+        with Simulation.of(self.case) as simulation:
             posed: list[Any] = []
-            self._source(loop.aggregator).on_problem = posed.append
-            loop.warm_up()
-            while wanted and (step := loop.homes.step) < scenario.steps:
-                loop.step()
+            self._source(simulation.aggregator).on_problem = posed.append
+            simulation.warm_up()
+            while wanted and (step := simulation.homes.step) < scenario.steps:
+                simulation.step()
                 for place, problem in enumerate(posed, step * self.per_step):
                     if wanted and wanted[-1] <= place:  # a step that poses none passes its turn on
                         wanted.pop()
@@ -158,9 +157,9 @@ class Dispatches(Problems):
             self._keys = self._keys.model_copy(update={"gap": SolverSettings.model_fields["gap"].default})
         self.time_limit_s = self._keys.time_limit_s or self.time_limit_s
 
-    def milp(self, problem: Menu, formulation: str) -> Milp:
-        menu = problem.simplified()
-        return pose_dispatch(menu, *relax(menu)).milp
+    def milp(self, problem: Dispatch, formulation: str) -> Milp:
+        simplified = problem.simplified()
+        return pose_dispatch(simplified, *relax(simplified)).milp
 
     def _tables(self, scenario: Any) -> dict[str, Choice]:
         return {"controller": _as(scenario.controller, Zones, always_solve=False)}
@@ -172,10 +171,14 @@ class Dispatches(Problems):
         chosen, pool = solver_of(_with_solver(self._keys, solver))._replace(small=True), open_pool(0)
         prepare = backend_of(chosen).prepare
 
-        def solve(menu: Menu, limit_s: float) -> Outcome:
-            return solve_dispatch(menu, chosen, pool, math.inf, limit_s, not self._screen)
+        def solve(simplified: Dispatch, limit_s: float) -> Outcome:
+            return solve_dispatch(simplified, chosen, pool, math.inf, limit_s, not self._screen)
 
-        return [Contender(solver, formulation, solve, lambda menu: prepare(self.milp(menu, formulation)))]
+        return [
+            Contender(
+                solver, formulation, solve, lambda simplified: prepare(self.milp(simplified, formulation))
+            )
+        ]
 
 
 class Updates(Problems):

@@ -16,11 +16,11 @@ from aggregator.core.progress import Progress
 from aggregator.core.threads import cores
 from aggregator.io.formats.results import Output, json_text
 from aggregator.runtime.options import ComputeSettings
-from aggregator.simulation.case import Inputs, build_case, read_inputs
+from aggregator.simulation.case import Inputs, build_case, plugin_code, read_inputs
+from aggregator.simulation.recording import settings_of
 from aggregator.simulation.scenario import Scenario
 from aggregator.solving.cluster import Cluster
 from aggregator.solving.pool import Pool, open_pool
-from aggregator.studies.recording import settings_of
 from aggregator.studies.run import simulate
 
 _READING = {
@@ -52,7 +52,7 @@ class Trial(NamedTuple):
                 self.inputs.digest,
                 __version__,
                 _code(),
-                *self.scenario.plugin_code,
+                *plugin_code(self.scenario, self.inputs),
             ],
             sort_keys=True,
         )
@@ -64,7 +64,8 @@ def prepare(scenarios: Sequence[Scenario]) -> list[Trial]:
     read: dict[str, Inputs] = {}
     trials = []
     for scenario in scenarios:
-        sources = f"{scenario.fleet.file} {scenario.kinds_files} {scenario.model_dump_json(include=_READING)}"
+        fleet = scenario.fleet.file or list(scenario.fleet.mix or [scenario.fleet.preset])
+        sources = f"{fleet} {scenario.kinds_files} {scenario.model_dump_json(include=_READING)}"
         if sources not in read:
             read[sources] = read_inputs(scenario)
         build_case(scenario, read[sources])

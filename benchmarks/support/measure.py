@@ -3,15 +3,14 @@
 import multiprocessing
 import time
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import closing
 from typing import Any
 
 import numpy as np
 import psutil
 
 from aggregator.estimators import Mhse
-from aggregator.simulation.loop import COLUMNS, Loop
-from aggregator.studies.run import load_case
+from aggregator.simulation.case import load_case
+from aggregator.simulation.simulation import Simulation
 from support.release import peak_mb
 
 
@@ -26,16 +25,18 @@ def measure(name: str, settings: dict[str, Any]) -> dict[str, Any]:
 
 def _measure(name: str, settings: dict[str, Any]) -> dict[str, Any]:
     case, me, began = load_case(name, settings), psutil.Process(), time.perf_counter()
-    steps, column = case.scenario.steps, COLUMNS.index("step_ms")
+    steps = case.scenario.steps
     step_ms, resident_mb, error_kw = np.zeros((3, steps))
     solved = issubclass(case.scenario.estimator.chosen, Mhse)
     window_ms = np.full((steps, len(case.fleet.substations) * solved), np.nan, dtype=np.float32)
-    with closing(Loop(case)) as loop:
-        loop.warm_up()
+    with Simulation.of(case) as simulation:
+        simulation.warm_up()
         for k in range(steps):
-            row = loop.step()
-            step_ms[k], resident_mb[k], error_kw[k] = row[column], me.memory_info().rss / 1e6, row[3] - row[2]
-            if solve_s := loop.aggregator.estimator.solve_s:
+            row = simulation.step()
+            step_ms[k] = row["step_ms"]
+            resident_mb[k] = me.memory_info().rss / 1e6
+            error_kw[k] = row["power_kw"] - row["setpoint_kw"]
+            if solve_s := simulation.aggregator.estimator.solve_s:
                 window_ms[k] = 1e3 * np.array(solve_s)
         workers_mb = sum(child.memory_info().rss for child in me.children()) / 1e6
     return {
@@ -45,5 +46,5 @@ def _measure(name: str, settings: dict[str, Any]) -> dict[str, Any]:
         "peak_mb": peak_mb() + workers_mb,
         "rmse_kw": float(np.sqrt(np.mean(error_kw**2))),
         "wall_s": time.perf_counter() - began,
-        "solves": loop.aggregator.solves,
+        "solves": simulation.aggregator.solves,
     }

@@ -14,7 +14,8 @@ from typing import Any
 
 from support.common import NO_DATA, ROOT
 
-RELEASE = "f5bb26c"
+FIRST_RELEASE = "f5bb26c"
+RELEASE = "04cac41"  # the latest
 _KEPT: list[TemporaryDirectory] = []  # until the script ends
 
 

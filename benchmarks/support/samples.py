@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from aggregator import Fleet
+from aggregator.devices import DeviceSet
+from aggregator.devices.fleet import inputs_of
 from aggregator.devices.presets import draw_fleet
-from aggregator.devices.thermal import next_temperature, theta_of
-from aggregator.devices.thermostat import next_mode, soc_of, span_c
+from aggregator.devices.thermostat import next_mode
 
 _STEP_S, _ROW = 10, 30  # steps in a row of five minutes
 
@@ -21,12 +22,16 @@ def heater_logs(count: int, days: int, seed: int, sampled: bool = False) -> tupl
     """Sensors have 0.03 °C of noise in steps of 0.1 °C. `on` is the run time, or if `sampled` the mode."""
     rng = np.random.default_rng(seed)
     fleet, steps = draw_fleet("space-heaters", [1] * count, rng), days * 86400 // _STEP_S
-    theta, ambient_c = theta_of(fleet, _STEP_S), outdoors_c(np.arange(steps) * _STEP_S / 3600)
-    air_c, on, path = fleet.setpoint_c, np.zeros(count, dtype=bool), np.zeros((2, steps, count))
+    devices = DeviceSet.of(fleet, _STEP_S)
+    ambient_c = outdoors_c(np.arange(steps) * _STEP_S / 3600)
+    x, _ = devices.steady_state(inputs_of(fleet, ambient_c[0]))
+    on = np.zeros(count, dtype=bool)
+    path = np.zeros((2, steps, count))
     for k in range(steps):
-        on = next_mode(soc_of(air_c, fleet.setpoint_c, span_c(fleet)), on)
-        path[:, k] = air_c, on
-        air_c = next_temperature(theta, air_c, on, ambient_c[k]) + rng.normal(0, 0.002, count)
+        on = next_mode(fleet.thermostats.soc(x[0]), on)
+        path[:, k] = x[0], on
+        x = devices.step(x, on, inputs_of(fleet, ambient_c[k]))
+        x[0] += rng.normal(0, 0.002, count)
     ran = path[1].reshape(-1, _ROW, count).mean(axis=1)
     columns = {
         "temperature_c": np.round(path[0, ::_ROW] + rng.normal(0, 0.03, ran.shape), 1),

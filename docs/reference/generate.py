@@ -16,7 +16,7 @@ from pydantic_core import to_jsonable_python
 
 import aggregator
 import formulations
-from aggregator import controllers, estimators, markets, plants
+from aggregator import controllers, devices, estimators, grids, markets, plants
 from aggregator.cli.commands import app
 from aggregator.core.kind import Kind, is_built_in
 from aggregator.core.registry import Choice, kinds_of
@@ -29,13 +29,9 @@ from aggregator.simulation.demand_scenario import DemandScenario
 from aggregator.simulation.scenario import Scenario
 
 Blocks = Iterator[str]
-ROLES = {
-    estimators: estimators.interface.Setup,
-    controllers: controllers.interface.Setup,
-    plants: plants.interface.Setup,
-    markets: markets.interface.Setup,
-}
-PLUMBING = {"check_result"}
+ROLES = (estimators, controllers, devices, plants, grids, markets)
+INTERNAL = {"Simulation.of", "Simulation.warm_up"}
+PLUMBING = {"check_result", "check_definition"}
 
 
 def table(headers: list[str], rows: list[list[str]]) -> str:
@@ -80,7 +76,12 @@ def members(owner: type, title: str) -> Blocks:
     """Those with a docstring of their own. The rest are described on the base class."""
     for name, value in vars(owner).items():
         is_value = isinstance(value, property | cached_property)
-        if name.startswith("_") or name in PLUMBING or not (is_value or inspect.isroutine(value)):
+        if (
+            name.startswith("_")
+            or name in PLUMBING
+            or f"{title}.{name}" in INTERNAL
+            or not (is_value or inspect.isroutine(value))
+        ):
             continue
         if text := value.__doc__:
             yield f"#### {title}.{name}"
@@ -90,7 +91,7 @@ def members(owner: type, title: str) -> Blocks:
 
 def entry(name: str, value: Any) -> Blocks:
     yield f"### {name}"
-    if not (inspect.isclass(value) and issubclass(value, Kind | Exception)) and value not in ROLES.values():
+    if not (inspect.isclass(value) and issubclass(value, Kind | Exception)) and not name.startswith("Setup"):
         yield signature(name, value)
     yield from docstring(value.__doc__)
     if inspect.isclass(value):
@@ -106,9 +107,8 @@ def api() -> Blocks:
     for package in (aggregator, *ROLES, formulations):
         yield f"## {package.__name__}"
         for name in package.__all__:
-            yield from entry(name, getattr(package, name))
-        if package in ROLES:
-            yield from entry(f"Setup of {package.__name__.rpartition('.')[2]}", ROLES[package])
+            title = f"Setup of {package.__name__.rpartition('.')[2]}" if name == "Setup" else name
+            yield from entry(title, getattr(package, name))
     yield "## What every kind inherits"
     for title, base in (("Settings", Kind), ("State", Stateful)):
         yield f"### {title}"

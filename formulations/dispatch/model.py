@@ -9,11 +9,13 @@ import numpy as np
 from pyomo.core import Binary, ConcreteModel, Constraint, NonNegativeReals, Objective, Var
 
 from formulations.arrays import Floats, Ints
-from formulations.dispatch.problem import Menu
+from formulations.dispatch.problem import Dispatch
 from formulations.milp import Milp
 
 # The model is padded to these sizes, so that a few kept ones serve every step.
-_ZONES, _RIVALS, _LIMITS = 24, 8, (0, 4, 32)
+_ZONES = 24
+_RIVALS = 8
+_LIMITS = (0, 4, 32)
 _BINARIES = 48
 _TANGENTS = np.linspace(-1, 1, 33).tolist()  # they miss the square by at most a 1,000th of the first gap
 
@@ -27,14 +29,16 @@ class Posed:
     reduced: bool  # a size cap left out options that no bound had ruled out
 
 
-def pose_dispatch(menu: Menu, choice: Ints, bound: float, reduced_cost: Floats, error_kw: float) -> Posed:
+def pose_dispatch(
+    problem: Dispatch, choice: Ints, bound: float, reduced_cost: Floats, error_kw: float
+) -> Posed:
     """The search for a better choice than the relaxation's. The arguments are its fields."""
-    objective = menu.objective(choice)
+    objective = problem.objective(choice)
     gap = max(objective - bound, 1e-9)
     open_ = np.flatnonzero(reduced_cost < gap)
-    open_ = open_[open_ != choice[menu.zone[open_]]]
-    rivals, limits, burden_kw = _core(menu, choice, open_[np.argsort(reduced_cost[open_], kind="stable")])
-    zone = menu.zone[rivals]
+    open_ = open_[open_ != choice[problem.zone[open_]]]
+    rivals, limits, burden_kw = _core(problem, choice, open_[np.argsort(reduced_cost[open_], kind="stable")])
+    zone = problem.zone[rivals]
     row = np.unique(zone, return_inverse=True)[1]
     place = row, np.tril(row[:, None] == row, -1).sum(axis=1)
     size = next(size for size in _LIMITS if size >= len(limits))
@@ -44,23 +48,26 @@ def pose_dispatch(menu: Menu, choice: Ints, bound: float, reduced_cost: Floats, 
         grid[..., *place] = values
         return grid
 
-    change_kw, unit_kw = menu.power_kw[rivals] - menu.power_kw[choice[zone]], math.sqrt(gap)
-    start_kw, excess_kw = menu.error_kw(choice) - error_kw, menu.excess_kw(choice)[limits]
+    change_kw = problem.power_kw[rivals] - problem.power_kw[choice[zone]]
+    unit_kw = math.sqrt(gap)
+    start_kw = problem.error_kw(choice) - error_kw
+    excess_kw = problem.excess_kw(choice)[limits]
     data = {
         "usable": padded(np.ones(len(rivals))),
-        "extra": padded(menu.cost[rivals] - menu.cost[choice[zone]] + 2 * error_kw * change_kw),
+        "extra": padded(problem.cost[rivals] - problem.cost[choice[zone]] + 2 * error_kw * change_kw),
         "change": padded(change_kw / unit_kw),
         "start": start_kw / unit_kw,
         "first_gap": gap,
         "burden": padded(np.pad(burden_kw, ((0, size - len(limits)), (0, 0)))),
         "excess": np.pad(excess_kw, (0, size - len(limits))),
-        "overload_price": menu.overload_price,
-        "base": objective - start_kw**2 - menu.overload_price * np.maximum(excess_kw, 0).sum(),
+        "overload_price": problem.overload_price,
+        "base": objective - start_kw**2 - problem.overload_price * np.maximum(excess_kw, 0).sum(),
     }
 
     def read(values: Mapping[str, Floats]) -> Ints:
-        chosen, taken = choice.copy(), rivals[values["take"].reshape(_ZONES, _RIVALS)[place] > 0.5]
-        chosen[menu.zone[taken]] = taken
+        chosen = choice.copy()
+        taken = rivals[values["take"].reshape(_ZONES, _RIVALS)[place] > 0.5]
+        chosen[problem.zone[taken]] = taken
         return chosen
 
     return Posed(Milp(state_dispatch, data), read, len(rivals) < len(open_))
@@ -79,7 +86,8 @@ def add_square(model: ConcreteModel) -> Any:
 
     A better choice has that square below the first gap, so `miss` is in units of the gap's root.
     """
-    model.miss, model.square = Var(bounds=(-1.001, 1.001)), Var(within=NonNegativeReals)
+    model.miss = Var(bounds=(-1.001, 1.001))
+    model.square = Var(within=NonNegativeReals)
     model.balance = Constraint(
         expr=model.miss == model.start + sum(model.change[k] * model.take[k] for k in model.take)
     )
@@ -100,15 +108,16 @@ def add_limits(model: ConcreteModel) -> Any:
     return model.overload_price * sum(model.overload.values())
 
 
-def _core(menu: Menu, choice: Ints, ranked: Ints) -> tuple[Ints, Ints, Floats]:
+def _core(problem: Dispatch, choice: Ints, ranked: Ints) -> tuple[Ints, Ints, Floats]:
     """The first options that fit the model, the limits that they touch, and what each adds to those."""
     taken: dict[int, list[int]] = {}
     for option in ranked[: _ZONES * _BINARIES].tolist():
-        if (zone := int(menu.zone[option])) in taken or len(taken) < _ZONES:
+        if (zone := int(problem.zone[option])) in taken or len(taken) < _ZONES:
             taken.setdefault(zone, []).append(option)
     fitting = [option for options in taken.values() for option in options[:_RIVALS]]
-    rivals, loading_kw = ranked[np.isin(ranked, fitting)][:_BINARIES], menu.loading_kw.tocsr()
-    burden_kw = (loading_kw[rivals] - loading_kw[choice[menu.zone[rivals]]]).toarray().T
+    rivals = ranked[np.isin(ranked, fitting)][:_BINARIES]
+    loading_kw = problem.loading_kw.tocsr()
+    burden_kw = (loading_kw[rivals] - loading_kw[choice[problem.zone[rivals]]]).toarray().T
     fits = np.logical_or.accumulate(burden_kw != 0, axis=1).sum(axis=0) <= _LIMITS[-1]
     limits = np.flatnonzero(burden_kw[:, fits].any(axis=1))
     return rivals[fits], limits, burden_kw[limits][:, fits]

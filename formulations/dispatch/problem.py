@@ -11,7 +11,7 @@ from formulations.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)
-class Menu:
+class Dispatch:
     """Choose one option in each zone, to minimise
 
     (Σ power − set-point)² + Σ cost + overload_price × Σ max(Σ loading − limit, 0).

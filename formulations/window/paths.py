@@ -11,6 +11,7 @@ import numpy as np
 
 from formulations.arrays import Floats, Ints
 from formulations.jit import inner, kernel
+from formulations.thermostat import deciding_edge, next_mode
 from formulations.window.piecewise import carry, minimum, new_table
 from formulations.window.problem import FAR, MARGIN, Fit, Window
 
@@ -22,7 +23,7 @@ def _allowed(was_on: bool, on: bool, held: bool, low: float, high: float) -> tup
     """The temperatures at which a thermostat goes from `was_on` to `on`   (eq. 2)."""
     if held:
         return (-FAR, FAR) if on == was_on else (FAR, -FAR)
-    edge = high if was_on else low
+    edge = deciding_edge(was_on, low, high)
     return (-FAR, edge - MARGIN) if on else (edge + MARGIN, FAR)
 
 
@@ -181,8 +182,7 @@ def obeys_thermostat(window: Window, fit: Fit) -> bool:
     for i in range(len(window.rated)):
         on, hold = window.was_on[i], window.hold[i]
         for j in range(len(window.reading)):
-            x = fit.x[i, j]
-            new = on if hold > 0 else x < window.high[i, j] if on else x <= window.low[i, j]
+            new = next_mode(fit.x[i, j], on, hold > 0, window.low[i, j], window.high[i, j])
             if new != fit.on[i, j]:
                 return False
             on, hold = new, (hold if new == on else window.lockout[i, int(new)]) - 1

@@ -35,7 +35,9 @@ def test_a_users_record_is_scored_against_its_next_reading(cli, tmp_path, open_p
     times = pd.date_range("2024-07-15", periods=200, freq="30s")
     pd.DataFrame({"when": times, "P": reading_mw, "T": 86}).to_csv(tmp_path / name, index=False)
     columns = ["--column", "power_kw=P:MW", "--column", "ambient_c=3:F"]
-    assert "against the next reading" in cli("demand", name, *SMALL, *columns, "--out", "out").stdout
+    assert (
+        "against the next reading" in cli("demand", name, *SMALL, *columns, "--out", "out", cold=True).stdout
+    )
     summary = json.loads((tmp_path / "out" / "summary.json").read_text())
     assert summary["loads"] == pytest.approx(500 / 2.04, rel=0.1)  # one load draws 2.04 kW at 30 °C
     estimates = pd.read_csv(tmp_path / "out" / "estimates.csv")

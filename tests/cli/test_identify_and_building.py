@@ -22,7 +22,7 @@ def house():
 
 def test_identify_prints_the_model_and_writes_nothing(cli, tmp_path, house):
     house.to_csv(tmp_path / "house.csv", index=False)
-    found = json.loads(cli("identify", "house.csv", "--method", "joint", "--json").stdout)
+    found = json.loads(cli("identify", "house.csv", "--method", "joint", "--json", cold=True).stdout)
     assert (found["time_constant_h"], found["theta"][1]) == pytest.approx((10, 30), rel=0.05)
     assert (found["step_s"], found["rows_used"], found["warnings"]) == (300, 1152, [])
     assert found["forecast_rmse_c"] < 0.1 * found["persistence_rmse_c"]
@@ -55,7 +55,7 @@ def test_an_unreliable_number_says_so(cli, tmp_path, house):
 def test_building_writes_a_network_that_it_can_read_again(cli, tmp_path, house, open_page):
     house.assign(Ph=15 * house["on"]).to_csv(tmp_path / "house.csv", index=False)
     common = ["building", "house.csv", "--column", "heat_w=Ph:kW", "--out", "out"]
-    assert "Heat loss" in cli(*common, "--network", "1r1c", "--method", "offline").stdout
+    assert "Heat loss" in cli(*common, "--network", "1r1c", "--method", "offline", cold=True).stdout
     own = (tmp_path / "out/network.toml").read_text(encoding="utf-8")
     own = own.replace('"inside"', f'"{MARKUP}"').replace("rooms.inside", f'rooms."{MARKUP}"')
     (tmp_path / "own.toml").write_text(own, encoding="utf-8")

@@ -14,7 +14,7 @@ def test_it_shows_columns_units_times_gaps_and_rows_left_out(cli, tmp_path):
     frame.loc[70:72, "temperature_c"] = None
     frame["Outdoor Temp (F)"] = frame.pop("ambient_c") * 1.8 + 32
     frame.to_csv(tmp_path / "log.csv", index=False, sep=";")
-    found = json.loads(cli("inspect", "log.csv", "--json").stdout)
+    found = json.loads(cli("inspect", "log.csv", "--json", cold=True).stdout)
     assert {
         key: found[key]
         for key in ("kind", "format", "rows", "rows_left_out", "start", "end", "step_s", "unused_columns")

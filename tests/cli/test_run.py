@@ -67,7 +67,7 @@ def test_every_shipped_scenario_runs_and_says_that_it_is_synthetic(name):
 
 def test_a_printed_scenario_is_one_to_start_from_and_nothing_is_written_unasked(tmp_path, cli):
     assert {"lfc", "field", "demand"} <= {
-        entry["name"] for entry in json.loads(cli("scenarios", "--json").stdout)
+        entry["name"] for entry in json.loads(cli("scenarios", "--json", cold=True).stdout)
     }
     (tmp_path / "mine.toml").write_text(cli("scenarios", "lfc").stdout, encoding="utf-16", newline="\r\n")
     assert "Tracking RMSE" in cli("run", "mine.toml", *QUICK).stdout
@@ -166,6 +166,7 @@ def test_an_interrupt_gives_one_message_stops_the_workers_and_keeps_the_last_res
         "--out",
         "out",
         cwd=tmp_path,
+        cold=True,
     )
     wait_for(lambda: rows.exists() and rows.stat().st_size)
     workers = workers_of(process.pid)
@@ -280,14 +281,14 @@ def test_an_interrupt_that_a_library_swallows_still_stops_the_run(tmp_path):
     script = """
 import contextlib, signal
 from aggregator.cli.app import main
-from aggregator.simulation.loop import Loop
+from aggregator.simulation.simulation import Simulation
 
-def deaf(loop, step=Loop.step):
+def deaf(simulation, step=Simulation.step):
     with contextlib.suppress(KeyboardInterrupt):
         signal.raise_signal(signal.SIGINT)
-    return step(loop)
+    return step(simulation)
 
-Loop.step = deaf
+Simulation.step = deaf
 main()
 """
     command = [sys.executable, "-c", script, "run", "lfc", *QUICK, "--out", "out"]

@@ -11,7 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from aggregator import Aggregator, Broadcast, Fleet, InputError, read_fleet, run_scenario
-from aggregator.studies.run import load_case, simulate
+from aggregator.simulation.case import load_case
+from aggregator.studies.run import simulate
 
 FRAME = fleet_frame(48, 4)
 NAMES = list(FRAME["substation"].unique())

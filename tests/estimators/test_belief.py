@@ -6,7 +6,7 @@ from house import fleet_frame
 from scipy.linalg import toeplitz
 
 from aggregator import Aggregator, Fleet
-from aggregator.estimators.particles import PARTICLES
+from aggregator.estimators.compiled.bits import PARTICLES
 
 
 @pytest.mark.parametrize("correlation", [0.0, 0.8])
@@ -20,7 +20,7 @@ def test_the_kernels_equal_a_dense_linear_regression(correlation):
     histories, readings = [], []
     for k in range(20):
         steering.step(30 + 8 * np.sin(k), 5.0, readings[-1:] or None)
-        histories.append((belief._cloud._relay % 2).astype(float))
+        histories.append((belief.get_state()["particles.relay"] % 2).astype(float))
         readings.append(
             np.nan if k % 7 == 3 else fleet.rated_kw @ histories[-1].mean(axis=1) + rng.normal(0, 3)
         )

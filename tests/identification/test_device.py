@@ -3,10 +3,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from rooms import theta_of
 
 from aggregator.core.errors import InputError
 from aggregator.devices.fleet import Fleet
-from aggregator.devices.thermal import theta_of
 from aggregator.identification.device.filters import METHODS
 from aggregator.identification.device.fit import fit_device
 from aggregator.identification.device.log import DeviceLog, Windows

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from aggregator.identification.device.filters import METHODS
-from aggregator.identification.device.learner import FleetLearner
+from aggregator.learning.burger import BurgerLearner
 
 LOADS = 70
 # Class averages of (R C in hours, θ2, set-point, dead-band, ambient).
@@ -33,7 +33,7 @@ class Plant:
         self.air_c, self.on = np.array(air_c), np.array(on[1:], dtype=float)
 
     def learner(self, method="single"):
-        return FleetLearner(method, self.prior, self.setpoint_c, 10.0, self.prior[:, 1] > 0)
+        return BurgerLearner(method, self.prior, self.setpoint_c, 10.0, self.prior[:, 1] > 0)
 
     def teach(self, learner, starts=range(0, 720, 90), steps=90, step_c=0.0):
         read_c = np.round(self.air_c / step_c) * step_c if step_c else self.air_c

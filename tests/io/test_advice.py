@@ -14,7 +14,7 @@ from aggregator.io.formats.building_record import read_record
 from aggregator.io.formats.heat_network import read_network
 from aggregator.io.formats.signal import SignalFile, read_signal
 from aggregator.io.formats.thermostat_log import read_log
-from aggregator.studies.run import load_case
+from aggregator.simulation.case import load_case
 
 HALL, HOURLY = room(2016), room(720, tau_h=30, gain_c=40, step_s=3600, fine=60)
 

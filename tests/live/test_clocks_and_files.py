@@ -1,4 +1,6 @@
+import signal
 import sqlite3
+import time
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -148,3 +150,22 @@ def test_a_rest_is_not_scored_even_if_the_broker_was_away(tmp_path):
     found = review(tmp_path / "record.sqlite", None, None, MarketKeys.model_validate({}), None).summary
     assert (found["scored_steps"], found["score"]["precision"]) == (98, pytest.approx(1))
     assert found["warnings"][0].startswith("The service could not reach the broker for 1 step. ")
+
+
+def test_a_wait_for_messages_ends_though_a_signals_handler_outlasts_it():
+    """Otherwise a service that is asked to stop just then would never stop."""
+    calls = []
+
+    def slow(number, frame):
+        calls.append(number)
+        assert len(calls) == 1, "it is still waiting"
+        time.sleep(0.3)
+
+    link = Link(MqttKeys(), "", [], Notices())
+    before = signal.signal(signal.SIGALRM, slow)
+    signal.setitimer(signal.ITIMER_REAL, 0.05, 20)
+    try:
+        assert link.get(0.2) is None
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, before)

@@ -224,7 +224,7 @@ def test_the_command_drives_a_relay_through_a_broker_and_retains_nothing(broker,
     device = keep(Client(broker.port, ["#"]))
     relay = Shelly(lambda topic, payload: device.send(topic, payload.encode()))
     device.on_message = lambda topic, payload: relay.hear(topic, payload, 0)
-    gateway = keep(Program(tmp_path, "gateway", "g.toml"))
+    gateway = keep(Program(tmp_path, "gateway", "g.toml", cold=True))
     for edge in (1, 0, 1):
 
         def obeys(edge=edge):

@@ -42,7 +42,9 @@ def test_the_commands_give_the_run_of_one_process_and_its_record_gives_a_page(
     (tmp_path / "service.toml").write_text((tmp_path / "service.toml").read_text().replace("8080", "0"))
     service = serve()
     found = json.loads(
-        cli("emulate", "lfc", *sets, "--service", "service.toml", "--json", "--out", "plant").stdout
+        cli(
+            "emulate", "lfc", *sets, "--service", "service.toml", "--json", "--out", "plant", cold=True
+        ).stdout
     )
     alone = run_scenario("lfc", {"duration_s": 1200, "noise.measurement": 0.002})
     plant = pd.read_csv(tmp_path / "plant/timeseries.csv")
@@ -50,7 +52,7 @@ def test_the_commands_give_the_run_of_one_process_and_its_record_gives_a_page(
     assert found["rmse_kw"] == pytest.approx(alone.summary["rmse_kw"])
 
     # The meters are good, so what they recorded must score as the true power does.
-    recorded = json.loads(cli("record", "service.toml", "--out", "page", "--json").stdout)
+    recorded = json.loads(cli("record", "service.toml", "--out", "page", "--json", cold=True).stdout)
     assert recorded["rmse_kw"] == pytest.approx(found["rmse_kw"], rel=0.05)
     assert recorded["score"] == pytest.approx(found["score"], rel=0.03)
     assert "scored 0." in open_page(tmp_path / "page/report.html").inner_text(".answer")
@@ -254,7 +256,7 @@ def test_a_failing_controller_and_a_full_disk_do_not_stop_the_broadcasts(broker,
     write_service(
         tmp_path, broker.url, aggregator={"estimator": "predictor", "controller": "fragile"}, checkpoint_s=20
     )
-    service, street = serve("--plugin", "mine.py"), Street(client)
+    service, street = serve("--plugin", "mine.py", cold=True), Street(client)
     street.report()
     assert [street.step(kw=kw)["state"] for kw in (2, 0, 0, 4)] == [
         "following",

@@ -83,7 +83,7 @@ def test_the_time_before_a_start_afresh_counts_as_missed_in_the_record(broker, s
 
 
 def test_live_starts_all_three_and_stops_them_on_ctrl_c(keep, tmp_path):
-    live = keep(Program(tmp_path, "live", "--set", "warmup_s=600", "--set", "step_s=1"))
+    live = keep(Program(tmp_path, "live", "--set", "warmup_s=600", "--set", "step_s=1", cold=True))
     live.says("following the set-point")
     wait_for(lambda: live.status.get("rmse_kw"), every_s=0.2)
     assert live.status["loads"] == 100 and not any(live.status["dropped"].values())

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from aggregator import Broadcast, InputError, run_scenario
+from aggregator.simulation.case import load_case
 from aggregator.simulation.homes import Homes
-from aggregator.studies.run import load_case
 
 pytestmark = pytest.mark.slow
 SMALL = {"fleet.substations": 1, "fleet.loads_per_substation": 10, "warmup_s": 10, "compute.workers": 0}

@@ -49,12 +49,13 @@ def rmse(done):
     [
         ("nudge", "estimator.kind", "predictor", "on_off_mae"),
         ("proportional", "controller.kind", "priority", "rmse_kw"),
+        ("catch-up", "frequency.kind", "replay", "rmse_kw"),
         ("radiators", "plant.kind", "model", "soc_mae"),
         ("tolerance", "market.product", "pjm", "score"),
     ],
 )
 def test_each_example_passes_the_check_and_runs_in_a_comparison(cli, name, key, usual, figure):
-    plugin = ["--plugin", EXAMPLES / f"{name}.py"]
+    plugin = ["--plugin", EXAMPLES / f"{name.replace('-', '_')}.py"]
     assert [
         (each["name"], each["passed"]) for each in json.loads(cli("check", *plugin, "--json").stdout)
     ] == [(name, True)]
@@ -194,5 +195,5 @@ def test_two_plug_ins_cannot_mistake_each_others_helpers(cli, mine, tmp_path):
 
 
 def test_the_check_takes_a_kinds_keys(cli, mine):
-    assert "soc_threshold" in cli("check", *mine, "--set=controller.reach=7", status=1).stderr
+    assert "soc_threshold" in cli("check", *mine, "--set=controller.reach=7", status=1, cold=True).stderr
     assert "Did you mean reach" in cli("check", *mine, "--set=rech=7", status=2).stderr

@@ -23,8 +23,8 @@ from aggregator import (
 )
 from aggregator.controllers import Controller, Priority
 from aggregator.core import registry
+from aggregator.core.fingerprint import code_digest
 from aggregator.core.kind import name_of
-from aggregator.core.plugins import code_digest
 from aggregator.estimators import Belief, Estimate, Estimator, Mhse, Predictor, Response
 from aggregator.markets import Product
 from aggregator.plants import ModelPlant, Plant

@@ -2,11 +2,11 @@
 
 import json
 import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 from interface import flags_in, python_names
+from processes import WARM_PYTHON
 
 from aggregator import compare, run_scenario
 from aggregator.core.settings import keys_of
@@ -76,5 +76,5 @@ def test_results_keep_their_keys_and_columns(then):
 @pytest.mark.slow
 @pytest.mark.parametrize("example", sorted((RELEASED / "examples-1").iterdir()), ids=lambda path: path.stem)
 def test_the_manuals_examples_run(example, tmp_path):
-    done = subprocess.run([sys.executable, example], cwd=tmp_path, capture_output=True, text=True)
+    done = subprocess.run([*WARM_PYTHON, example], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

@@ -14,8 +14,9 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from aggregator import Aggregator, Broadcast, Fleet
 from aggregator.controllers import Controller
 from aggregator.core.threads import in_blocks
-from aggregator.runtime import arguments, report_reader
-from aggregator.runtime.history import History
+from aggregator.learning import reader
+from aggregator.learning.history import History
+from aggregator.runtime import arguments
 
 FRAME = fleet_frame(1500, 75)
 TOLD = Fleet.from_frame(FRAME.assign(capacitance_kwh_per_c=7.0, cop=2.5, resistance_c_per_kw=2.0))
@@ -24,7 +25,7 @@ TOLD = Fleet.from_frame(FRAME.assign(capacitance_kwh_per_c=7.0, cop=2.5, resista
 @pytest.fixture
 def slow_learning(monkeypatch):
     """So that 1,500 loads are learnt as a hundred thousand would be."""
-    monkeypatch.setattr(report_reader, "_PACE", 4000)
+    monkeypatch.setattr(reader, "_WORK_PER_S", 4000)
 
 
 def every_five_minutes(temperature):
@@ -72,7 +73,7 @@ def test_a_packed_report_reads_back_as_it_was_given(order):
     temperature, on = rng.normal(20, 0.1, (100, 9000)), 1.0 * (rng.random((100, 9000)) < 0.5)
     temperature[rng.random(on.shape) < 0.7], on[rng.random(on.shape) < 0.1] = np.nan, np.nan
     given = (np.asarray(each, order=order) for each in (temperature, on))
-    rows = arguments.report(fleet, History(9, 10, 0), *given, 0, None, None, 1, 2)
+    rows = arguments.report(fleet, History(fleet, 10, 0), *given, 0, None, None, 1, 2)
     loads = rng.permutation(9000)[:5000]
     np.testing.assert_equal(rows[20:70].dense(loads), (temperature[20:70, loads], on[20:70, loads]))
     last = pd.DataFrame(on[20:70, loads]).apply(pd.Series.last_valid_index)

@@ -1,5 +1,3 @@
-from contextlib import closing
-
 import numpy as np
 import pytest
 from house import fleet_frame
@@ -9,13 +7,14 @@ from scipy import stats
 from scipy.integrate import solve_ivp
 
 from aggregator import Fleet
-from aggregator.devices.thermostat import IDLE
+from aggregator.devices.broadcast import IDLE
 from aggregator.simulation.accuracy import clusters_by_rating, estimation_errors
+from aggregator.simulation.aggregator_options import aggregator_options
+from aggregator.simulation.case import load_case
 from aggregator.simulation.homes import Homes
-from aggregator.simulation.loop import COLUMNS, Loop, aggregator_options
 from aggregator.simulation.meters import Meters
 from aggregator.simulation.signals import forcing, high_pass, synthetic_signal
-from aggregator.studies.run import load_case
+from aggregator.simulation.simulation import Simulation
 
 FAULTS = {
     "fleet.min_on_s": 180,
@@ -56,12 +55,12 @@ def test_under_any_faults_no_broadcast_breaks_a_lockout_or_a_dead_band(chosen, k
     }
     case = load_case("lfc", small | faults | {"estimator.kind": kind, "seed": seed, "compute.workers": 0})
     least = np.array([faults.get("fleet.min_off_s", 0), faults.get("fleet.min_on_s", 0)]) / 10
-    with closing(Loop(case)) as loop:
-        loop.warm_up()
-        plant, switched_at = loop.homes.plant, np.full(12, -np.inf)
+    with Simulation.of(case) as simulation:
+        simulation.warm_up()
+        plant, switched_at = simulation.homes.plant, np.full(12, -np.inf)
         for k in range(case.scenario.steps):
-            was_on, soc = plant.on, loop.homes.soc
-            row = dict(zip(COLUMNS, loop.step(), strict=True))
+            was_on, soc = plant.on, simulation.homes.soc
+            row = simulation.step()
             switched = plant.on != was_on
             assert (k - switched_at >= least[was_on.astype(int)])[switched].all()
             assert not (switched & np.where(plant.on, soc >= 1, soc <= 0)).any()
@@ -70,14 +69,22 @@ def test_under_any_faults_no_broadcast_breaks_a_lockout_or_a_dead_band(chosen, k
             ).all()
             assert np.isfinite(row["uncertainty_kw"]) == (kind in ("belief", "markov"))
             switched_at[switched] = k
-        assert loop.aggregator.solves["fallback"] == loop.aggregator.solves["convex_fallback"] == 0
+        assert (
+            simulation.aggregator.solves["fallback"] == simulation.aggregator.solves["convex_fallback"] == 0
+        )
 
 
 def test_the_seed_alone_fixes_the_fleet_and_the_noise():
     def start(**changes):
-        with closing(Loop(load_case("lfc", {"warmup_s": 900, "compute.workers": 0, **changes}))) as loop:
-            loop.warm_up()
-            return [*loop.homes.plant.temperature_c, *loop.meters.reading_kw, *loop.case.signal[:9]]
+        with Simulation.of(
+            load_case("lfc", {"warmup_s": 900, "compute.workers": 0, **changes})
+        ) as simulation:
+            simulation.warm_up()
+            return [
+                *simulation.homes.plant.temperature_c,
+                *simulation.meters.reading_kw,
+                *simulation.case.signal[:9],
+            ]
 
     assert start() == start(
         estimator={"kind": "exact", "parameters": "true"}, duration_s=600, comms={"broadcast_loss": 0.5}

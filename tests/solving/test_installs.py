@@ -14,6 +14,7 @@ pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[2]
 
 
+@pytest.mark.install
 def test_it_runs_where_no_compiled_code_can_be_kept(tmp_path):
     """A file stands where each cache folder would go, which stops even root."""
     for name in ("aggregator", "formulations", "scenarios"):

@@ -67,7 +67,7 @@ def test_a_pool_reports_errors_deaths_and_overruns_and_carries_on():
 
 
 @pytest.mark.parametrize(("sent", "reason"), [(signal.SIGKILL, "its worker died"), (signal.SIGSTOP, "late")])
-def test_a_run_outlives_a_killed_or_frozen_worker(sent, reason):
+def test_a_run_outlives_a_killed_or_frozen_worker(sent, reason, cold_workers):
     houses = Houses(FRAME)
     with mhse(workers=2, deadline_s=3) as controller:
         drive(controller, houses, 10)
@@ -81,7 +81,9 @@ def test_a_run_outlives_a_killed_or_frozen_worker(sent, reason):
     assert not workers_of()
 
 
-def test_a_solver_that_ignores_its_limit_is_killed_at_the_deadline(tmp_path, monkeypatch, absent):
+def test_a_solver_that_ignores_its_limit_is_killed_at_the_deadline(
+    tmp_path, monkeypatch, absent, cold_workers
+):
     real = shutil.which("cbc") or absent("cbc is not installed")
     stub, stuck = tmp_path / "cbc", tmp_path / "stuck"
     stub.write_text(

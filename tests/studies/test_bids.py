@@ -1,22 +1,19 @@
 """Bids, and what following them earns."""
 
-from contextlib import closing
-
 import numpy as np
 import pandas as pd
 import pytest
 from house import fleet_frame
+from rooms import baseline_by_load, theta_of
 
 from aggregator import InputError, bid, run_scenario
-from aggregator.devices.thermal import theta_of
 from aggregator.markets import Pjm
 from aggregator.markets.interface import Setup
 from aggregator.markets.pjm import performance_score
-from aggregator.simulation.case import baseline_by_load
-from aggregator.simulation.loop import Loop
+from aggregator.simulation.case import load_case
+from aggregator.simulation.simulation import Simulation
 from aggregator.studies import bid as bidding
 from aggregator.studies.left_alone import left_alone
-from aggregator.studies.run import load_case
 
 QUICK = {"estimator.kind": "belief", "warmup_s": 900, "estimator.parameters": "true", "fleet.substations": 4}
 
@@ -156,9 +153,9 @@ def test_the_controller_starts_from_the_file_and_the_plant_departs_from_it():
     }
     fleet_frame(2000, 100, **errors).to_csv("fleet.csv", index=False)
     case = load_case("lfc", QUICK | {"fleet.file": "fleet.csv", "estimator.parameters": "file"})
-    with closing(Loop(case)) as loop:
-        told = loop.aggregator.loads()[["theta1", "theta2", "theta3"]]
-    np.testing.assert_array_equal(told, theta_of(case.inputs.fleet, 10))
+    with Simulation.of(case) as simulation:
+        told = simulation.aggregator.loads()[["theta1", "theta2", "theta3"]]
+    np.testing.assert_allclose(told, theta_of(case.inputs.fleet, 10), rtol=1e-12)
     spreads = [
         np.log(read(case.fleet) / read(case.inputs.fleet)).std()
         for read in (

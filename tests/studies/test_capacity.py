@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from aggregator import capacity, run_scenario
-from aggregator.studies.run import load_case
+from aggregator.simulation.case import load_case
 
 EXACT = {
     "estimator.kind": "exact",
@@ -62,7 +62,7 @@ def test_the_band_found_passes_in_every_stretch_and_the_next_does_not(tmp_path, 
 
 
 def test_an_unreachable_score_is_no_capacity(cli):
-    done = cli("capacity", "lfc", *SET, "--hours", 1, "--seeds", 1, "--score", 1, "--json")
+    done = cli("capacity", "lfc", *SET, "--hours", 1, "--seeds", 1, "--score", 1, "--json", cold=True)
     assert json.loads(done.stdout)["capacity_kw"] == 0
     assert "No regulation range qualifies" in done.stderr
 

@@ -145,7 +145,7 @@ def test_a_killed_study_resumes_to_the_same_result(tmp_path, cli, open_page):
         "warmup_s=0",
         "--set=duration_s=2400",
     ]
-    process = start(*study, "--out", "broken", cwd=tmp_path)
+    process = start(*study, "--out", "broken", cwd=tmp_path, cold=True)
     wait_for(lambda: list(tmp_path.glob("broken/runs/*.json")))
     workers = workers_of(process.pid)
     process.kill()

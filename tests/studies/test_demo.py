@@ -5,13 +5,13 @@ import pandas as pd
 import pytest
 
 from aggregator import InputError
-from aggregator.simulation.loop import aggregator_options
+from aggregator.simulation.aggregator_options import aggregator_options
+from aggregator.simulation.case import load_case
 from aggregator.studies.demo import run_demo
-from aggregator.studies.run import load_case
 
 
 def test_the_demo_shows_three_methods_on_one_signal_with_the_solver_at_work(tmp_path, cli, open_page):
-    cli("demo", "--set", "duration_s=1200", "--out", "out")
+    cli("demo", "--set", "duration_s=1200", "--out", "out", cold=True)
     found, series = json.loads((tmp_path / "out/summary.json").read_text()), tmp_path / "out/timeseries.csv"
     series, text = pd.read_csv(series), open_page(tmp_path / "out/report.html", 420).inner_text("body")
     for name, summary in found.items():

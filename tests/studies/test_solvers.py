@@ -8,9 +8,9 @@ import pytest
 
 from aggregator import run_scenario
 from aggregator.report.solvers import solver_notes
+from aggregator.simulation.case import load_case
 from aggregator.solving.outcome import Outcome
 from aggregator.studies.problems import KINDS, Contender, Windows
-from aggregator.studies.run import load_case
 from aggregator.studies.solvers import replay
 
 SMALL = ["--set", "fleet.loads_per_substation=5", "--set", "duration_s=1000", "--set", "estimator.horizon=4"]
@@ -117,7 +117,7 @@ def test_a_slow_solver_is_cut_short_and_a_wrong_one_disagrees(monkeypatch):
 
 def test_dispatches_are_replayed_and_exported_by_the_command(tmp_path, cli, open_page):
     flags = ["--problem", "dispatch", "--solvers", "highs", "--windows", 3, "--export", "models"]
-    assert "Solver calls" in cli("solvers", "lfc", *SMALL, *flags, "--out", "out").stdout
+    assert "Solver calls" in cli("solvers", "lfc", *SMALL, *flags, "--out", "out", cold=True).stdout
     assert len(list((tmp_path / "models").glob("dispatch-*.mps"))) == 3
     assert "dispatches" in open_page(tmp_path / "out/report.html", 420).inner_text("body")
 

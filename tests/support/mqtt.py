@@ -13,7 +13,7 @@ from contextlib import closing
 import paho.mqtt.client as paho
 import tomli_w
 from house import Houses, fleet_frame
-from processes import wait_for
+from processes import WARM_PYTHON, wait_for
 
 from aggregator.live.broker import free_port, start_broker, stop_process
 
@@ -93,8 +93,8 @@ def write_service(folder, url, frame=None, **keys):
 class Program:
     """One of our commands. Its log is read through a pipe, so that a full disk leaves it alone."""
 
-    def __init__(self, folder, *arguments, **options):
-        command = [sys.executable, "-m", "aggregator", *map(str, arguments)]
+    def __init__(self, folder, *arguments, cold=False, **options):
+        command = [*([sys.executable] if cold else WARM_PYTHON), "-m", "aggregator", *map(str, arguments)]
         self.folder, self.log = folder, ""
         self.process = subprocess.Popen(
             command, cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, **options
@@ -147,8 +147,9 @@ class Program:
             self.process.kill()
 
     def _read(self):
-        for line in self.process.stdout:
-            self.log += line
+        with self.process.stdout as lines:
+            for line in lines:
+                self.log += line
 
 
 class Street:

@@ -1,6 +1,6 @@
 """Loads of one class resemble each other, so each one's estimate can lean on all the others'.
 
-Rates here are (leak, gain, weather, offset), as in `FleetLearner`.
+Rates here are (leak, gain, weather, offset), as in `BurgerLearner`.
 """
 
 import numpy as np

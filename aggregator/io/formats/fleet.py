@@ -1,6 +1,7 @@
 """A fleet from a table with a row per load."""
 
 import unicodedata
+from collections.abc import Iterable
 from pathlib import Path
 
 import pandas as pd
@@ -9,13 +10,19 @@ from aggregator.core import limits
 from aggregator.core.arrays import Floats
 from aggregator.core.errors import InputError, counted, warn_caller
 from aggregator.devices.feeder import Feeder
-from aggregator.devices.fleet import OPTIONAL_COLUMNS, REQUIRED_COLUMNS, TEXT_COLUMNS, Fleet
+from aggregator.devices.fleet import Fleet
+from aggregator.devices.fleet_table import (
+    TEXT_COLUMNS,
+    devices_named,
+    known_kinds,
+    numeric_columns,
+    required_columns,
+)
+from aggregator.devices.interface import Device
 from aggregator.devices.uncertainty import UNCERTAINTY
 from aggregator.io.tables.cells import quoted
 from aggregator.io.tables.reader import read_table
 from aggregator.io.tables.table import Table
-
-_COLUMNS = (*REQUIRED_COLUMNS, *OPTIONAL_COLUMNS, "bus", "zone")
 
 
 def read_fleet(path: str | Path) -> Fleet:
@@ -38,16 +45,18 @@ def load_fleet(
     Whatever a user should know about the reading is appended to `notes`, and any columns of
     `UNCERTAINTY` are put in `uncertainty`.
     """
-    table = read_table(path, expect=_COLUMNS)
+    table = read_table(path, expect=_columns_of(known_kinds().values()))
     if len(table) > limits.LOADS:
         raise InputError(
             f"{table.name}: {len(table):,} loads, but the limit is {limits.LOADS:,}. Split the fleet."
         )
+    kind_column = table.find("kind")
+    kinds = devices_named([] if kind_column is None else set(table.text(kind_column).tolist()))
     # `Resistance (°C/kW)` is `resistance_c_per_kw`.
-    columns = {name: table.find(name, name.replace("_per_", "/")) for name in _COLUMNS}
+    columns = {name: table.find(name, name.replace("_per_", "/")) for name in _columns_of(kinds)}
     found = {name: column for name, column in columns.items() if column is not None}
     on_feeder = feeder is not None and "bus" in found
-    _check_columns(table, found, on_feeder)
+    _check_columns(table, found, required_columns(kinds), on_feeder)
     frame = pd.DataFrame(
         {
             name: table.text(column).astype(object)
@@ -90,6 +99,10 @@ def load_fleet(
     return fleet
 
 
+def _columns_of(kinds: Iterable[type[Device]]) -> tuple[str, ...]:
+    return (*TEXT_COLUMNS, *numeric_columns(kinds), "bus", "zone")
+
+
 def _uncertainty(table: Table, name: str, column: int) -> Floats:
     values, (low, high) = table.numbers(column), (0, 1) if name.endswith("error") else (-90, 100)
     if (bad := (values < low) | (values > high)).any():
@@ -98,8 +111,8 @@ def _uncertainty(table: Table, name: str, column: int) -> Floats:
     return values
 
 
-def _check_columns(table: Table, found: dict[str, int], on_feeder: bool) -> None:
-    needed = [name for name in REQUIRED_COLUMNS if name != "substation" or not on_feeder]
+def _check_columns(table: Table, found: dict[str, int], required: list[str], on_feeder: bool) -> None:
+    needed = [name for name in required if name != "substation" or not on_feeder]
     if missing := [name for name in needed if name not in found]:
         cure = " To place loads by bus, set grid.file." if "bus" in found and "substation" in missing else ""
         raise InputError(

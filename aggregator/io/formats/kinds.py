@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 from aggregator.core.errors import InputError
-from aggregator.devices.fleet import REQUIRED_COLUMNS
+from aggregator.devices.fleet_table import REQUIRED_COLUMNS
 from aggregator.io.formats.device_table import tables_in
 from aggregator.io.formats.log_companions import meter_of
 from aggregator.io.formats.log_inputs import recognised

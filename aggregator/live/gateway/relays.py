@@ -12,7 +12,7 @@ import pandas as pd
 
 from aggregator.core.errors import InputError, suggest
 from aggregator.devices.fleet import Fleet
-from aggregator.devices.thermostat import next_mode, soc_of, span_c
+from aggregator.devices.thermostat import is_locked, next_mode
 from aggregator.io.formats.fleet import read_fleet
 from aggregator.live.bands import Bands
 from aggregator.live.gateway.settings import GatewayKeys, filled
@@ -85,9 +85,9 @@ class Gateway:
         keys, fleet = self._keys, self._fleet
         known, sensed = self._is_known(now), now - self._sensed <= keys.sensor_stale_s
         low, high = self._bands.at(time_s, now)[fleet.zone_index].T
-        soc = soc_of(self._temperature_c, fleet.setpoint_c, span_c(fleet))
+        soc = fleet.thermostats.soc(self._temperature_c)
         wanted = np.where(sensed, next_mode(soc, self._on, low, high), self._safe)
-        locked = now - self._since < np.where(self._on, fleet.min_on_s, fleet.min_off_s)
+        locked = is_locked(self._on, now - self._since, np.stack([fleet.min_off_s, fleet.min_on_s]))
         # A relay that refuses a command is not asked again and again.
         switches = known & ~locked & (wanted != self._on) & ~self._unconfirmed
         # Only a mode that is still wanted has its timer renewed, so that no fault can defeat the timer.

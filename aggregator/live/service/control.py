@@ -11,8 +11,8 @@ import pandas as pd
 
 from aggregator.core import limits
 from aggregator.core.errors import InputError
+from aggregator.devices.broadcast import IDLE, Broadcast, broadcast_of
 from aggregator.devices.fleet import Fleet
-from aggregator.devices.thermostat import IDLE, Broadcast, broadcast_of
 from aggregator.live.notices import Notices, log
 from aggregator.live.payloads import known
 from aggregator.live.service import folder, roster

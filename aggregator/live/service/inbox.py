@@ -10,14 +10,14 @@ from numpy.typing import NDArray
 
 from aggregator.core.arrays import Floats, Ints
 from aggregator.devices.fleet import Fleet
+from aggregator.learning.history import kept_steps
+from aggregator.learning.loads import CHUNK
 from aggregator.live.link import Message
 from aggregator.live.notices import Notices
 from aggregator.live.payloads import iso
 from aggregator.live.service.messages import FIELDS, Reader, Row
 from aggregator.live.service.settings import ServiceKeys
 from aggregator.live.service.timeline import Timeline
-from aggregator.runtime.history import kept_steps
-from aggregator.runtime.load_records import CHUNK
 
 _HISTORY_S, _HISTORY_CELLS = 86400, 5_000_000  # the most, and the most steps × loads, before the first step
 _SKEW_S = 5.0  # by which a sender's clock may be ahead, or by a step and a half if that is more

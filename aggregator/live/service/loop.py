@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 
 from aggregator.core.errors import InputError
+from aggregator.devices.broadcast import IDLE
 from aggregator.devices.fleet import Fleet
-from aggregator.devices.thermostat import IDLE
 from aggregator.devices.transformers import check_named
 from aggregator.live.link import Link, Message
 from aggregator.live.notices import Bad, Notices, log

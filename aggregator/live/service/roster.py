@@ -41,7 +41,7 @@ def unchanged(old: Fleet, new: Fleet) -> NDArray[Any]:
     """The names of the loads whose rows are the same in both."""
     before, after = (_rows(each) for each in (old, new))
     both = before.index.intersection(after.index)
-    before, after = before.loc[both], after.loc[both]
+    before, after = before.loc[both].align(after.loc[both], axis=1)  # each device has its own columns
     numbers = before.select_dtypes("number").columns
     same = np.isclose(before[numbers], after[numbers], rtol=1e-6, atol=0, equal_nan=True).all(axis=1)
     same &= (before.drop(columns=numbers) == after.drop(columns=numbers)).all(axis=1).to_numpy()

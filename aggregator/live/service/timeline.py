@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from aggregator.core.arrays import Floats, Ints
 from aggregator.core.threads import blocks
-from aggregator.runtime.rows import precision_for
+from aggregator.learning.rows import precision_for
 
 _NEVER = -(2**40)
 _SILENCE = 1.5  # usual waits between a load's samples, beyond which a message has been lost

@@ -1,0 +1,100 @@
+"""What is sent to the loads at each step: a band of states of charge, for all of them or for each zone."""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from aggregator.core.arrays import Floats, Ints, numbers
+from aggregator.devices.fleet import Fleet
+
+
+@dataclass(frozen=True, eq=False)
+class Broadcast:
+    """What the loads are sent for one step, and what the aggregator expects of it.
+
+    Attributes:
+        soc_threshold: A state of charge, from 0 where a thermostat switches on to 1 where it switches off.
+            It is NaN where each zone has a band of its own.
+        increase: If true, loads at or below the threshold switch on. If not, those at or above it switch off.
+            With a band for each zone, it says whether they raise the fleet's power.
+        estimated_kw: The fleet's expected power in the coming interval.
+        uncertainty_kw: Its standard deviation, or NaN if the estimator does not know it.
+        saturated: Whether the set-point is out of the fleet's reach.
+        overload_kw: The expected power above the limits, summed over them.
+        zone_bands: What `by_zone` was given. Read it through `bands`.
+    """
+
+    soc_threshold: float
+    increase: bool
+    estimated_kw: float = float("nan")
+    uncertainty_kw: float = float("nan")
+    saturated: bool = False
+    overload_kw: float = field(default=0.0, repr=False)
+    zone_bands: tuple[tuple[float, ...], ...] = field(default=(), repr=False)
+
+    @classmethod
+    def by_zone(cls, bands: ArrayLike, increase: bool = True, **expected: Any) -> Self:
+        """A broadcast with a band for each zone.
+
+        Args:
+            bands: (zones, 2): each zone's low and high, in the order of `Fleet.zones`. One row serves all.
+            increase: Whether they raise the fleet's power.
+            **expected: Any of the other attributes.
+        """
+        rows = np.atleast_2d(numbers("bands", bands)).tolist()
+        return cls(math.nan, increase, zone_bands=tuple(map(tuple, rows)), **expected)
+
+    @cached_property
+    def bands(self) -> Floats:
+        """(zones, 2): loads at or below the first switch on, and those at or above the second switch off.
+
+        One threshold gives one row, which serves all zones   (Vrettos et al., Section III-B).
+        """
+        one = (self.soc_threshold, 1.0) if self.increase else (0.0, self.soc_threshold)
+        bands = np.array(self.zone_bands or [one], dtype=float)
+        bands.flags.writeable = False
+        return bands
+
+    def take(self, zones: Ints) -> Self:
+        """The broadcast to these `zones`, given by position."""
+        if len(self.zone_bands) < 2:
+            return self
+        return replace(self, zone_bands=tuple(self.zone_bands[zone] for zone in zones))
+
+    def __eq__(self, other: object) -> bool:
+        return self._values() == other._values() if isinstance(other, Broadcast) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(self._values())
+
+    def _values(self) -> tuple[Any, ...]:
+        """Without NaN, which would differ from itself."""
+        figures = (self.soc_threshold, self.estimated_kw, self.uncertainty_kw, self.overload_kw)
+        known = (None if math.isnan(number) else number for number in figures)
+        return (*known, self.increase, self.saturated, self.zone_bands)
+
+
+IDLE = Broadcast(0.0, True)
+
+
+def broadcast_of(bands: Floats) -> Broadcast:
+    """One with these bands, and with a threshold if one can say the same."""
+    low, high = bands[0]
+    if len(bands) > 1 or (low > 0 and high < 1):
+        return Broadcast.by_zone(bands)
+    return Broadcast(low, True) if high == 1 else Broadcast(high, False)
+
+
+def by_load(bands: Floats, fleet: Fleet) -> tuple[Floats, Floats]:
+    """Low and high from bands of shape (…, zones, 2), with a last axis that is 1 or the loads."""
+    own = bands if bands.shape[-2] == 1 else bands[..., fleet.zone_index, :]
+    return own[..., 0], own[..., 1]
+
+
+def widened(record: Floats, columns: int) -> Floats:
+    """A record of steps keeps one column for all zones or loads, until they first differ."""
+    return record if record.shape[1] >= columns else np.repeat(record, columns, axis=1)

@@ -1,0 +1,154 @@
+"""The fleet table: which columns each kind of load needs, and the checks on their cells."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from aggregator.core import limits
+from aggregator.core.arrays import Bools, Floats
+from aggregator.core.errors import InputError
+from aggregator.core.registry import kinds_of
+from aggregator.devices.interface import COMMON_COLUMNS, Column, Device
+from aggregator.devices.room import Room
+
+Place = Callable[[int], str]  # names a row, given its position
+TEXT_COLUMNS = ("load", "substation", "kind")
+ROOM_COLUMNS = (  # in the order in which tables are written
+    *("rated_kw", "cop", "resistance_c_per_kw", "capacitance_kwh_per_c", "deadband_c", "setpoint_c"),
+    *("ambient_offset_c", "min_on_s", "min_off_s", "indoor_c"),
+)
+_ROOM_KINDS: dict[str, type[Device]] = {"heating": Room, "cooling": Room}
+
+
+def known_kinds() -> dict[str, type[Device]]:
+    """What the column `kind` may hold, with the device of each."""
+    return _ROOM_KINDS | {name: kind for name, kind in kinds_of(Device).items() if kind is not Room}
+
+
+def numeric_columns(kinds: Iterable[type[Device]]) -> list[str]:
+    return list(dict.fromkeys([*ROOM_COLUMNS, *(name for kind in kinds for name in kind.columns)]))
+
+
+def required_columns(kinds: Iterable[type[Device]]) -> list[str]:
+    """Those that a table with loads of these devices must have."""
+    kinds = list(kinds)
+    specified = (COMMON_COLUMNS, *(kind.columns for kind in kinds))
+    required = {name for columns in specified for name, column in columns.items() if column.default is None}
+    return [*TEXT_COLUMNS, *(name for name in numeric_columns(kinds) if name in required)]
+
+
+REQUIRED_COLUMNS = tuple(required_columns([Room]))
+
+
+def devices_named(names: Iterable[str]) -> list[type[Device]]:
+    """The devices that cells of `kind` name. With no cells to go by, a table is one of rooms."""
+    known = known_kinds()
+    given = {str(name).strip().lower() for name in names}
+    return [kind for name, kind in known.items() if name in given] if given else [Room]
+
+
+def checked(
+    frame: pd.DataFrame, places: Place | None, kinds: Mapping[str, type[Device]] | None = None
+) -> dict[str, Any]:
+    """The fields of a `Fleet`. The devices other than rooms are `kinds`, or else the registered ones."""
+    if not isinstance(frame, pd.DataFrame):
+        raise InputError(f"The fleet is a {type(frame).__name__}, but must be a pandas DataFrame.")
+    place = places or (lambda row: f"fleet, row {frame.index[row]}")
+    source = place(0).rpartition(",")[0] if len(frame) else "fleet"
+    frame = frame.rename(columns=lambda name: str(name).strip().lower())
+    known = known_kinds() if kinds is None else _ROOM_KINDS | dict(kinds)
+    _check_layout(frame, source, known.values())
+    if "kind" not in frame:
+        _check_columns(frame, source, [Room])
+    kind = _names(frame, "kind", place).str.lower()
+    used = _used_kinds(kind, known, place)
+    _check_columns(frame, source, used.values())
+    load, substation = (_names(frame, name, place) for name in ("load", "substation"))
+    if (twice := load.duplicated().to_numpy()).any():
+        row = int(twice.argmax())
+        raise InputError(f"{place(row)}: load {load.iloc[row]!r} appears twice. Give each load its own name.")
+
+    is_room = kind.isin(_ROOM_KINDS).to_numpy()
+    others = {name: device for name, device in used.items() if device is not Room}
+    rows = {Room: is_room} | {device: (kind == name).to_numpy() for name, device in others.items()}
+    values = _numbers(frame, rows, place)
+    found = {
+        "load": load.to_numpy(dtype=object),
+        "substation": substation.to_numpy(dtype=object),
+        "heating": kind.isin(["heating", *(name for name in others if others[name].heating)]).to_numpy(),
+        **{name: values.pop(name) for name in ROOM_COLUMNS},
+        "zone": _zones(frame["zone"], substation) if "zone" in frame else None,
+    }
+    if others:
+        device = np.where(is_room, "room", kind.to_numpy(dtype=object))
+        found |= {"device": device, "device_kinds": {"room": Room, **others}, "device_columns": values}
+    return found
+
+
+def _check_layout(frame: pd.DataFrame, source: str, kinds: Iterable[type[Device]]) -> None:
+    meant = (*TEXT_COLUMNS, *numeric_columns(kinds), "zone")
+    for name in frame.columns[frame.columns.duplicated()]:
+        if name in meant:
+            raise InputError(f"{source}: two columns are called {name}. Remove one.")
+    if not 0 < len(frame) <= limits.LOADS:
+        raise InputError(f"{source}: {len(frame):,} loads, but a fleet has from 1 to {limits.LOADS:,}.")
+
+
+def _check_columns(frame: pd.DataFrame, source: str, kinds: Iterable[type[Device]]) -> None:
+    needed = required_columns(kinds)
+    if missing := [name for name in needed if name not in frame.columns]:
+        raise InputError(f"{source}: no column {', '.join(missing)}. A fleet needs {', '.join(needed)}.")
+
+
+def _used_kinds(kind: pd.Series, known: Mapping[str, type[Device]], place: Place) -> dict[str, type[Device]]:
+    if (odd := ~kind.isin(list(known)).to_numpy()).any():
+        row = int(odd.argmax())
+        *most, last = known
+        raise InputError(
+            f"{place(row)}: kind is {kind.iloc[row]!r}, but must be {', '.join(most)} or {last}. For a "
+            "plug-in's device, add --plugin FILE, or in Python import its module first."
+        )
+    return {name: known[name] for name in kind.unique()}
+
+
+def _names(frame: pd.DataFrame, name: str, place: Place) -> pd.Series:
+    text = frame[name].astype(str).str.strip()
+    if (empty := (frame[name].isna() | (text == "")).to_numpy()).any():
+        raise InputError(f"{place(int(empty.argmax()))}: {name} is empty. Fill it in.")
+    return text
+
+
+def _numbers(frame: pd.DataFrame, rows: Mapping[type[Device], Bools], place: Place) -> dict[str, Floats]:
+    """Every numeric column, which is NaN in the rows of the devices that lack it."""
+    found = {name: np.full(len(frame), np.nan) for name in numeric_columns(rows)}
+    for name, values in found.items():
+        for kind, own in rows.items():
+            if own.any() and (column := COMMON_COLUMNS.get(name) or kind.columns.get(name)):
+                values[own] = _values(frame, name, column, own, place)
+    return found
+
+
+def _values(frame: pd.DataFrame, name: str, column: Column, rows: Bools, place: Place) -> Any:
+    if name not in frame.columns:
+        return column.default
+    values = pd.to_numeric(frame[name], errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    empty = frame[name].isna().to_numpy()
+    accepted = (values >= column.least) & (values <= column.most) | (empty & (column.default is not None))
+    if (bad := rows & ~accepted).any():
+        row = int(bad.argmax())
+        found = "empty" if empty[row] else frame[name].iloc[row]
+        too_low = column.least == Column.least and not values[row] > 0
+        wanted = "above 0" if too_low else f"from {column.least:g} to {column.most:g}"
+        wanted = f"a number {wanted}" if np.isnan(values[row]) else wanted
+        raise InputError(f"{place(row)}: {name} is {found}, but must be {wanted}.")
+    return np.where(empty, column.default or 0.0, values)[rows]
+
+
+def _zones(given: pd.Series, substation: pd.Series) -> NDArray[Any]:
+    text = given.convert_dtypes().astype(str).str.strip()  # an empty cell has made 1 into 1.0
+    empty = given.isna() | (text == "")
+    taken = substation.isin(text[~empty & (text != substation)])  # as a zone's name at another substation
+    return np.where(empty, np.where(taken, "substation " + substation, substation), text).astype(object)

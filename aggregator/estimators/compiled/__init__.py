@@ -1,0 +1,1 @@
+"""The particles' inner loops, compiled. Only the step of a room is particular to one device."""

@@ -1,0 +1,1 @@
+"""What reports teach: each load's state and parameters, the meters' errors, and the checks on the data."""

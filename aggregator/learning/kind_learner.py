@@ -1,0 +1,113 @@
+"""All that is learnt about the loads of one kind of device."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from aggregator.core.arrays import Floats
+from aggregator.core.state import Stateful
+from aggregator.devices.classes import classes_of
+from aggregator.devices.fleet import Fleet, Group
+from aggregator.devices.inputs import Inputs
+from aggregator.devices.interface import Device
+from aggregator.devices.room import Room, room_of
+from aggregator.identification.device.filters import METHODS
+from aggregator.learning.burger import BurgerLearner
+from aggregator.learning.calibration import ProcessNoise
+from aggregator.learning.device_filters import expected_step, noise_covariance
+from aggregator.learning.device_tracker import DeviceTracker
+from aggregator.learning.observations import LoadContext, Observations, thermostats_in
+from aggregator.learning.room_tracker import RoomTracker
+from aggregator.learning.settings import LearningSettings
+from aggregator.learning.tracker import Tracker
+
+
+class KindLearner(Stateful):
+    """Loads go by position within the `group`.
+
+    Attributes:
+        burger: One of Burger and Moura's filters, if one is to give the rooms' parameters.
+    """
+
+    saved = {"tracker": "tracker", "learner": "burger", "drift": "process_noise"}
+
+    def __init__(
+        self, fleet: Fleet, group: Group, settings: LearningSettings, noise: Mapping[str, Floats]
+    ) -> None:
+        self.group = group
+        self._settings = settings
+        self._rated_kw = fleet.columns_of(group)["rated_kw"]
+        process_c = noise["process_noise_c"][group.loads]
+        sensor_c = noise["sensor_noise_c"][group.loads] if "sensor_noise_c" in noise else None
+        tracker = RoomTracker if group.kind is Room else DeviceTracker
+        self.tracker: Tracker = tracker(fleet, group, settings, process_c, sensor_c)
+        self.process_noise = ProcessNoise(process_c, settings.step_s)
+        self.burger = None
+        if isinstance(self.tracker, RoomTracker) and settings.method in METHODS:
+            setpoint_c = fleet.setpoint_c[group.loads]
+            classes = classes_of(fleet)[group.loads]
+            self.burger = BurgerLearner(
+                settings.method, self.tracker.given_theta, setpoint_c, settings.step_s, classes
+            )
+
+    @property
+    def sensor_c(self) -> Floats:
+        return self.tracker.noise_levels(self.tracker.banks[0].load)[1]
+
+    def device(self, which: slice = slice(None)) -> Device:
+        if self.burger:
+            return room_of(self.burger.theta[which].copy(), self._rated_kw[which], self._settings.step_s)
+        return self.tracker.device(which)
+
+    def learn(
+        self, part: slice, rows: Observations, loads: LoadContext, before_c: Floats, last_sample_c: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """Filter these loads' rows. `before_c` and `last_sample_c` are from the end of their last report.
+
+        Returns each row's temperature, its spread, and how far it strayed from the model as it was before.
+        """
+        device = self.device(part)
+        x = self.tracker.x[:, part].copy()
+        path_c, spread_c = self.tracker.update(part, rows, loads)
+        filtered_c = path_c[1:].copy()
+        path_c[loads.first, np.arange(len(before_c))] = np.where(loads.gap == 0, before_c, np.nan)
+        residual_c = _residuals(device, x, path_c, rows, loads)
+        if self._settings.learn_noise:
+            self.process_noise.update(residual_c, part, _own_variance(device, x, rows, loads))
+        if self.burger and not np.isnan(residual_c).all():
+            self._teach_burger(self.burger, path_c, last_sample_c, rows, loads.sensor_step_c)
+        return filtered_c, spread_c[1:], residual_c
+
+    def _teach_burger(
+        self, burger: BurgerLearner, path_c: Floats, last_sample_c: Floats, rows: Observations, step_c: float
+    ) -> None:
+        """It takes the samples of all rooms at once, and between samples the filtered temperatures."""
+        samples_c = np.vstack([last_sample_c, rows.temperature_c])
+        readings_c = np.where(np.isnan(samples_c) | np.isnan(path_c), path_c, samples_c)
+        like_step_c = float(np.sqrt(step_c**2 + 12 * np.mean(self.sensor_c**2)))  # rounding of equal variance
+        burger.update(readings_c, rows.ambient_c, rows.on, self.process_noise.learnt(), like_step_c)
+
+
+def _residuals(device: Device, x: Floats, path_c: Floats, rows: Observations, loads: LoadContext) -> Floats:
+    """How far each step of a path is from where the device takes it. The hidden states of `x` follow it."""
+    thermostats = thermostats_in(loads)
+    unknown = np.isnan(path_c[:-1] + rows.on + rows.ambient_c)
+    expected_c = np.full(rows.on.shape, np.nan)
+    for k in np.flatnonzero(~unknown.all(axis=1)):
+        # Where a value is unknown any number will do, since a device must never be given NaN.
+        temperature_c = np.where(unknown[k], loads.setpoint_c, path_c[k])
+        on = np.where(unknown[k], 0.0, rows.on[k])
+        ambient_c = np.where(unknown[k], loads.setpoint_c, rows.ambient_c[k])
+        inputs = Inputs(ambient_c, thermostats)
+        moved = expected_step(device, np.concatenate([temperature_c[None], x[1:]]), on, inputs)
+        expected_c[k] = moved[0]
+        x = np.where(unknown[k], x, moved)
+    return np.where(unknown, np.nan, path_c[1:] - expected_c)
+
+
+def _own_variance(device: Device, x: Floats, rows: Observations, loads: LoadContext) -> Floats | float:
+    """What the device's own random draws add to its temperature in a step, in °C²."""
+    if type(device) is Room:
+        return 0.0
+    ambient_c = np.where(np.isnan(rows.ambient_c[-1]), loads.setpoint_c, rows.ambient_c[-1])
+    return noise_covariance(device, x, rows.on[-1] > 0.5, Inputs(ambient_c, thermostats_in(loads)))[:, 0, 0]

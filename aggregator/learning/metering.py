@@ -1,0 +1,155 @@
+"""From readings to the fleet's power: each load's true rating, and what else each meter sees."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from aggregator.core.arrays import Floats
+from aggregator.core.state import Origins, Stateful
+from aggregator.core.threads import blocks, in_blocks
+from aggregator.devices.classes import classes_of
+from aggregator.devices.fleet import Fleet
+from aggregator.learning.backlog import Task
+from aggregator.learning.meter_errors import GUESSED_NOISE, MeterErrors
+from aggregator.learning.other_load import OtherLoad
+from aggregator.learning.rows import Rows, block_of
+from aggregator.learning.settings import LearningSettings
+
+_WORK = 4  # a reading takes as long to learn as this many steps of a load
+_FIT_READINGS = 10  # and a meter's share of the regression as long as this many readings
+# Judgements, fitted to no data.
+_GIVEN_NOISE_READINGS = 10  # that a given level of noise counts for. A guessed one counts for one.
+_JUMPS = 0.1  # of a load's rating: other load's rare jumps are far larger than its variance suggests
+
+
+class Metering(Stateful):
+    """Learns how the readings differ from the loads' nameplate power.
+
+    Attributes:
+        other: The other load, which exists only where the meters are raw.
+        device_kw: What the devices say that they now draw, if that is not their rating.
+    """
+
+    saved = {"meters": "_errors", "other_load": "other", "device_kw": "device_kw"}
+    axes = {"device_kw": None}
+
+    def __init__(self, fleet: Fleet, settings: LearningSettings, noise_kw: Floats | None) -> None:
+        rated_kw = fleet.substation_rated_kw
+        self._fleet = fleet
+        self._settings = settings
+        self._class_numbers, self._class = np.unique(classes_of(fleet), return_inverse=True)
+        self._classes = len(self._class_numbers)
+        self._meters = len(rated_kw)
+        self._prior_kw = GUESSED_NOISE * rated_kw if noise_kw is None else noise_kw
+        readings = 1 if noise_kw is None else _GIVEN_NOISE_READINGS
+        raw = settings.raw_meters
+        self._errors = MeterErrors(self._prior_kw, readings, rated_kw, self._classes, raw, settings.step_s)
+        self.other = OtherLoad(rated_kw, noise_kw, settings.step_s) if raw else None
+        self.device_kw: Floats | None = None
+
+    @property
+    def nameplate_kw(self) -> Floats:
+        return self._fleet.rated_kw if self.device_kw is None else self.device_kw
+
+    def inherit(self, old: Self, origins: Origins) -> None:
+        classes = pd.Index(old._class_numbers).get_indexer(self._class_numbers)
+        count = old._classes
+        terms = np.concatenate([classes, np.where(classes < 0, -1, count + classes)])
+        z = np.concatenate([[0], np.where(terms < 0, -1, 1 + terms), [1 + 2 * count]])
+        super().inherit(old, {**origins, "term": terms, "z": z})
+
+    def factors(self, ambient_c: Floats) -> Floats:
+        """True over nameplate power, with a last axis of classes."""
+        return self._errors.factors(ambient_c)
+
+    def load_factors(self, ambient_c: float) -> Floats:
+        """The same for each load."""
+        return self._errors.factors(ambient_c)[self._class]
+
+    def power_kw(self, ambient_c: float) -> Floats:
+        """What each load draws when it is on."""
+        return self.nameplate_kw * self.load_factors(ambient_c)
+
+    def fleet_kw(self, rows: Rows) -> Floats:
+        """The whole fleet's true power in each row that has its place in the aggregator's record."""
+        class_kw = rows.power_kw(np.arange(len(self._fleet)), self.nameplate_kw, self._class, self._classes)
+        return (class_kw * self.factors(rows.mean_ambient_c)).sum(axis=1) + 0 * rows.band[:, 0, 0]
+
+    def model(self) -> tuple[dict[str, Any], Floats]:
+        """The meters' fields of a `Model`, and the bias of each."""
+        bias_kw, noise_kw, correlation = self._errors.learnt()
+        white_kw = 0 * noise_kw
+        if self.other:
+            noise_kw, white_kw = self.other.learnt()
+            correlation = self.other.correlation
+            bias_kw = 0 * bias_kw
+            white_kw = np.hypot(white_kw, _JUMPS * self._fleet.mean_rating_kw)
+        elif not self._settings.learn_noise:
+            bias_kw = 0 * bias_kw
+            noise_kw = self._prior_kw
+            correlation = 0.0
+        return {
+            "meter_noise_kw": noise_kw,
+            "meter_correlation": correlation,
+            "meter_white_kw": white_kw,
+        }, bias_kw
+
+    def tasks(self, rows: Rows) -> list[Task]:
+        """What there is to learn from new rows, in order."""
+        if np.isnan(rows.substation_kw).all():
+            return []
+
+        def by_part(learn: Callable[[Rows, slice], None]) -> list[Task]:
+            parts = blocks(self._meters, block_of(len(rows)))
+            return [
+                Task(_WORK * len(rows) * (part.stop - part.start), partial(learn, rows, part))
+                for part in parts
+            ]
+
+        tasks = []
+        if self._settings.learn_noise or self._settings.method != "off":
+            tasks = [
+                *by_part(self._learn_errors),
+                Task(_WORK * _FIT_READINGS * self._meters, self._errors.fit_power),
+            ]
+        return tasks + (by_part(self._learn_other) if self.other and rows.steps == 1 else [])
+
+    def anchor(self, rows: Rows) -> Floats:
+        """Move each level of other load to where new rows end. Returns each move, or NaN if none was seen."""
+        if not self.other or not len(rows):
+            return np.full(self._meters, np.nan)
+        rows = rows[-(self.other.anchor_steps if rows.steps == 1 else rows.steps) :]
+        parts = in_blocks(partial(self._other_kw, rows), self._meters, block_of(len(rows)), rows.threads)
+        return self.other.anchor(np.hstack(parts))
+
+    def _learn_errors(self, rows: Rows, meters: slice) -> None:
+        self._errors.update(*self._means(rows, meters), rows.steps, meters)
+
+    def _learn_other(self, rows: Rows, meters: slice) -> None:
+        assert self.other
+        self.other.learn(self._other_kw(rows, meters), meters)
+
+    def _other_kw(self, rows: Rows, meters: slice) -> Floats:
+        reading_kw, class_kw, ambient_c = self._means(rows, meters)
+        return reading_kw - (class_kw * self._errors.factors(ambient_c)[:, None]).sum(axis=-1)
+
+    def _means(self, rows: Rows, meters: slice) -> tuple[Floats, Floats, Floats]:
+        """Readings, nameplate power by class, and the weather, over each row as the caller gave it."""
+        fleet = self._fleet
+        order, bounds = self._fleet.by_substation
+        count = meters.stop - meters.start
+        loads = order[bounds[meters.start] : bounds[meters.stop]]
+        cells = (fleet.substation_index[loads] - meters.start) * self._classes + self._class[loads]
+        class_kw = rows.power_kw(loads, self.nameplate_kw, cells, count * self._classes)
+        reading_kw, class_kw, ambient_c = (
+            each[len(each) % rows.steps :].reshape(-1, rows.steps, *each.shape[1:]).mean(axis=1)
+            for each in (
+                rows.substation_kw[:, meters],
+                class_kw.reshape(-1, count, self._classes),
+                rows.mean_ambient_c,
+            )
+        )
+        return reading_kw, class_kw, ambient_c

@@ -1,0 +1,102 @@
+"""The tracker of rooms, whose filters are compiled, and may find a mass that the table does not have."""
+
+from collections.abc import Sequence
+from typing import cast
+
+import numpy as np
+
+from aggregator.core.arrays import Floats, Ints
+from aggregator.devices.classes import classes_of
+from aggregator.devices.fleet import Fleet, Group
+from aggregator.devices.interface import Device, device_of, from_columns
+from aggregator.devices.room import Room, first_order
+from aggregator.identification.device.model import to_rates, to_theta
+from aggregator.learning.compiled.room_filter import AIR, COUPLING, DRIFT, GAIN, LEAK, MASS, MASS_RATE, SIZE
+from aggregator.learning.observations import LoadContext, Observations, Path
+from aggregator.learning.room_filters import GIVEN, MODELS, RoomFilters
+from aggregator.learning.settings import LearningSettings
+from aggregator.learning.tracker import Tracker
+
+
+class RoomTracker(Tracker):
+    """A mass's spread is not kept, since its particles share one mass.
+
+    Attributes:
+        given_theta: The parameters that learning starts from.
+    """
+
+    saved = {"theta": "given_theta"}
+    axes = {"theta": ("load",)}
+    tried_loads = 32
+    banks: Sequence[RoomFilters]
+
+    def __init__(
+        self,
+        fleet: Fleet,
+        group: Group,
+        settings: LearningSettings,
+        process_c: Floats,
+        sensor_c: Floats | None,
+    ) -> None:
+        thermostats = fleet.thermostats.take(group.loads)
+        room = cast(Room, from_columns(Room, settings.step_s, fleet.columns_of(group)))
+        self.given_theta = room.theta(thermostats.heating)
+        self._rated_kw = room.rated_kw
+        self._theta = self.given_theta.copy()
+        self._mass_share, self._mass_rate = np.zeros((2, len(group.loads)))
+        rates = to_rates(self.given_theta)
+        models = (GIVEN,) if settings.method == "off" else MODELS
+        banks = [
+            RoomFilters(model, rates, thermostats, settings.step_s, settings.threads) for model in models
+        ]
+        classes = classes_of(fleet)[group.loads]
+        super().__init__(
+            banks, len(Room.states), np.abs(rates[:, 1]), classes, settings.step_s, process_c, sensor_c
+        )
+
+    def device(self, which: slice = slice(None)) -> Device:
+        parameters = first_order(self._rated_kw[which], *(column.copy() for column in self._theta[which].T))
+        parameters |= {
+            "mass_share": self._mass_share[which].copy(),
+            "mass_rate": self._mass_rate[which].copy(),
+        }
+        return device_of(Room, self._step_s, parameters)
+
+    def states_only(
+        self, which: Ints, rows: Observations, loads: LoadContext, least_noise_c: Floats
+    ) -> tuple[Floats, Floats]:
+        """The temperature and its spread after these loads' rows, with the parameters as they now are."""
+        filters = self.banks[0].part(which)
+        leak, gain, drift = to_rates(self._theta[which]).T
+        filters.mean[:, [AIR, MASS]] = self.x[:, which].T
+        filters.mean[:, GAIN] = gain
+        filters.mean[:, DRIFT] = drift
+        filters.mean[:, COUPLING] = self._mass_share[which] * leak
+        filters.mean[:, LEAK] = leak - filters.mean[:, COUPLING]
+        filters.mean[:, MASS_RATE] = self._mass_rate[which]
+        filters.covariance[:, AIR] = self.spread[0, which] ** 2
+        process_c, sensor_c = self.noise_levels(which)
+        path = np.full((2, len(rows.on) + 1, len(which)), np.nan)
+        column = np.arange(len(which))
+        traced = Path(np.ones(len(which), dtype=bool), *path[:, 1:])
+        filters.run(rows, loads, column, np.maximum(process_c, least_noise_c), sensor_c, traced)
+        temperature_c, spread_c = path[:, np.maximum(loads.end, 0), column]
+        return temperature_c, spread_c
+
+    def _estimate(self, part: slice) -> None:
+        chosen = self.chosen[part]
+        given = self.given_theta[part]
+        rates = to_rates(given)
+        mean = np.empty((len(chosen), SIZE))
+        variance = np.empty(len(chosen))
+        for place, bank in enumerate(each.part(part) for each in self.banks):
+            which = np.flatnonzero(chosen == place)
+            mean[which] = bank.likeliest(which, rates[which])
+            variance[which] = bank.covariance[which, AIR]
+        leak = mean[:, LEAK] + mean[:, COUPLING]
+        learnt = to_theta(np.column_stack([leak, mean[:, GAIN], mean[:, DRIFT]]))
+        self._theta[part] = np.where(chosen[:, None] > 0, learnt, given)
+        self._mass_share[part] = mean[:, COUPLING] / leak
+        self._mass_rate[part] = mean[:, MASS_RATE]
+        self.x[:, part] = mean[:, [AIR, MASS]].T
+        self.spread[0, part] = np.sqrt(np.maximum(variance, 0))

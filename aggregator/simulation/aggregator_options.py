@@ -1,0 +1,32 @@
+"""What a scenario tells the aggregator."""
+
+from typing import Any
+
+from aggregator.devices.classes import class_averages
+from aggregator.runtime.options import ControllerChoice, EstimatorChoice, arguments_for
+from aggregator.simulation.case import Case
+
+
+def aggregator_options(case: Case) -> dict[str, Any]:
+    """The arguments of `Aggregator`. Only the references see more than a utility would."""
+    scenario = case.scenario
+    keys = case.scenario.estimator
+    automatic = "adaptive" if keys.parameters in ("identified", "file") else "off"
+    options = {
+        "fleet": case.table
+        if keys.parameters in ("true", "file")
+        else class_averages(case.table, keys.prior_error),
+        "learning": automatic if keys.learning == "auto" else keys.learning,
+        "meter": "raw" if case.inputs.other_load else "net",
+        "on_warning": lambda text: None,  # the summary gives them
+        **scenario.model_dump(include={"step_s", "seed"}),
+        **arguments_for(keys, EstimatorChoice),
+        **arguments_for(scenario.controller, ControllerChoice),
+        **scenario.compute.model_dump(include={"workers", "loop_threads", "scheduler"}),
+    }
+    if keys.known_noise:
+        options |= {"process_noise_c": scenario.noise.process_c, "measurement_noise_kw": case.meter_noise_kw}
+    if keys.chosen.reference:  # the truth needs no correcting
+        options["controller_settings"]["feedback"] = "estimate"
+        options["estimator_settings"]["learn_noise"] = False
+    return options

@@ -1,0 +1,273 @@
+"""The one place that steps a plant: with its grid, its meters and an aggregator."""
+
+import time
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from aggregator import grids
+from aggregator.core.errors import InputError
+from aggregator.core.kind import build, call
+from aggregator.core.state import Stateful, nested, within
+from aggregator.core.threads import quiet_blas
+from aggregator.devices.broadcast import IDLE, Broadcast
+from aggregator.devices.fleet import inputs_of
+from aggregator.runtime.aggregator import Aggregator
+from aggregator.simulation.accuracy import Accuracy
+from aggregator.simulation.aggregator_options import aggregator_options
+from aggregator.simulation.case import Case, load_case
+from aggregator.simulation.homes import Homes
+from aggregator.simulation.meters import Meters
+from aggregator.simulation.recording import Recording
+from aggregator.simulation.signals import forcing
+from aggregator.simulation.summary import summary_of, timeseries_of
+from aggregator.simulation.tally import Tally
+
+
+class Result(NamedTuple):
+    summary: dict[str, Any]
+    timeseries: pd.DataFrame
+
+
+class Request(NamedTuple):
+    """What is asked of the fleet in one step."""
+
+    signal: float
+    baseline_kw: float
+    capacity_kw: float
+    setpoint_kw: float
+
+
+class Simulation(Stateful):
+    """A scenario that runs one step at a time. Use it in a `with` block, or call `close`.
+
+    Args:
+        scenario: A shipped scenario's name, or a TOML file.
+        overrides: Scenario keys and their values, as for `run_scenario`.
+
+    Attributes:
+        aggregator: The scenario's `Aggregator`, which knows only what meters and reports have told it.
+    """
+
+    saved = {
+        "homes": "homes",
+        "idle_homes": "_idle_homes",
+        "meters": "meters",
+        "controller": "aggregator",
+        "tally": "tally",
+    }
+
+    def __init__(self, scenario: str | Path, overrides: Mapping[str, Any] | None = None) -> None:
+        self._open(load_case(scenario, overrides), controlled=True, metered=True)
+
+    @classmethod
+    def of(cls, case: Case, *, controlled: bool = True, metered: bool = True) -> Self:
+        """Unless it is `controlled`, it has no aggregator and no results, and only the caller broadcasts."""
+        simulation = cls.__new__(cls)
+        cls._open(simulation, case, controlled, metered)
+        return simulation
+
+    def _open(self, case: Case, controlled: bool, metered: bool) -> None:
+        scenario = case.scenario
+        self.case = case
+        self.tally = Tally(case)
+        self.recording = Recording(case)
+        self.accuracy = Accuracy(case.fleet, scenario.forcing.clusters)
+        self._controlled = controlled
+        self._metered = metered
+        self._closed = False
+        self._began = time.perf_counter()
+        self._request: Request | None = None  # of the coming step, once it is known
+        self._true_baseline = (np.nan, np.nan)  # the latest ambient temperature, and the baseline at it
+        self._busy_s = 0.0  # the aggregator's time in this step
+        self._solving_s = {"milp": 0.0, "convex": 0.0}
+        self._timed_steps = 0  # like any timing, it starts afresh on resuming
+        self._forced = None
+        if scenario.study == "open-loop":
+            self._forced = forcing(
+                scenario.seed, scenario.steps, scenario.forcing.reversal, scenario.forcing.soc_step
+            )
+        # Other load alone may be above a rating, and then nothing is left for the fleet.
+        self._limit_kw = dict(zip(case.limits.groups, np.maximum(case.limits.kw, 0), strict=True)) or None
+        with ExitStack() as opened:
+            opened.callback(self.recording.close)
+            setup = grids.Setup(scenario.step_s, scenario.steps, scenario.seed, case.signal)
+            self._grid = build(scenario.frequency.chosen, setup, scenario.frequency.settings_for())
+            opened.callback(call, self._grid, "close")
+            self.homes = opened.enter_context(closing(Homes(case)))
+            # The same loads and noise, left alone.
+            compared = controlled and (case.inputs.feeder or case.inputs.market.compares)
+            self._idle_homes = opened.enter_context(closing(Homes(case))) if compared else None
+            if metered:
+                self.meters = Meters(case)
+            if controlled:
+                self.aggregator = opened.enter_context(Aggregator(**aggregator_options(case)))
+            self._opened = opened.pop_all()
+
+    @property
+    def done(self) -> bool:
+        """Whether the scenario's last step has run."""
+        return self.homes.step >= self.case.scenario.steps
+
+    @property
+    def request(self) -> Request:
+        """What the coming step asks: its `signal`, `baseline_kw`, `capacity_kw` and `setpoint_kw`."""
+        if self._closed or self.done:
+            state = "is closed" if self._closed else "has run its last step"
+            raise InputError(f"This Simulation {state}. Read its results(), or make a new one.")
+        if self._request is None:
+            self.warm_up()
+            self._request = self._begin_step()
+        return self._request
+
+    @quiet_blas()
+    def step(self, broadcast: Broadcast | None = None) -> dict[str, float]:
+        """Run one step. The first also runs the warm-up.
+
+        Args:
+            broadcast: What to send in place of the controller's choice. The estimator follows it as usual.
+                In the scenario's outage, nothing is sent.
+
+        Returns:
+            The step's row of the time series, as a dict.
+        """
+        request = self.request
+        step = self.homes.step
+        sent = self._decide(request, broadcast) if self._controlled else broadcast or IDLE
+        row = request._asdict() | (self._judged(sent) if self._controlled else {})
+        self._advance(sent)
+        self._request = None
+        power_kw = self.homes.power_kw
+        call(self._grid, "advance", grids.Exchange(step, request.baseline_kw, request.capacity_kw, power_kw))
+        row |= {"time_s": step * self.case.scenario.step_s, "power_kw": power_kw}
+        if self._controlled:
+            self.recording.add(row, self)
+        return row
+
+    def results(self) -> Result:
+        """The pair `(summary, timeseries)` that `run_scenario` gives, for the steps that have run."""
+        rows = self.recording.frame()
+        if rows.empty:
+            raise InputError("This Simulation has no results yet. Call step() first.")
+        summary = summary_of(self.case, rows, self.tally, self.aggregator)
+        summary["step_ms"] |= {
+            name: 1e3 * s / max(self._timed_steps, 1) for name, s in self._solving_s.items()
+        }
+        summary["wall_s"] = time.perf_counter() - self._began
+        summary["warnings"] += self.recording.notes
+        return Result(summary, timeseries_of(self.case, rows))
+
+    def warm_up(self, after_step: Callable[[], None] = lambda: None) -> None:
+        """Ordinary operation, up to the first step. The plant's is the same whatever the aggregator."""
+        while self.homes.step < 0:
+            self._advance(IDLE)
+            after_step()
+            if self._controlled and self.homes.step < 0 and (report := self.meters.report(self.homes)):
+                self.aggregator.report(**report)
+
+    def close(self) -> None:
+        """Stop the plant and the workers. The results can still be read."""
+        self._closed = True
+        self._opened.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def get_state(self) -> dict[str, Any]:
+        return super().get_state() | nested("grid", call(self._grid, "get_state"))
+
+    def set_state(self, arrays: Mapping[str, Any]) -> None:
+        super().set_state(arrays)
+        call(self._grid, "set_state", within("grid", arrays))
+        self._request = None
+
+    def _begin_step(self) -> Request:
+        """Reports arrive first, since the aggregator's own baseline depends on them."""
+        scenario = self.case.scenario
+        step = self.homes.step
+        self._busy_s = 0.0
+        if self._controlled:
+            if step == scenario.outage.stop and scenario.comms.outage_told:
+                self._timed(self.aggregator.skip, len(scenario.outage))
+            if step not in scenario.outage and (report := self.meters.report(self.homes)):
+                self._timed(self.aggregator.report, **report)
+        signal = call(self._grid, "signal", step)
+        if bids := self.case.inputs.market.bids:
+            baseline_kw = float(bids.baseline_kw[scenario.hour_of(step)])
+            capacity_kw = float(bids.capacity_kw[scenario.hour_of(step)])
+            return Request(signal, baseline_kw, capacity_kw, baseline_kw - capacity_kw * signal)
+        baseline_kw = self._baseline_kw(self.case.ambient_at(step))
+        band = scenario.signal.band
+        return Request(signal, baseline_kw, band * baseline_kw, baseline_kw * (1 - band * signal))
+
+    def _baseline_kw(self, ambient_c: float) -> float:
+        case = self.case
+        if self._controlled and case.scenario.signal.baseline == "own":
+            return float(self._timed(self.aggregator.baseline_kw, ambient_c))
+        if self._true_baseline[0] != ambient_c:
+            baseline_kw = case.devices.baseline_kw(inputs_of(case.fleet, ambient_c)).sum()
+            self._true_baseline = (ambient_c, float(baseline_kw))
+        return self._true_baseline[1]
+
+    def _decide(self, request: Request, chosen: Broadcast | None) -> Any:
+        step = self.homes.step
+        if step in self.case.scenario.outage:
+            return IDLE
+        if chosen is None and self.case.inputs.market.bids and not request.capacity_kw:
+            chosen = IDLE  # the fleet rests in an hour with no bid
+        elif chosen is None and self._forced:
+            chosen = self._forced[step]
+        measured = (self.case.ambient_at(step), self.meters.reading_kw)
+        if chosen is not None:
+            return self._timed(self.aggregator.step_open_loop, chosen, *measured)
+        return self._timed(self.aggregator.step, request.setpoint_kw, *measured, limit_kw=self._limit_kw)
+
+    def _timed(self, method: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
+        began = time.perf_counter()
+        result = method(*arguments, **keywords)
+        self._busy_s += time.perf_counter() - began
+        return result
+
+    def _judged(self, sent: Broadcast) -> dict[str, float]:
+        """The aggregator's part of a step's row: what it sent, how long it took, and how wrong it was."""
+        aggregator = self.aggregator
+        all_s = [*aggregator.estimator.solve_s, *aggregator.controller.solve_s]
+        solve_s = [seconds for seconds in all_s if not np.isnan(seconds)]
+        self._solving_s["milp"] += sum(solve_s)
+        self._solving_s["convex"] += aggregator.fusion.solve_s if aggregator.fusion else 0.0
+        self._timed_steps += 1
+        estimate = None if self.homes.step in self.case.scenario.outage else aggregator.estimate
+        return {
+            "estimated_kw": sent.estimated_kw,
+            "soc_threshold": sent.soc_threshold,
+            "increase": sent.increase,
+            "uncertainty_kw": sent.uncertainty_kw,
+            "saturated": sent.saturated,
+            "step_ms": 1e3 * self._busy_s,
+            "solve_ms": 1e3 * max(solve_s, default=np.nan),
+            **self.accuracy.of(estimate, self.homes),
+        }
+
+    def _advance(self, sent: Broadcast) -> None:
+        """Let one step pass for the plant. Only those after the warm-up are counted."""
+        step = self.homes.step
+        was_on = self.homes.plant.on.copy()
+        self.homes.advance(sent)
+        if step >= 0:
+            self.tally.add(step, self.homes, was_on)
+        if self._metered:
+            self.meters.measure(self.homes)
+            if step >= 0:
+                self.tally.add_readings(step, self.meters.true_kw)
+        if idle := self._idle_homes:
+            was_on = idle.plant.on.copy()
+            idle.advance(IDLE)
+            if step >= 0:
+                self.tally.add_idle(step, self.homes, idle, was_on)

@@ -1,0 +1,169 @@
+"""What a run is reported as: its summary, with any warnings, and its time series."""
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from aggregator import __version__
+from aggregator.core.kind import name_of
+from aggregator.devices.fleet import inputs_of
+from aggregator.learning.calibration import INTERVAL_90
+from aggregator.runtime.aggregator import Aggregator
+from aggregator.simulation.case import Case
+from aggregator.simulation.fallbacks import fallback_warnings, windows_of
+from aggregator.simulation.recording import SERIES
+from aggregator.simulation.scenario import Scenario
+from aggregator.simulation.settlement import (
+    calendar_of,
+    money,
+    offered_kw,
+    rmse_of,
+    run_score,
+    settle,
+    settlement_warnings,
+    total,
+)
+from aggregator.simulation.tally import Tally
+
+# Keys of the summary, and what pages call them.
+ESTIMATION_ERRORS: dict[str, str] = {
+    "soc_mae": "Error of estimated SOC",
+    "on_off_mae": "Error of estimated modes (loads)",
+    "power_mae_kw": "Error of estimated power (kW)",
+}
+
+
+def timeseries_of(case: Case, rows: pd.DataFrame) -> pd.DataFrame:
+    """A run that is settled also has its capacity, and the time if its inputs have a clock."""
+    series = rows[SERIES].copy()
+    settles = case.inputs.market.settles
+    if settles:
+        series["capacity_kw"] = offered_kw(case, rows)
+    start = calendar_of(case)
+    if (settles or case.scenario.market.start) and start.kind != "elapsed":
+        series["time"] = start.labels(series["time_s"])
+    return series
+
+
+def described(case: Case) -> dict[str, Any]:
+    """The inputs and the kinds, for a result."""
+    scenario = case.scenario
+    presets = " and ".join(scenario.fleet.mix) or scenario.fleet.preset
+    return {
+        "signal": case.signal_label,
+        "fleet": Path(scenario.fleet.file).name if scenario.fleet.file else f"synthetic {presets}",
+        "weather": case.inputs.weather.label if case.inputs.weather else f"{case.ambient_at(0):g} °C",
+        "loads": len(case.fleet),
+        "substations": len(case.fleet.substations),
+        **{table.role.role: name_of(table.chosen) for table in scenario.choices.values()},
+    }
+
+
+def summary_of(case: Case, rows: pd.DataFrame, tally: Tally, aggregator: Aggregator) -> dict[str, Any]:
+    scenario = case.scenario
+    overloads = tally.overloads
+    health = aggregator.health
+    miss_kw = (rows["power_kw"] - rows["estimated_kw"]).abs()
+    covered = (miss_kw <= INTERVAL_90 * rows["uncertainty_kw"] + 1e-6)[rows["uncertainty_kw"].notna()]
+    summary = {
+        "format_version": 1,
+        "version": __version__,
+        "study": scenario.study,
+        **described(case),
+        "rmse_kw": rmse_of(case, rows),
+        "baseline_kw": float(rows["baseline_kw"].mean()),
+        "switches_per_load": tally.switches / len(case.fleet),
+        "comfort_violation_c": tally.strayed_c,
+        "saturated_steps": int(rows["saturated"].sum()),
+        "zones": len(case.fleet.zones),
+        "band_changes_per_step": health["band_changes"] / len(rows),
+        "limits": len(case.limits),
+        "overload_kwh": float(overloads.energy_kwh.sum()) if overloads else 0.0,
+        "worst_overload_kw": float(overloads.worst_kw.max(initial=0)) if overloads else 0.0,
+        "overloaded_steps": overloads.any_steps if overloads else 0,
+        "soc_mae": float(rows["soc_error"].mean()),
+        "on_off_mae": float(rows["on_error"].mean()),
+        "power_mae_kw": float(rows["power_error_kw"].abs().mean()),
+        "band_coverage": float(covered.mean()) if len(covered) else None,
+        "score": run_score(case, rows),
+        "solves": aggregator.solves,
+        "health": {key: value for key, value in health.items() if key != "warnings"},
+        "step_ms": {
+            name: float(rows["step_ms"].quantile(share)) for name, share in (("p50", 0.5), ("p99", 0.99))
+        },
+    }
+    warnings = [
+        *case.inputs.notes,
+        *unused_parameters(case),
+        *_unsuited(case),
+        *health["warnings"],
+        *_warnings(summary, case, len(rows)),
+    ]
+    if case.inputs.market.settles:
+        hours = settle(case, rows, tally)
+        summary |= money(case, hours) | {"energy_cost": total(hours, "energy_cost"), "hours": hours}
+        warnings += settlement_warnings(case, hours)
+    return summary | {"warnings": warnings}
+
+
+def solves_by_role(solves: dict[str, Any], scenario: Scenario) -> list[tuple[str, str, dict[str, Any]]]:
+    """Each role that posed any MILP, with its solver's name and its counts."""
+    return [
+        (role, getattr(getattr(scenario, role).settings_for(), "solver", "highs"), own)
+        for role, own in (("estimator", windows_of(solves)), ("controller", solves.get("dispatch")))
+        if own and own["total"]
+    ]
+
+
+def unused_parameters(case: Case) -> list[str]:
+    if case.inputs.uncertainty and case.scenario.estimator.parameters in ("identified", "nominal"):
+        return [
+            "The controller started from class averages, and the plant is exactly the fleet's file. To start "
+            "from the identified values, on a plant that departs from them, set estimator.parameters to file."
+        ]
+    return []
+
+
+def _unsuited(case: Case) -> list[str]:
+    """Loads that the weather keeps always off or always on, which no controller can make comfortable."""
+    ambient_c = float(case.ambient_c[case.scenario.lead_steps :].mean())
+    _, duty = case.devices.steady_state(inputs_of(case.fleet, ambient_c))
+    if (stuck := int(((duty <= 0) | (duty >= 1)).sum())) <= 0.02 * len(duty):
+        return []
+    return [
+        f"{stuck} of {len(duty)} loads cannot hold their set-points at {ambient_c:.1f} °C, and that counts "
+        "as a comfort violation. See the keys in [weather]."
+    ]
+
+
+def _warnings(summary: dict[str, Any], case: Case, steps: int) -> list[str]:
+    solves = windows_of(summary["solves"])
+    found = []
+    if steps < case.scenario.steps:
+        found.append(f"These results cover only the first {steps} of the run's {case.scenario.steps} steps.")
+    if summary["saturated_steps"]:
+        found.append(
+            f"The set-point was out of the fleet's reach in {summary['saturated_steps']} of {steps} steps, "
+            "so the broadcast saturated. A smaller "
+            f"{'bid' if case.scenario.market.bids else 'signal.band'} avoids that."
+            + " Higher limits may help too."
+            * bool(summary["limits"])
+        )
+    if summary["overloaded_steps"]:
+        found.append(
+            f"Power was above a limit in {summary['overloaded_steps']} of {steps} steps, by at most "
+            f"{summary['worst_overload_kw']:,.1f} kW, and by {summary['overload_kwh']:,.2f} kWh in all."
+        )
+    if solves["reduced"] > 0.01 * solves["total"]:
+        found.append(
+            f"{solves['reduced']} of {solves['total']} MHSE windows were cut to size, and are optimal only "
+            "among the likeliest choices. Raise estimator.free_loads, or lower estimator.horizon."
+        )
+    for role, solver, own in solves_by_role(summary["solves"], case.scenario):
+        if solver != "highs" and own["skipped"] == own["total"]:
+            found.append(
+                f"The solver {solver} was never called, since bounds settled every MILP. To send it all of "
+                f"them, set {role}.always_solve=true."
+            )
+    return found + fallback_warnings([summary["solves"]])

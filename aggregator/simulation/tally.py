@@ -1,0 +1,56 @@
+"""The running totals of what a simulation's true loads have done."""
+
+import numpy as np
+
+from aggregator.core.arrays import Bools, Floats
+from aggregator.core.state import Stateful
+from aggregator.simulation.case import Case
+from aggregator.simulation.homes import Homes
+from aggregator.simulation.market import hours_in
+from aggregator.simulation.overloads import Overloads
+
+HOURLY = ("switches", "overload_kwh", "idle_switches", "idle_kwh")
+
+
+class Tally(Stateful):
+    """Whatever is called `idle` is of the same homes left alone, where a run compares the two.
+
+    Attributes:
+        switches: Of all loads together.
+        strayed_c: The furthest that any load has been outside its dead-band.
+        peak_kw: Each substation's highest power.
+        hourly: A row for each hour, with the sums in `HOURLY`.
+    """
+
+    saved = {
+        name: name for name in ("switches", "strayed_c", "peak_kw", "idle_peak_kw", "overloads", "hourly")
+    }
+
+    def __init__(self, case: Case) -> None:
+        self._scenario = scenario = case.scenario
+        self.switches = 0
+        self.strayed_c = 0.0
+        self.peak_kw = np.zeros(len(case.fleet.substations))
+        self.idle_peak_kw = np.zeros(len(case.fleet.substations))
+        self.overloads = Overloads(case.limits, scenario.steps, scenario.step_s) if len(case.limits) else None
+        self.hourly = np.zeros((hours_in(scenario.duration_s), len(HOURLY)))
+
+    def add(self, step: int, homes: Homes, was_on: Bools) -> None:
+        switches = int(np.count_nonzero(homes.plant.on != was_on))
+        self.switches += switches
+        self.strayed_c = max(self.strayed_c, homes.strayed_c)
+        self._add_hourly(step, "switches", switches)
+
+    def add_readings(self, step: int, true_kw: Floats) -> None:
+        if self.overloads:
+            self._add_hourly(step, "overload_kwh", self.overloads.add(step, true_kw))
+
+    def add_idle(self, step: int, homes: Homes, idle: Homes, idle_was_on: Bools) -> None:
+        idle_kw = idle.substation_kw
+        self.peak_kw = np.maximum(self.peak_kw, homes.substation_kw)
+        self.idle_peak_kw = np.maximum(self.idle_peak_kw, idle_kw)
+        self._add_hourly(step, "idle_switches", int(np.count_nonzero(idle.plant.on != idle_was_on)))
+        self._add_hourly(step, "idle_kwh", idle_kw.sum() * self._scenario.step_s / 3600)
+
+    def _add_hourly(self, step: int, name: str, amount: float) -> None:
+        self.hourly[self._scenario.hour_of(step), HOURLY.index(name)] += amount
