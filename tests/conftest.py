@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import subprocess
@@ -24,6 +25,10 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if {"cli", "open_page"} & set(item.fixturenames):  # each starts a process
             item.add_marker(pytest.mark.slow)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection would walk all libraries and tests again
 
 
 def _absent(reason):

@@ -8,7 +8,10 @@ from processes import WARM_PYTHON
 pytestmark = pytest.mark.slow
 
 FOLDER = Path(__file__).parents[1] / "benchmarks"
-SCRIPTS = sorted(FOLDER.glob("[!_]*.py"))
+SCRIPTS = [
+    pytest.param(path, marks=[pytest.mark.install] * (path.stem == "dask_faults"))
+    for path in sorted(FOLDER.glob("[!_]*.py"))
+]
 
 
 @pytest.mark.parametrize("found", [0.4, 1.1, float("nan")])
@@ -19,7 +22,8 @@ def test_a_figure_beyond_its_bounds_fails_the_script(found):
 
 
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
-def test_a_quick_run_prints_a_table_and_meets_its_bounds(script, tmp_path, absent):
+def test_a_quick_run_prints_a_table_and_meets_its_bounds(script, tmp_path, absent, monkeypatch):
+    monkeypatch.setenv("AGGREGATOR_RUNS", str(tmp_path.parent / "shared runs"))
     done = subprocess.run(
         [*WARM_PYTHON, script, "--quick"], cwd=tmp_path, capture_output=True, text=True, timeout=600
     )

@@ -60,4 +60,6 @@ class Inputs:
 
     def take(self, loads: Ints | slice) -> Self:
         """The inputs of these loads, given by position."""
+        if isinstance(loads, slice) and loads == slice(None):
+            return self  # with what its thermostats have cached
         return type(self)(self.ambient_c[..., loads], self.thermostats.take(loads))

@@ -10,7 +10,7 @@ import numpy as np
 
 from aggregator.core.arrays import Bools, Floats, Ints
 from aggregator.core.errors import PluginError
-from aggregator.core.kind import Kind, WrongResult, blamed, call, of_type, own_copy
+from aggregator.core.kind import Kind, WrongResult, blamed, call, is_built_in, of_type, own_copy
 from aggregator.devices import from_step
 from aggregator.devices.envelope import Envelope
 from aggregator.devices.inputs import Inputs
@@ -209,6 +209,8 @@ def some_of(device: Device, loads: Ints | slice) -> Device:
 
 def stepped(device: Device, x: Floats, mode: Bools, inputs: Inputs, noise: Noise | None = None) -> Floats:
     """The result of `step` as one array, checked. With no `noise` it is the expected state."""
+    if is_built_in(type(device)):  # it needs no checks, which would take longer than its step
+        return np.array(device.step(x, mode, inputs, noise or Noise()))
     rows = call(device, "step", x, mode, inputs, noise or Noise())
     with blamed(type(device), "step"):
         if not isinstance(rows, tuple | list) and np.ndim(rows) == x.ndim - 1:

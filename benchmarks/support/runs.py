@@ -5,6 +5,7 @@ seeds from 0 and the odd hours.
 """
 
 import argparse
+import os
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from contextlib import closing
 from pathlib import Path
@@ -19,6 +20,9 @@ from aggregator.studies.statistics import Interval, improvement
 from aggregator.studies.trials import Runner, prepare
 from support.common import arguments, data
 
+_KEPT = os.environ.get(
+    "AGGREGATOR_RUNS"
+)  # a folder in which the scripts share the runs that they have in common
 Settings = dict[str, Any]
 SHORT = {"duration_s": 900, "warmup_s": 900}
 TRUE = {"estimator.parameters": "true", "warmup_s": 900}
@@ -95,11 +99,12 @@ def run_all(
 ) -> dict[Hashable, Cell]:
     """For each key, run a scenario with some settings, once for each of its repeats."""
     scenarios = [
-        load_scenario(name, settings | repeat | (SHORT if quick else {}))
+        load_scenario(name, CLOSED_FORM | settings | repeat | SHORT if quick else settings | repeat)
         for name, settings, repeats in plan.values()
         for repeat in repeats
     ]
-    with closing(Runner(ComputeSettings.model_validate({"workers": 0 if quick else None}), None)) as runner:
+    compute = ComputeSettings.model_validate({"workers": 0 if quick else None})
+    with closing(Runner(compute, Path(_KEPT) if _KEPT else None)) as runner:
         summaries = runner.run(prepare(scenarios), lambda done, total: None)
     if errors := [summary["error"] for summary in summaries if "error" in summary]:
         raise SystemExit(f"{len(errors)} runs failed, the first with: {errors[0]}")

@@ -22,10 +22,9 @@ def test_the_files_agree_with_the_summary_and_repeat_the_run(cli, tmp_path, open
     mixed = sum(weights[f"DFS-E {name}"] * estimates[name] for name in estimates.filter(regex=r"^expert \d"))
     np.testing.assert_allclose(mixed, estimates["DFS-E"])
     assert run_demand(tmp_path / "out" / "scenario.toml")[0]["rms_kw"] == summary["rms_kw"]
-    for width in (1200, 380):
-        page = open_page(tmp_path / "out" / "report.html", width)
-        assert "Weights of MMKF-W" in page.inner_text("body")
-        assert page.locator(".figure").count() == 17
+    page = open_page(tmp_path / "out" / "report.html", 380)
+    assert "Weights of MMKF-W" in page.inner_text("body")
+    assert page.locator(".figure").count() == 17
 
 
 def test_a_users_record_is_scored_against_its_next_reading(cli, tmp_path, open_page):

@@ -161,6 +161,7 @@ def test_an_interrupt_gives_one_message_stops_the_workers_and_keeps_the_last_res
         "lfc",
         "--set",
         "duration_s=864000",
+        "--set=warmup_s=0",
         "--set",
         "compute.checkpoint_s=1e6",
         "--out",

@@ -6,7 +6,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from house import Houses, drive, fleet_frame, rms
+from house import CLOSED_FORM, Houses, drive, fleet_frame, rms
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -22,6 +22,7 @@ QUICK = {"compute.workers": 0, "estimator.parameters": "true", "warmup_s": 900}
 
 def zones(frame=FRAME, **options):
     usual = {"controller": "zones", "estimator": "belief", "measurement_noise_kw": 3, "workers": 0}
+    usual |= CLOSED_FORM
     return Aggregator(Fleet.from_frame(frame), **usual | options)
 
 
@@ -288,7 +289,7 @@ def test_lost_and_late_bands_are_learnt_and_lived_with():
 
 @pytest.mark.parametrize("every", [4, 1])
 def test_the_page_shows_each_limits_loading(cli, tmp_path, open_page, every):
-    sets = ["duration_s=200", "warmup_s=900", f"limits.every={every}", "compute.checkpoint_s=0"]
+    sets = ["duration_s=200", "warmup_s=100", f"limits.every={every}", "compute.checkpoint_s=0"]
     done = cli("run", "zones", *(f"--set={each}" for each in sets), "--out", "out")
     assert "Energy above limits (kWh)" in done.stdout and "20 zone dispatches" in done.stdout
     assert json.loads((tmp_path / "out/summary.json").read_text())["limits"] == 20 // every

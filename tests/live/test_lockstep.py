@@ -71,8 +71,8 @@ def test_the_commands_give_the_run_of_one_process_and_its_record_gives_a_page(
 @pytest.mark.parametrize(
     ("name", "overrides"),
     [
-        ("zones", {"fleet.substations": 4, "duration_s": 600}),
-        ("field", {"duration_s": 2400, "estimator.kind": "belief"}),
+        ("zones", {"fleet.substations": 4, "duration_s": 600, "warmup_s": 1800}),
+        ("field", {"duration_s": 2400, "warmup_s": 1800, "estimator.kind": "belief"}),
         ("houses", {"fleet.substations": 2, "duration_s": 600, "warmup_s": 1800}),
     ],
 )
@@ -97,6 +97,7 @@ def test_it_rides_out_a_broker_restart_a_kill_and_malformed_messages(broker, cli
         "fleet.min_off_s": 60,
         "estimator.prior_error": 0.4,
         "signal.band": 0.3,
+        "warmup_s": 1800,
     }
     rng, modes, socs, spoilt = np.random.default_rng(0), [], [], []
     with twin(tmp_path, broker, "lfc", overrides) as emulator:

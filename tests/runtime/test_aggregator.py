@@ -56,8 +56,7 @@ def test_without_noise_every_estimator_knows_the_truth(estimator, age):
     )
 
 
-@pytest.mark.parametrize("estimator", ["mhse", "belief"])
-def test_a_good_meter_makes_it_much_better_than_prediction(estimator):
+def test_a_good_meter_makes_mhse_and_the_belief_much_better_than_prediction():
     def error(name, seed):
         frame = fleet_frame(40, 2, seed)
         steering = controller(
@@ -65,10 +64,10 @@ def test_a_good_meter_makes_it_much_better_than_prediction(estimator):
         )
         return rms(drive(steering, Houses(frame, meter_kw=1.0, seed=seed + 1), 360)[0])
 
-    better, predicted = (
-        np.mean([error(name, seed) for seed in range(4)]) for name in (estimator, "predictor")
+    mhse, belief, predicted = (
+        np.mean([error(name, seed) for seed in range(4)]) for name in ("mhse", "belief", "predictor")
     )
-    assert better < 0.75 * predicted
+    assert max(mhse, belief) < 0.75 * predicted
 
 
 def test_mhse_without_readings_is_the_predictor():

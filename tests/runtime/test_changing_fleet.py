@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import psutil
 import pytest
-from house import Houses, drive, fleet_frame, rms
+from house import CLOSED_FORM, Houses, drive, fleet_frame, rms
 
 from aggregator import Aggregator, Broadcast, Fleet, InputError
 from aggregator.controllers import Controller
@@ -17,7 +17,7 @@ KINDS = [(e, c) for e in ("predictor", "mhse", "belief", "markov") for c in ("pr
 
 
 def steering(frame, **options):
-    return Aggregator(Fleet.from_frame(frame), measurement_noise_kw=3.0, workers=0, **options)
+    return Aggregator(Fleet.from_frame(frame), measurement_noise_kw=3.0, workers=0, **CLOSED_FORM | options)
 
 
 def those(houses, frame, before):

@@ -2,6 +2,7 @@
 
 import copy
 import warnings
+from functools import cache
 
 import numpy as np
 import pytest
@@ -60,21 +61,25 @@ def test_with_no_thermostat_to_read_the_filter_is_kalmans():
     assert rms(steering.estimate.temperature_c - mean) < 0.1 * rms(seen_c[-1] - mean)
 
 
+def with_sensor(sense):
+    houses, steering = Houses(FRAME, process_c=1e-3), controller(class_averages(FLEET))
+    errors, sent = drive(steering, houses, 1080, sense=sense)
+    pairs = zip(sent[720:], houses.log[720:], strict=True)
+    held = [abs(houses.rated @ on - one.estimated_kw) <= 1.645 * one.uncertainty_kw for one, (_, on) in pairs]
+    return rms(errors[720:]), np.mean(held), steering.health
+
+
+@cache
+def error_with_exact_sensors_kw():
+    return with_sensor(lambda true_c: true_c)[0]
+
+
 @pytest.mark.parametrize(
     ("noise_c", "step_c", "every"), [(0.03, 1e-12, 1), (0.03, 1 / 18, 30), (0.03, 0.5, 30)]
 )
 def test_real_sensors_cost_little_and_the_band_stays_honest(noise_c, step_c, every):
-    def run(sense):
-        houses, steering = Houses(FRAME, process_c=1e-3), controller(class_averages(FLEET))
-        errors, sent = drive(steering, houses, 1080, sense=sense)
-        pairs = zip(sent[720:], houses.log[720:], strict=True)
-        held = [
-            abs(houses.rated @ on - one.estimated_kw) <= 1.645 * one.uncertainty_kw for one, (_, on) in pairs
-        ]
-        return rms(errors[720:]), np.mean(held), steering.health
-
-    error_kw, held, health = run(sensor(noise_c, step_c, every))
-    assert error_kw < 1.7 * run(lambda true_c: true_c)[0]
+    error_kw, held, health = with_sensor(sensor(noise_c, step_c, every))
+    assert error_kw < 1.7 * error_with_exact_sensors_kw()
     assert 0.8 <= held <= 0.96
     assert health["sensor_step_c"] == pytest.approx(step_c, rel=0.01, abs=1e-9)
     if step_c < 0.1:

@@ -144,6 +144,7 @@ def test_a_killed_study_resumes_to_the_same_result(tmp_path, cli, open_page):
         "--set",
         "warmup_s=0",
         "--set=duration_s=2400",
+        "--set=controller.fusion.closed_form=true",
     ]
     process = start(*study, "--out", "broken", cwd=tmp_path, cold=True)
     wait_for(lambda: list(tmp_path.glob("broken/runs/*.json")))

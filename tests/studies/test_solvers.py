@@ -14,6 +14,7 @@ from aggregator.studies.problems import KINDS, Contender, Windows
 from aggregator.studies.solvers import replay
 
 SMALL = ["--set", "fleet.loads_per_substation=5", "--set", "duration_s=1000", "--set", "estimator.horizon=4"]
+SMALL += ["--set", "warmup_s=900"]
 
 
 @pytest.mark.parametrize("kind", ["mps", "lp"])

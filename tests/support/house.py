@@ -3,6 +3,9 @@
 import numpy as np
 import pandas as pd
 
+# For tests of other parts. It gives the updates of CVXPY, as tests/demand shows, in a third of the time.
+CLOSED_FORM = {"fusion": {"closed_form": True}}
+
 
 def fleet_frame(loads=24, substations=2, seed=0, kind="heating", **columns):
     rng = np.random.default_rng(seed)
