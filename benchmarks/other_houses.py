@@ -186,17 +186,32 @@ def defaults(settings: Settings) -> None:
     )
 
 
+def headline(repeats: list[Settings]) -> None:
+    """The README's figure, at its full size, since fewer houses or a shorter warm-up would hide it."""
+    scenario, settings = cases()["gridlabd"]["GridLAB-D, steady"]
+    belief_kw, fused_kw = (
+        np.mean(
+            [rms(error_of(today((scenario, ALONE | settings | each | ESTIMATORS[name])))) for each in repeats]
+        )
+        for name in ("Belief", "Predictor, fused")
+    )
+    require("On GridLAB-D, the belief's share of the fused predictor's error", belief_kw / fused_kw, most=0.9)
+
+
 if __name__ == "__main__":
-    parser = arguments(__doc__, ("sensors", "outages", "gridlabd", "day", "saturation"))
+    parser = arguments(__doc__, ("sensors", "outages", "gridlabd", "headline", "day", "saturation"))
     parser.add_argument("--runs", type=int, default=3, help="hours in each cell (default 3)")
     options, every = parser.parse_args(), cases()
     repeats = [regd(1)[0] | SMALL] if options.quick else regd(options.runs)
     print(hardware())
     with ProcessPoolExecutor() as pool:
-        for name in ["sensors", "gridlabd"] if options.quick else options.only:
+        for name in ["sensors", "headline"] if options.quick else options.only:
             if name == "saturation":
                 headers = ["Estimator", "Switches, usual", "Switches, out of reach", "Step time over usual"]
                 print_table("An hour out of reach", headers, out_of_reach(repeats[0]))
+                continue
+            if name == "headline":
+                headline(regd(1 if options.quick else options.runs))
                 continue
             if name == "day":
                 ((scenario, settings),) = every[name].values()
@@ -209,11 +224,4 @@ if __name__ == "__main__":
             worst = max(float(row[headers.index("Belief over plain")]) for row in rows)
             require("The belief's largest share of the plain baseline's error", worst, most=0.75)
             if name == "gridlabd":
-                belief_kw, fused_kw = (
-                    float(rows[0][headers.index(each)]) for each in ("Belief", "Predictor, fused")
-                )
-                require(
-                    "In steady weather, its share of the fused predictor's", belief_kw / fused_kw, most=0.9
-                )
-            if name == "gridlabd" and not options.quick:
                 defaults(repeats[0])

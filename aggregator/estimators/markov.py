@@ -29,6 +29,7 @@ from aggregator.filters.linear_algebra import apply, diagonal
 
 _POWER = -2
 _NOISE = -1
+# Judgements, fitted to no data.
 _TRIED = 32  # loads of a pool whose moves are counted
 _DRAWS = 9  # that stand for a normal distribution
 _RECOUNT = 30  # steps between counts, as the weather changes

@@ -18,10 +18,9 @@ INTERVAL_90 = 1.6449  # standard deviations either side
 OUTLIER = 6.0  # standard deviations: the most that one glitch may count for
 ENOUGH = 8  # values whose median can be trusted
 
+# The rest come from the tuning runs.
 _BLOCK_S = 450.0  # the forecast error that matters is that over half the time between reports
-_MEMORY_BLOCKS = (
-    300  # of all loads together. Few, so that errors from before the parameters were learnt fade.
-)
+_MEMORY_BLOCKS = 300  # of all loads together. Few, so that errors from before any learning fade.
 _MEMORY_RANGE_S = (600.0, 2700.0)
 _FLEET_BLOCKS = 20  # that the fleet's level counts for, against a load's own blocks
 _PRIOR_BLOCKS = 2  # that the given level counts for, against the fleet's

@@ -21,9 +21,7 @@ from aggregator.learning.settings import LearningSettings
 CHUNK = 90  # a long history is learnt so many rows at a time, each judged by the model that came before it
 _SAMPLE = 4000  # loads enough to count missed broadcasts on
 # Judgements, fitted to no data.
-_PAST_EDGE = (
-    3.5  # standard deviations by which a load must have been past an edge, to have missed a broadcast
-)
+_PAST_EDGE = 3.5  # standard deviations past an edge, for a load to have missed a broadcast
 _LEAST_MISS_RATE = 0.01  # as the filters take it: a late broadcast looks like a missed one
 _MOST_SAMPLES = 16  # noisy ones, beyond which older ones say little more of a temperature
 

@@ -34,6 +34,7 @@ from aggregator.runtime.feedback import Feedback
 from aggregator.runtime.health import HealthMonitor, likely_cause
 from aggregator.runtime.options import Options
 
+# Judgements, fitted to no data.
 _DEADLINE = 0.8  # of a step, unless one is given
 _POWER_STEP = 1e-3  # the share by which a load's power must change for the estimator to be told
 _WILD_NOISES = 8  # a reading is wild if it is beyond its loads' range by their rating and this many σv

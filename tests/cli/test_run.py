@@ -56,6 +56,7 @@ def test_the_demo_follows_a_real_signal_and_its_scenario_repeats_it(tmp_path, cl
         assert "meets the pass mark of 0.75" in page.inner_text(".answer")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(set(shipped()) - {"demand"}))
 def test_every_shipped_scenario_runs_and_says_that_it_is_synthetic(name):
     summary, series = run_scenario(name, {"duration_s": 600, "warmup_s": 1800, "compute.workers": 0})
@@ -226,6 +227,7 @@ def test_a_killed_run_resumes_to_the_same_result(tmp_path, cli, kind):
     assert sorted(contents(tmp_path / "broken")) == FILES
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "command", ["", "run", "scenarios", "compare", "solvers", "capacity", "demand", "identify", "building"]
 )
@@ -269,6 +271,7 @@ def test_a_users_own_file_in_the_folder_is_set_aside(tmp_path, cli):
     assert "[estimator]" in (tmp_path / "scenario.toml").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs /dev/full")
 @pytest.mark.parametrize("arguments", [["scenarios", "lfc"], ["scenarios"], ["--help"]])
 def test_a_full_standard_output_is_one_message(arguments):
@@ -278,6 +281,7 @@ def test_a_full_standard_output_is_one_message(arguments):
     assert (done.returncode, done.stderr.count("\n"), "No space" in done.stderr) == (2, 1, True)
 
 
+@pytest.mark.slow
 def test_an_interrupt_that_a_library_swallows_still_stops_the_run(tmp_path):
     script = """
 import contextlib, signal

@@ -30,6 +30,7 @@ def power_kw(houses):
     return np.array([houses.members @ (houses.rated * on) for _, on in houses.log])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("estimator", "share"), [("belief", 0.75), ("predictor", 0.85)])
 def test_a_band_for_each_zone_tracks_better_than_one_threshold(estimator, share):
     frame, errors = fleet_frame(400, 20), {}  # the papers' substations and meters
@@ -40,6 +41,7 @@ def test_a_band_for_each_zone_tracks_better_than_one_threshold(estimator, share)
     assert errors["zones"] < share * errors["priority"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["predictor", "mhse", "belief", "markov"])
 def test_every_estimator_follows_the_bands_that_its_loads_got(estimator):
     """With no noise, a model that applied another zone's band, or none, would lose the modes at once."""
@@ -55,6 +57,7 @@ def test_every_estimator_follows_the_bands_that_its_loads_got(estimator):
     assert both > 30
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["mhse", "belief"])
 def test_a_checkpoint_resumes_with_the_same_broadcasts(tmp_path, estimator):
     houses, more = Houses(ZONED), {"period": 20, "age": 3, "limit_kw": {NAMES[0]: 55, (*NAMES[:2],): 100}}
@@ -76,6 +79,7 @@ def test_one_threshold_is_one_row_of_bands():
     assert Broadcast.by_zone([[0, 1], [0.2, 1]]) != Broadcast.by_zone([[0.2, 1], [0, 1]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("frame", [FRAME, FRAME.assign(zone=FRAME["load"])], ids=["substations", "loads"])
 @pytest.mark.parametrize("meter", ["net", "raw"])
 def test_a_limit_beats_tracking_and_nested_ones_hold_too(frame, meter):
@@ -97,6 +101,7 @@ def test_a_limit_beats_tracking_and_nested_ones_hold_too(frame, meter):
     assert (found[False] > 0.5).all() and (found[True] < 0.1 * found[False]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["belief", "predictor"])
 def test_a_jump_in_other_load_is_made_room_for_and_a_dead_raw_meter_is_said(estimator):
     houses, said = Houses(FRAME, meter_kw=0.5), []
@@ -140,6 +145,7 @@ def test_a_limit_that_cannot_be_met_is_counted_and_said_once():
         drive(aggregator, Houses(FRAME), 5, limit_kw=10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("share", "left"), [(0.6, 0.4), (0.0, 0.8)])
 def test_looking_ahead_breaks_up_loads_that_would_return_together(share, left):
     """The loads behind the limit are off and alike, and a low set-point would rather keep them off."""
@@ -158,6 +164,7 @@ def test_looking_ahead_breaks_up_loads_that_would_return_together(share, left):
     assert worst_kw[0] > 30 and worst_kw[1] < left * worst_kw[0]
 
 
+@pytest.mark.slow
 def test_a_price_on_messages_saves_them_and_they_are_counted():
     changes = []
     for price_kw in (0, 6):
@@ -270,6 +277,7 @@ def test_a_feeders_ratings_become_nested_limits(tmp_path, source):
         load_case("zones", given | {"limits.kw.D": 1})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("controller", ["priority", "zones"])
 def test_a_run_reports_the_true_energy_above_its_limit(controller):
     one = {"fleet.substations": 1, "duration_s": 900, "controller.kind": controller, "limits.kw.1": 45}
@@ -280,6 +288,7 @@ def test_a_run_reports_the_true_energy_above_its_limit(controller):
     assert summary["overloaded_steps"] == (over_kw > 0).sum()
 
 
+@pytest.mark.slow
 def test_lost_and_late_bands_are_learnt_and_lived_with():
     faults = {"comms.broadcast_loss": 0.2, "comms.broadcast_late": 0.1, "comms.report_s": 300}
     run = simulate(load_case("zones", QUICK | faults | {"duration_s": 1200, "controller.gap": 0.9}))

@@ -47,6 +47,7 @@ def test_models_obey_the_energy_balance(models):
     np.testing.assert_allclose(models.transition.sum(axis=1), 1)
 
 
+@pytest.mark.slow
 def test_the_study_matches_a_textbook_mmkf_through_missing_readings():
     scenario = DemandScenario(
         duration_s=600, noise={"missing": 0.2}, models={"loads": 1000, "steps": 500}, scheduled={"bins": 2}
@@ -71,6 +72,7 @@ def test_the_study_matches_a_textbook_mmkf_through_missing_readings():
     assert np.abs(found["MMKF-S"] - found["MMKF"]).max() > 1e-3  # scaling drops the likelihood's constant
 
 
+@pytest.mark.slow
 def test_closed_forms_give_the_same_study_as_the_programs():
     (summary, estimates, weights), (_, fast, fast_weights) = (run_demand("demand", k) for k in (SMALL, FAST))
     assert summary["fallbacks"] == 0
@@ -78,6 +80,7 @@ def test_closed_forms_give_the_same_study_as_the_programs():
     np.testing.assert_allclose(weights, fast_weights, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_papers_ranking_holds_and_the_scheduled_row_beats_the_average():
     keys = {"convex.closed_form": True, "step_s": 12, "noise.measurement": 0.06, "models.loads": 5000}
     rms_kw = run_demand("demand", keys)[0]["rms_kw"]
@@ -94,6 +97,7 @@ def test_scaling_removes_the_constant_and_changes_no_estimate(models):
     assert plain.log_normaliser.min() > 0.9
 
 
+@pytest.mark.slow
 def test_huber_loss_beats_squared_loss_on_outliers():
     keys = {**FAST, "duration_s": 2400, "noise.outliers": 0.03, "noise.outlier_size": 20}
     huber, squared, mahalanobis = (
@@ -120,6 +124,7 @@ def test_a_step_that_diverges_is_explained():
         run_demand("demand", {**FAST, "descent.step": 1e6})
 
 
+@pytest.mark.slow
 def test_weights_survive_a_week_with_an_absurd_expert():
     rules = [WeightRule(), WeightRule(share=1e-5, decay=0.995), WeightRule(share=1e-5, window=250)]
     mixer = FixedShare(3, rules, closed_form=True)

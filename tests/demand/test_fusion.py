@@ -40,6 +40,7 @@ def test_one_expert_is_the_scalar_kalman_filter():
     np.testing.assert_allclose(corrections(fusion, readings), expected, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys",
     [
@@ -65,6 +66,7 @@ def test_a_solver_without_the_cone_is_refused(solver):
         FusionSettings(solver=solver)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("substations", "spread"), [(2, 1), (2, 3), (2, 8), (500, 3)])
 def test_it_beats_trusting_the_estimate_and_trusting_the_meter(substations, spread):
     rng = np.random.default_rng(0)
@@ -81,6 +83,7 @@ def test_correlated_meter_noise_is_not_taken_for_a_gap():
     assert rms(told) < 0.6 * rms(untold)
 
 
+@pytest.mark.slow
 def test_a_gap_that_jumps_when_loads_switch_is_followed_better_for_knowing_when():
     rng = np.random.default_rng(0)
     switched = 60.0 * (rng.random((800, 2)) < 0.1)

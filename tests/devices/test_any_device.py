@@ -184,6 +184,7 @@ def test_what_cannot_serve_it_says_so_before_any_work(key, kind, message, freeze
         Simulation("lfc", SHORT | {key: kind})
 
 
+@pytest.mark.slow
 def test_the_cures_for_that_work(freezer, monkeypatch):
     def linear(self, inputs):
         per_kw = self.setup.step_s / 3600 / self.air_kwh_per_c

@@ -58,6 +58,7 @@ def test_compiled_particles_move_as_general_ones_do(twins):
     assert found[0][1] > 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("learning", ["off", "adaptive"])
 def test_the_compiled_filter_finds_what_the_unscented_one_does(twins, learning):
     frame = fleet_frame(12, 2)

@@ -17,6 +17,7 @@ from formulations import thermostat as compiled
 from formulations.window.mld import add_lockout, add_thermostat
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "ambient_c"), [("heating", 5.0), ("cooling", 33.0)])
 def test_energy_in_equals_energy_lost(kind, ambient_c):
     fleet = Fleet.from_frame(fleet_frame(8, kind=kind, ambient_offset_c=1.5))
@@ -71,6 +72,7 @@ def milp_modes(soc, was_on, locked, low, high):
 EDGES = st.lists(st.integers(0, 10), min_size=2, max_size=2).map(sorted)
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(st.integers(-2, 12), st.booleans(), st.booleans(), EDGES)
 def test_the_general_the_compiled_and_the_milps_rule_are_one(place, was_on, locked, edges):

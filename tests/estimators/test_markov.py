@@ -27,6 +27,7 @@ def test_unmetered_bins_follow_a_large_fleet_through_a_broadcast():
     assert np.abs(np.subtract(expected_kw, true_kw)).max() < 0.04 * houses.baseline
 
 
+@pytest.mark.slow
 def test_the_filter_makes_use_of_the_meters():
     def error_kw(read):
         frame = fleet_frame(80, 4)
@@ -36,6 +37,7 @@ def test_the_filter_makes_use_of_the_meters():
     assert error_kw(lambda kw: kw) < 0.6 * error_kw(lambda kw: np.nan * kw)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pools", [1, 3])
 def test_a_pool_with_a_silent_meter_still_tracks(pools):
     frame = fleet_frame(120, 6)

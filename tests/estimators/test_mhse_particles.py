@@ -13,6 +13,7 @@ def driven(seed, steps, **options):
         return drive(steering, Houses(frame, meter_kw=1.5, seed=seed + 10), steps)
 
 
+@pytest.mark.slow
 def test_particles_make_mhse_beat_both_its_one_path_and_the_predictor():
     found, path, predictor = (
         np.mean([rms(driven(seed, 360, **options)[0]) for seed in range(3)])
@@ -21,12 +22,14 @@ def test_particles_make_mhse_beat_both_its_one_path_and_the_predictor():
     assert found < 0.9 * min(path, predictor)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("feedback", "same"), [("estimate", True), ("meter", True), ("fused", False)])
 def test_only_fused_feedback_hears_of_the_particles(feedback, same):
     one, other = (driven(0, 60, feedback=feedback, particles=each)[0] for each in (True, False))
     assert np.array_equal(one, other) == same
 
 
+@pytest.mark.slow
 def test_trust_draws_the_particles_towards_the_paths_modes():
     def disagreement(trust):
         frame, gaps = fleet_frame(40, 2), []

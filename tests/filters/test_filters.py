@@ -85,6 +85,7 @@ def test_a_singular_covariance_has_a_root(batch):
     np.testing.assert_allclose(lower @ lower.swapaxes(-1, -2), covariance, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_covariance_stays_definite_over_a_long_run_with_a_sharp_sensor():
     def swing(x):
         return np.stack(

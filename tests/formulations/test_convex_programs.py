@@ -25,6 +25,7 @@ def textbook(x, c, y, p, r):
     return x + gain @ (y - c @ x), p - gain @ c @ p
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("seed", range(4))
 def test_both_programs_follow_the_kalman_filter_on_random_systems(solver, seed):

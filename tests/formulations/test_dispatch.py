@@ -50,6 +50,7 @@ def optimum(seed):
     return min(cost_of(problem, choice) for choice in every_choice(problem))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["highs", "scip", "cbc", "glpk"])
 def test_every_solver_finds_the_optimum_of_enumeration(name, absent):
     solver, bettered = Solver(name, gap=0.0, small=True), 0
@@ -88,6 +89,7 @@ def test_among_many_zones_the_relaxation_loses_no_more_than_one_zones_cost(seed)
     assert 0 <= cost_of(problem, relaxed.choice) - relaxed.bound < 15 * (1 + len(problem.limit_kw))
 
 
+@pytest.mark.slow
 def test_with_no_time_or_a_stopped_worker_the_relaxation_answers(cold_workers):
     problem, solver = random_dispatch(4), Solver(gap=0.0, small=True)
     relaxed = relax(problem.simplified()).choice.tolist()

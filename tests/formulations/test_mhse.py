@@ -14,6 +14,7 @@ from formulations.window.tight import pose_tight
 EXACT = Solver(gap=0.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_the_mld_system_allows_the_thermostats_modes_and_no_others(seed):
     window, rng = random_window(seed, 4, 12, lockout=seed % 2 == 1), np.random.default_rng(seed)
@@ -37,6 +38,7 @@ def test_the_mld_system_allows_the_thermostats_modes_and_no_others(seed):
     assert np.reshape([each.value for each in model.x.values()], x.shape) == pytest.approx(x, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(30))
 def test_both_forms_match_enumeration(seed):
     window = random_window(100 + seed, 2 + seed % 2, 1 + seed % 4, lockout=seed % 3 == 0)

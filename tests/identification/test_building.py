@@ -103,6 +103,7 @@ def house(steps=700, step_s=1800.0, size=1.0, draughty_from=np.inf):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "size"), [("offline", 1), ("ekf", 1), ("ukf", 1), ("ukf", 0.05), ("ekf", 300)]
 )
@@ -118,6 +119,7 @@ def test_a_house_of_any_size_is_recovered_across_a_gap(method, size):
     assert method == "offline" or np.linalg.eigvalsh(fit.estimates.last.covariance).min() > 0
 
 
+@pytest.mark.slow
 def test_the_filters_follow_a_change_that_the_offline_fit_cannot():
     record = house(1500, draughty_from=1060)
     fixed, *adaptive = (
@@ -128,6 +130,7 @@ def test_the_filters_follow_a_change_that_the_offline_fit_cannot():
         assert found["forecast_rmse_c"] < 0.7 * fixed["forecast_rmse_c"]
 
 
+@pytest.mark.slow
 def test_the_prefilter_is_causal_and_keeps_the_building():
     record = house(3000, 120.0)
     smooth, delay = prefiltered(record, 0.001)
@@ -167,6 +170,7 @@ def test_one_node_has_the_time_constant_r_times_c():
     assert found["time_constants_h"] == pytest.approx([resistance * capacitance / 3600])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["offline", "ekf", "ukf"])
 @pytest.mark.parametrize("sun", [{}, {"solar_wm2": "I_sol"}])
 def test_the_armadillo_box_loses_what_its_source_found(data, method, sun):
@@ -184,6 +188,7 @@ def test_the_hourly_buildings_offline_fit_is_its_sources(data):
     assert found == pytest.approx({"R": 0.6366e-3, "C": 448.1 * 3.6e6}, rel=0.1)
 
 
+@pytest.mark.slow
 def test_adapting_helps_in_the_twin_house(data):
     network = read_network("room")
     names = ["living_c", "corridor_c", "kitchen_c", "bedroom_c", "heater_w", "solar_south_wm2"]

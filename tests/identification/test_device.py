@@ -42,6 +42,7 @@ def close(found, true, rel=0.15):
     return (1 - found[0], found[1]) == pytest.approx((1 - true[0], true[1]), rel=rel)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("theta", [TCL1, TCL2])
 def test_each_filter_recovers_a_fridge_and_follows_its_loss_of_mass(theta, method):
@@ -62,6 +63,7 @@ def test_a_clean_log_gives_the_thermostat_and_no_warning():
     assert not found["warnings"]
 
 
+@pytest.mark.slow
 def test_an_opened_door_does_not_spoil_the_fit():
     assert close(fit_device(fridge(TCL2, 5000, doors=0.005)).summary()["theta"], TCL2)
 

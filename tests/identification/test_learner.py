@@ -50,6 +50,7 @@ class Plant:
         return np.sqrt(np.mean((temperature_c - self.air_c[-1]) ** 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(
     ("options", "step_c", "share"),
@@ -119,6 +120,7 @@ def test_a_restored_learner_carries_on_exactly(method):
     assert (plant.teach(first, [350], 90) == plant.teach(second, [350], 90)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_covariances_stay_definite_over_two_noiseless_days(method):
     plant = Plant(reports=192, noise_c=0.0)

@@ -61,6 +61,7 @@ def beside(log):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "layout",
     [

@@ -33,6 +33,7 @@ def advised(message):
     return {role: name.rstrip(".;") for role, name in re.findall(r"--column (\w+)=(\S+)", str(message))}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "scale", "roles"),
     [
@@ -61,6 +62,7 @@ def test_a_real_cooler_is_found_under_any_of_those_names(save, name, scale):
     assert found["reliable"] and found["theta"][1] == pytest.approx(-25, rel=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("whole", "unit"), [(60, "min"), (3600, "s"), (100, "%")])
 def test_the_advised_unit_of_a_run_time_gives_the_true_gain(save, whole, unit):
     path = save(HOURLY.assign(on=(whole * HOURLY["on"]).round(2)))
@@ -107,6 +109,7 @@ def test_the_advice_for_fahrenheit_gives_the_true_set_point(save):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["temperature", "Target temp"])
 def test_a_set_point_taken_for_the_room_is_doubted_and_the_cure_works(save, name):
     frame = HALL.rename(columns={"temperature_c": "probe_temp"}).assign(
@@ -129,6 +132,7 @@ def test_warnings_about_dropped_rows_name_what_they_lack(save):
     assert (found["setpoint_c"], found["deadband_c"]) == pytest.approx((21, 1), abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("word", "taken"), [("defrosting", "idle"), ("fan", "idle"), ("drying", "a cooling input")]
 )
@@ -175,6 +179,7 @@ def test_a_nest_export(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_building_takes_cooling_as_negative_heat(save):
     frame = room(gain_c=-25, setpoint_c=23, outside_c=32)
     removed_w, options = 5000 * frame.pop("on"), {"network": "1r1c", "method": "offline"}

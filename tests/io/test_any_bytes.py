@@ -72,6 +72,7 @@ TEXTS = st.builds(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=250)
 @given(TEXTS | st.binary(max_size=200), st.sampled_from(STARTS), st.sampled_from([None, "Europe/Berlin"]))
 def test_any_bytes(tmp_path_factory, content, start, timezone):
@@ -80,6 +81,7 @@ def test_any_bytes(tmp_path_factory, content, start, timezone):
     read_every_way(path, start, timezone)
 
 
+@pytest.mark.slow
 @given(workbooks())
 def test_any_workbook(tmp_path_factory, content):
     path = tmp_path_factory.getbasetemp() / "any.xlsx"

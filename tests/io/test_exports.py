@@ -220,6 +220,7 @@ def test_a_standard_file_of_two_years_is_refused(save):
         read_outdoors(WeatherFile(file=save(TMY3_TOP + rows("%m/%d/%Y,12:00,0,0,@", times, [1] * 400))))
 
 
+@pytest.mark.slow
 def test_typical_years_match_pvlib(save):
     import pvlib
 

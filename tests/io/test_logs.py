@@ -172,6 +172,7 @@ def test_a_running_total_is_refused_and_an_unknown_unit_is_flagged(save):
 NUMBERS = st.sampled_from(["", "0", "1", "0.5", "20", "21.5", "-80", "140", "1e11", "1e-300", "nan"])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @settings(max_examples=20)
 @given(

@@ -48,6 +48,7 @@ def assert_true(summary, name):
     assert summary["reliable"] and found == pytest.approx(TRUE[name], rel=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("label", ["device", "Wo", "unit"])
 @pytest.mark.parametrize("order", ["by time", "by device", "newest first"])
 def test_each_device_is_fitted(save, label, order):

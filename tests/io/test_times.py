@@ -35,6 +35,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 @given(start=st.integers(0, 2 * 10**9), step=st.sampled_from([2, 300, 86400]), newest_first=st.booleans())
 def test_dates_written_by_pandas_read_back(tmp_path_factory, form, start, step, newest_first):

@@ -57,6 +57,7 @@ def seen(path):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", FILES)
 @settings(max_examples=10)
 @given(

@@ -117,6 +117,7 @@ class Room:
 makes = pytest.mark.parametrize("make", [Shelly, Tasmota])
 
 
+@pytest.mark.slow
 @makes
 def test_no_band_switches_a_relay_against_its_dead_band_or_lockout(make):
     room, rng, seen_c = Room(make), np.random.default_rng(0), []
@@ -141,6 +142,7 @@ def test_no_band_switches_a_relay_against_its_dead_band_or_lockout(make):
     assert "room-2" in room.notices.summary()["warnings"][0]
 
 
+@pytest.mark.slow
 @makes
 @pytest.mark.parametrize("safe", ["off", "on"])
 def test_a_dead_gateway_or_sensor_leaves_the_safe_mode(make, safe):

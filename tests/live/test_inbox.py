@@ -52,6 +52,7 @@ class Post:
         return {cause: count for cause, count in self.notices.summary()["dropped"].items() if count}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("prompt", [False, True])
 def test_shuffled_repeated_and_late_messages_give_the_true_history(seed, prompt):

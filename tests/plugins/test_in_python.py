@@ -296,6 +296,7 @@ def test_a_kinds_key_may_not_hide_one_of_its_table():
         run_scenario("lfc", SHORT | {"controller.kind": Hiding})
 
 
+@pytest.mark.slow
 def test_a_kinds_own_input_file_tells_runs_apart(tmp_path):
     class Scripted(Controller):
         class Settings(Controller.Settings):

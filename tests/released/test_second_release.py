@@ -51,6 +51,7 @@ def test_one_that_was_saved_on_a_cluster_does_too(name, cluster):
     carries_on(name, scheduler=cluster.with_two_workers())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RESULTS)
 def test_a_plug_in_gives_the_result_that_it_gave(name, plugins):
     then = RESULTS[name]

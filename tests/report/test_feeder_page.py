@@ -33,6 +33,7 @@ def test_peaks_include_other_load_and_names_stay_text(tmp_path, open_page, width
     assert {"Open switch", "Rating", "With control", "Without control"} <= set(labels)
 
 
+@pytest.mark.slow
 def test_a_large_network_is_thinned(tmp_path):
     rows = (f"{s}-{b // 2},{s}-{b},{'' if b > 1 else s}\n" for s in range(600) for b in range(1, 51))
     path = page_of(

@@ -20,6 +20,7 @@ def controller(fleet=FLEET, **options):
     return Aggregator(fleet, **{"measurement_noise_kw": 3.0, "workers": 0, **options})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "ambient_c"), [("heating", 5.0), ("cooling", 34.0)])
 @pytest.mark.parametrize(
     ("estimator", "feedback"),
@@ -35,6 +36,7 @@ def test_it_steers_a_plant_that_it_did_not_write(kind, ambient_c, estimator, fee
     assert rms(errors) < 0.5 * rms(drive(alone, Houses(frame, ambient_c=ambient_c), 180)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("age", [0, 4, 25])
 @pytest.mark.parametrize("estimator", BY_LOAD)
 def test_without_noise_every_estimator_knows_the_truth(estimator, age):
@@ -56,6 +58,7 @@ def test_without_noise_every_estimator_knows_the_truth(estimator, age):
     )
 
 
+@pytest.mark.slow
 def test_a_good_meter_makes_mhse_and_the_belief_much_better_than_prediction():
     def error(name, seed):
         frame = fleet_frame(40, 2, seed)
@@ -78,6 +81,7 @@ def test_mhse_without_readings_is_the_predictor():
     assert run("mhse") == pytest.approx(run("predictor"))
 
 
+@pytest.mark.slow
 def test_literal_and_tight_agree_in_the_loop():
     frame = fleet_frame(6, 1, min_on_s=30, min_off_s=40)
 
@@ -92,6 +96,7 @@ def test_literal_and_tight_agree_in_the_loop():
     assert run("literal") == run("tight")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_missing_readings_and_reports_are_skipped(estimator):
     rng, houses = np.random.default_rng(0), Houses(FRAME)
@@ -106,6 +111,7 @@ def test_missing_readings_and_reports_are_skipped(estimator):
     assert rms(errors[90:]) < 0.12 * houses.baseline
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("formulation", ["tight", "literal"])
 def test_mhse_works_when_loads_report_in_turn(formulation):
     frame = fleet_frame(20 if formulation == "tight" else 5, 1, min_on_s=20)
@@ -136,6 +142,7 @@ def test_mhse_works_when_loads_report_in_turn(formulation):
     assert error("mhse") < 0.6 * error("predictor")
 
 
+@pytest.mark.slow
 def test_modes_after_a_loads_last_temperature_break_nothing():
     frame = fleet_frame(20, 1, min_on_s=60, min_off_s=60)
     steering = controller(Fleet.from_frame(frame))
@@ -153,6 +160,7 @@ def test_modes_after_a_loads_last_temperature_break_nothing():
     )  # the modes make each report fresh
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("glitch_c", [1.2, 64.0])
 def test_one_glitch_in_a_sensor_or_a_meter_spoils_nothing(glitch_c):
     def run(size):
@@ -176,6 +184,7 @@ def test_one_glitch_in_a_sensor_or_a_meter_spoils_nothing(glitch_c):
         assert run(1) == pytest.approx(run(0), rel=0.3)
 
 
+@pytest.mark.slow
 def test_overlapping_reports_teach_as_much_as_separate_ones():
     houses = Houses(FRAME, process_c=1e-3)
     both = [controller(class_averages(FLEET), estimator="predictor", learning="single") for _ in range(2)]
@@ -287,6 +296,7 @@ def test_reports_reveal_the_noise_the_rounding_and_the_lost_broadcasts():
     assert rms(steering.loads()["temperature_c"] - houses.log[-2][0]) < 0.85 * 0.1 / np.sqrt(12)
 
 
+@pytest.mark.slow
 def test_the_beliefs_bands_are_honest():
     frame = fleet_frame(200, 10)
     houses = Houses(frame, meter_kw=6.5)
@@ -300,6 +310,7 @@ def test_the_beliefs_bands_are_honest():
     assert 0.85 < np.mean(inside) < 0.95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["predictor", "belief"])
 def test_a_price_on_switching_trades_error_for_switches(estimator):
     def run(price_kw):
@@ -323,6 +334,7 @@ def test_opted_out_loads_and_new_set_points_are_taken_into_account(estimator):
     assert sent.estimated_kw == pytest.approx(FLEET.rated_kw[:5].sum() + FLEET.rated_kw[30:].sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 @pytest.mark.parametrize("steps", [0, 97])
 def test_a_saved_aggregator_carries_on_exactly(tmp_path, estimator, steps):

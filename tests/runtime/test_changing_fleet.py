@@ -32,6 +32,7 @@ def those(houses, frame, before):
     return now
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("estimator", "controller"), KINDS)
 def test_a_changed_fleet_tracks_as_well_as_one_that_always_was_so(estimator, controller):
     first, last = FRAME[:30], FRAME[14:]  # one substation goes, one comes, and two change
@@ -56,6 +57,7 @@ def test_a_changed_fleet_tracks_as_well_as_one_that_always_was_so(estimator, con
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["predictor", "mhse", "belief"])
 def test_those_who_stay_are_estimated_as_if_nothing_had_happened(estimator):
     houses, visitors = Houses(FRAME), fleet_frame(5, 1, seed=3, kind="cooling")
@@ -74,6 +76,7 @@ def test_those_who_stay_are_estimated_as_if_nothing_had_happened(estimator):
         pd.testing.assert_frame_equal(one.meters(), other.meters())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("learning", "meter"), [("adaptive", "net"), ("joint", "net"), ("adaptive", "raw")])
 def test_what_was_learnt_stays_and_newcomers_are_learnt_too(learning, meter, tmp_path):
     told, first = FRAME.assign(capacitance_kwh_per_c=1.5 * FRAME["capacitance_kwh_per_c"]), FRAME[:30]

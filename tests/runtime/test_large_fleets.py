@@ -35,6 +35,7 @@ def every_five_minutes(temperature):
     return sampled
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("controller", ["priority", pytest.param("zones", marks=pytest.mark.slow)])
 def test_no_result_depends_on_the_threads(controller):
     frame, found = fleet_frame(17_000, 600).assign(zone=np.arange(17_000) % 3), []
@@ -80,6 +81,7 @@ def test_a_packed_report_reads_back_as_it_was_given(order):
     np.testing.assert_equal(rows[20:70].ends(loads), last + 1)
 
 
+@pytest.mark.slow
 def test_a_long_report_takes_a_fraction_of_its_own_memory():
     frame = fleet_frame(2000, 100)
     on = np.arange(7200)[:, None] // 600 % 2 == np.arange(2000) % 2
@@ -93,6 +95,7 @@ def test_a_long_report_takes_a_fraction_of_its_own_memory():
     assert peak < 0.6 * temperature.nbytes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sense", [lambda temperature: temperature, every_five_minutes])
 def test_spread_learning_ends_as_learning_at_once_does_and_tracks_as_well(sense, request):
     errors, tables, waited = [], [], []
@@ -115,6 +118,7 @@ def test_spread_learning_ends_as_learning_at_once_does_and_tracks_as_well(sense,
     assert rms(errors[1]) < 1.15 * rms(errors[0])
 
 
+@pytest.mark.slow
 def test_a_checkpoint_holds_a_report_that_is_half_learnt(slow_learning, tmp_path):
     with Aggregator(TOLD, estimator="belief", meter="raw") as one:
         drive(one, houses := Houses(FRAME), 92)

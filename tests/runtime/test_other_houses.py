@@ -74,6 +74,7 @@ def error_with_exact_sensors_kw():
     return with_sensor(lambda true_c: true_c)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("noise_c", "step_c", "every"), [(0.03, 1e-12, 1), (0.03, 1 / 18, 30), (0.03, 0.5, 30)]
 )
@@ -96,6 +97,7 @@ def test_five_minute_samples_and_run_times_teach_the_parameters(row_steps):
     assert gain_error(steering, houses) < before / 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("fleet", "learning"), [(FLEET, "adaptive"), (class_averages(FLEET), "off")])
 def test_right_parameters_are_kept_and_off_stays_off(fleet, learning):
     steering = controller(fleet, learning=learning, on_warning=lambda text: None)
@@ -104,6 +106,7 @@ def test_right_parameters_are_kept_and_off_stays_off(fleet, learning):
     assert steering.loads()[THETA].to_numpy() == pytest.approx(given, rel=1e-9, abs=1e-12)
 
 
+@pytest.mark.slow
 def test_power_above_the_nameplate_is_not_taken_for_meter_bias():
     houses, steering = Houses(FRAME), controller()
     houses.rated = 1.08 * houses.rated
@@ -112,6 +115,7 @@ def test_power_above_the_nameplate_is_not_taken_for_meter_bias():
     assert abs(errors[360:].mean()) < 0.015 * houses.baseline
 
 
+@pytest.mark.slow
 def test_a_raw_meters_other_load_is_followed():
     rng, other_kw = np.random.default_rng(0), np.linspace(100, 400, 5)
 
@@ -141,6 +145,7 @@ def test_the_baseline_and_flexibility_come_from_what_was_learnt():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("told", [True, False])
 def test_an_hours_outage_is_recovered_from(told):
     houses, steering = Houses(FRAME), controller()
@@ -152,6 +157,7 @@ def test_an_hours_outage_is_recovered_from(told):
     assert (steering.health["outages"], steering.health["miss_rate"]) == (1, pytest.approx(0, abs=0.02))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["predictor", "mhse", "belief", "markov"])
 def test_out_of_reach_a_band_is_left_and_loads_do_not_chatter(estimator):
     def switches(**options):
@@ -217,6 +223,7 @@ def test_houses_with_mass_are_recognised_and_tracked():
     assert learnt["rmse_kw"] < 0.6 * given["rmse_kw"]
 
 
+@pytest.mark.slow
 def test_one_raw_reading_in_watts_spoils_neither_the_other_load_nor_the_tracking():
     def run(factor):
         houses, steering = Houses(FRAME), controller(meter="raw")

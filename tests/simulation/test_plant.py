@@ -38,6 +38,7 @@ FAULTS = {
 }
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(
     st.lists(st.booleans(), min_size=len(FAULTS), max_size=len(FAULTS)),

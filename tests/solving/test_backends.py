@@ -24,6 +24,7 @@ def installed(absent):
     return check
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("formulation", ["literal", "tight"])
 @pytest.mark.parametrize("name", [*SOLVERS, "appsi_highs"])
 def test_every_solver_reaches_the_banks_optima(installed, name, formulation):
@@ -57,6 +58,7 @@ def test_raw_options_pass_through_or_are_refused(installed, name, good, bad):
             backend(Method(Solver(name, options=(option,))))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SOLVERS)
 def test_a_time_limit_is_never_called_optimal(installed, name):
     installed(name)
@@ -109,6 +111,7 @@ def test_compiling_refuses_a_product_of_parameters():
         backend(Method()).solve(Milp(state, {"a": 1.0, "b": 2.0}), 1)
 
 
+@pytest.mark.slow
 def test_highs_works_after_another_solve_fixed_its_threads():
     script = (
         "import highspy; h = highspy.Highs(); h.silent(); h.setOptionValue('threads', 2); "

@@ -24,6 +24,7 @@ def here(tmp_path, monkeypatch):
     monkeypatch.setattr(bidding, "_LEAST_HOURS", 1)
 
 
+@pytest.mark.slow
 def test_earnings_and_the_energys_cost_are_those_worked_out_by_hand():
     starts = ["2022-07-19 12:00", "2022-07-19 13:00", "2022-07-19 14:00"]
     pd.DataFrame({"time": starts, "reg_ccp": [20, 30, 40], "reg_pcp": [1, 2, 3], "lmp": [50, 60, 70]}).to_csv(
@@ -68,6 +69,7 @@ def test_pjm_pays_nothing_under_a_quarter():
     assert [pays(score, {"capability": 6, "performance": 2}) for score in (0.249, 0.25)] == [0, 2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ambient_c", [-10.0, 5.0, 15.0])
 def test_a_fleet_left_alone_has_the_steady_baseline_and_headroom(ambient_c):
     case = load_case("lfc", {"weather.ambient_c": ambient_c})
@@ -115,6 +117,7 @@ def test_what_one_hour_drains_the_next_cannot_bid():
     assert second < 0.2 * first
 
 
+@pytest.mark.slow
 def test_a_reserve_is_bid_in_blocks_that_the_store_can_last_for():
     keys = QUICK | {
         "market.product": "afrr",
@@ -130,6 +133,7 @@ def test_a_reserve_is_bid_in_blocks_that_the_store_can_last_for():
     assert all(words in " ".join(found["warnings"]) for words in ("minimum size of 1,000 kW", "cut short"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keys", "cause"),
     [

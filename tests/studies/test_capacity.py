@@ -71,6 +71,7 @@ def test_too_few_hours_of_signal_names_the_option(cli):
     assert "--hours 3" in cli("capacity", "lfc", *SET, status=2).stderr
 
 
+@pytest.mark.slow
 def test_it_never_exceeds_the_headroom_and_says_how_often_it_saturates():
     keys = EXACT | {"weather.ambient_c": -5, "compute.workers": 0, "duration_s": 600}
     found = capacity("lfc", keys, hours=1, seeds=1, score=0.3, max_band=2)
@@ -81,6 +82,7 @@ def test_it_never_exceeds_the_headroom_and_says_how_often_it_saturates():
     assert "no headroom for more" in " ".join(found["warnings"])
 
 
+@pytest.mark.slow
 def test_the_score_to_reach_is_the_products_own_pass_mark():
     keys = EXACT | {"market.product": "afrr", "duration_s": 600, "compute.workers": 0}
     assert capacity("lfc", keys, hours=1, seeds=1)["required"]["score"] == 0.95

@@ -69,6 +69,7 @@ def test_an_estimator_against_itself_gains_exactly_nothing():
     assert table[1]["rmse_kw"]["high"] > table[1]["rmse_kw"]["low"] > 0
 
 
+@pytest.mark.slow
 def test_runs_are_those_of_run_scenario_on_seeds_from_the_scenarios_own():
     found = compare(
         "paper-lfc",
@@ -202,6 +203,7 @@ def test_a_level_of_switching_needs_a_sweep():
         compare("lfc", {"controller.feedback": ["meter", "fused"]}, 2, SHORT, switches=4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("role", "kind"), [("estimator", "mhse"), ("controller", "zones")])
 def test_solvers_are_called_at_every_step_when_told_to(role, kind):
     settings = SHORT | {"duration_s": 200, f"{role}.kind": kind}

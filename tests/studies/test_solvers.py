@@ -58,6 +58,7 @@ def test_the_command_agrees_with_itself_and_with_its_exported_files(
     assert f"({fastest['formulation']}) was the fastest" in page.inner_text(".answer")
 
 
+@pytest.mark.slow
 def test_windows_are_sampled_across_the_whole_run():
     case = load_case("paper-lfc", {"duration_s": 1800, "warmup_s": 0})
     every = [window.reading.tobytes() for window in Windows(case).record(10**6)]
@@ -75,6 +76,7 @@ def trial_of(problem, count, formulations=None, screen=False, solvers=None):
     return replay(kind, kind.record(count), contenders)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("problem", "form"), [("window", "tight"), ("dispatch", "dispatch")])
 def test_four_solvers_are_each_called_on_every_milp_and_agree(problem, form, absent):
     trial = trial_of(problem, 8, [form])
