@@ -3,6 +3,8 @@
 The papers' set-ups must give the same series, and the others the same error within chance.
 """
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 from support.common import arguments, hardware, print_table, require
 from support.release import RELEASE, run_on, tree
@@ -28,7 +30,10 @@ def scenarios(of_the_papers: bool) -> list[str]:
 
 
 def on_both(runs: list) -> list:
-    return [run_on(commit, PROGRAM, runs) for commit in (RELEASE, None)]
+    """At the same time, since nothing here is timed."""
+    tree(RELEASE)
+    with ThreadPoolExecutor() as threads:
+        return list(threads.map(lambda commit: run_on(commit, PROGRAM, runs), (RELEASE, None)))
 
 
 def papers(quick: bool) -> None:

@@ -127,7 +127,7 @@ def _estimators(old: Mapping[str, Any], fleet: Any) -> Iterator[tuple[str, Ints]
 def _built_in_states(fresh: Mapping[str, Any]) -> list[str]:
     """Where an estimator's keys hold a built-in one's. A plug-in may keep one as a part, such as ".inner"."""
     found = (re.fullmatch(r"(.*)\.(held|particles\.offset_c)", f".{key}") for key in fresh)
-    return sorted({each[1] for each in found if each})
+    return sorted({each[1] for each in found if each and not re.match(r"\.shard\d", each[1])})
 
 
 def _estimator(
