@@ -91,8 +91,8 @@ class KindLearner(Stateful):
 def _residuals(device: Device, x: Floats, path_c: Floats, rows: Observations, loads: LoadContext) -> Floats:
     """How far each step of a path is from where the device takes it. The hidden states of `x` follow it."""
     thermostats = thermostats_in(loads)
-    unknown = np.isnan(path_c[:-1] + rows.on + rows.ambient_c)
-    expected_c = np.full(rows.on.shape, np.nan)
+    unknown = np.isnan(path_c[:-1]) | np.isnan(rows.on) | np.isnan(rows.ambient_c)
+    residual_c = np.full(rows.on.shape, np.nan)
     for k in np.flatnonzero(~unknown.all(axis=1)):
         # Where a value is unknown any number will do, since a device must never be given NaN.
         temperature_c = np.where(unknown[k], loads.setpoint_c, path_c[k])
@@ -100,9 +100,9 @@ def _residuals(device: Device, x: Floats, path_c: Floats, rows: Observations, lo
         ambient_c = np.where(unknown[k], loads.setpoint_c, rows.ambient_c[k])
         inputs = Inputs(ambient_c, thermostats)
         moved = expected_step(device, np.concatenate([temperature_c[None], x[1:]]), on, inputs)
-        expected_c[k] = moved[0]
+        residual_c[k] = np.where(unknown[k], np.nan, path_c[k + 1] - moved[0])
         x = np.where(unknown[k], x, moved)
-    return np.where(unknown, np.nan, path_c[1:] - expected_c)
+    return residual_c
 
 
 def _own_variance(device: Device, x: Floats, rows: Observations, loads: LoadContext) -> Floats | float:

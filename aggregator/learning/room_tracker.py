@@ -56,10 +56,9 @@ class RoomTracker(Tracker):
 
     def device(self, which: slice = slice(None)) -> Device:
         parameters = first_order(self._rated_kw[which], *(column.copy() for column in self._theta[which].T))
-        parameters |= {
-            "mass_share": self._mass_share[which].copy(),
-            "mass_rate": self._mass_rate[which].copy(),
-        }
+        for name, values in (("mass_share", self._mass_share[which]), ("mass_rate", self._mass_rate[which])):
+            if values.any():  # otherwise it takes no memory
+                parameters[name] = values.copy()
         return device_of(Room, self._step_s, parameters)
 
     def states_only(

@@ -54,7 +54,7 @@ class ModelPlant(Plant):
         self.running_kw = self._devices.power_kw(x, inputs) * np.maximum(factor, 0)
         x = self._devices.step(x, self.on, inputs, lambda group: self._own_noise(group, conditions.step))
         self.temperature_c = x[0] + self.noise_c(conditions.step)
-        self._hidden_states = x[1:]
+        self._hidden_states = x[1:].copy()  # or the view would keep all of x
 
     def slopes_c(self, ambient_c: Floats) -> Floats:
         inputs = Inputs(ambient_c, self.fleet.thermostats)
