@@ -195,7 +195,10 @@ def headline(repeats: list[Settings]) -> None:
         )
         for name in ("Belief", "Predictor, fused")
     )
-    require("On GridLAB-D, the belief's share of the fused predictor's error", belief_kw / fused_kw, most=0.9)
+    most = 0.9 if len(repeats) > 1 else 0.95  # one hour says less than the mean of several
+    require(
+        "On GridLAB-D, the belief's share of the fused predictor's error", belief_kw / fused_kw, most=most
+    )
 
 
 if __name__ == "__main__":
