@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo live docs lint bytecode check test test-installs
+.PHONY: demo live docs lint bytecode loops check test test-installs
 
 demo: $(VENV)/.product
 	$(BIN)/aggregator demo --out out
@@ -24,14 +24,18 @@ lint: $(VENV)/.tests
 bytecode: $(VENV)/.tests
 	$(BIN)/python -m compileall -q aggregator formulations
 
+# Once, here. Otherwise each process of the tests would compile them, while some test waited against its timeout.
+loops: bytecode
+	PYTHONPATH=tests/support $(BIN)/python -c "import fork_server; fork_server.load_everything('')"
+
 check: lint bytecode
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow and not install"
 
-test: lint bytecode
+test: lint loops
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not install"
 
 # What a fresh install does, and how a cluster's faults are met.
-test-installs: bytecode
+test-installs: loops
 	$(BIN)/pytest -q -n 2 --dist worksteal -m install
 
 $(BIN)/pip:
