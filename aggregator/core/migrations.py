@@ -227,10 +227,8 @@ def run_state(old: Mapping[str, Any], version: int, fresh_state: Callable[[], Ar
 def run_settings(then: Mapping[str, Any], version: int, now: Mapping[str, Any]) -> dict[str, Any]:
     """The keys of an unfinished run, as they are compared with those of the command that resumes it."""
     if version < 2 and now.get("controller.min_band") == 0:
-        return {
-            **then,
-            "controller.min_band": 0,
-        }  # it had no least band, and may go on with none or the default
+        # It had no least band, and may go on with none or with the default.
+        return {**then, "controller.min_band": 0}
     return dict(then)
 
 

@@ -89,8 +89,12 @@ def find(role: type[K], given: Any, among: Mapping[str, type[K]]) -> type[K]:
         return given
     if isinstance(given, str) and given.strip().lower() in among:
         return among[given.strip().lower()]
-    *most, last = map(repr, among)
-    raise ValueError(
+    raise not_among(role, among)
+
+
+def not_among(role: type[Kind], names: Iterable[str]) -> ValueError:
+    *most, last = map(repr, names)
+    return ValueError(
         f"must be {', '.join(most)}{' or ' * bool(most)}{last}. For a plug-in's {role.role}, add "
         "--plugin FILE, or in Python import its module first"
     )

@@ -32,9 +32,8 @@ class Stateful:
 
     saved: ClassVar[Mapping[str, str]] = {}
     axes: ClassVar[Mapping[str, tuple[str, ...] | None]] = {}
-    newer: ClassVar[
-        tuple[str, ...]
-    ] = ()  # keys that a plug-in's older files lack, which keep their first values
+    # Keys that a plug-in's older files lack, which keep their first values.
+    newer: ClassVar[tuple[str, ...]] = ()
 
     def get_state(self) -> dict[str, Any]:
         """The state, as an array for each key."""

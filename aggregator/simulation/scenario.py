@@ -9,7 +9,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from aggregator.core import limits
 from aggregator.core.errors import InputError
-from aggregator.core.registry import Choice, kinds_of
+from aggregator.core.registry import Choice, kinds_of, not_among
 from aggregator.core.settings import Section
 from aggregator.devices import Device
 from aggregator.devices.presets import PRESETS
@@ -29,10 +29,7 @@ from aggregator.simulation.overloads import LimitKeys
 def _known_preset(name: str) -> str:
     known = [*PRESETS, *(each for each, kind in kinds_of(Device).items() if kind is not Room)]
     if name.strip().lower() not in known:
-        raise ValueError(
-            f"must be {', '.join(map(repr, known[:-1]))} or {known[-1]!r}. For a plug-in's device, add "
-            "--plugin FILE, or in Python import its module first"
-        )
+        raise not_among(Device, known)
     return name.strip().lower()
 
 
