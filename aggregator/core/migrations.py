@@ -35,7 +35,7 @@ _HORIZON = ("path_c", "modes", "was_on", "was_held", "ambient_c", "bands", "read
 # What an earlier version may lack. It then keeps the value that a new aggregator has.
 _ADDED = (
     r"history\.thermostats\.|model_ambient_c|watch\.|estimation\.|feedback\.(?!fusion)"
-    r"|knowledge\.(outages|spread\.|metering\.|loads\.(?!kinds)|loads\.kinds\.room\.tracker\.)"
+    r"|knowledge\.(outages|reports|spread\.|metering\.|loads\.(?!kinds)|loads\.kinds\.room\.tracker\.)"
     rf"|{_ESTIMATOR}particles\b"
 )
 
@@ -66,6 +66,8 @@ def aggregator_state(
         )
     if f"{_ROOMS}tracker.theta" not in arrays and f"{_ROOMS}learner.theta" in arrays:
         arrays |= nested(f"{_ROOMS}tracker", _tracker(arrays[f"{_ROOMS}learner.theta"], fresh))
+    if f"{_ROOMS}tracker.one_node.mean" in arrays.keys() - fresh.keys():
+        arrays |= nested(f"{_ROOMS}tracker", _states_alone(within(f"{_ROOMS}tracker", arrays)))
     for prefix, loads in _estimators(old, fleet):
         fresh_own = within("estimator.shard0" if "shard" in prefix else prefix, fresh)
         for inner in _built_in_states(fresh_own):
@@ -108,6 +110,19 @@ def _tracker(theta: Floats, fresh: Mapping[str, Any]) -> Arrays:
         speed = tracker[key][:, 1:2] / tracker["given.mean"][:, 1:2]
         found[key] = tracker[key].copy()
         found[key][:, 1:4] = speed * rates
+    return found
+
+
+def _states_alone(tracker: Arrays) -> Arrays:
+    """Version 2 ran three models beside Burger and Moura's filter. The first takes over the best's state."""
+    found = {
+        "chosen": 0 * tracker["chosen"],
+        "noise.filters.covariance": tracker["noise.filters.covariance"][:, :1],
+    }
+    for part in ("mean", "covariance"):
+        air = [tracker[f"{model}.{part}"][:, 0] for model in ("given", "one_node", "two_nodes")]
+        found[f"given.{part}"] = tracker[f"given.{part}"].copy()
+        found[f"given.{part}"][:, 0] = np.choose(tracker["chosen"], air)
     return found
 
 

@@ -45,6 +45,7 @@ class BurgerLearner(Stateful):
         "held_c": ("", "load"),
         "held_inputs": ("", "", "load"),
     }
+    _last_c: Floats
 
     def __init__(self, method: str, theta: Floats, setpoint_c: Floats, step_s: float, classes: Ints) -> None:
         """`classes` numbers the groups of like loads."""
@@ -68,6 +69,10 @@ class BurgerLearner(Stateful):
     def theta(self) -> Floats:
         """The current estimate, (loads, 3): stable, and with the prior's sign of θ2."""
         return self._theta
+
+    @property
+    def has_learnt(self) -> bool:
+        return bool(np.isfinite(self._last_c).any())
 
     def update(
         self,

@@ -1,6 +1,7 @@
 """All that is learnt about the loads of one kind of device."""
 
 from collections.abc import Mapping
+from typing import Any, cast
 
 import numpy as np
 
@@ -10,13 +11,14 @@ from aggregator.devices.classes import classes_of
 from aggregator.devices.fleet import Fleet, Group
 from aggregator.devices.inputs import Inputs
 from aggregator.devices.interface import Device
-from aggregator.devices.room import Room, room_of
+from aggregator.devices.room import Room
 from aggregator.identification.device.filters import METHODS
 from aggregator.learning.burger import BurgerLearner
 from aggregator.learning.calibration import ProcessNoise
 from aggregator.learning.device_filters import expected_step, noise_covariance
 from aggregator.learning.device_tracker import DeviceTracker
 from aggregator.learning.observations import LoadContext, Observations, thermostats_in
+from aggregator.learning.room_filters import ONE_NODE
 from aggregator.learning.room_tracker import RoomTracker
 from aggregator.learning.settings import LearningSettings
 from aggregator.learning.tracker import Tracker
@@ -26,7 +28,8 @@ class KindLearner(Stateful):
     """Loads go by position within the `group`.
 
     Attributes:
-        burger: One of Burger and Moura's filters, if one is to give the rooms' parameters.
+        burger: One of Burger and Moura's filters, if one is to give the rooms' parameters. The tracker then
+            follows only their states.
     """
 
     saved = {"tracker": "tracker", "learner": "burger", "drift": "process_noise"}
@@ -36,7 +39,6 @@ class KindLearner(Stateful):
     ) -> None:
         self.group = group
         self._settings = settings
-        self._rated_kw = fleet.columns_of(group)["rated_kw"]
         process_c = noise["process_noise_c"][group.loads]
         sensor_c = noise["sensor_noise_c"][group.loads] if "sensor_noise_c" in noise else None
         tracker = RoomTracker if group.kind is Room else DeviceTracker
@@ -54,10 +56,16 @@ class KindLearner(Stateful):
     def sensor_c(self) -> Floats:
         return self.tracker.noise_levels(self.tracker.banks[0].load)[1]
 
-    def device(self, which: slice = slice(None)) -> Device:
+    def loads_by_model(self) -> dict[str, int]:
+        tracker = self.tracker
+        if self.burger and self.burger.has_learnt:
+            return {ONE_NODE.name: len(self.group.loads)}
+        return {bank.name: int((tracker.chosen == place).sum()) for place, bank in enumerate(tracker.banks)}
+
+    def set_state(self, arrays: Mapping[str, Any]) -> None:
+        super().set_state(arrays)
         if self.burger:
-            return room_of(self.burger.theta[which].copy(), self._rated_kw[which], self._settings.step_s)
-        return self.tracker.device(which)
+            cast(RoomTracker, self.tracker).use_theta(self.burger.theta)
 
     def learn(
         self, part: slice, rows: Observations, loads: LoadContext, before_c: Floats, last_sample_c: Floats
@@ -66,7 +74,7 @@ class KindLearner(Stateful):
 
         Returns each row's temperature, its spread, and how far it strayed from the model as it was before.
         """
-        device = self.device(part)
+        device = self.tracker.device(part)
         x = self.tracker.x[:, part].copy()
         path_c, spread_c = self.tracker.update(part, rows, loads)
         filtered_c = path_c[1:].copy()
@@ -86,6 +94,7 @@ class KindLearner(Stateful):
         readings_c = np.where(np.isnan(samples_c) | np.isnan(path_c), path_c, samples_c)
         like_step_c = float(np.sqrt(step_c**2 + 12 * np.mean(self.sensor_c**2)))  # rounding of equal variance
         burger.update(readings_c, rows.ambient_c, rows.on, self.process_noise.learnt(), like_step_c)
+        cast(RoomTracker, self.tracker).use_theta(burger.theta)
 
 
 def _residuals(device: Device, x: Floats, path_c: Floats, rows: Observations, loads: LoadContext) -> Floats:

@@ -74,7 +74,7 @@ class LoadLearner(Stateful):
         self._load_loops()
 
     def devices(self) -> DeviceSet:
-        return DeviceSet(self._fleet.groups, tuple(kind.device() for kind in self.kinds))
+        return DeviceSet(self._fleet.groups, tuple(kind.tracker.device() for kind in self.kinds))
 
     def process_noise_c(self) -> Floats:
         return joined(self._fleet.groups, [kind.process_noise.learnt() for kind in self.kinds])

@@ -25,11 +25,12 @@ class NoiseTrial(Stateful):
 
     Attributes:
         loads: Those that are tried.
+        filters: One for each of those loads and each pair.
         sensor_c: The sensors' standard deviation.
         process: The factor on the given process noise.
     """
 
-    saved = {"filters": "_filters", "sensor_c": "sensor_c", "process": "process"}
+    saved = {"filters": "filters", "sensor_c": "sensor_c", "process": "process"}
     axes = {"filters": None}
 
     def __init__(
@@ -41,18 +42,18 @@ class NoiseTrial(Stateful):
         self.process = 1.0
         levels = _SENSOR_C if sensor_c is None else np.ones(1)
         self._pairs = np.array([(sensor, process) for sensor in levels for process in _PROCESS])
-        self._filters = filters.part(np.tile(self.loads, len(self._pairs)))
+        self.filters = filters.part(np.tile(self.loads, len(self._pairs)))
         sensor, process = np.repeat(self._pairs, len(self.loads), axis=0).T
-        self._process_c = process * process_c[self._filters.load]
-        self._sensor_c = sensor.copy() if sensor_c is None else sensor * sensor_c[self._filters.load]
+        self._process_c = process * process_c[self.filters.load]
+        self._sensor_c = sensor.copy() if sensor_c is None else sensor * sensor_c[self.filters.load]
         self._spare = np.arange(len(self.loads)) % -(-len(self.loads) // _DENSE_LOADS) > 0
         self._memory = steps_in(_MEMORY_S, step_s, _LEAST_MEMORY)
 
     def inherit(self, old: Self, origins: Origins) -> None:
         """Other loads may be tried from now on, so only each pair's evidence carries over."""
         super().inherit(old, origins)
-        evidence = old._filters.fit.reshape(len(self._pairs), -1).sum(axis=1)
-        self._filters.fit = np.repeat(evidence / len(self.loads), len(self.loads))
+        evidence = old.filters.fit.reshape(len(self._pairs), -1).sum(axis=1)
+        self.filters.fit = np.repeat(evidence / len(self.loads), len(self.loads))
 
     def update(self, rows: Observations, loads: LoadContext) -> None:
         """Take in the rows of the loads that are tried."""
@@ -62,11 +63,11 @@ class NoiseTrial(Stateful):
         dense = (~np.isnan(rows.temperature_c)).sum() > has_mode.sum() / 2
         if dense and len(rows.on) > 1:
             loads = loads._replace(end=np.where(self._spare, 0, loads.end))
-        self._filters.fit *= np.exp(-len(rows.on) / self._memory)
+        self.filters.fit *= np.exp(-len(rows.on) / self._memory)
         column = np.tile(np.arange(len(self.loads)), len(self._pairs))
-        self._filters.run(rows, loads, column, self._process_c, self._sensor_c)
+        self.filters.run(rows, loads, column, self._process_c, self._sensor_c)
         exact = self._pairs[:, 0] == 0
-        fit = np.nan_to_num(self._filters.fit, nan=-1e9).reshape(len(self._pairs), -1).sum(axis=1)
+        fit = np.nan_to_num(self.filters.fit, nan=-1e9).reshape(len(self._pairs), -1).sum(axis=1)
         weights = softmax(fit + _ODDS_OF_EXACT * dense * exact)
         sensor_c, self.process = np.sqrt(weights @ self._pairs**2).tolist()
         self.sensor_c = 0.0 if weights[exact].sum() > 0.5 else sensor_c

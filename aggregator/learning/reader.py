@@ -55,6 +55,7 @@ class ReportReader(Stateful):
 
     Attributes:
         reported_at: The step of each load's last known state.
+        reports: How many have been read.
         outages: How often a report, or a call to `skip`, showed steps that the aggregator had missed.
         backlog: The last report, for as long as it is being learnt.
     """
@@ -64,6 +65,7 @@ class ReportReader(Stateful):
         "metering": "metering",
         "reported_at": "reported_at",
         "outages": "outages",
+        "reports": "reports",
         "spread": "interval_width",
     }
     axes = {"reported_at": ("load",)}
@@ -81,6 +83,7 @@ class ReportReader(Stateful):
         self.interval_width = IntervalWidth(history.length, settings.step_s)
         self.reported_at = np.full(len(fleet), NEVER)
         self.outages = 0
+        self.reports = 0
         self.backlog: Backlog | None = None
         # Only the rooms' learning can be put off, since only they have a quick way to their states.
         self._rooms = [kind for kind in self.loads.kinds if kind.group.kind is Room]
@@ -107,6 +110,7 @@ class ReportReader(Stateful):
 
     def read(self, rows: Rows, thermostats: Thermostats, expected: Expected) -> Report:
         self.catch_up()
+        self.reports += 1
         now = self._history.now
         ends = rows.ends(self._all)
         self._note_thermostats(thermostats, np.where(ends > 0, rows.interval[0] + ends, NEVER))

@@ -10,7 +10,7 @@ from aggregator.devices.inputs import Thermostats
 from aggregator.filters.kalman import Gaussian
 from aggregator.identification.device.model import LEAK_RANGE, physical
 from aggregator.learning.compiled import room_filter
-from aggregator.learning.compiled.room_filter import AIR, COUPLING, GAIN, LEAK, MASS, SIZE
+from aggregator.learning.compiled.sigma_points import AIR, COUPLING, GAIN, LEAK, MASS, SIZE
 from aggregator.learning.filter_bank import NO_PATH, FilterBank
 from aggregator.learning.observations import UNKNOWN_VARIANCE, LoadContext, Observations, Path
 

@@ -11,7 +11,7 @@ from aggregator.devices.fleet import Fleet, Group
 from aggregator.devices.interface import Device, device_of, from_columns
 from aggregator.devices.room import Room, first_order
 from aggregator.identification.device.model import to_rates, to_theta
-from aggregator.learning.compiled.room_filter import AIR, COUPLING, DRIFT, GAIN, LEAK, MASS, MASS_RATE, SIZE
+from aggregator.learning.compiled.sigma_points import AIR, COUPLING, DRIFT, GAIN, LEAK, MASS, MASS_RATE, SIZE
 from aggregator.learning.observations import LoadContext, Observations, Path
 from aggregator.learning.room_filters import GIVEN, MODELS, RoomFilters
 from aggregator.learning.settings import LearningSettings
@@ -22,7 +22,7 @@ class RoomTracker(Tracker):
     """A mass's spread is not kept, since its particles share one mass.
 
     Attributes:
-        given_theta: The parameters that learning starts from.
+        given_theta: The parameters of the model `given`.
     """
 
     saved = {"theta": "given_theta"}
@@ -45,7 +45,7 @@ class RoomTracker(Tracker):
         self._theta = self.given_theta.copy()
         self._mass_share, self._mass_rate = np.zeros((2, len(group.loads)))
         rates = to_rates(self.given_theta)
-        models = (GIVEN,) if settings.method == "off" else MODELS
+        models = MODELS if settings.method == "adaptive" else (GIVEN,)
         banks = [
             RoomFilters(model, rates, thermostats, settings.step_s, settings.threads) for model in models
         ]
@@ -61,18 +61,20 @@ class RoomTracker(Tracker):
                 parameters[name] = values.copy()
         return device_of(Room, self._step_s, parameters)
 
+    def use_theta(self, theta: Floats) -> None:
+        """Follow the states with parameters that were learnt elsewhere."""
+        self.given_theta = theta.copy()
+        for filters in (self.banks[0], self.noise.filters):
+            _set_rates(filters.mean, theta[filters.load])
+        self._estimate_all()
+
     def states_only(
         self, which: Ints, rows: Observations, loads: LoadContext, least_noise_c: Floats
     ) -> tuple[Floats, Floats]:
         """The temperature and its spread after these loads' rows, with the parameters as they now are."""
         filters = self.banks[0].part(which)
-        leak, gain, drift = to_rates(self._theta[which]).T
         filters.mean[:, [AIR, MASS]] = self.x[:, which].T
-        filters.mean[:, GAIN] = gain
-        filters.mean[:, DRIFT] = drift
-        filters.mean[:, COUPLING] = self._mass_share[which] * leak
-        filters.mean[:, LEAK] = leak - filters.mean[:, COUPLING]
-        filters.mean[:, MASS_RATE] = self._mass_rate[which]
+        _set_rates(filters.mean, self._theta[which], self._mass_share[which], self._mass_rate[which])
         filters.covariance[:, AIR] = self.spread[0, which] ** 2
         process_c, sensor_c = self.noise_levels(which)
         path = np.full((2, len(rows.on) + 1, len(which)), np.nan)
@@ -99,3 +101,14 @@ class RoomTracker(Tracker):
         self._mass_rate[part] = mean[:, MASS_RATE]
         self.x[:, part] = mean[:, [AIR, MASS]].T
         self.spread[0, part] = np.sqrt(np.maximum(variance, 0))
+
+
+def _set_rates(
+    mean: Floats, theta: Floats, mass_share: Floats | float = 0.0, mass_rate: Floats | float = 0.0
+) -> None:
+    leak, gain, drift = to_rates(theta).T
+    mean[:, GAIN] = gain
+    mean[:, DRIFT] = drift
+    mean[:, COUPLING] = mass_share * leak
+    mean[:, LEAK] = leak - mean[:, COUPLING]
+    mean[:, MASS_RATE] = mass_rate

@@ -288,6 +288,9 @@ class Aggregator(Stateful):
         """How well the aggregator knows its fleet.
 
         Keys:
+            filter: The Kalman filter that follows each load, which is `unscented`.
+            learner: What learns the parameters, as the argument `learning` names it.
+            reports: How many reports have been read.
             loads_by_model: How many loads follow the `given` parameters, a learnt model with `one node`, or
                 one with `two nodes`. Devices other than rooms have `given` or `learnt` ones.
             sensor_noise_c, sensor_step_c: The sensors' mean noise, and the step to which they round.

@@ -168,10 +168,12 @@ class Engine(Stateful):
         loads = self.reader.loads
         monitor = self.monitor
         by_model = Counter(dict.fromkeys((model.name for model in MODELS), 0))
-        for tracker in (kind.tracker for kind in loads.kinds):
-            for place, bank in enumerate(tracker.banks):
-                by_model[bank.name] += int((tracker.chosen == place).sum())
+        for kind in loads.kinds:
+            by_model.update(kind.loads_by_model())
         return {
+            "filter": "unscented",
+            "learner": self.options.learning,
+            "reports": self.reader.reports,
             "loads_by_model": dict(by_model),
             "sensor_noise_c": float(loads.sensor_noise_c().mean()),
             "sensor_step_c": float(loads.sensor_step_c),

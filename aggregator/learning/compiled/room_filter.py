@@ -1,10 +1,10 @@
-"""The filter of a room, compiled: an extended Kalman filter on two temperatures and five rates.
+"""The filter of a room, compiled: an unscented Kalman filter on two temperatures and five rates.
 
     air'  = air + coupling (mass − air) + leak (ambient − air) + gain on + drift
     mass' = mass + mass_rate (air − mass)
 
-This is the step of `devices.room`, in coordinates in which it is linear in each rate. The evidence is taken
-as `learning.device_filters` takes it. In each function, `mean` and `covariance` are one filter's.
+This is the fast path of `learning.device_filters`, and takes the evidence as that does. In each function,
+`mean` and `covariance` are one filter's.
 """
 
 import math
@@ -13,6 +13,17 @@ from typing import NamedTuple
 import numpy as np
 
 from aggregator.core.arrays import Floats, Ints
+from aggregator.learning.compiled import sigma_points
+from aggregator.learning.compiled.sigma_points import (
+    AIR,
+    COUPLING,
+    DRIFT,
+    GAIN,
+    MASS,
+    MASS_RATE,
+    POINTS,
+    SIZE,
+)
 from aggregator.learning.observations import (
     BOUND_STEPS,
     DISOBEDIENCE,
@@ -27,9 +38,6 @@ from aggregator.learning.observations import (
 from formulations.jit import inlined, scratch, threaded
 from formulations.thermostat import deciding_edge
 
-# In this order, the simpler models are those that hold all but the first 1 or 4 entries fixed.
-SIZE = 7
-AIR, GAIN, LEAK, DRIFT, MASS, COUPLING, MASS_RATE = range(SIZE)
 _IF_HEARD, _IN_ANY_CASE = range(2)  # the rows of a relay's bounds
 _ROOT_TWO_PI = 2.5066282746310002
 _PEAK_DENSITY = 0.3989422804014327  # of a standard normal
@@ -161,49 +169,18 @@ def _take_bounds(mean: Floats, covariance: Floats, bounds: Floats, blur: float, 
 
 
 @inlined()
-def _predict(
-    mean: Floats, covariance: Floats, on: float, ambient_c: float, noise: float, walk: Floats
-) -> None:
-    """One step. Only the two temperatures move, so only their rows of the covariance do."""
-    size = len(covariance)
-    mass_gap_c = mean[MASS] - mean[AIR]
-    slopes = scratch(SIZE, np.float64)  # the air's row of the Jacobian
-    slopes[AIR] = 1 - mean[COUPLING] - mean[LEAK]
-    slopes[GAIN] = on
-    slopes[LEAK] = ambient_c - mean[AIR]
-    slopes[DRIFT] = 1.0
-    slopes[MASS] = mean[COUPLING]
-    slopes[COUPLING] = mass_gap_c
-    slopes[MASS_RATE] = 0.0
-    with_air = scratch(SIZE, np.float64)
-    air_variance = noise
-    for a in range(size):
-        total = 0.0
-        for b in range(size):
-            total += covariance[a, b] * slopes[b]
-        with_air[a] = total
-        air_variance += total * slopes[a]
-    if size > MASS:
-        rate = mean[MASS_RATE]
-        with_mass = scratch(SIZE, np.float64)
-        for a in range(size):
-            with_mass[a] = _next_mass(covariance[:, a], rate, mass_gap_c)
-        with_air[MASS] = _next_mass(with_air, rate, mass_gap_c)
-        with_mass[MASS] = _next_mass(with_mass, rate, mass_gap_c)
-        for a in range(size):
-            covariance[MASS, a] = covariance[a, MASS] = with_mass[a]
-    with_air[AIR] = air_variance
-    for a in range(size):
-        covariance[AIR, a] = covariance[a, AIR] = with_air[a]
-        covariance[a, a] += walk[a] * mean[GAIN if a == DRIFT else a] ** 2
-    mean[AIR] += mean[COUPLING] * mass_gap_c + mean[LEAK] * slopes[LEAK] + mean[GAIN] * on + mean[DRIFT]
-    mean[MASS] -= mean[MASS_RATE] * mass_gap_c
+def _walk(mean: Floats, covariance: Floats, walk: Floats, steps: int) -> None:
+    for a in range(len(covariance)):
+        covariance[a, a] += steps * walk[a] * mean[GAIN if a == DRIFT else a] ** 2
 
 
 @inlined()
-def _next_mass(column: Floats, rate: float, mass_gap_c: float) -> float:
-    """The mass's row of the Jacobian, times a column of covariances."""
-    return rate * column[AIR] + (1 - rate) * column[MASS] - mass_gap_c * column[MASS_RATE]
+def _bounds_are_due(rows: Observations, k: int, i: int, weather: int, end: int, was_on: float) -> bool:
+    """Whether the relay's bounds must be used before row k, however few steps they cover."""
+    if k >= end - 1:
+        return True
+    missing = math.isnan(rows.on[k, i] + rows.ambient_c[k, weather])
+    return missing or abs(rows.on[k, i] - was_on) > 0.5 or not math.isnan(rows.temperature_c[k, i])
 
 
 @inlined()
@@ -253,12 +230,18 @@ def _filter_rows(
     bounds = scratch((2, 2), np.float64)
     _clear(bounds)
     bound_steps = 0
+    size = len(covariance)
+    root = scratch((SIZE, SIZE), np.float64)
+    points = scratch((SIZE, POINTS), np.float64)
+    carried = 0  # the steps since the points were drawn. Until they are gathered, only the air is up to date.
+    added_variance = 0.0  # by the noise of those steps
     total_fit = fit.by_filter[place]
     was_on = loads.was_on[i]
     held = loads.held[i]
     if loads.gap[i]:
         _pass_unseen(mean, covariance, loads.gap[i])
         was_on = math.nan
+    due = _bounds_are_due(rows, loads.first[i], i, weather, loads.end[i], was_on)
 
     for k in range(loads.first[i], loads.end[i]):
         on = rows.on[k, i]
@@ -278,26 +261,31 @@ def _filter_rows(
             )
         blur = (EDGE_BLUR * mean[GAIN]) ** 2 + process_variance * bound_steps / 2
         bound_steps += 1
-        if (
-            switched
-            or missing
-            or bound_steps >= BOUND_STEPS
-            or k == loads.end[i] - 1
-            or not math.isnan(sample_c)
-        ):
+        if due:
             row_fit = _take_bounds(mean, covariance, bounds, blur, loads.miss_rate)
             bound_steps = 0
+        due = bound_steps + 1 >= BOUND_STEPS or _bounds_are_due(rows, k + 1, i, weather, loads.end[i], on)
 
         if missing:
             _pass_unseen(mean, covariance, np.int64(1))
         else:
-            variance = process_variance + _timing_variance(mean, on, switched, loads.row_steps)
-            _predict(mean, covariance, on, ambient_c, variance, noise.walk)
+            if not carried:
+                sigma_points.draw(mean, covariance, root, points)
+            sigma_points.step(points, size, on, ambient_c)
+            carried += 1
+            added_variance += process_variance + _timing_variance(mean, on, switched, loads.row_steps)
+            mean[AIR] = sigma_points.mean_of(points, size, AIR)
+            covariance[AIR, AIR] = sigma_points.covariance_of(points, size, mean, AIR, AIR) + added_variance
+            if due or not math.isnan(sample_c):
+                sigma_points.gather(mean, covariance, root, points)
+                _walk(mean, covariance, noise.walk, carried)
+                carried = 0
+                added_variance = 0.0
         if not math.isnan(sample_c):
             if not located:  # the mass is near wherever the air turns out to be
                 mean[MASS] = min(max(mean[MASS], sample_c - abs(span_c)), sample_c + abs(span_c))
             row_fit += located * _take_sample(mean, covariance, sample_c, sensor_c, loads.sensor_step_c)
-        if len(covariance) > MASS:
+        if size > MASS:
             _keep_stable(mean)
 
         held = held + 1 if on == was_on else 1
