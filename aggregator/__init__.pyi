@@ -15,5 +15,6 @@ from .studies.demand import run_demand as run_demand
 from .studies.identify import identify_building as identify_building
 from .studies.identify import identify_device as identify_device
 from .studies.run import run_scenario as run_scenario
+from .studies.solvers import compare_solvers as compare_solvers
 
 __version__: str

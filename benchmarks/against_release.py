@@ -6,9 +6,10 @@ The papers' set-ups must give the same series, and the others the same error wit
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+from other_houses import HOUR, cases, rms
 from support.common import arguments, hardware, print_table, require
 from support.release import RELEASE, run_on, tree
-from support.runs import as_share
+from support.runs import ESTIMATORS, as_share, regd
 from support.timed import timed_run
 
 from aggregator.studies.statistics import improvement
@@ -21,6 +22,18 @@ for name, settings in given:
     found.append({**summary, "series": series.select_dtypes("number").to_numpy().tolist()})
 """
 SEEDS = 8
+HOURS = 3
+LEARNING = ("Predictor, fused", "MHSE, fused", "Belief")
+HOUSES = (
+    "0.03 °C of sensor noise",
+    "5-minute samples, 0.1 °F steps",
+    "5-minute samples, 0.5 °C steps",
+    "5-minute samples, raw meters",
+    "After an outage, not told",
+    "GridLAB-D, steady",
+    "GridLAB-D, warming",
+    "A summer day",
+)
 LARGE = {"estimator.kind": "belief", "warmup_s": 900, "duration_s": 1810}  # three steps read a report
 
 
@@ -39,7 +52,7 @@ def on_both(runs: list) -> list:
 def papers(quick: bool) -> None:
     names = ["paper-lfc"] if quick else scenarios(of_the_papers=True)
     short = {"duration_s": 1000, "warmup_s": 900, "estimator.kind": "predictor"} if quick else {}
-    then, now = on_both([(name, short) for name in names])
+    then, now = on_both([(name, short | {"estimator.weights": "paper"}) for name in names])
     apart = [
         np.abs(np.subtract(old["series"], new["series"])).max() for old, new in zip(then, now, strict=True)
     ]
@@ -59,6 +72,36 @@ def others(quick: bool) -> None:
             require(f"{name}: the most that {key} may have improved, in %,", gain_pct["high"], least=-0.5)
     title = f"An hour on {SEEDS} paired seeds, as a share of {RELEASE}'s, with 95% intervals"
     print_table(title, ["Scenario", "Tracking error", "Switches"], rows)
+
+
+def other_houses(quick: bool) -> None:
+    """The cases of `other_houses.py`, whose sensors and houses are what the learner is for."""
+    if quick:
+        return
+    rows = []
+    every = {label: case for group in cases().values() for label, case in group.items()}
+    for label in HOUSES:
+        scenario, settings = every[label]
+        hours = [regd(1)[0]] if "day" in label else regd(HOURS)
+        runs = [(scenario, hour | settings | ESTIMATORS[name]) for name in LEARNING for hour in hours]
+        then, now = (
+            np.reshape([_error_kw(run["series"], whole="day" in label) for run in found], (len(LEARNING), -1))
+            for found in on_both(runs)
+        )
+        rows.append([label, *(as_share(improvement(*pair)) for pair in zip(then, now, strict=True))])
+        rows[-1].append(now.mean() / then.mean())
+        print(
+            f"{label}: {then.mean(axis=1).round(1)} kW then, and {now.mean(axis=1).round(1)} now", flush=True
+        )
+    print_table(
+        f"Tracking error as a share of {RELEASE}'s, on paired seeds", ["Case", *LEARNING, "All"], rows
+    )
+    require("The largest share of a row", max(row[-1] for row in rows), most=1.05)
+
+
+def _error_kw(series: list, whole: bool) -> float:
+    _, _, setpoint_kw, power_kw, *_ = np.transpose(series if whole else series[-HOUR:])
+    return rms(power_kw - setpoint_kw)
 
 
 def large(quick: bool) -> None:
@@ -81,7 +124,7 @@ def large(quick: bool) -> None:
     print_table("The belief at 200,000 loads", ["Code", "Mean step (ms)", "Median (ms)", "Peak (MB)"], rows)
 
 
-PARTS = {part.__name__: part for part in (papers, others, large)}
+PARTS = {part.__name__: part for part in (papers, others, other_houses, large)}
 
 if __name__ == "__main__":
     options = arguments(__doc__, PARTS).parse_args()

@@ -2,7 +2,7 @@
 
 import numpy as np
 from support.common import print_table, require
-from support.runs import CLOSED_FORM, ESTIMATORS, SHORT, regd, run_all, save, subplots, with_figures
+from support.runs import ESTIMATORS, SHORT, regd, run_all, save, subplots, with_figures
 
 from aggregator import run_scenario
 from aggregator.studies.demo import METHODS
@@ -37,7 +37,7 @@ def by_hour(options):
 
 def demo(options):
     """Bounds settle most of MHSE's windows here, which gives the same optimum sooner."""
-    hours, sooner = regd(12), CLOSED_FORM | {"estimator.always_solve": False}
+    hours, sooner = regd(12), {"estimator.always_solve": False}
     cells = run_all({each.title: ("demo", each.keys | sooner, hours) for each in METHODS.values()}, False)
     rows = [
         [name, own, own.ratio(cells["Prediction"]), own.mean("score.composite")]
@@ -54,10 +54,8 @@ def learning(options):
         "Learnt from those": {"estimator.prior_error": 0.3},
         "True": {"estimator.parameters": "true"},
     }
-    names, shared = (
-        ("Predictor, A", "MHSE, A", "MHSE, fused", "Belief"),
-        CLOSED_FORM | {"noise.process_c": 1e-3},
-    )
+    names = ("Predictor, A", "MHSE, A", "MHSE, fused", "Belief")
+    shared = {"noise.process_c": 1e-3}
     plan = {
         (name, start): ("lfc", shared | ESTIMATORS[name] | own, regd(12))
         for name in names

@@ -4,7 +4,7 @@ from itertools import product
 
 import numpy as np
 from support.common import print_table, require
-from support.runs import CLOSED_FORM, ESTIMATORS, TRUE, best, regd, run_all, save, subplots, with_figures
+from support.runs import ESTIMATORS, TRUE, best, regd, run_all, save, subplots, with_figures
 
 LOADS = 80
 REPORTS_S, SIZES, NOISES = (300, 900, 3600), (5, 20, 80), (0.005, 0.02, 0.08)
@@ -18,7 +18,7 @@ SETTINGS = {  # each gets the better of its two in each case
 
 def keys_of(report_s, size, noise):
     fleet = {"fleet.substations": LOADS // size, "fleet.loads_per_substation": size}
-    return TRUE | CLOSED_FORM | fleet | {"comms.report_s": report_s, "noise.measurement": noise}
+    return TRUE | fleet | {"comms.report_s": report_s, "noise.measurement": noise}
 
 
 def drawn(errors_kw):

@@ -11,7 +11,7 @@ from aggregator.studies.run import simulate
 VARIANTS = {
     "Predictor": {"estimator.kind": "predictor"},
     "MHSE, paper's weights": {"estimator.weights": "paper"},
-    "MHSE, default weights": {},
+    "MHSE, default weights": {"estimator.weights": "tuned"},
 }
 ERRORS = {
     "SOC": ("soc_error", "soc_mae", 13),

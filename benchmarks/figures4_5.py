@@ -11,7 +11,7 @@ PROCESS, METER = (5e-4, 1e-3, 5e-3), (0, 0.02, 0.05, 0.1)
 VARIANTS = {
     "predictor": {"estimator.kind": "predictor"},
     "paper": {"estimator.weights": "paper"},
-    "default": {},
+    "default": {"estimator.weights": "tuned"},
 }
 ERRORS = {"power_mae_kw": "power", "on_off_mae": "on/off", "soc_mae": "SOC"}
 

@@ -50,7 +50,7 @@ def forms(quick):
 
 
 def windows(quick):
-    case, every = recorded(Windows, "paper-lfc", {}, quick)
+    case, every = recorded(Windows, "paper-lfc", {"estimator.weights": "tuned"}, quick)
     kind, screening = Windows(case), Windows(case, screen=True)
     tried("Windows", kind, every[: 5 if quick else 200], kind.contenders(kind.solvers, ["tight"]))
     tight = replay(screening, every, screening.contenders(["highs"], ["tight"])).solves

@@ -1,7 +1,7 @@
 """What each part of fused feedback is worth, with the predictor on RegD and true parameters."""
 
 from support.common import arguments, print_table, require
-from support.runs import CLOSED_FORM, ESTIMATORS, TRUE, regd, run_all
+from support.runs import ESTIMATORS, TRUE, regd, run_all
 
 SUMMED = [(0.98, 0.01), (0.98, 0.1), (0.9, 0.1), (0.9, 0.5), (0.7, 1.0)]
 VARIANTS = {
@@ -17,7 +17,7 @@ VARIANTS = {
 if __name__ == "__main__":
     quick = arguments(__doc__).parse_args().quick
     hours, sizes = regd(4 if quick else 24), (2, 20)
-    shared = TRUE | ESTIMATORS["Predictor, fused"] | CLOSED_FORM
+    shared = TRUE | ESTIMATORS["Predictor, fused"]
     plan = {
         (name, size): ("lfc", shared | {"fleet.substations": size, "controller": {"fusion": own}}, hours)
         for name, own in VARIANTS.items()

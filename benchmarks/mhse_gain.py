@@ -1,7 +1,7 @@
 """What MHSE gains on prediction in `lfc`, both with fused feedback, and which part of it earns that."""
 
 from support.common import arguments, print_table, require
-from support.runs import CLOSED_FORM, ESTIMATORS, TRUE, regd, run_all
+from support.runs import ESTIMATORS, TRUE, regd, run_all
 
 MHSE = ESTIMATORS["MHSE, fused"]
 VARIANTS = {
@@ -19,7 +19,8 @@ MOST = {
 if __name__ == "__main__":
     quick = arguments(__doc__).parse_args().quick
     hours, noises = regd(6 if quick else 24), list(MOST)
-    names, shared = list(VARIANTS)[: 2 if quick else None], CLOSED_FORM | (TRUE if quick else {})
+    names = list(VARIANTS)[: 2 if quick else None]
+    shared = TRUE if quick else {}
     plan = {
         (name, noise): ("lfc", shared | VARIANTS[name] | {"noise.measurement": noise}, hours)
         for name in names

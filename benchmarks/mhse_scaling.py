@@ -12,9 +12,11 @@ from support.runs import regd
 from aggregator.simulation.case import load_case
 from aggregator.simulation.simulation import Simulation
 
+OURS = {"estimator.weights": "tuned"}
+
 
 def sized(label, settings):
-    found = measure("paper-lfc", settings | {"compute.workers": 0})
+    found = measure("paper-lfc", OURS | settings | {"compute.workers": 0})
     ms, solves, substations = found["window_ms"], found["solves"], settings["fleet.substations"]
     served = 10_000 / (found["step_ms"].mean() / substations)
     shares = [100 * solves[key] / solves["total"] for key in ("skipped", "reduced")]
@@ -33,7 +35,9 @@ def workers(settings):
     """The same run on one worker and on two, by turns of ten steps, so that a slow spell falls on both."""
     with ExitStack() as stack:
         simulations = [
-            stack.enter_context(Simulation.of(load_case("paper-lfc", settings | {"compute.workers": n})))
+            stack.enter_context(
+                Simulation.of(load_case("paper-lfc", OURS | settings | {"compute.workers": n}))
+            )
             for n in (1, 2)
         ]
         rows = [[], []]

@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 from support.common import arguments, data, hardware, print_table, require
 from support.release import FIRST_RELEASE, tree
-from support.runs import CLOSED_FORM, ESTIMATORS, Settings, regd
+from support.runs import ESTIMATORS, Settings, regd
 
 from aggregator.devices.broadcast import IDLE, Broadcast
 from aggregator.devices.classes import class_averages
@@ -29,7 +29,7 @@ from aggregator.simulation.simulation import Simulation
 from aggregator.studies.run import simulate
 
 HOUR = 360  # steps
-ALONE = CLOSED_FORM | {"compute.workers": 0}
+ALONE = {"compute.workers": 0}
 HEATERS = {
     "fleet.substations": 20,
     "signal.band": 0.3,

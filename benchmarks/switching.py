@@ -3,18 +3,7 @@
 import numpy as np
 import pandas as pd
 from support.common import print_table, require
-from support.runs import (
-    CLOSED_FORM,
-    ESTIMATORS,
-    TRUE,
-    as_share,
-    best,
-    regd,
-    run_all,
-    save,
-    subplots,
-    with_figures,
-)
+from support.runs import ESTIMATORS, TRUE, as_share, best, regd, run_all, save, subplots, with_figures
 
 from aggregator.studies.curves import PRICE, at_equal_switching, curves_of
 
@@ -36,11 +25,10 @@ if __name__ == "__main__":
     options = with_figures(__doc__)
     sweeps, names = ({2: (0, 4, 16)}, NAMES[::4]) if options.quick else (PRICES, NAMES)
     hours = {2: regd(3 if options.quick else 12), 20: regd(6)}
-    shared = TRUE | CLOSED_FORM
     plan = {
         (size, name, price): (
             "lfc",
-            shared | ESTIMATORS[name] | {"fleet.substations": size, PRICE: price},
+            TRUE | ESTIMATORS[name] | {"fleet.substations": size, PRICE: price},
             hours[size],
         )
         for size, prices in sweeps.items()

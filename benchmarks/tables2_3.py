@@ -40,7 +40,7 @@ if __name__ == "__main__":
             ESTIMATORS["Exact states"],
             ESTIMATORS[f"Predictor, {method}"],
             mhse | {"estimator.weights": "paper"},
-            mhse,
+            mhse | {"estimator.weights": "tuned"},
             ESTIMATORS["Belief"] | {"estimator.learn_noise": False},
         ]
         for k, variant in enumerate(variants):

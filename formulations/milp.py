@@ -14,14 +14,21 @@ class Milp:
 
     The structure depends on the arrays' shapes alone, so one model serves all problems of a `shape`.
     Coefficients must be affine in the parameters, which lets a back end compile them to matrices.
+
+    `extend` is a user's change, which comes last. It may read the data, so its model serves only once.
     """
 
     state: Callable[[ConcreteModel], None]
     data: Mapping[str, Any]
+    extend: Callable[[ConcreteModel], None] | None = None
+
+    @property
+    def is_reusable(self) -> bool:
+        return self.extend is None
 
     @property
     def shape(self) -> tuple[Any, ...]:
-        return (self.state, *((name, np.shape(array)) for name, array in self.data.items()))
+        return (self.state, self.is_reusable, *((name, np.shape(array)) for name, array in self.data.items()))
 
     def model(self) -> ConcreteModel:
         model = ConcreteModel("milp")
@@ -29,6 +36,8 @@ class Milp:
             model.add_component(name, Param(*map(range, np.shape(array)), mutable=True, initialize=0.0))
         self.state(model)
         self.fill(model)
+        if self.extend:
+            self.extend(model)
         return model
 
     def fill(self, model: ConcreteModel) -> None:

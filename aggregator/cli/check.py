@@ -21,7 +21,7 @@ def command(
     pairs: Set = None,
     as_json: Json = False,
 ) -> None:
-    """Test your own estimator, controller, device, plant, grid or product.
+    """Test your own estimator, formulation, controller, device, plant, grid or product.
 
     It checks that each keeps the rules of its role, and exits with 1 if any does not.
     """

@@ -15,7 +15,7 @@ def command(
         list[str] | None,
         typer.Option(
             metavar="KEY=A,B",
-            help="A scenario key and its values. Repeatable. The first values are the baseline. "
+            help="A scenario key and its values. Repeatable. The first method is the baseline. "
             "With controller.switch_price_kw among them, the rest are compared at equal switching too.",
         ),
     ] = None,
@@ -23,6 +23,14 @@ def command(
     switches: Annotated[
         float | None,
         typer.Option(help="The switches per load for that comparison. Default: the most that all reach."),
+    ] = None,
+    methods: Annotated[
+        str | None,
+        typer.Option(
+            metavar="KEY,KEY",
+            help="The varied keys that choose a method. Methods are paired within each value of the others. "
+            "Default: the estimator's and the controller's keys that are not numbers.",
+        ),
     ] = None,
     set_: Set = None,
     signal: Signal = None,
@@ -39,7 +47,8 @@ def command(
     """
     from aggregator.io.formats.results import Output, csv_text, json_text
     from aggregator.io.formats.settings_file import input_files, parse_overrides, to_toml
-    from aggregator.report.compare import comparison_page, conclusion, tables_of
+    from aggregator.report.compare import comparison_page, tables_of
+    from aggregator.report.comparison_verdict import conclusion
     from aggregator.studies.compare import compare
 
     texts = parse_overrides(vary or [], "--vary")
@@ -48,7 +57,14 @@ def command(
     varied = {key: listed(f"--vary {key}", text) for key, text in texts.items()}
     with progress("Runs") as show:
         comparison = compare(
-            scenario, varied, seeds, overrides(set_, signal), out=out, progress=show, switches=switches
+            scenario,
+            varied,
+            seeds,
+            overrides(set_, signal),
+            out=out,
+            progress=show,
+            switches=switches,
+            methods=listed("--methods", methods) if methods else None,
         )
     warn(comparison.warnings)
     if not any(entry["runs"] for entry in comparison.table):

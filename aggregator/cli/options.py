@@ -37,8 +37,8 @@ Plugin = Annotated[
         "--plugin",
         metavar="FILE",
         callback=_load,
-        help="Load a Python file with your own estimator, controller, device, plant, grid or product. "
-        "Repeatable.",
+        help="Load a Python file with your own estimator, formulation, controller, device, plant, grid or "
+        "product. Repeatable.",
     ),
 ]
 Scenario = Annotated[
@@ -100,7 +100,8 @@ def overrides(pairs: list[str] | None, signal: Path | None = None) -> dict[str, 
 
 
 def listed(option: str, text: str) -> list[str]:
-    values = [value.strip() for value in re.split(r",(?![^\[\]]*\])", text)]  # not those within a [list]
+    commas = r",(?![^\[\]]*\]|[^{}]*\})"  # not those within a [list] or a {table}
+    values = [value.strip() for value in re.split(commas, text)]
     if not all(values):
         raise InputError(f"{option} is {text!r}, but takes values with commas between them, such as a,b.")
     return values

@@ -1,6 +1,7 @@
 """What the commands print, with users' text made harmless."""
 
 import functools
+import io
 import logging
 import os
 import sys
@@ -64,7 +65,9 @@ def keep_output_for_json() -> TextIO:
     """The real standard output. What a plug-in or a solver's C code prints goes to standard error."""
     kept = os.fdopen(os.dup(1), "w", encoding="utf-8")
     os.dup2(2, 1)
-    sys.stdout = sys.stderr
+    # It stays an object of its own: Pyomo hangs when it captures a solver's output and the two are one.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(line_buffering=True)
     return kept
 
 

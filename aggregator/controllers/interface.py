@@ -1,9 +1,10 @@
 """The Controller role: what it knows at a step, and what it answers."""
 
+import datetime as dt
 import math
 from abc import abstractmethod
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
 from typing import Any, ClassVar
@@ -19,6 +20,20 @@ from aggregator.devices.inputs import Inputs
 from aggregator.devices.thermostat import heard_band, is_locked, switch
 from aggregator.devices.transformers import Limits
 from aggregator.estimators.messages import Estimate, Model, completed, first_order_devices
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """What is expected of the steps after the coming one. Each array has an entry for each step.
+
+    Attributes:
+        setpoint_kw: The set-point. Nobody knows the signal ahead, so a scenario holds it at its present
+            value, unless `forecast.foresight` is set.
+        ambient_c: The outdoor temperature.
+    """
+
+    setpoint_kw: Floats = field(default_factory=lambda: np.zeros(0))
+    ambient_c: Floats = field(default_factory=lambda: np.zeros(0))
 
 
 @dataclass(frozen=True)
@@ -42,6 +57,10 @@ class Situation:
         until: The `time.monotonic()` by which the broadcast is due.
         correction_kw: What the power feedback adds to the power of the estimated modes.
         caution_kw: An error that is not worth a switch, because the correction is that uncertain.
+        time_s: The start of the coming interval, in seconds since that of the first step.
+        time: The same as a datetime, or None if the aggregator has no clock. If a scenario's files give only
+            the time of day, or no year, the rest of the date means nothing.
+        forecast: The set-point and the weather in the steps that follow.
     """
 
     setpoint_kw: float
@@ -59,6 +78,9 @@ class Situation:
     until: float
     correction_kw: float = 0.0
     caution_kw: float = 0.0
+    time_s: float = 0.0
+    time: dt.datetime | None = None
+    forecast: Forecast = field(default_factory=Forecast)
 
     @cached_property
     def idle_on(self) -> Bools:

@@ -27,7 +27,7 @@ class WrongResult(Exception):
 
 
 class Kind(Stateful, ABC):
-    """An estimator, a controller, a device, a plant, a grid or a product.
+    """An estimator, a formulation, a controller, a device, a plant, a grid or a product.
 
     Attributes:
         Settings: The kind's own keys, as a pydantic model in which every field has a default. Derive it

@@ -34,7 +34,7 @@ _MOVED_IN_3 = {
 _HORIZON = ("path_c", "modes", "was_on", "was_held", "ambient_c", "bands", "readings", "noise_c", "errors")
 # What an earlier version may lack. It then keeps the value that a new aggregator has.
 _ADDED = (
-    r"history\.thermostats\.|model_ambient_c|watch\.|estimation\.|feedback\.(?!fusion)"
+    r"history\.thermostats\.|model_ambient_c|clock\.|watch\.|estimation\.|feedback\.(?!fusion)"
     r"|knowledge\.(outages|reports|spread\.|metering\.|loads\.(?!kinds)|loads\.kinds\.room\.tracker\.)"
     rf"|{_ESTIMATOR}particles\b"
 )
@@ -241,10 +241,11 @@ def run_state(old: Mapping[str, Any], version: int, fresh_state: Callable[[], Ar
 
 def run_settings(then: Mapping[str, Any], version: int, now: Mapping[str, Any]) -> dict[str, Any]:
     """The keys of an unfinished run, as they are compared with those of the command that resumes it."""
-    if version < 2 and now.get("controller.min_band") == 0:
-        # It had no least band, and may go on with none or with the default.
-        return {**then, "controller.min_band": 0}
-    return dict(then)
+    # It had none of these, and may go on as it was or with today's defaults.
+    lacked: dict[str, Any] = {"controller.min_band": 0} if version < 2 else {}
+    if version < 3:
+        lacked |= {"controller.fusion.bounds": False, "controller.fusion.loss": "squared"}
+    return {**then, **{key: value for key, value in lacked.items() if now.get(key) == value}}
 
 
 def has_comparable_plugins(version: int) -> bool:

@@ -19,6 +19,7 @@ _KINDS: dict[tuple[str, str], type[Kind]] = {}  # by role and name
 _RESERVED = {
     "estimator": ("predictor", "exact", "mhse", "belief", "markov"),
     "controller": ("priority", "zones"),
+    "formulation": ("literal", "tight"),
     "plant": ("model", "gridlabd"),
     "product": ("pjm", "afrr", "fcr"),
     "device": ("room", "heating", "cooling", "off", "space-heaters", "air-conditioners", "houses", "fridges"),
@@ -26,7 +27,7 @@ _RESERVED = {
 
 
 def register(name: str) -> Callable[[Class], Class]:
-    """A class decorator that gives an estimator, controller, device, plant, grid or product its name.
+    """A class decorator that gives a kind of any role, such as an estimator or a device, its name.
 
     Args:
         name: What scenarios, checkpoints and `Aggregator` call it: lower-case letters, digits, `-` and `_`.
@@ -63,7 +64,8 @@ def register(name: str) -> Callable[[Class], Class]:
 def check_class(kind: Any) -> None:
     if not (isinstance(kind, type) and issubclass(kind, Kind) and hasattr(kind, "role")):
         raise PluginError(
-            f"{kind!r:.80} must be a subclass of Estimator, Controller, Device, Plant, Grid or Product."
+            f"{kind!r:.80} must be a subclass of Estimator, LiteralFormulation, Controller, Device, Plant, "
+            "Grid or Product."
         )
     if not isinstance(kind.saved, Mapping) or isinstance(kind.scratch, str):
         raise PluginError(
@@ -100,7 +102,21 @@ def not_among(role: type[Kind], names: Iterable[str]) -> ValueError:
     )
 
 
-class Choice(Section):
+class NamesKinds(Section):
+    """Settings that name kinds. Those kinds go with them to a worker, and are registered there."""
+
+    def named_kinds(self) -> list[type[Kind]]:
+        raise NotImplementedError
+
+    def __getstate__(self) -> dict[Any, Any]:
+        return super().__getstate__() | {"kinds": self.named_kinds()}
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        _KINDS.update({(kind.role, name_of(kind)): kind for kind in state["kinds"]})
+        super().__setstate__(state)
+
+
+class Choice(NamesKinds):
     """A table that names a kind. Beside its own fields, it takes the keys of every kind of that role.
 
     Only the chosen kind's keys have an effect, so that one scenario serves to compare several kinds.
@@ -119,6 +135,10 @@ class Choice(Section):
     def settings_for(self, kind: type[Kind] | None = None) -> Any:
         """The `Settings` of the chosen kind, or of another."""
         return _settings_of(kind or self.chosen, self.model_extra or {})
+
+    def named_kinds(self) -> list[type[Kind]]:
+        """Those that the chosen kind's own keys name."""
+        return self.settings_for().named_kinds() if issubclass(self.chosen.Settings, NamesKinds) else []
 
     @classmethod
     def known_fields(cls) -> dict[str, FieldInfo]:

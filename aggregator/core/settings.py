@@ -55,7 +55,7 @@ def checked(
         fault = error.errors()[0]
         if ".".join(map(str, fault["loc"])) in overridden:
             place += ", as overridden"
-        raise InputError(f"{place}: {_in_words(schema, fault)}") from None
+        raise InputError(f"{place}: {in_words(schema, fault)}") from None
 
 
 def unknown_key(key: str, known: Collection[str]) -> str:
@@ -63,7 +63,7 @@ def unknown_key(key: str, known: Collection[str]) -> str:
     return f"unknown key {key}. {suggest(namesakes[0] if len(namesakes) == 1 else key, known)}"
 
 
-def _in_words(schema: type[Section], fault: Any) -> str:
+def in_words(schema: type[Section], fault: Any) -> str:
     key, value = ".".join(map(str, fault["loc"])), fault["input"]
     if fault["type"] == "extra_forbidden":
         while isinstance(value, dict) and value:

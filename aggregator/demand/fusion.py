@@ -1,7 +1,7 @@
 """Fused power feedback: how far the fleet's true power is from the state estimator's.
 
 Each expert models that gap as a fading random walk, and corrects it from the meters by Dynamic
-Mirror Descent in its Kalman form. Fixed Share weights the experts.
+Mirror Descent in its Kalman form, with bounds and the Huber loss. Fixed Share weights the experts.
 """
 
 import time
@@ -16,11 +16,12 @@ from aggregator.core.settings import Section
 from aggregator.core.state import Origins, Stateful, same_groups
 from aggregator.demand.convex_settings import ConvexSettings
 from aggregator.filters.kalman import Gaussian, predict, update
-from aggregator.filters.linear_algebra import diagonal
+from aggregator.filters.linear_algebra import diagonal, root
 from formulations.convex.fixed_share import FixedShare, WeightRule
-from formulations.convex.mirror_descent import MirrorDescent
+from formulations.convex.robust_descent import RobustDescent, Step
 
 _LEAST_VARIANCE = 1e-6  # kW²; lets the gap move when the meters are perfect
+_LEAST_WEIGHT = 1e-4  # of an expert in the correction, so that the solver still corrects it accurately
 _MOST_CORRELATION = 0.995
 _EXPERTS = [(0.98, 0.01, 0.0), (0.97, 0.03, 0.2), (0.95, 0.15, 0.6), (0.92, 0.5, 0.5), (0.9, 1.5, 1.5)]
 
@@ -60,6 +61,19 @@ class FusionSettings(ConvexSettings):
         description="This share of the gap's standard deviation, or of one load's rating if that is less, "
         "is added to the price on switching.",
     )
+    bounds: bool = Field(
+        default=True,
+        description="Keep each substation's corrected power between 0 and that of all its loads. Pooled "
+        "substations are bounded together. It needs a solver, so `closed_form` leaves it out.",
+    )
+    loss: Literal["huber", "squared"] = Field(
+        default="huber",
+        description="`huber` limits the pull of a reading that is far from its forecast. It needs a solver, "
+        "so `closed_form` always takes `squared`.",
+    )
+    huber_threshold: float = Field(
+        default=2.5, gt=0, le=100, description="The standard deviations beyond which that loss is linear."
+    )
     rule: Literal["decay", "window", "minimum"] = Field(
         default="decay",
         description="How an expert's old losses fade: by `decay`, out of a `window`, or under `minimum` "
@@ -85,7 +99,7 @@ class FusionSettings(ConvexSettings):
 class Update(NamedTuple):
     """The data of one step's two convex programs."""
 
-    correction: tuple[Floats, ...]  # the arguments of `MirrorDescent.correct`
+    correction: Step
     losses: Floats
     log_weights: Floats
     recent_losses: Floats
@@ -95,7 +109,7 @@ class _Weights(FixedShare, Stateful):
     saved = {"log_weights": "log_weights", "recent_losses": "recent_losses", "fallbacks": "fallbacks"}
 
 
-class _Descent(MirrorDescent, Stateful):
+class _Descent(RobustDescent, Stateful):
     saved = {"fallbacks": "fallbacks"}
 
 
@@ -122,8 +136,9 @@ class Fusion(Stateful):
     def __init__(self, substations: int, settings: FusionSettings) -> None:
         pools, experts = min(substations, settings.pools), len(settings.experts)
         self._pool = np.arange(substations) % pools
-        self._caution, self._closed_form = settings.caution, settings.closed_form
-        self.solver_calls, self.solve_s = 0, 0.0
+        self._settings = settings
+        self.solver_calls = 0
+        self.solve_s = 0.0
         self.on_problem: Callable[[Update], None] | None = None
         self._members = np.bincount(self._pool)
         table = np.array([(each.persistence, each.variance, each.switching) for each in settings.experts])
@@ -150,7 +165,7 @@ class Fusion(Stateful):
         The price grows with the gap's standard deviation, up to a share of one load's rating.
         """
         spread_kw = np.sqrt(max(float(self._mixer.weights @ self._covariance[..., 0, 0].sum(axis=1)), 0.0))
-        return self._caution * float(min(spread_kw, typical_kw))
+        return self._settings.caution * float(min(spread_kw, typical_kw))
 
     def reset(self, share: Floats, noise_too: bool = False) -> None:
         """A report made this share of each substation's estimate exact, up to the next reading.
@@ -173,23 +188,32 @@ class Fusion(Stateful):
         switched_kw: Floats,
         meter_correlation: float,
         white_variance: Floats | float = 0.0,
+        room_kw: Floats | None = None,
+        typical_kw: float = 0.0,
     ) -> float:
         """The fleet's correction in kW for the coming interval.
 
         `gap_kw` is each substation's reading less its estimate for the interval just ended, or NaN.
         `switched_kw` is the power that the estimator believes changed mode going into that interval.
         `white_variance` is that of any further noise on the meters, which has no autocorrelation.
+        `room_kw` has two rows: the least and the most that each gap can be. `typical_kw` is a load's rating.
         """
         floored = meter_variance + white_variance + _LEAST_VARIANCE
         new_variance = self._variance * self._pooled(floored)
         new_variance += self._switching * self._pooled(switched_kw * np.sqrt(floored))
-        belief, self.solve_s = self._predict(new_variance, meter_correlation), 0.0
+        belief = self._predict(new_variance, meter_correlation)
+        self.solve_s = 0.0
         if (read := np.isfinite(gap_kw)).any():
             seen = self._pooled(read) / self._members
             reading = np.where(seen > 0, self._pooled(np.where(read, gap_kw, 0.0)), np.nan)
             output = np.stack([seen, np.sqrt(self._pooled(meter_variance * read))], axis=-1)
+            # Under a fine meter, a jump is far likelier to be loads that switched unseen than an outlier.
+            fineness = np.maximum(typical_kw**2 * self._members / self._pooled(floored), 1)
+            bounds_kw = None
+            if self._settings.bounds and room_kw is not None:
+                bounds_kw = np.array([self._pooled(row) for row in room_kw])
             belief = self._correct(
-                belief, output[:, None], reading[:, None], self._pooled(white_variance * read)
+                belief, output, reading, self._pooled(white_variance * read), fineness, bounds_kw
             )
         # In C order, as a checkpoint restores them: the order of a sum decides its last bit.
         self._mean, self._covariance = (
@@ -210,19 +234,37 @@ class Fusion(Stateful):
         fresh[..., 1] = 1 - correlation**2
         return predict(Gaussian(self._mean, self._covariance), diagonal(kept), diagonal(fresh))
 
-    def _correct(self, belief: Gaussian, output: Floats, reading: Floats, white: Floats) -> Gaussian:
-        kalman = update(belief, reading, output, white[:, None, None])
-        spread = kalman.innovation_covariance
-        # Without ½ log S, the vaguest expert would always have the least loss.
-        losses = self._descent.losses(belief.mean, output, reading, spread) + np.log(spread[..., 0, 0]) / 2
-        correction, mixer = (belief.mean, output, reading, belief.covariance, spread), self._mixer
-        if self.on_problem:
-            self.on_problem(
-                Update(correction, losses.sum(axis=1), mixer.log_weights, mixer.recent_losses.copy())
-            )
+    def _correct(
+        self,
+        belief: Gaussian,
+        output: Floats,
+        reading: Floats,
+        white: Floats,
+        fineness: Floats,
+        bounds_kw: Floats | None,
+    ) -> Gaussian:
+        settings = self._settings
+        mixer = self._mixer
+        kalman = update(belief, reading[:, None], output[:, None], white[:, None, None])
+        residual = np.nan_to_num(kalman.innovation[..., 0])
+        variance = kalman.innovation_covariance[..., 0, 0]
+        shocks = np.zeros((*belief.mean.shape, 3))  # the third is the white noise
+        shocks[..., :2] = root(belief.covariance)
+        effect = (output[..., None] * shocks).sum(axis=-2)
+        effect[..., 2] = np.sqrt(white)
+        weights = np.maximum(mixer.weights, _LEAST_WEIGHT)
+        threshold_kw = None
+        if settings.loss == "huber":
+            threshold_kw = settings.huber_threshold * fineness * np.sqrt(weights @ variance)
+        step = Step(belief.mean, shocks, effect, residual, weights, threshold_kw, bounds_kw)
+
         began = time.perf_counter()
-        mixer.update(losses.sum(axis=1))
-        mean = self._descent.correct(*correction)
+        corrected = self._descent.correct(step)
+        # Without ½ log S, the vaguest expert would always have the least loss.
+        losses = ((residual - corrected.outlier) ** 2 / variance + np.log(variance)).sum(axis=1) / 2
+        if self.on_problem:
+            self.on_problem(Update(step, losses, mixer.log_weights, mixer.recent_losses.copy()))
+        mixer.update(losses)
         self.solve_s = time.perf_counter() - began
-        self.solver_calls += 0 if self._closed_form else 2
-        return Gaussian(mean, kalman.belief.covariance)
+        self.solver_calls += 0 if settings.closed_form else 2
+        return Gaussian(corrected.state, kalman.belief.covariance)

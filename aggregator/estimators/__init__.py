@@ -1,5 +1,6 @@
 """Estimators say what each load is doing between reports."""
 
+from aggregator.estimators.formulation import LiteralFormulation
 from aggregator.estimators.interface import Estimator, Setup
 from aggregator.estimators.messages import Estimate, Model, Report
 from aggregator.estimators.predictor import Predictor
@@ -16,6 +17,7 @@ __all__ = [
     "Belief",
     "Estimate",
     "Estimator",
+    "LiteralFormulation",
     "Markov",
     "Mhse",
     "Model",

@@ -3,11 +3,13 @@
 import math
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from aggregator.core.arrays import Bools, Floats, Ints
+from aggregator.core.errors import PluginError
 from aggregator.core.registry import register
 from aggregator.core.threads import cores
 from aggregator.devices.broadcast import Broadcast, by_load
@@ -20,10 +22,10 @@ from aggregator.estimators.mhse_horizon import Horizon
 from aggregator.estimators.mhse_particles import MhseParticles
 from aggregator.estimators.mhse_settings import MhseSettings, method_of, weights_of
 from aggregator.estimators.predictor import LoadStates, Predictor
-from aggregator.solving.batch import Batch, solve_batch, warm_up
+from aggregator.solving.batch import Batch, solve_batch, toy_window, warm_up
 from aggregator.solving.outcome import Outcome, count, of_task_error
 from aggregator.solving.pool import open_pool
-from aggregator.solving.windows import backend
+from aggregator.solving.windows import backend, check_honoured
 from formulations.window.problem import FAR, MARGIN, Window
 
 # The noise terms are divided by σw and σv, so neither may be 0. A meter much finer than this
@@ -31,6 +33,7 @@ from formulations.window.problem import FAR, MARGIN, Window
 _LEAST_PROCESS_NOISE_C = 1e-4
 _LEAST_METER_NOISE = 0.25  # of the substation's mean rating
 _LOADS_A_WORKER = 1000  # at the start. The pool grows if their solves prove slow.
+_USUAL_LOADS = 20  # at a substation
 _PINNED = 1e3  # an m4 that no reading can outweigh
 
 
@@ -68,14 +71,15 @@ class Mhse(Predictor):
         has_particles = settings.particles and (setup.shares_meter or setup.part_bins)
         self._particles = MhseParticles(setup, self.model, settings.trust) if has_particles else None
 
-        self.check_settings(settings)  # before starting any process
+        _check(settings, int(self._bounds[1]))  # before starting any process
         most = min(cores() if setup.workers is None else setup.workers, len(fleet.substations))
         first = min(math.ceil(len(fleet) / _LOADS_A_WORKER), most) if setup.workers is None else most
         self._pool = open_pool(first, (warm_up, (self._method, self._horizon)), most)
 
     @classmethod
     def check_settings(cls, settings: MhseSettings) -> None:
-        backend(method_of(settings))
+        with suppress(PluginError):  # a formulation may count on a substation's size, which is not known here
+            _check(settings, _USUAL_LOADS)
 
     def report(self, report: Report) -> None:
         super().report(report)
@@ -270,3 +274,11 @@ class Mhse(Predictor):
                 x = devices.step(past.states(j), now.on, past.inputs(j))
                 now = LoadStates(x[0], x[1:], now.on, now.held)
         self._set(first < self._horizon, now)
+
+
+def _check(settings: MhseSettings, loads: int) -> None:
+    """Raise if the solver is absent, or cannot take a plug-in's model of so many loads."""
+    method = method_of(settings)
+    backend(method)
+    if method.extend:
+        check_honoured(toy_window(settings.horizon, loads), method)

@@ -1,16 +1,21 @@
 """The options of moving-horizon state estimation, shared by `Aggregator` and by scenarios."""
 
 import math
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, ValidationError, field_validator, model_validator
 
 from aggregator.core import limits
 from aggregator.core.arrays import Floats
+from aggregator.core.kind import Kind, name_of
+from aggregator.core.registry import NamesKinds, kinds_of, not_among
+from aggregator.core.settings import in_words
+from aggregator.estimators.formulation import Extension, LiteralFormulation
 from aggregator.solving.backend import Method
 from aggregator.solving.by_name import SolverSettings, solver_of
 
+BUILT_IN_FORMULATIONS = ("literal", "tight")
 # The `tuned` weights, from the tuning runs. They have no unit, and `rated` is a mean rating over σv.
 _M3_SLOPE = 1.9  # m3 over `rated`, under a noisy meter
 _M3_CEILING = 5.0  # m3 times `rated`, under a fine one
@@ -19,13 +24,14 @@ _M4_SLOPE = 0.25  # m4 over `rated`
 _M4_RANGE = (0.3, 1.0)
 
 
-class MhseSettings(SolverSettings):
+class MhseSettings(SolverSettings, NamesKinds):
     horizon: int = Field(10, ge=1, le=limits.HORIZON, description="The number of past steps in each window.")
-    formulation: Literal["tight", "literal"] = Field(
+    formulation: str = Field(
         "tight",
         description="The form of the MILP. `literal` is the paper's, and `tight` finds the same optimum "
-        "sooner.",
+        "sooner. A plug-in's name works too.",
     )
+    formulation_options: dict[str, Any] = Field({}, description="The keys of a plug-in's formulation.")
     weights: Literal["tuned", "paper"] = Field(
         "tuned", description="The set of weights in the objective, which `m1` to `m6` override."
     )
@@ -47,6 +53,37 @@ class MhseSettings(SolverSettings):
     )
     trust: float = Field(0.5, ge=0, le=100, description="How strongly MHSE's modes weigh those particles.")
 
+    def named_kinds(self) -> list[type[Kind]]:
+        return [extension.kind] if (extension := _extension_of(self)) else []
+
+    @field_validator("formulation", mode="before")
+    @classmethod
+    def _known_formulation(cls, given: Any) -> str:
+        kinds = kinds_of(LiteralFormulation)
+        if isinstance(given, type) and given not in kinds.values():
+            raise ValueError('must be a LiteralFormulation with @register("a-name") above it')
+        name = name_of(given) if isinstance(given, type) else str(given).strip().lower()
+        if name not in (*BUILT_IN_FORMULATIONS, *kinds):
+            raise not_among(LiteralFormulation, [*BUILT_IN_FORMULATIONS, *kinds])
+        return name
+
+    @model_validator(mode="after")
+    def _known_options(self) -> Self:
+        _extension_of(self)
+        return self
+
+
+def _extension_of(settings: MhseSettings) -> Extension | None:
+    """The built-in formulations ignore the options, so that one scenario serves to compare both."""
+    if settings.formulation in BUILT_IN_FORMULATIONS:
+        return None
+    kind = kinds_of(LiteralFormulation)[settings.formulation]
+    try:
+        return Extension(kind, kind.Settings.model_validate(settings.formulation_options))
+    except ValidationError as error:
+        fault = in_words(kind.Settings, error.errors()[0]).rstrip(".")
+        raise ValueError(f"in formulation_options, {fault}") from None
+
 
 def weights_of(settings: MhseSettings, rated: Floats, shares_meter: bool) -> dict[str, Any]:
     """m1 to m6, for substations whose mean ratings are `rated` times their σv.
@@ -66,6 +103,11 @@ def weights_of(settings: MhseSettings, rated: Floats, shares_meter: bool) -> dic
 
 
 def method_of(settings: MhseSettings) -> Method:
-    time_limit_s = settings.time_limit_s or math.inf
-    settle = not settings.always_solve
-    return Method(solver_of(settings), settings.formulation, time_limit_s, settings.free_loads, settle)
+    return Method(
+        solver=solver_of(settings),
+        formulation=settings.formulation,
+        time_limit_s=settings.time_limit_s or math.inf,
+        free_loads=settings.free_loads,
+        settle=not settings.always_solve,
+        extend=_extension_of(settings),
+    )

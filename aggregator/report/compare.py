@@ -1,24 +1,26 @@
 """The page of a comparison, and the tables that the terminal shares with it."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import plotly.graph_objects as go
 
-from aggregator.core.arrays import Floats
 from aggregator.core.errors import counted
 from aggregator.io.formats.settings_file import to_toml
 from aggregator.report.cells import cell
+from aggregator.report.comparison_verdict import (
+    conclusion,
+    gain_of,
+    main_metric,
+    named,
+    values_of,
+    with_interval,
+)
 from aggregator.report.page import COLOURS, Page, Table, plain
 from aggregator.studies.compare import METRICS, Comparison, label_of
 from aggregator.studies.curves import PRICE, curves_of
-from aggregator.studies.statistics import Interval, mean_interval
-
-
-def _with_interval(value: Mapping[str, float]) -> str:
-    spread = "" if np.isnan(value["low"]) else f" [{cell(value['low'])} to {cell(value['high'])}]"
-    return cell(value["mean"]) + spread
+from aggregator.studies.statistics import mean_interval
+from aggregator.studies.sweep import curves_along, swept_key
 
 
 def tables_of(comparison: Comparison) -> list[Table]:
@@ -39,8 +41,8 @@ def _metric_tables(comparison: Comparison) -> dict[str, Table]:
                 [
                     label_of(entry["settings"]),
                     entry["runs"],
-                    _with_interval(entry[name]),
-                    _with_interval(_gain(entry, name)) if k else "baseline",
+                    with_interval(entry[name]),
+                    with_interval(gain_of(entry, name)) if k != entry["baseline"] else "baseline",
                 ]
                 for k, entry in enumerate(comparison.table)
             ],
@@ -52,7 +54,7 @@ def _metric_tables(comparison: Comparison) -> dict[str, Table]:
 def _score_table(comparison: Comparison) -> Table | None:
     """The score that each combination's product pays on. More is better."""
     rows: list[list[object]] = [
-        [label_of(entry["settings"]), entry["runs"], _with_interval(entry["score"])]
+        [label_of(entry["settings"]), entry["runs"], with_interval(entry["score"])]
         for entry in comparison.table
     ]
     headers = [_keys(comparison), "Runs", "Composite score (0 to 1)"]
@@ -66,9 +68,9 @@ def _solver_table(comparison: Comparison) -> Table | None:
         [
             label_of(entry["settings"]),
             *(entry["solves"][name] for name in ("total", "solver_calls", "fallback")),
-            _with_interval(entry["step_ms"]["milp"]),
+            with_interval(entry["step_ms"]["milp"]),
             entry["solves"]["convex_calls"],
-            _with_interval(entry["step_ms"]["convex"]),
+            with_interval(entry["step_ms"]["convex"]),
         ]
         for entry in comparison.table
     ]
@@ -83,8 +85,8 @@ def _equal_table(comparison: Comparison) -> Table | None:
     return [", ".join(curves[0][0]) or "Settings", at, "Improvement (%)"], [
         [
             label_of(rest),
-            _with_interval(own["rmse_kw"]),
-            _with_interval(own["improvement_pct"]) if k else "baseline",
+            with_interval(own["rmse_kw"]),
+            with_interval(own["improvement_pct"]) if k != own["baseline"] else "baseline",
         ]
         for k, ((rest, _), own) in enumerate(zip(curves, found, strict=True))
     ]
@@ -92,52 +94,6 @@ def _equal_table(comparison: Comparison) -> Table | None:
 
 def _keys(comparison: Comparison) -> str:
     return ", ".join(comparison.table[0]["settings"]) or "Settings"
-
-
-def _main_metric(comparison: Comparison) -> str:
-    return "power_mae_kw" if comparison.scenario.study == "open-loop" else "rmse_kw"
-
-
-def conclusion(comparison: Comparison) -> str:
-    """The best of the other rows against the first, at equal switching if that was measured."""
-    name = _main_metric(comparison)
-    what = "error in the estimated power" if name == "power_mae_kw" else "tracking error"
-    rows = [(label_of(entry["settings"]), entry[name], _gain(entry, name)) for entry in comparison.table]
-    curves, where = curves_of([entry["settings"] for entry in comparison.table]), ""
-    equal = [(label_of(rest), comparison.table[places[0]]["equal_switching"]) for rest, places in curves]
-    if len(equal) > 1 and not np.isnan([own["rmse_kw"]["mean"] for _, own in equal]).any():
-        rows = [(label, own["rmse_kw"], own["improvement_pct"]) for label, own in equal]
-        what, where = "tracking error", " at equal switching"
-    (first, error, _), *others = rows
-    if not (others := [row for row in others if not np.isnan(row[2]["mean"])]):
-        return f'The {what} of "{first}" is {_with_interval(error)} kW. There is nothing to compare it with.'
-    label, own, gain = winner = max(others, key=lambda row: row[2]["mean"])
-    best = f", the best of the other {len(others)}," * (len(others) > 1)
-    text = f'"{label}"{best} has {_less_or_more(gain["mean"])} {what} than "{first}"{where}: '
-    text += f"{cell(own['mean'])} against {cell(error['mean'])} kW."
-    if np.isnan(gain["low"]):
-        return f"{text} With one seed, that could be chance."
-    text += f" The 95% interval runs from {_less_or_more(gain['high'])} to {_less_or_more(gain['low'])}"
-    if _holds_zero(gain):
-        return f"{text}, so the difference could be chance."
-    # With few seeds a ratio's interval can be too narrow, so the paired test in the picture must agree.
-    values = _values(comparison, name)
-    if not where and _holds_zero(mean_interval(values[rows.index(winner)] - values[0])):
-        return f"{text}, but in kW it includes zero, so more seeds are needed to rule out chance."
-    return f"{text}, so the difference is unlikely to be chance."
-
-
-def _holds_zero(interval: Interval) -> bool:
-    return interval["low"] <= 0 <= interval["high"]
-
-
-def _values(comparison: Comparison, name: str) -> Floats:
-    """A row for each combination, and a column for each seed."""
-    return comparison.runs[name].to_numpy().reshape(len(comparison.table), -1)
-
-
-def _less_or_more(gain_pct: float) -> str:
-    return f"{abs(gain_pct):.1f}% {'less' if gain_pct >= 0 else 'more'}"
 
 
 def comparison_page(comparison: Comparison) -> str:
@@ -151,12 +107,18 @@ def comparison_page(comparison: Comparison) -> str:
         page.table(
             "At equal switching", *table, "Read off the curves at the dashed line, with 95% intervals."
         )
+    settings = [entry["settings"] for entry in comparison.table]
+    if (key := swept_key(settings)) and key != PRICE:
+        caption = "Lower is better. The bars are each mean's own 95% interval. The paired ones follow."
+        page.figure(f"Error against {key}", _sweep(comparison, key), caption, height=420)
     tables = _metric_tables(comparison)
-    for name in sorted(tables, key=lambda name: name != _main_metric(comparison)):
+    for name in sorted(tables, key=lambda name: name != main_metric(comparison)):
         figure, height = _by_seed(comparison, name, seeds), 90 + 45 * max(len(comparison.table), 2)
         page.figure(METRICS[name], figure, "Further left is better. The bars are 95% intervals.", height)
         page.table(
-            "", *tables[name], "Means with 95% intervals. Improvement is over the first row, paired by seed."
+            "",
+            *tables[name],
+            "Means with 95% intervals. Improvement is over the baseline in the same conditions, by seed.",
         )
     if table := _score_table(comparison):
         page.table("Score", *table, "Means with 95% intervals. More is better.")
@@ -181,13 +143,49 @@ def _curves(comparison: Comparison) -> go.Figure:
     return figure.update_yaxes(rangemode="tozero")
 
 
+def _sweep(comparison: Comparison, key: str) -> go.Figure:
+    """Curves with the same values are one method, on which some varied key has no effect."""
+    name = main_metric(comparison)
+    values = values_of(comparison, name)
+    curves: dict[bytes, tuple[dict[str, Any], list[int]]] = {}
+    for rest, places in curves_along([entry["settings"] for entry in comparison.table], key):
+        shared, _ = curves.get(values[places].tobytes(), (rest, places))
+        curves[values[places].tobytes()] = (
+            {each: rest[each] for each in shared if shared[each] == rest[each]},
+            places,
+        )
+    figure = go.Figure(layout={"xaxis_title": plain(key), "yaxis_title": METRICS[name]})
+    for rest, places in curves.values():
+        entries = [comparison.table[place] for place in places]
+        mean, low, high = (
+            np.array([entry[name][end] for entry in entries]) for end in ("mean", "low", "high")
+        )
+        figure.add_scatter(
+            x=[entry["settings"][key] for entry in entries],
+            y=mean,
+            error_y={
+                "array": np.nan_to_num(high - mean),
+                "arrayminus": np.nan_to_num(mean - low),
+                "thickness": 1,
+            },
+            mode="lines+markers",
+            name=plain(named(rest)),
+        )
+    return figure.update_yaxes(rangemode="tozero")
+
+
 def _by_seed(comparison: Comparison, name: str, seeds: int) -> go.Figure:
     """Each run less the baseline's on the same seed, which takes out what the seed's fleet and signal add."""
-    values = _values(comparison, name)
-    labels, title = [plain(label_of(entry["settings"])) for entry in comparison.table], METRICS[name]
-    if len(values) > 1:
-        values, labels, title = values[1:] - values[0], labels[1:], f"{title}, less the first row's"
-    places, means = np.arange(len(values)), [mean_interval(row) for row in values]
+    values = values_of(comparison, name)
+    labels = [plain(label_of(entry["settings"])) for entry in comparison.table]
+    title = METRICS[name]
+    baselines = np.array([entry["baseline"] for entry in comparison.table])
+    if len(rivals := np.flatnonzero(baselines != np.arange(len(values)))):
+        values = (values - values[baselines])[rivals]
+        labels = [labels[place] for place in rivals]
+        title += ", less the baseline's"
+    places = np.arange(len(values))
+    means = [mean_interval(row) for row in values]
     figure = go.Figure(layout={"xaxis_title": title})
     figure.add_scatter(
         x=values.ravel(),
@@ -208,7 +206,3 @@ def _by_seed(comparison: Comparison, name: str, seeds: int) -> go.Figure:
     figure.add_vline(0, line={"width": 1, "color": COLOURS[6]})
     figure.update_yaxes(tickvals=places, ticktext=labels, range=[len(labels) - 0.5, -0.5], showgrid=False)
     return figure.update_xaxes(rangemode="tozero")
-
-
-def _gain(entry: Mapping[str, Any], name: str) -> Any:
-    return entry["improvement_pct"] if name == "rmse_kw" else entry[name]["improvement_pct"]

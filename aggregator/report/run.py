@@ -15,7 +15,9 @@ from aggregator.report.cells import cell
 from aggregator.report.feeder import add_feeder
 from aggregator.report.hours import add_hours, answer
 from aggregator.report.limits import add_limits
+from aggregator.report.loop import add_loop
 from aggregator.report.page import COLOURS, Page, bars, lines, plain, thinned
+from aggregator.report.traces import add_traces
 from aggregator.simulation.summary import ESTIMATION_ERRORS, solves_by_role
 from aggregator.studies.run import Run
 
@@ -47,7 +49,10 @@ def run_page(run: Run) -> str:
         add_limits(page, run.simulation.tally.overloads, case.scenario.step_s)
     if run.rows["soc_threshold"].notna().mean() > 0.5:
         add_broadcast(page, run.rows, minutes)
-    _states(page, run, minutes)
+    add_traces(page, run, minutes)
+    if not run.simulation.traces.loads:
+        _states(page, run, minutes)
+    add_loop(page, run)
     _times(page, run, minutes)
     if case.scenario.estimator.parameters != "true":
         _parameters(page, run)

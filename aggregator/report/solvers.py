@@ -9,15 +9,19 @@ import plotly.graph_objects as go
 from aggregator.io.formats.settings_file import to_toml
 from aggregator.report.cells import cell
 from aggregator.report.page import COLOURS, Page, Table, bars, lines, table_of
-from aggregator.simulation.scenario import Scenario
 from aggregator.studies.solvers import SolverTrial
+
+_DASHES = ("solid", "dash", "dot", "dashdot")
 
 
 def solver_table(trial: SolverTrial) -> Table:
     headers = {
-        "solver": "Solver",
+        "name": "Solver",
         "formulation": "Form",
+        "shifted_ms": "Shifted mean (ms)",
         "mean_ms": "Mean (ms)",
+        "solver_ms": "In the solver (ms)",
+        "interface_ms": "Around it (ms)",
         "p99_ms": "p99 (ms)",
         "agree": "Agree",
         "windows": trial.noun.capitalize(),
@@ -30,31 +34,6 @@ def solver_table(trial: SolverTrial) -> Table:
     return table_of(trial.table, headers)
 
 
-def solver_notes(trial: SolverTrial) -> list[str]:
-    notes = [
-        f"{entry['solver']} is not installed. {entry['install']}" for entry in trial.table if entry["install"]
-    ]
-    if len({entry["solver"] for entry in trial.table}) > 1 and any(
-        2 * entry["skipped"] > entry["windows"] for entry in trial.table
-    ):
-        notes.append(
-            f"Bounds settled most {trial.noun}, the same way for every solver. "
-            "Leave out --screen to test the solvers on all."
-        )
-    if cut := [entry for entry in trial.table if entry["not_tried"]]:
-        tried = "; ".join(f"{each['solver']}, {each['formulation']} after {each['windows']}" for each in cut)
-        notes.append(
-            f"Time ran out, so these were cut short of the {cut[0]['windows'] + cut[0]['not_tried']} "
-            f"{trial.noun}: {tried}. Their figures cover only those. Raise --budget-s to try them all."
-        )
-    return list(dict.fromkeys(notes)) + [
-        f"{entry['solver']}, {entry['formulation']}: {count} of {entry['windows']} {trial.noun} {status}."
-        for entry in trial.table
-        for status, count in entry["statuses"].items()
-        if status != "optimal"
-    ]
-
-
 def conclusion(trial: SolverTrial) -> str:
     """Speed counts only among those whose every answer was right."""
     sound = [
@@ -64,46 +43,53 @@ def conclusion(trial: SolverTrial) -> str:
     ]
     if not sound:
         return f"No solver found the best answer to all of the {trial.noun} that it tried."
-    best, *others = sorted(sound, key=lambda each: each["mean_ms"])
-    took = f"took {cell(best['mean_ms'])} ms on average, over {best['windows']:,} {trial.noun}"
+    best, *others = sorted(sound, key=lambda each: each["shifted_ms"])
+    took = f"took {cell(best['shifted_ms'])} ms by the shifted geometric mean"
+    took += f", over {best['windows']:,} {trial.noun}"
     if not others:
         return f"{_label(best)} {took}, and was the only one that always found the best answer."
     return (
         f"Of the {len(sound)} that always found the best answer, {_label(best)} was the fastest. It {took}. "
-        f"The slowest, {_label(others[-1])}, took {cell(others[-1]['mean_ms'])} ms."
+        f"The slowest, {_label(others[-1])}, took {cell(others[-1]['shifted_ms'])} ms."
     )
 
 
 def _label(entry: Mapping[str, Any]) -> str:
-    return f"{entry['solver']} ({entry['formulation']})"
+    return f"{entry['name']} ({entry['formulation']})"
 
 
-def solver_page(trial: SolverTrial, scenario: Scenario, signal: str) -> str:
-    about = f"The same {trial.noun} from one simulated run, through each. Signal: {signal}."
-    page = Page("Solvers and formulations", conclusion(trial), about, solver_notes(trial))
-    ran = sorted((each for each in trial.table if each["windows"]), key=lambda each: each["mean_ms"])
-    times = bars({_label(each): each["mean_ms"] for each in ran}, "Mean time (ms)")
-    page.figure("Time for a problem", times, "Shorter is better.", 100 + 30 * len(ran))
+def solver_page(trial: SolverTrial) -> str:
+    about = f"The same {trial.noun} from one simulated run, through each. Signal: {trial.signal}."
+    page = Page("Solvers and formulations", conclusion(trial), about, trial.warnings)
+    ran = sorted((each for each in trial.table if each["windows"]), key=lambda each: each["shifted_ms"])
+    times = bars({_label(each): each["shifted_ms"] for each in ran}, "Shifted geometric mean (ms)")
     caption = (
-        "Times are end to end: update, solve and read back. Agree is the share of answers within 0.1% of the "
-        "best objective found, or for a convex program of its closed form."
+        f"Shorter is better. The shift is {trial.shift_ms:g} ms, and a problem that was not solved counts as "
+        f"the time limit of {trial.time_limit_s:g} s."
+    )
+    page.figure("Time for a problem", times, caption, 100 + 30 * len(ran))
+    caption = (
+        "Times are end to end: pose, solve and read back. Agree is the share of answers within 0.1% of the "
+        "best objective found for the same model, or for the weights of their closed form."
     )
     page.table("Results", *solver_table(trial), caption)
-    solved = trial.solves[trial.solves["status"] == "optimal"]
+    solved = trial.solves[(trial.solves["status"] == "optimal") & trial.solves["agree"]]
     ratios = solved["ms"] / solved.groupby("window")["ms"].transform("min")
     figure = go.Figure(
         layout={"xaxis_title": "Time ÷ the problem's fastest", "yaxis_title": "Share solved, of those tried"}
     )
-    names, tried = list(solved["solver"].unique()), trial.solves.groupby(["solver", "formulation"]).size()
-    for (solver, formulation), own in ratios.groupby([solved["solver"], solved["formulation"]]):
+    names = list(solved["name"].unique())
+    forms = list(solved["formulation"].unique())
+    tried = trial.solves.groupby(["name", "formulation"]).size()
+    for (solver, formulation), own in ratios.groupby([solved["name"], solved["formulation"]]):
         x = np.array([1.0, *np.sort(own), 1.1 * ratios.max()])
         share = np.minimum(np.arange(len(x)), len(own)) / tried[solver, formulation]
         style = {
             "color": COLOURS[names.index(solver) % len(COLOURS)],
-            "dash": "dash" if formulation in ("literal", "weights") else "solid",
+            "dash": _DASHES[forms.index(formulation) % len(_DASHES)],
         }
         figure.add_trace(lines(x, {f"{solver}, {formulation}": share}, "", "", shape="hv", **style).data[0])
     figure.update_layout(showlegend=True).update_xaxes(type="log", dtick=1)
     page.figure("Performance profile", figure, "Higher and further left is better.", height=420)
-    page.settings(to_toml(scenario))
+    page.settings(to_toml(trial.scenario))
     return page.html()

@@ -1,5 +1,6 @@
 """The controller as a whole: reports and readings in, one broadcast out."""
 
+import datetime as dt
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
@@ -9,7 +10,7 @@ from typing import Any, Self
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from aggregator.controllers.interface import Controller, checked_broadcast
+from aggregator.controllers.interface import Controller, Forecast, checked_broadcast
 from aggregator.core import limits, migrations
 from aggregator.core.archive import damaged, read_archive, write_archive
 from aggregator.core.arrays import Floats, numbers
@@ -27,8 +28,9 @@ from aggregator.devices.serving import uses_devices
 from aggregator.estimators.interface import Estimator
 from aggregator.estimators.messages import Estimate
 from aggregator.runtime import arguments, membership, tables
+from aggregator.runtime.clock import Clock
 from aggregator.runtime.engine import Engine
-from aggregator.runtime.options import read_options
+from aggregator.runtime.options import has_key, read_options
 from aggregator.solving.outcome import summarise
 from aggregator.solving.pool import handing_over
 
@@ -67,6 +69,7 @@ class Aggregator(Stateful):
             solves keep busy, up to one for each core.
         loop_threads: The threads that share the loops over a large fleet. The default is one for each core.
         seed: For the random numbers of the estimator and the controller.
+        start: The time of the first step, as a datetime or in ISO 8601. It gives controllers the time of day.
         estimator_settings: Keys for the estimator alone. They are needed only if the controller has one of
             the same name.
         controller_settings: Keys for the controller alone.
@@ -100,6 +103,7 @@ class Aggregator(Stateful):
         estimator_settings: Mapping[str, Any] | None = None,
         controller_settings: Mapping[str, Any] | None = None,
         on_warning: Callable[[str], None] | None = None,
+        start: Any = None,
         **options: Any,
     ) -> None:
         options |= {"step_s": step_s, "feedback": feedback, "learning": learning, "meter": meter}
@@ -107,7 +111,12 @@ class Aggregator(Stateful):
         options |= {"estimator": estimator, "estimator_settings": estimator_settings, "workers": workers}
         options |= {"controller": controller, "controller_settings": controller_settings, "seed": seed}
         options["loop_threads"] = loop_threads
+        if start is not None and has_key(options, "start"):  # a plug-in's, which is older than this argument
+            options["start"], start = start, None
         self._options = read_options(options)
+        clock = Clock()
+        if start is not None:
+            clock.set("start", start, 0.0)
         self._on_warning = on_warning or warn_caller
         noise = arguments.noise(
             arguments.fleet(fleet),
@@ -116,6 +125,7 @@ class Aggregator(Stateful):
             sensor_noise_c=sensor_noise_c,
         )
         self._engine = Engine(fleet, self._options, noise, self._on_warning)
+        self._engine.clock = clock
         self._closed = False
 
     @in_turn
@@ -175,6 +185,7 @@ class Aggregator(Stateful):
         substation_kw: ArrayLike | None = None,
         *,
         limit_kw: Any = None,
+        forecast: Mapping[str, ArrayLike] | None = None,
     ) -> Broadcast:
         """Take the meters' readings, and choose the broadcast for the coming interval.
 
@@ -185,11 +196,13 @@ class Aggregator(Stateful):
                 unless the meters are raw. NaN is missing.
             limit_kw: The most that each substation's reading may be in the coming interval: one number, one
                 per substation, or a dict by name. A tuple of names limits their sum. inf or NaN is no limit.
+            forecast: For controllers that look ahead: a dict or a DataFrame of `setpoint_kw`, `ambient_c` or
+                both, with an entry for each step after the coming one. What is left out stays as it now is.
         """
         wanted_kw = numbers("setpoint_kw", setpoint_kw)
         if wanted_kw.shape or not abs(wanted_kw) < 1e12:
             raise InputError(f"setpoint_kw is {setpoint_kw!r:.60}, but must be one finite number.")
-        return self._step(float(wanted_kw), ambient_c, substation_kw, limit_kw)
+        return self._step(float(wanted_kw), ambient_c, substation_kw, limit_kw, forecast)
 
     @in_turn
     def step_open_loop(
@@ -216,7 +229,7 @@ class Aggregator(Stateful):
                 "threshold from 0 to 1, or Broadcast.by_zone(bands), with a row for each zone. "
                 f"It {fault}."
             ) from None
-        return self._step(sent, ambient_c, substation_kw, None)
+        return self._step(sent, ambient_c, substation_kw)
 
     @in_turn
     def skip(self, steps: int) -> None:
@@ -290,7 +303,8 @@ class Aggregator(Stateful):
         Keys:
             filter: The Kalman filter that follows each load, which is `unscented`.
             learner: What learns the parameters, as the argument `learning` names it.
-            reports: How many reports have been read.
+            reports, steps, decisions: How many reports were read, how many steps were taken, and in how many
+                of those the controller chose the broadcast.
             loads_by_model: How many loads follow the `given` parameters, a learnt model with `one node`, or
                 one with `two nodes`. Devices other than rooms have `given` or `learnt` ones.
             sensor_noise_c, sensor_step_c: The sensors' mean noise, and the step to which they round.
@@ -306,6 +320,16 @@ class Aggregator(Stateful):
             warnings: The warnings so far. Each is given once.
         """
         return self._engine.health
+
+    @property
+    def time(self) -> dt.datetime | None:
+        """The time of the coming step, if `start` was given. Assign to it to set the clock."""
+        return self._engine.clock.at(self._engine.elapsed_s)
+
+    @time.setter
+    @in_turn
+    def time(self, time: dt.datetime | str) -> None:
+        self._engine.clock.set("time", time, self._engine.elapsed_s)
 
     @property
     def fleet(self) -> Fleet:
@@ -444,16 +468,24 @@ class Aggregator(Stateful):
         engine.set_state(arrays)
 
     def _step(
-        self, goal: float | Broadcast, ambient_c: ArrayLike, substation_kw: ArrayLike | None, limit_kw: Any
+        self,
+        goal: float | Broadcast,
+        ambient_c: ArrayLike,
+        substation_kw: ArrayLike | None,
+        limit_kw: Any = None,
+        forecast: Any = None,
     ) -> Broadcast:
         self._check_open()
         if not self._engine.reported:
             raise InputError("step came before any report. Call report(temperature_c, on) first.")
         outside_c = arguments.ambient(ambient_c, self.fleet)
         names = self.fleet.substations
-        return self._engine.step(
-            goal, outside_c, arguments.readings(substation_kw, names), arguments.limits_of(limit_kw, names)
-        )
+        readings_kw = arguments.readings(substation_kw, names)
+        limits = arguments.limits_of(limit_kw, names)
+        ahead = Forecast()
+        if not isinstance(goal, Broadcast):
+            ahead = arguments.forecast(forecast, goal, float(outside_c.mean()), self._options.step_s)
+        return self._engine.step(goal, outside_c, readings_kw, limits, ahead)
 
     def _change(self, fleet: Fleet, origins: Origins, noise: Mapping[str, Floats]) -> None:
         """The new engine is built beside the old, so that a failure changes nothing."""

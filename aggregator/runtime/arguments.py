@@ -1,5 +1,6 @@
 """Checks on the arrays that a caller gives an `Aggregator`. They run before any state changes."""
 
+import math
 from collections.abc import Collection, Mapping
 from functools import cache
 from numbers import Integral
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from aggregator.controllers.interface import Forecast
 from aggregator.core import limits
 from aggregator.core.arrays import Floats, Ints, numbers, one_per
 from aggregator.core.errors import InputError, warn_caller
@@ -18,6 +20,8 @@ from aggregator.devices.fleet import Fleet
 from aggregator.devices.transformers import Group, Limits, check_named, in_words
 from aggregator.learning.history import History
 from aggregator.learning.rows import Rows, block_of, is_sure, pack, precision_for
+
+FORECAST_S = 900.0  # how far ahead a controller sees by default
 
 
 def _are_positions(labels: pd.Index) -> bool:
@@ -198,6 +202,20 @@ def _as_ambient(array: Floats) -> Floats:
     if (array > 70).any():
         warn_caller("ambient_c is above 70. Is it in °C?")
     return array
+
+
+def forecast(given: Any, setpoint_kw: float, ambient_c: float, step_s: float) -> Forecast:
+    """What is not `given` is held at its present value."""
+    present = {"setpoint_kw": setpoint_kw, "ambient_c": ambient_c}
+    given = {} if given is None else given
+    if not isinstance(given, Mapping | pd.DataFrame) or set(given) - present.keys():
+        raise InputError(f"forecast is {given!r:.60}, but must be a dict of setpoint_kw, ambient_c or both.")
+    arrays = {name: numbers(f"forecast[{name!r}]", given[name]) for name in given}
+    shapes = {array.shape for array in arrays.values()} or {(math.ceil(FORECAST_S / step_s),)}
+    shape = shapes.pop()
+    if shapes or len(shape) != 1 or not all(np.isfinite(array).all() for array in arrays.values()):
+        raise InputError("forecast must hold one finite number for each step, and as many of each kind.")
+    return Forecast(**{name: np.full(shape, arrays.get(name, value)) for name, value in present.items()})
 
 
 def readings(substation_kw: ArrayLike | None, names: list[str]) -> Floats:

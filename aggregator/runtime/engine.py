@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from aggregator import controllers, estimators
-from aggregator.controllers import Controller, Situation
+from aggregator.controllers import Controller, Forecast, Situation
 from aggregator.core.arrays import Floats, Ints
 from aggregator.core.errors import InputError, warn_caller
 from aggregator.core.kind import blamed, build, call
@@ -29,6 +29,7 @@ from aggregator.learning.reader import Expected, ReportReader
 from aggregator.learning.room_filters import MODELS
 from aggregator.learning.rows import Rows
 from aggregator.runtime import membership
+from aggregator.runtime.clock import Clock
 from aggregator.runtime.estimation import Estimation
 from aggregator.runtime.feedback import Feedback
 from aggregator.runtime.health import HealthMonitor, likely_cause
@@ -50,6 +51,7 @@ class Engine(Stateful):
         "feedback": "feedback",
         "watch": "monitor",
         "reported": "reported",
+        "clock": "clock",
         "model_ambient_c": "_model_outdoor_c",
     }
 
@@ -66,6 +68,7 @@ class Engine(Stateful):
         self.options = options
         self.noise = noise
         self.reported = False
+        self.clock = Clock()
         self.estimate: Estimate | None = None
         self._lockout = lockout_steps(fleet, options.step_s)
         self._deadline_s = options.estimator.deadline_s or _DEADLINE * options.step_s
@@ -99,6 +102,10 @@ class Engine(Stateful):
         """The step at which each load last reported, or joined."""
         return np.maximum(self.reader.reported_at, self.reader.loads.joined_at)
 
+    @property
+    def elapsed_s(self) -> float:
+        return self.history.now * self.options.step_s
+
     def inputs(self, outdoor_c: Floats) -> Inputs:
         return inputs_of(self.fleet, outdoor_c, self.history.thermostats.now)
 
@@ -116,7 +123,9 @@ class Engine(Stateful):
         self.monitor.reported((reader.reported_at - before)[again])
         self.reported = True
 
-    def step(self, goal: float | Broadcast, outdoor_c: Floats, raw_kw: Floats, limits: Limits) -> Broadcast:
+    def step(
+        self, goal: float | Broadcast, outdoor_c: Floats, raw_kw: Floats, limits: Limits, forecast: Forecast
+    ) -> Broadcast:
         """`goal` is a set-point, or in open loop the broadcast itself."""
         until = time.monotonic() + self._deadline_s
         if (hidden_states := self.reader.go_on_learning()) is not None:
@@ -127,12 +136,14 @@ class Engine(Stateful):
         readings_kw, raw_kw = self._take_readings(raw_kw)
         self.estimate = estimate = self.estimation.estimate(readings_kw)
         limits = self._less_other_load(limits, raw_kw, estimate)
+        self.monitor.steps += 1
         if isinstance(goal, Broadcast):
-            situation = self._situation(math.nan, estimate, inputs, limits, until)
+            situation = self._situation(math.nan, estimate, inputs, limits, until, forecast)
             sent = goal
         else:
             self._check_health(readings_kw)
-            situation = self._situation(goal, estimate, inputs, limits, until)
+            self.monitor.decisions += 1
+            situation = self._situation(goal, estimate, inputs, limits, until, forecast)
             situation = self.feedback.corrected(situation, readings_kw, self.monitor.meter_fallback)
             sent = call(self.controller, "decide", situation)
         sent = self._expect(situation, sent)
@@ -174,6 +185,8 @@ class Engine(Stateful):
             "filter": "unscented",
             "learner": self.options.learning,
             "reports": self.reader.reports,
+            "steps": monitor.steps,
+            "decisions": monitor.decisions,
             "loads_by_model": dict(by_model),
             "sensor_noise_c": float(loads.sensor_noise_c().mean()),
             "sensor_step_c": float(loads.sensor_step_c),
@@ -321,7 +334,13 @@ class Engine(Stateful):
         return f"The controller {action}. {likely_cause(self.health, self.options.learning, bands)}"
 
     def _situation(
-        self, setpoint_kw: float, estimate: Estimate, inputs: Inputs, limits: Limits, until: float
+        self,
+        setpoint_kw: float,
+        estimate: Estimate,
+        inputs: Inputs,
+        limits: Limits,
+        until: float,
+        forecast: Forecast,
     ) -> Situation:
         on = estimate.on > 0.5
         held = estimate.held
@@ -341,6 +360,9 @@ class Engine(Stateful):
             last_bands=self.history.bands,
             limits=limits,
             until=until,
+            time_s=self.elapsed_s,
+            time=self.clock.at(self.elapsed_s),
+            forecast=forecast,
         )
 
     def _expect(self, situation: Situation, sent: Broadcast) -> Broadcast:

@@ -82,20 +82,24 @@ class Feedback(Stateful):
         """In a `meter_fallback` the estimate has proved wrong, and the meters count for far more."""
         fleet = self._fleet
         model = situation.model
-        gap_kw = readings_kw - fleet.sum_by_substation(model.power_kw * situation.estimate.mean_on)
+        estimated_kw = fleet.sum_by_substation(model.power_kw * situation.estimate.mean_on)
+        gap_kw = readings_kw - estimated_kw
         persistence = self._persistence(readings_kw)
         self._gap_kw += self._smoothing * (float(np.nansum(gap_kw)) - self._gap_kw)
         self._substation_gap_kw += self._smoothing * np.nan_to_num(gap_kw - self._substation_gap_kw)
         correction_kw = caution_kw = 0.0
         if self.fusion:
+            typical_kw = float(fleet.rated_kw.mean())
             correction_kw = self.fusion.update(
                 gap_kw,
                 model.meter_noise_kw**2,
                 self._switched_kw,
                 model.meter_correlation,
                 model.meter_white_kw**2,
+                np.array([-estimated_kw, fleet.sum_by_substation(model.power_kw) - estimated_kw]),
+                typical_kw,
             )
-            caution_kw = self.fusion.price_kw(float(fleet.rated_kw.mean()))
+            caution_kw = self.fusion.price_kw(typical_kw)
         if self._source is Source.METER:
             correction_kw = float(np.nansum(gap_kw))
         elif meter_fallback and self.uses_meters:

@@ -33,6 +33,7 @@ class HealthMonitor(Stateful):
     Attributes:
         meter_fallback: Whether predictions now miss the meters so far that the controller goes by the meters.
         fallback_steps: The steps in which they did.
+        steps, decisions: The steps that were taken, and those in which the controller chose the broadcast.
         silent_loads: How many loads have stopped reporting.
         overload_steps: The steps in which a limit was not expected to hold.
         band_changes: How often a band has differed from that of the step before.
@@ -43,6 +44,8 @@ class HealthMonitor(Stateful):
     saved = {
         "leaning": "meter_fallback",
         "leaning_steps": "fallback_steps",
+        "steps": "steps",
+        "decisions": "decisions",
         "silent": "silent_loads",
         "said": "warnings",
         "miss_kw": "_miss_kw",
@@ -66,6 +69,7 @@ class HealthMonitor(Stateful):
         self._mismatch_steps = steps_in(_MISMATCH_S, step_s)
         self.meter_fallback = False
         self.fallback_steps = self.silent_loads = self.overload_steps = self.band_changes = self.awake_at = 0
+        self.steps = self.decisions = 0
         self.warnings: list[str] = []
         self._topics: list[str] = []
         self._miss_kw = self._miss_ratio = 0.0

@@ -149,6 +149,11 @@ def read_options(given: Mapping[str, Any]) -> Options:
     )
 
 
+def has_key(given: Mapping[str, Any], key: str) -> bool:
+    """Whether a kind that `Aggregator`'s keywords choose has this key."""
+    return any(key in _kind(schema, given[role]).Settings.model_fields for role, schema in _TABLES.items())
+
+
 def _kind(schema: type[Choice], given: Any) -> Any:
     """No reference is on offer here, since only a simulation has the truth to tell it."""
     real = {

@@ -149,7 +149,8 @@ def read_inputs(scenario: Scenario, sample_steps: int = 0) -> Inputs:
 
 def plugin_code(scenario: Scenario, inputs: Inputs) -> list[str]:
     """Changes with the code of any plug-in that the scenario uses."""
-    kinds = [*(table.chosen for table in scenario.choices.values()), *inputs.devices.values()]
+    kinds = [kind for table in scenario.choices.values() for kind in (table.chosen, *table.named_kinds())]
+    kinds += inputs.devices.values()
     return [digest for kind in kinds if (digest := code_digest(kind))]
 
 

@@ -2,7 +2,7 @@
 
 import io
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -21,9 +21,8 @@ from aggregator.simulation.case import Case, plugin_code
 from aggregator.simulation.scenario import Scenario
 
 SERIES = ["time_s", "signal", "setpoint_kw", "power_kw", "estimated_kw", "soc_threshold", "increase"]
-# The layout of `checkpoint.rows`, so a change needs a migration.
+# The layout of `checkpoint.rows`, so a change needs a migration. Any traces follow.
 COLUMNS = (*SERIES, "baseline_kw", "uncertainty_kw", "saturated", "step_ms", "solve_ms", *ACCURACY)
-_ROW_BYTES = 8 * len(COLUMNS)
 
 
 def settings_of(scenario: Scenario) -> dict[str, Any]:
@@ -35,7 +34,9 @@ def settings_of(scenario: Scenario) -> dict[str, Any]:
 class Recording:
     """Rows go to memory, or after `keep_in` to `checkpoint.rows`, with the state in `checkpoint.npz`."""
 
-    def __init__(self, case: Case) -> None:
+    def __init__(self, case: Case, traced: Sequence[str]) -> None:
+        self._columns = [*COLUMNS, *traced]
+        self._row_bytes = 8 * len(self._columns)
         self.notes: list[str] = []
         self._case = case
         self._path: Path | None = None
@@ -51,7 +52,7 @@ class Recording:
             if restart:
                 path.unlink(missing_ok=True)
             self._rows = rows.open("a+b", buffering=0)
-            self._rows.truncate(steps * _ROW_BYTES)
+            self._rows.truncate(steps * self._row_bytes)
         except OSError as error:
             raise cannot_write(rows, error) from None
         self._path = path
@@ -59,7 +60,7 @@ class Recording:
 
     def add(self, row: Mapping[str, float], simulation: Stateful) -> None:
         case = self._case
-        data = np.array([row[name] for name in COLUMNS], dtype="<f8").tobytes()
+        data = np.array([row[name] for name in self._columns], dtype="<f8").tobytes()
         try:
             while data:
                 data = data[self._rows.write(data) :]
@@ -73,8 +74,8 @@ class Recording:
 
     def frame(self) -> pd.DataFrame:
         self._rows.seek(0)
-        rows = np.frombuffer(self._rows.read(), dtype="<f8").reshape(-1, len(COLUMNS))
-        return pd.DataFrame(rows, columns=COLUMNS).astype({"increase": int, "saturated": int})
+        rows = np.frombuffer(self._rows.read(), dtype="<f8").reshape(-1, len(self._columns))
+        return pd.DataFrame(rows, columns=self._columns).astype({"increase": int, "saturated": int})
 
     def close(self) -> None:
         """Rows on disk are of no use without a checkpoint."""
@@ -95,7 +96,7 @@ class Recording:
             arrays = migrations.run_state(arrays, header["version"], simulation.get_state)
             simulation.set_state(arrays)
             steps = int(arrays["homes.step"])
-            if rows.stat().st_size < steps * _ROW_BYTES:
+            if rows.stat().st_size < steps * self._row_bytes:
                 raise damaged(rows)
         except InputError:
             raise

@@ -15,15 +15,18 @@ from aggregator.devices import Device
 from aggregator.devices.presets import PRESETS
 from aggregator.devices.room import Room
 from aggregator.grids import Grid
+from aggregator.grids.replay import Replay
 from aggregator.io.formats.feeder import GridFile
 from aggregator.io.formats.other_load import OtherLoadFile
 from aggregator.io.formats.settings_file import flatten, load_settings
 from aggregator.io.formats.signal import SignalFile
 from aggregator.io.formats.weather import WeatherFile
 from aggregator.plants import Plant
+from aggregator.runtime.arguments import FORECAST_S
 from aggregator.runtime.options import ComputeSettings, ControllerChoice, EstimatorChoice
 from aggregator.simulation.market import BidKeys, MarketKeys
 from aggregator.simulation.overloads import LimitKeys
+from aggregator.simulation.traces import TraceKeys
 
 
 def _known_preset(name: str) -> str:
@@ -301,6 +304,17 @@ class FrequencyKeys(Choice):
     )
 
 
+class ForecastKeys(Section):
+    """What a controller is told of the steps ahead. The built-in controllers do not use it."""
+
+    horizon_s: float = Field(FORECAST_S, ge=0, le=86400, description="How far ahead the forecast reaches.")
+    foresight: bool = Field(
+        False,
+        description="A reference: show the controller the future signal, which no real one can know. It "
+        "bounds what any forecast of the signal could gain.",
+    )
+
+
 class ForcingKeys(Section):
     """The random broadcasts of an open-loop study, and how its errors are summed."""
 
@@ -353,11 +367,13 @@ class Scenario(Section):
     occupants: OccupantKeys = Field(default_factory=OccupantKeys.model_construct)
     estimator: EstimatorKeys = _chosen_by_default()
     controller: ControllerChoice = _chosen_by_default()
+    forecast: ForecastKeys = Field(default_factory=ForecastKeys.model_construct)
     plant: PlantKeys = _chosen_by_default()
     frequency: FrequencyKeys = _chosen_by_default()
     market: MarketKeys = _chosen_by_default()
     bid: BidKeys = Field(default_factory=BidKeys.model_construct)
     forcing: ForcingKeys = Field(default_factory=ForcingKeys.model_construct)
+    trace: TraceKeys = Field(default_factory=TraceKeys.model_construct)
     compute: ComputeKeys = Field(default_factory=ComputeKeys.model_construct)
 
     @property
@@ -428,6 +444,10 @@ class Scenario(Section):
             raise ValueError('estimator.parameters = "file" needs fleet.file. Name the fleet\'s table there')
         if self.study == "open-loop" and self.market.files:
             raise ValueError("an open-loop study follows no signal. Remove the bids and prices in [market]")
+        if self.forecast.foresight and self.frequency.chosen is not Replay:
+            raise ValueError(
+                'forecast.foresight needs a signal that is known beforehand. Set frequency.kind to "replay"'
+            )
         if self.report_steps % self.sample_steps:
             raise ValueError("comms.report_s must be a whole number of times comms.sample_s")
         if self.signal.high_pass_hz and self.signal.high_pass_hz >= 0.5 / self.step_s:

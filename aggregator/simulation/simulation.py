@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, closing
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -15,7 +16,7 @@ from aggregator.core.kind import build, call
 from aggregator.core.state import Stateful, nested, within
 from aggregator.core.threads import quiet_blas
 from aggregator.devices.broadcast import IDLE, Broadcast
-from aggregator.devices.fleet import inputs_of
+from aggregator.estimators import Estimate
 from aggregator.runtime.aggregator import Aggregator
 from aggregator.simulation.accuracy import Accuracy
 from aggregator.simulation.aggregator_options import aggregator_options
@@ -23,23 +24,16 @@ from aggregator.simulation.case import Case, load_case
 from aggregator.simulation.homes import Homes
 from aggregator.simulation.meters import Meters
 from aggregator.simulation.recording import Recording
+from aggregator.simulation.requests import Request, Requests
 from aggregator.simulation.signals import forcing
 from aggregator.simulation.summary import summary_of, timeseries_of
 from aggregator.simulation.tally import Tally
+from aggregator.simulation.traces import Traces
 
 
 class Result(NamedTuple):
     summary: dict[str, Any]
     timeseries: pd.DataFrame
-
-
-class Request(NamedTuple):
-    """What is asked of the fleet in one step."""
-
-    signal: float
-    baseline_kw: float
-    capacity_kw: float
-    setpoint_kw: float
 
 
 class Simulation(Stateful):
@@ -75,14 +69,15 @@ class Simulation(Stateful):
         scenario = case.scenario
         self.case = case
         self.tally = Tally(case)
-        self.recording = Recording(case)
+        self.traces = Traces(scenario.trace, case.fleet, case.inputs.feeder, scenario.steps)
+        self.recording = Recording(case, self.traces.columns)
         self.accuracy = Accuracy(case.fleet, scenario.forcing.clusters)
         self._controlled = controlled
         self._metered = metered
         self._closed = False
         self._began = time.perf_counter()
         self._request: Request | None = None  # of the coming step, once it is known
-        self._true_baseline = (np.nan, np.nan)  # the latest ambient temperature, and the baseline at it
+        self._requests = Requests(case)
         self._busy_s = 0.0  # the aggregator's time in this step
         self._solving_s = {"milp": 0.0, "convex": 0.0}
         self._timed_steps = 0  # like any timing, it starts afresh on resuming
@@ -120,8 +115,9 @@ class Simulation(Stateful):
             state = "is closed" if self._closed else "has run its last step"
             raise InputError(f"This Simulation {state}. Read its results(), or make a new one.")
         if self._request is None:
-            self.warm_up()
-            self._request = self._begin_step()
+            with quiet_blas():
+                self.warm_up()
+                self._request = self._begin_step()
         return self._request
 
     @quiet_blas()
@@ -139,7 +135,10 @@ class Simulation(Stateful):
         step = self.homes.step
         sent = self._decide(request, broadcast) if self._controlled else broadcast or IDLE
         row = request._asdict() | (self._judged(sent) if self._controlled else {})
-        self._advance(sent)
+        if self._controlled and self.traces.columns:
+            row |= self._advance_with_traces(sent)
+        else:
+            self._advance(sent)
         self._request = None
         power_kw = self.homes.power_kw
         call(self._grid, "advance", grids.Exchange(step, request.baseline_kw, request.capacity_kw, power_kw))
@@ -159,7 +158,7 @@ class Simulation(Stateful):
         }
         summary["wall_s"] = time.perf_counter() - self._began
         summary["warnings"] += self.recording.notes
-        return Result(summary, timeseries_of(self.case, rows))
+        return Result(summary, timeseries_of(self.case, rows).join(self.traces.frame(rows)))
 
     def warm_up(self, after_step: Callable[[], None] = lambda: None) -> None:
         """Ordinary operation, up to the first step. The plant's is the same whatever the aggregator."""
@@ -199,22 +198,9 @@ class Simulation(Stateful):
             if step not in scenario.outage and (report := self.meters.report(self.homes)):
                 self._timed(self.aggregator.report, **report)
         signal = call(self._grid, "signal", step)
-        if bids := self.case.inputs.market.bids:
-            baseline_kw = float(bids.baseline_kw[scenario.hour_of(step)])
-            capacity_kw = float(bids.capacity_kw[scenario.hour_of(step)])
-            return Request(signal, baseline_kw, capacity_kw, baseline_kw - capacity_kw * signal)
-        baseline_kw = self._baseline_kw(self.case.ambient_at(step))
-        band = scenario.signal.band
-        return Request(signal, baseline_kw, band * baseline_kw, baseline_kw * (1 - band * signal))
-
-    def _baseline_kw(self, ambient_c: float) -> float:
-        case = self.case
-        if self._controlled and case.scenario.signal.baseline == "own":
-            return float(self._timed(self.aggregator.baseline_kw, ambient_c))
-        if self._true_baseline[0] != ambient_c:
-            baseline_kw = case.devices.baseline_kw(inputs_of(case.fleet, ambient_c)).sum()
-            self._true_baseline = (ambient_c, float(baseline_kw))
-        return self._true_baseline[1]
+        is_own = self._controlled and scenario.signal.baseline == "own"
+        own_baseline_kw = partial(self._timed, self.aggregator.baseline_kw) if is_own else None
+        return self._requests.at(step, signal, own_baseline_kw)
 
     def _decide(self, request: Request, chosen: Broadcast | None) -> Any:
         step = self.homes.step
@@ -227,7 +213,8 @@ class Simulation(Stateful):
         measured = (self.case.ambient_at(step), self.meters.reading_kw)
         if chosen is not None:
             return self._timed(self.aggregator.step_open_loop, chosen, *measured)
-        return self._timed(self.aggregator.step, request.setpoint_kw, *measured, limit_kw=self._limit_kw)
+        known = {"limit_kw": self._limit_kw, "forecast": self._requests.forecast(step, request)}
+        return self._timed(self.aggregator.step, request.setpoint_kw, *measured, **known)
 
     def _timed(self, method: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
         began = time.perf_counter()
@@ -243,7 +230,6 @@ class Simulation(Stateful):
         self._solving_s["milp"] += sum(solve_s)
         self._solving_s["convex"] += aggregator.fusion.solve_s if aggregator.fusion else 0.0
         self._timed_steps += 1
-        estimate = None if self.homes.step in self.case.scenario.outage else aggregator.estimate
         return {
             "estimated_kw": sent.estimated_kw,
             "soc_threshold": sent.soc_threshold,
@@ -252,8 +238,25 @@ class Simulation(Stateful):
             "saturated": sent.saturated,
             "step_ms": 1e3 * self._busy_s,
             "solve_ms": 1e3 * max(solve_s, default=np.nan),
-            **self.accuracy.of(estimate, self.homes),
+            **self.accuracy.of(self._estimate, self.homes),
         }
+
+    @property
+    def _estimate(self) -> Estimate | None:
+        return None if self.homes.step in self.case.scenario.outage else self.aggregator.estimate
+
+    def _advance_with_traces(self, sent: Broadcast) -> dict[str, float]:
+        homes = self.homes
+        estimate = self._estimate
+        before = [
+            homes.plant.temperature_c.copy(),
+            estimate.temperature_c if estimate else None,
+            homes.setpoint_c,
+        ]
+        self._advance(sent)
+        modes = [1.0 * homes.plant.on, 1.0 * estimate.on if estimate else None]
+        total_kw = self.meters.true_kw + self.traces.steady_kw
+        return self.traces.row(before + modes, [homes.substation_kw, total_kw, self.meters.reading_kw])
 
     def _advance(self, sent: Broadcast) -> None:
         """Let one step pass for the plant. Only those after the warm-up are counted."""

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from aggregator import __version__
-from aggregator.core.kind import name_of
+from aggregator.core.kind import is_built_in, name_of
 from aggregator.devices.fleet import inputs_of
 from aggregator.learning.calibration import INTERVAL_90
 from aggregator.runtime.aggregator import Aggregator
@@ -142,6 +142,9 @@ def _warnings(summary: dict[str, Any], case: Case, steps: int) -> list[str]:
     found = []
     if steps < case.scenario.steps:
         found.append(f"These results cover only the first {steps} of the run's {case.scenario.steps} steps.")
+    if case.scenario.forecast.foresight:
+        unused = " The built-in controllers do not use it." * is_built_in(case.scenario.controller.chosen)
+        found.append(f"This run is a reference, whose controller was shown the future signal.{unused}")
     if summary["saturated_steps"]:
         found.append(
             f"The set-point was out of the fleet's reach in {summary['saturated_steps']} of {steps} steps, "

@@ -1,7 +1,9 @@
 """What every MILP back end takes and gives."""
 
+import logging
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol
 
@@ -30,6 +32,7 @@ class Method(NamedTuple):
     time_limit_s: float = math.inf
     free_loads: int = 32
     settle: bool = True  # let bounds settle a tight window where they can, with no call to the solver
+    extend: Callable[[Any], None] | None = None  # a plug-in's change to the literal model
 
 
 @dataclass(frozen=True)
@@ -41,13 +44,18 @@ class Answer:
     objective: float = float("nan")
     nodes: float = float("nan")
     gap: float = float("nan")
+    maximised: bool = False
+    solver_s: float = float("nan")  # within the solver itself, if its interface tells
 
 
 class Backend(Protocol):
     """Built from a `Solver`, which raises `InputError` if it is absent or rejects an option."""
 
     def prepare(self, milp: "Milp") -> Any:
-        """Build and keep what all problems of this shape share. `solve` does so when it must."""
+        """Build and keep what all problems of this shape share. `solve` does so when it must.
+
+        Raises `UnsupportedModel` unless the solver will get all of the model.
+        """
 
     def solve(self, milp: "Milp", time_limit_s: float) -> Answer: ...
 
@@ -61,7 +69,23 @@ class AbsentSolver(InputError):
         return f"The solver {self.args[0]} is not installed. {self.cure}"
 
 
+class UnsupportedModel(InputError):
+    """A model has a term that a back end would not honour."""
+
+
 def rejected(solver: Solver, option: str) -> InputError:
     return InputError(
         f"solver_options: {solver.name} rejects {option}. Check the name and value in its manual."
     )
+
+
+@contextmanager
+def quiet_pyomo() -> Iterator[None]:
+    """Pyomo logs to standard output. Every outcome that it would log is counted and shown anyway."""
+    logger = logging.getLogger("pyomo")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)

@@ -74,24 +74,25 @@ def solve_batch(task: tuple[Batch, Method, float]) -> list[Outcome]:
 def warm_up(task: tuple[Method, int]) -> None:
     """Load the compiled kernels and the solver before any deadline applies."""
     method, horizon = task
-    window = _toy_window(horizon)
+    window = toy_window(horizon)
     for settle in (method.settle, False):
-        solve_window(window, method._replace(settle=settle))
+        solve_window(window, method._replace(settle=settle, extend=None))  # which may need the real loads
 
 
-def _toy_window(horizon: int) -> Window:
-    """One load that is off, and a meter that says that it is on."""
-    one, row = np.ones(1), np.ones((1, horizon))
+def toy_window(horizon: int, loads: int = 1) -> Window:
+    """Loads that are off, and a meter that says that one is on."""
+    one = np.ones(loads)
+    row = np.ones((loads, horizon))
     physics: dict[str, Any] = {"decay": one, "gain": one, "drift": 0 * row, "low": -row, "high": 50 * row}
     state: dict[str, Any] = {
-        "start": np.array([[-FAR, FAR]]),
+        "start": np.outer(one, [-FAR, FAR]),
         "anchor": row,
         "was_on": one < 0,
         "guess": row < 0,
     }
     lockout: dict[str, Any] = {
-        "hold": np.zeros(1, dtype=np.int64),
-        "lockout": np.zeros((1, 2), dtype=np.int64),
+        "hold": np.zeros(loads, dtype=np.int64),
+        "lockout": np.zeros((loads, 2), dtype=np.int64),
     }
     meter: dict[str, Any] = {"rated": one, "reading": row[0], "past_noise": 0 * one, "past_error": 0.0}
     return Window(

@@ -73,7 +73,9 @@ def _solved(milp: Milp, solver: Solver, pool: Pool, left_s: float, time_limit_s:
     ((_, answer),) = pool.run(_solve, [task], left_s)
     if isinstance(answer, Exception):
         return of_task_error(answer)._replace(called=True)
-    return Outcome(status_of(answer), answer.values, nodes=answer.nodes, called=True)
+    return Outcome(
+        status_of(answer), answer.values, nodes=answer.nodes, called=True, solver_s=answer.solver_s
+    )
 
 
 def _solve(task: tuple[Milp, Solver, float]) -> Answer:

@@ -29,7 +29,9 @@ _STATUS = highspy.HighsModelStatus
 
 class Highs:
     def __init__(self, solver: Solver) -> None:
-        self._highs, self._small = highspy.Highs(), solver.small
+        self._highs = highspy.Highs()
+        self._small = solver.small
+        self._solver_s = 0.0  # of the present problem
         ours = {"output_flag": False, "mip_rel_gap": solver.gap, "threads": solver.threads}
         for name, value in (ours | (_FOR_SMALL if solver.small else {})).items():
             self._highs.setOptionValue(name, value)  # an older HiGHS lacks some, and is only slower for it
@@ -39,12 +41,18 @@ class Highs:
                 raise rejected(solver, f"{name} = {value!r}")
         self._own_limit_s = self._highs.getOptionValue("time_limit")[1]
 
-    prepare = staticmethod(compiled)
+    def prepare(self, milp: Milp) -> Compiled:
+        return compiled(milp, "highs")
 
     def solve(self, milp: Milp, time_limit_s: float) -> Answer:
-        until = time.monotonic() + min(time_limit_s, self._own_limit_s)
-        model = compiled(milp)
-        matrices = model.matrices(milp)
+        model = self.prepare(milp)
+        self._solver_s = 0.0
+        answer = self._solve(
+            model, model.matrices(milp), time.monotonic() + min(time_limit_s, self._own_limit_s)
+        )
+        return replace(answer, solver_s=self._solver_s)
+
+    def _solve(self, model: Compiled, matrices: Matrices, until: float) -> Answer:
         if self._small and matrices.integer.any() and (answer := self._by_relaxation(model, matrices, until)):
             return answer
         status = self._run(matrices, until)
@@ -62,9 +70,12 @@ class Highs:
         info = self._highs.getInfo()
         if info.primal_solution_status != highspy.kSolutionStatusFeasible:
             return Answer("limit")
-        values = model.by_name(matrices, self._highs.getSolution().col_value)
         nodes, gap = (info.mip_node_count, info.mip_gap) if matrices.integer.any() else (0, 0.0)
-        return Answer("limit" if stopped else "optimal", values, info.objective_function_value, nodes, gap)
+        solution = self._highs.getSolution().col_value
+        least = info.objective_function_value
+        return model.answer(
+            "limit" if stopped else "optimal", matrices, solution, least, nodes=nodes, gap=gap
+        )
 
     def _by_relaxation(self, model: Compiled, m: Matrices, until: float) -> Answer | None:
         """A tiny MILP's LP often has a whole optimum, and takes less time than setting up a search."""
@@ -73,7 +84,7 @@ class Highs:
         solution = np.array(self._highs.getSolution().col_value)
         if np.abs(solution - solution.round())[m.integer].max() > 1e-9:
             return None
-        return Answer("optimal", model.by_name(m, solution), self._highs.getObjectiveValue(), 0, 0.0)
+        return model.answer("optimal", m, solution, self._highs.getObjectiveValue(), nodes=0, gap=0.0)
 
     def _run(self, m: Matrices, until: float) -> Any:
         highs = self._highs
@@ -88,8 +99,10 @@ class Highs:
         # HiGHS times a MILP from its own start, but an LP from the object's first run.
         spent = 0.0 if m.integer.any() else highs.getRunTime()
         highs.setOptionValue("time_limit", spent + max(until - time.monotonic(), 0.0))
+        began = time.perf_counter()
         if highs.run() == highspy.HighsStatus.kError and highs.getModelStatus() == _STATUS.kNotset:
             # An earlier solve in this process fixed another number of threads.
             highspy.Highs.resetGlobalScheduler(True)
             highs.run()
+        self._solver_s += time.perf_counter() - began
         return highs.getModelStatus()

@@ -22,6 +22,8 @@ class Outcome(NamedTuple):
     gap: float = math.nan
     seconds: float = math.nan
     called: bool = False  # the problem reached the solver
+    maximised: bool = False
+    solver_s: float = math.nan  # the part of `seconds` that the solver itself took
 
 
 def status_of(answer: Answer) -> str:

@@ -1,10 +1,8 @@
 """Any solver that Pyomo can call, CBC and GLPK among them."""
 
-import logging
 import math
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +13,8 @@ from pyomo.opt import SolutionStatus
 from pyomo.opt import TerminationCondition as Ended
 
 from aggregator.core.errors import InputError, suggest
-from aggregator.solving.backend import AbsentSolver, Answer, Solver, rejected
+from aggregator.solving.backend import AbsentSolver, Answer, Solver, quiet_pyomo, rejected
+from aggregator.solving.model_terms import ALL_TERMS, check_terms, objective_of
 from formulations.milp import Milp
 
 # Each family's names for the time limit, the relative gap and the threads.
@@ -28,6 +27,7 @@ _NAMES = {
     "highs": ("time_limit", "mip_rel_gap", "threads"),
     "scip": ("limits/time", "limits/gap", "lp/threads"),
 }
+_ONLY_LINEAR = ("cbc", "glpk", "highs")  # any other gets the whole model, and Pyomo raises if it cannot
 _CURES = {
     "cbc": "Run apt install coinor-cbc, or brew install cbc.",
     "glpk": "Run apt install glpk-utils, or brew install glpk.",
@@ -48,7 +48,7 @@ class ThroughPyomo:
                 f"solver is {solver.name!r}, which Pyomo does not know. {suggest(solver.name, names)}"
             )
         self._family = next((family for family in _NAMES if family in solver.name), "")
-        with _quiet():
+        with quiet_pyomo():
             self._solver = pyo.SolverFactory(solver.name)
             if not self._solver.available(exception_flag=False):
                 raise AbsentSolver(solver.name, _CURES.get(self._family, "See Pyomo's list of solvers."))
@@ -58,6 +58,7 @@ class ThroughPyomo:
         if self._family == "cbc":
             # CBC counts processor time unless told, and takes one thread to mean one more.
             self._options |= {"timeMode": "elapsed", "threads": solver.threads * (solver.threads > 1)}
+        self._name = solver.name
         self._gap = solver.gap
         self._models: dict[Any, Any] = {}
         for name, value in solver.options:
@@ -68,45 +69,60 @@ class ThroughPyomo:
                 or not self._accepts()
             ):
                 raise rejected(solver, f"{name} = {value!r}")
+        if self._family == "highs":
+            # It would warn of each coefficient that becomes 0.
+            self._options.setdefault("output_flag", False)
 
     def prepare(self, milp: Milp) -> Any:
-        if milp.shape not in self._models:
-            self._models[milp.shape] = milp.model()
-        return self._models[milp.shape]
+        if (model := self._models.get(milp.shape)) is not None:
+            milp.fill(model)
+            return model
+        model = milp.model()
+        check_terms(model, self._name, () if self._family in _ONLY_LINEAR else ALL_TERMS)
+        if milp.is_reusable:
+            self._models[milp.shape] = model
+        return model
 
     def solve(self, milp: Milp, time_limit_s: float) -> Answer:
         model = self.prepare(milp)
-        milp.fill(model)
-        with _quiet():
+        with quiet_pyomo():
             results = self._call(model, time_limit_s)
-            ended = results.solver.termination_condition
-            if ended == Ended.infeasible:
-                return Answer("infeasible")
-            stopped = ended in (Ended.maxTimeLimit, Ended.maxEvaluations, Ended.maxIterations, Ended.feasible)
-            stopped = stopped or ended == Ended.intermediateNonInteger
-            # Pyomo has no common name for the other limits, such as on solutions or on the objective.
-            stopped = stopped or any(
-                each.status == SolutionStatus.stoppedByLimit for each in results.solution
-            )
-            if ended != Ended.optimal and not stopped:
-                return Answer("failed")
-            if not len(results.solution) or ended == Ended.intermediateNonInteger:
-                return Answer("limit")
-            for variable in model.component_data_objects(pyo.Var):
-                variable.set_value(0, skip_validation=True)  # some solvers list only what is not 0
-            model.solutions.load_from(results)
+            answer = self._answer(model, results)
+        told_s = (_number(getattr(results.solver, name, None)) for name in ("time", "wallclock_time"))
+        return replace(answer, solver_s=next(filter(math.isfinite, told_s), math.nan))
+
+    def _answer(self, model: Any, results: Any) -> Answer:
+        ended = results.solver.termination_condition
+        if ended == Ended.infeasible:
+            return Answer("infeasible")
+        stopped = ended in (Ended.maxTimeLimit, Ended.maxEvaluations, Ended.maxIterations, Ended.feasible)
+        stopped = stopped or ended == Ended.intermediateNonInteger
+        # Pyomo has no common name for the other limits, such as on solutions or on the objective.
+        stopped = stopped or any(each.status == SolutionStatus.stoppedByLimit for each in results.solution)
+        if ended != Ended.optimal and not stopped:
+            return Answer("failed")
+        if not len(results.solution) or ended == Ended.intermediateNonInteger:
+            return Answer("limit")
+        for variable in model.component_data_objects(pyo.Var):
+            if not variable.fixed:  # some solvers list only what is not 0
+                variable.set_value(0, skip_validation=True)
+        model.solutions.load_from(results)
         values = {
             block.name: np.array([variable.value or 0.0 for variable in block.values()])
             for block in model.component_objects(pyo.Var)
         }
-        objective = pyo.value(model.cost)
+        goal = objective_of(model)
+        objective = pyo.value(goal)
+        bound = results.problem.lower_bound if goal.is_minimizing() else results.problem.upper_bound
         nodes = _number(results.solver.statistics.branch_and_bound.number_of_created_subproblems)
-        gap = abs(objective - _number(results.problem.lower_bound)) / max(abs(objective), 1e-9)
+        gap = abs(objective - _number(bound)) / max(abs(objective), 1e-9)
         if self._family == "glpk" and "RELATIVE MIP GAP TOLERANCE REACHED" in self._log():
             stopped = False
         if not stopped and gap > self._gap + 1e-6:
             gap = math.nan  # CBC reports the root's bound, not the final one
-        return Answer("limit" if stopped else "optimal", values, objective, nodes, gap)
+        return Answer(
+            "limit" if stopped else "optimal", values, objective, nodes, gap, not goal.is_minimizing()
+        )
 
     def _call(self, model: Any, time_limit_s: float) -> Any:
         limit = {}
@@ -126,7 +142,7 @@ class ThroughPyomo:
         model.some = pyo.Constraint(expr=model.x >= 0.5)
         model.cost = pyo.Objective(expr=model.x)
         try:
-            with _quiet(), capture_output() as printed:
+            with quiet_pyomo(), capture_output() as printed:
                 self._call(model, 10.0)
         except (ApplicationError, ValueError, RuntimeError, AttributeError, KeyError):
             return False
@@ -138,15 +154,3 @@ def _number(value: Any) -> float:
         return float(value)
     except (TypeError, ValueError):
         return math.nan
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """Pyomo logs to standard output. Every outcome that it would log is counted and shown anyway."""
-    logger = logging.getLogger("pyomo")
-    level = logger.level
-    logger.setLevel(logging.CRITICAL)
-    try:
-        yield
-    finally:
-        logger.setLevel(level)

@@ -18,6 +18,7 @@ from aggregator.devices import Device
 from aggregator.devices.broadcast import Broadcast
 from aggregator.devices.presets import draw_fleet
 from aggregator.devices.room import Room
+from aggregator.estimators import LiteralFormulation, Mhse
 from aggregator.markets import Delivery
 from aggregator.runtime.aggregator import Aggregator
 from aggregator.simulation.aggregator_options import aggregator_options
@@ -25,6 +26,7 @@ from aggregator.simulation.case import Case, build_case, load_case, read_inputs
 from aggregator.simulation.recording import COLUMNS
 from aggregator.simulation.scenario import load_scenario
 from aggregator.simulation.simulation import Simulation
+from aggregator.solving.backend import UnsupportedModel
 from aggregator.solving.pool import open_pool
 from aggregator.studies.device_check import device_fault
 from aggregator.studies.run import simulate
@@ -70,13 +72,19 @@ def check_kind(kind: type[Kind] | str, settings: Mapping[str, Any] | None = None
     """
     for each in kinds_named(kind) if isinstance(kind, str) else [kind]:
         check_class(each)
-        case = _with_device(each) if issubclass(each, Device) else _with_choice(each, settings or {})
+        if issubclass(each, Device):
+            case = _with_device(each)
+        elif issubclass(each, LiteralFormulation):
+            case = _with_formulation(each, settings or {})
+        else:
+            case = _with_choice(each, settings or {})
         if fault := _fault(case, each.role):
             raise PluginError(f"The {each.role} {name_of(each)!r} {fault}.")
 
 
 def all_kinds() -> list[type[Kind]]:
-    roles: list[type[Kind]] = [*(table.role for table in load_scenario("lfc").choices.values()), Device]
+    roles: list[type[Kind]] = [*(table.role for table in load_scenario("lfc").choices.values())]
+    roles += [Device, LiteralFormulation]
     return [kind for role in roles for kind in kinds_of(role).values()]
 
 
@@ -91,6 +99,18 @@ def _with_choice(kind: type[Kind], settings: Mapping[str, Any]) -> Case:
     choices = load_scenario("lfc").choices
     name = next(name for name, table in choices.items() if issubclass(kind, table.role))
     return load_case("lfc", _TRIAL | {f"{name}.{choices[name].naming}": kind, name: settings})
+
+
+def _with_formulation(kind: type[LiteralFormulation], settings: Mapping[str, Any]) -> Case:
+    """Small windows, for HiGHS unless only SCIP can take them."""
+    keys = {"kind": "mhse", "formulation": kind, "formulation_options": settings, "horizon": 3}
+    small = {"estimator": keys, "fleet.loads_per_substation": 4, "duration_s": 200}
+    case = load_case("lfc", _TRIAL | small)
+    try:
+        Mhse.check_settings(case.scenario.estimator.settings_for())
+    except UnsupportedModel:
+        return load_case("lfc", _TRIAL | small | {"estimator.solver": "scip"})
+    return case
 
 
 def _with_device(kind: type[Device]) -> Case:
@@ -177,6 +197,16 @@ def _estimator_fault(case: Case) -> str | None:
     return None
 
 
+def _formulation_fault(case: Case) -> str | None:
+    solves = simulate(case).summary["solves"]
+    if 2 * solves["fallback"] > solves["total"]:
+        return (
+            f"has no solution in {solves['fallback']} of {solves['total']} windows "
+            f"({', '.join(solves['reasons'])}). Check that its constraints can hold"
+        )
+    return None
+
+
 def _controller_fault(case: Case) -> str | None:
     soc = np.linspace(0.1, 0.9, len(case.fleet))
     least, most = (_first_step(case, soc, setpoint_kw)[0] for setpoint_kw in (0.0, case.fleet.rated_kw.sum()))
@@ -222,6 +252,7 @@ def _grid_fault(case: Case) -> str | None:
 
 _SENSE: dict[str, Callable[[Case], str | None]] = {
     "estimator": _estimator_fault,
+    "formulation": _formulation_fault,
     "controller": _controller_fault,
     "device": device_fault,
     "plant": _plant_fault,

@@ -20,6 +20,7 @@ from aggregator.simulation.scenario import Scenario, load_scenario
 from aggregator.simulation.summary import ESTIMATION_ERRORS
 from aggregator.studies.curves import PRICE, at_equal_switching, curves_of
 from aggregator.studies.statistics import improvement, mean_interval
+from aggregator.studies.sweep import baselines_of, method_keys
 from aggregator.studies.trials import Runner, Trial, check_size, prepare
 
 # Less is better in each. The paired improvement in RMSE is `improvement_pct`; the others hold their own.
@@ -70,18 +71,22 @@ def compare(
     out: str | Path | None = None,
     progress: Progress = silent,
     switches: float | None = None,
+    methods: Sequence[str] | None = None,
 ) -> Comparison:
     """Run every combination of some scenario keys on the same seeds, and pair the results.
 
     Args:
         name_or_path: A shipped scenario's name, or a TOML file.
-        vary: The values of each key. The first of each make the baseline.
+        vary: The values of each key. The first of each method key make the baseline.
         seeds: How many seeds, counted from the scenario's own.
         overrides: Keys that all runs share.
         out: A folder that keeps each finished run, so that the same call resumes.
         progress: Called with the runs done and their total, as each ends.
         switches: If `controller.switch_price_kw` is varied, the switches per load at which the rest are
             compared. The default is the most that all of them reach.
+        methods: The varied keys that choose a method. The others are conditions, and methods are paired
+            within each. By default they are the estimator's and the controller's keys that are not numbers,
+            or else their numbers, or else all keys.
 
     Returns:
         An object with `table`, `runs`, `signals` and `warnings`. `runs` is a DataFrame with a row for each
@@ -89,6 +94,7 @@ def compare(
 
     Keys of each entry:
         settings: The values of the keys that were varied.
+        baseline: The position in the table of the first method under the same conditions.
         rmse_kw, improvement_pct: The tracking error, and 100 × (1 − that / the baseline's). Each has a
             `mean`, and the `low` and `high` of its 95% interval. So have the score, the switching and the
             estimation errors.
@@ -103,19 +109,23 @@ def compare(
     settings = [
         _as_read(scenario, combination) for scenario, combination in zip(scenarios, combinations, strict=True)
     ]
+    methods = method_keys(settings, methods)
     variants = prepare(scenarios)
     trials = [variant.with_seed(variant.scenario.seed + k) for variant in variants for k in range(seeds)]
     with closing(Runner(scenarios[0].compute, Path(out) if out else None)) as runner:
         summaries = runner.run(trials, progress)
 
     runs = _runs_table(settings, trials, summaries)
+    own = [runs.iloc[k * seeds : (k + 1) * seeds] for k in range(len(settings))]
     table = [
-        _entry(each, runs.iloc[k * seeds : (k + 1) * seeds], runs.iloc[:seeds])
-        for k, each in enumerate(settings)
+        _entry(settings[k], own[k], own[baseline]) | {"baseline": baseline}
+        for k, baseline in enumerate(baselines_of(settings, methods))
     ]
     notes = list(dict.fromkeys(note for variant in variants for note in variant.inputs.notes))
+    if any(scenario.forecast.foresight for scenario in scenarios):
+        notes.append("The runs with foresight are a reference, whose controller was shown the future signal.")
     notes += _without_effect(vary, scenarios) + _idle_solvers(table)
-    notes += _add_equal_switching(table, runs, seeds, switches)
+    notes += _add_equal_switching(table, runs, seeds, switches, methods)
     labels = (summary["signal"] for summary in summaries if "signal" in summary)
     signals = list(
         dict.fromkeys("synthetic" if label.startswith("synthetic, seed") else label for label in labels)
@@ -126,11 +136,20 @@ def compare(
 
 
 def _add_equal_switching(
-    table: list[dict[str, Any]], runs: pd.DataFrame, seeds: int, switches: float | None
+    table: list[dict[str, Any]],
+    runs: pd.DataFrame,
+    seeds: int,
+    switches: float | None,
+    methods: Sequence[str],
 ) -> list[str]:
     """Give each entry its curve's figures. Returns a warning for each curve that has none."""
-    curves, notes = curves_of([entry["settings"] for entry in table]), []
-    for (rest, places), found in zip(curves, at_equal_switching(curves, runs, seeds, switches), strict=True):
+    curves = curves_of([entry["settings"] for entry in table])
+    others = [key for key in methods if key != PRICE] or list(table[0]["settings"])
+    figures = at_equal_switching(
+        curves, runs, seeds, switches, baselines_of([rest for rest, _ in curves], others)
+    )
+    notes = []
+    for (rest, places), found in zip(curves, figures, strict=True):
         for place in places:
             table[place]["equal_switching"] = found
         if math.isnan(found["rmse_kw"]["mean"]) and not math.isnan(level := found["switches_per_load"]):
@@ -233,7 +252,7 @@ def _as_read(scenario: Scenario, combination: Mapping[str, Any]) -> dict[str, An
 
 def _entry(settings: dict[str, Any], runs: pd.DataFrame, baseline: pd.DataFrame) -> dict[str, Any]:
     gains = {name: improvement(baseline[name].to_numpy(), runs[name].to_numpy()) for name in METRICS}
-    means = {name: mean_interval(runs[name].to_numpy()) for name in METRICS}
+    means = {name: mean_interval(runs[name].to_numpy(), 0) for name in METRICS}
     failed = runs[runs["error"] != ""]
     return {
         "settings": settings,
@@ -241,12 +260,14 @@ def _entry(settings: dict[str, Any], runs: pd.DataFrame, baseline: pd.DataFrame)
         "rmse_kw": means.pop("rmse_kw"),
         "improvement_pct": gains.pop("rmse_kw"),
         **{name: {**means[name], "improvement_pct": gains[name]} for name in means},
-        "score": mean_interval(runs["score.composite"].to_numpy()),
+        "score": mean_interval(runs["score.composite"].to_numpy(), 0, 1),
         "solves": {
             name: int(np.nansum(runs[f"solves.{name}"]))
             for name in ("total", "fallback", "solver_calls", "convex_calls")
         },
-        "step_ms": {name: mean_interval(runs[f"step_ms.{name}"].to_numpy()) for name in ("milp", "convex")},
+        "step_ms": {
+            name: mean_interval(runs[f"step_ms.{name}"].to_numpy(), 0) for name in ("milp", "convex")
+        },
         "failed": [
             {"seed": int(seed), "error": error}
             for seed, error in zip(failed["seed"], failed["error"], strict=True)

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from aggregator.core.arrays import Floats, Ints
-from aggregator.studies.statistics import jackknife
+from aggregator.studies.statistics import as_improvement, jackknife, within_range
+from aggregator.studies.sweep import curves_along
 
 PRICE = "controller.switch_price_kw"
 Curve = tuple[dict[str, Any], list[int]]  # the keys other than the price, and the combinations' places
@@ -18,17 +19,13 @@ def curves_of(settings: Sequence[Mapping[str, Any]]) -> list[Curve]:
     """The combinations that differ in price alone, cheapest first. There are none unless it was swept."""
     if len({each.get(PRICE) for each in settings}) < 2:
         return []
-    curves: dict[str, Curve] = {}
-    for place, each in enumerate(settings):
-        rest = {key: value for key, value in each.items() if key != PRICE}
-        curves.setdefault(repr(rest), (rest, []))[1].append(place)
-    return [(rest, sorted(places, key=lambda k: settings[k][PRICE])) for rest, places in curves.values()]
+    return curves_along(settings, PRICE)
 
 
 def at_equal_switching(
-    curves: Sequence[Curve], runs: pd.DataFrame, seeds: int, switches: float | None
+    curves: Sequence[Curve], runs: pd.DataFrame, seeds: int, switches: float | None, baselines: Sequence[int]
 ) -> list[dict[str, Any]]:
-    """Each curve's RMSE where its mean switching is `switches`, and its improvement on the first curve's.
+    """Each curve's RMSE where its mean switching is `switches`, and its improvement on its baseline's.
 
     The default is the most switching that all curves reach. A curve is never extended: beyond it is NaN.
     """
@@ -46,16 +43,19 @@ def at_equal_switching(
         x, y = means(kept)[k]
         return float(np.interp(level(kept), np.sort(x), y[np.argsort(x)]))
 
-    def gain(k: int, kept: Ints) -> float:
-        return 100 * (1 - rmse_kw(k, kept) / max(rmse_kw(0, kept), 1e-300))
+    def log_ratio(k: int, kept: Ints) -> float:
+        return float(np.log(max(rmse_kw(k, kept), 1e-12) / max(rmse_kw(baselines[k], kept), 1e-12)))
 
     wanted = level(every) if len(every) and curves else np.nan
     reach = [x.min() <= wanted <= x.max() for x, _ in means(every)] if len(every) else [False] * len(curves)
     return [
         {
             "switches_per_load": wanted,
-            "rmse_kw": jackknife(partial(rmse_kw, k), len(every) * reach[k]),
-            "improvement_pct": jackknife(partial(gain, k), len(every) * (reach[k] and reach[0])),
+            "rmse_kw": within_range(jackknife(partial(rmse_kw, k), len(every) * reach[k]), 0),
+            "improvement_pct": as_improvement(
+                jackknife(partial(log_ratio, k), len(every) * (reach[k] and reach[baselines[k]]))
+            ),
+            "baseline": baselines[k],
         }
         for k in range(len(curves))
     ]

@@ -3,7 +3,7 @@
 import math
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
@@ -13,38 +13,45 @@ import numpy as np
 from aggregator.controllers.zones import Zones
 from aggregator.core.errors import InputError, suggest
 from aggregator.core.progress import Progress, silent
-from aggregator.core.registry import Choice
+from aggregator.core.registry import Choice, kinds_of
+from aggregator.core.settings import checked
 from aggregator.demand.fusion import Update
+from aggregator.estimators.formulation import LiteralFormulation
 from aggregator.estimators.mhse import Mhse
-from aggregator.estimators.mhse_settings import method_of
+from aggregator.estimators.mhse_settings import BUILT_IN_FORMULATIONS, method_of
 from aggregator.estimators.predictor import Predictor
 from aggregator.runtime.aggregator import Aggregator
 from aggregator.simulation.case import Case
 from aggregator.simulation.simulation import Simulation
-from aggregator.solving.backend import AbsentSolver, Method
+from aggregator.solving.backend import AbsentSolver, UnsupportedModel
 from aggregator.solving.by_name import SolverSettings, backend_of, solver_of
 from aggregator.solving.dispatch import solve_dispatch
 from aggregator.solving.outcome import Outcome
 from aggregator.solving.pool import open_pool
-from aggregator.solving.windows import backend, pose, prepare_for, solve_window
+from aggregator.solving.windows import pose, prepare_for, solve_window
+from aggregator.studies.rivals import Rival, rivals_of
 from formulations.convex.fixed_share import FixedShare
-from formulations.convex.mirror_descent import MirrorDescent
 from formulations.convex.program import WITH_EXPONENTIAL_CONE, check_solver
+from formulations.convex.robust_descent import RobustDescent
 from formulations.dispatch.model import pose_dispatch
 from formulations.dispatch.problem import Dispatch
 from formulations.dispatch.relaxation import relax
 from formulations.milp import Milp
 
+# The run that poses the problems is the same whichever solvers are then tried on them.
+_RECORDING: dict[str, Any] = {"solver": "highs", "solver_options": {}, "always_solve": False}
+
 
 @dataclass(frozen=True)
 class Contender:
-    """One solver on one formulation."""
+    """One rival on one formulation."""
 
-    solver: str
+    rival: Rival
     formulation: str
     solve: Callable[[Any, float], Outcome] | None = None  # takes a problem and a time limit
     prepare: Callable[[Any], object] = lambda problem: None  # what a long-lived worker has done already
     cure: str = ""  # how to install the solver, if it is absent
+    refusal: str = ""  # why it cannot take this formulation
 
 
 class Problems(ABC):
@@ -52,19 +59,26 @@ class Problems(ABC):
 
     name: ClassVar[str]
     noun: ClassVar[str]
-    formulations: ClassVar[tuple[str, ...]]
+    formulations: tuple[str, ...]
     solvers: ClassVar[tuple[str, ...]] = ("highs", "scip", "cbc", "glpk")
     none: ClassVar[str] = "Lengthen duration_s, or shorten comms.outage_for_s."
 
     def __init__(self, case: Case, screen: bool = False) -> None:
         scenario = case.scenario.in_one_process()
         self.case = replace(case, scenario=scenario.model_copy(update=self._tables(scenario)))
-        self._screen, self.per_step = screen, 1
+        self._screen = screen
+        self._own_solver: tuple[str, Mapping[str, Any]] = (
+            self.solvers[0],
+            {},
+        )  # the scenario's, and its options
+        self.per_step = 1
         self.time_limit_s = scenario.step_s
+        self.usual_formulations = self.formulations
 
     def record(self, count: int, progress: Progress = silent) -> list[Any]:
         """`count` problems spread evenly over the run, or all if there are fewer."""
-        scenario, kept = self.case.scenario, []
+        scenario = self.case.scenario
+        kept = []
         total = scenario.steps * self.per_step
         # A random place within each equal stretch, lest the sample fall into step with the reports.
         edges = np.linspace(0, total, min(count, total) + 1).astype(int)
@@ -85,20 +99,30 @@ class Problems(ABC):
             raise InputError(f"This run has no {self.noun}. {self.none}")
         return kept
 
-    def contenders(self, solvers: Sequence[str], formulations: Sequence[str]) -> list[Contender]:
+    def contenders(
+        self, solvers: Sequence[str], formulations: Sequence[str], named: Mapping[str, Any] | None = None
+    ) -> list[Contender]:
         if unknown := [form for form in formulations if form not in self.formulations]:
             raise InputError(
                 f"--formulations: there is no {unknown[0]} for --problem {self.name}. "
                 + suggest(unknown[0], self.formulations)
             )
         found: list[Contender] = []
-        for solver in dict.fromkeys(solvers):
+        for rival in rivals_of(solvers, named or {}, *self._own_solver):
             for formulation in dict.fromkeys(formulations):
                 try:
-                    found += self._contender(solver, formulation)
+                    found += self._contender(rival, formulation)
                 except AbsentSolver as absent:
-                    found.append(Contender(solver, formulation, cure=absent.cure))
+                    found.append(Contender(rival, formulation, cure=absent.cure))
+                except UnsupportedModel as refusal:
+                    found.append(Contender(rival, formulation, refusal=str(refusal)))
+        if found and all(each.refusal for each in found):
+            raise UnsupportedModel(found[0].refusal)
         return found
+
+    def model_of(self, formulation: str) -> str:
+        """The same for formulations that have the same optimum."""
+        return formulation
 
     @abstractmethod
     def milp(self, problem: Any, formulation: str) -> Milp:
@@ -113,46 +137,59 @@ class Problems(ABC):
         """The part whose `on_problem` is called with each."""
 
     @abstractmethod
-    def _contender(self, solver: str, formulation: str) -> list[Contender]:
+    def _contender(self, rival: Rival, formulation: str) -> list[Contender]:
         """Empty if that solver cannot take that formulation."""
 
 
 class Windows(Problems):
-    name, noun, formulations = "window", "windows", ("literal", "tight")
+    name = "window"
+    noun = "windows"
     none = "Every step has a report. Lengthen duration_s or comms.report_s."
 
     def __init__(self, case: Case, screen: bool = False) -> None:
+        self.formulations = (*BUILT_IN_FORMULATIONS, *kinds_of(LiteralFormulation))
         super().__init__(case, screen)
-        self._keys, self.per_step = case.scenario.estimator.settings_for(Mhse), len(case.fleet.substations)
-        self.time_limit_s = self._keys.time_limit_s or self.time_limit_s
+        self._keys = keys = case.scenario.estimator.settings_for(Mhse)
+        self._own_solver = (keys.solver, keys.solver_options)
+        self.per_step = len(case.fleet.substations)
+        self.time_limit_s = keys.time_limit_s or self.time_limit_s
+        is_built_in = keys.formulation in BUILT_IN_FORMULATIONS
+        self.usual_formulations = BUILT_IN_FORMULATIONS if is_built_in else (keys.formulation,)
 
     def milp(self, problem: Any, formulation: str) -> Milp:
-        milp = pose(problem, Method(formulation=formulation, settle=False)).milp
+        milp = pose(problem, method_of(_changed(self._keys, formulation=formulation, always_solve=True))).milp
         assert milp is not None
         return milp
 
+    def model_of(self, formulation: str) -> str:
+        return formulation if formulation in kinds_of(LiteralFormulation) else "literal"
+
     def _tables(self, scenario: Any) -> dict[str, Choice]:
-        return {"estimator": _as(scenario.estimator, Mhse, formulation="tight", always_solve=False)}
+        return {"estimator": _as(scenario.estimator, Mhse, formulation="tight", **_RECORDING)}
 
     def _source(self, aggregator: Aggregator) -> Any:
         return aggregator.estimator
 
-    def _contender(self, solver: str, formulation: str) -> list[Contender]:
-        keys = _with_solver(self._keys, solver, formulation=formulation, always_solve=not self._screen)
-        backend(method := method_of(keys))
+    def _contender(self, rival: Rival, formulation: str) -> list[Contender]:
+        keys = _with_rival(self._keys, rival, formulation=formulation, always_solve=not self._screen)
+        Mhse.check_settings(keys)
+        method = method_of(keys)
 
         def solve(window: Any, limit_s: float) -> Outcome:
             return solve_window(window, method._replace(time_limit_s=limit_s))
 
-        return [Contender(solver, formulation, solve, partial(prepare_for, method=method))]
+        return [Contender(rival, formulation, solve, partial(prepare_for, method=method))]
 
 
 class Dispatches(Problems):
-    name, noun, formulations = "dispatch", "dispatches", ("dispatch",)
+    name = "dispatch"
+    noun = "dispatches"
+    formulations = ("dispatch",)
 
     def __init__(self, case: Case, screen: bool = False) -> None:
         super().__init__(case, screen)
         self._keys = case.scenario.controller.settings_for(Zones)
+        self._own_solver = (self._keys.solver, self._keys.solver_options)
         if self._keys.gap == Zones.Settings.model_fields["gap"].default:  # too loose to show agreement
             self._keys = self._keys.model_copy(update={"gap": SolverSettings.model_fields["gap"].default})
         self.time_limit_s = self._keys.time_limit_s or self.time_limit_s
@@ -162,13 +199,14 @@ class Dispatches(Problems):
         return pose_dispatch(simplified, *relax(simplified)).milp
 
     def _tables(self, scenario: Any) -> dict[str, Choice]:
-        return {"controller": _as(scenario.controller, Zones, always_solve=False)}
+        return {"controller": _as(scenario.controller, Zones, **_RECORDING)}
 
     def _source(self, aggregator: Aggregator) -> Any:
         return aggregator.controller
 
-    def _contender(self, solver: str, formulation: str) -> list[Contender]:
-        chosen, pool = solver_of(_with_solver(self._keys, solver))._replace(small=True), open_pool(0)
+    def _contender(self, rival: Rival, formulation: str) -> list[Contender]:
+        chosen = solver_of(_with_rival(self._keys, rival))._replace(small=True)
+        pool = open_pool(0)
         prepare = backend_of(chosen).prepare
 
         def solve(simplified: Dispatch, limit_s: float) -> Outcome:
@@ -176,15 +214,17 @@ class Dispatches(Problems):
 
         return [
             Contender(
-                solver, formulation, solve, lambda simplified: prepare(self.milp(simplified, formulation))
+                rival, formulation, solve, lambda simplified: prepare(self.milp(simplified, formulation))
             )
         ]
 
 
 class Updates(Problems):
-    """The two convex programs of fused feedback. An outcome's `gap` is its distance from the closed form."""
+    """The two convex programs of fused feedback. The weights' `gap` is their distance from a softmax."""
 
-    name, noun, formulations = "fusion", "updates", ("correction", "weights")
+    name = "fusion"
+    noun = "updates"
+    formulations = ("correction", "weights")
     solvers = ("clarabel", "scs", "osqp", "highs")
     none = "No meter reading arrived. Lengthen duration_s, or lower comms.reading_loss."
 
@@ -203,35 +243,54 @@ class Updates(Problems):
     def _source(self, aggregator: Aggregator) -> Any:
         return aggregator.fusion
 
-    def _contender(self, solver: Any, formulation: str) -> list[Contender]:
+    def _contender(self, rival: Rival, formulation: str) -> list[Contender]:
+        solver: Any = rival.solver
         try:
             check_solver(solver)
         except ValueError as error:
             raise InputError(f"--solvers: {error}") from None
-        if formulation == "weights" and solver not in WITH_EXPONENTIAL_CONE:
+        if rival.options:
+            raise InputError(
+                f"The rival {rival.name!r} has options, which only MILP solvers take. Remove them."
+            )
+        if formulation == "correction":
+            solve = partial(_corrected, RobustDescent(solver=solver))
+        elif solver in WITH_EXPONENTIAL_CONE:
+            keys = self.case.scenario.controller.fusion
+            make = partial(FixedShare, len(keys.experts), keys.weight_rule)
+            solve = partial(_weighed, make(solver=solver), make(closed_form=True))
+        else:
             return []
-        keys, choices = self.case.scenario.controller.fusion, ({"solver": solver}, {"closed_form": True})
-        make: Any = partial(FixedShare, len(keys.experts), keys.weight_rule)
-        program, exact = ((make if formulation == "weights" else MirrorDescent)(**each) for each in choices)
-
-        def solve(update: Update, limit_s: float = math.inf) -> Outcome:
-            failed, began = program.fallbacks, time.perf_counter()
-            found, seconds = _updated(program, update), time.perf_counter() - began
-            gap = float(np.abs(found - _updated(exact, update)).max() / max(np.abs(found).max(), 1))
-            status = "failed" if program.fallbacks > failed else "optimal"
-            return Outcome(status, gap=gap, seconds=seconds, called=True)
-
-        return [Contender(solver, formulation, solve, solve)]
+        return [Contender(rival, formulation, solve, solve)]
 
 
 KINDS: dict[str, type[Problems]] = {kind.name: kind for kind in (Windows, Dispatches, Updates)}
 
 
-def _updated(program: FixedShare | MirrorDescent, update: Update) -> Any:
-    if isinstance(program, MirrorDescent):
-        return program.correct(*update.correction)
-    program.log_weights, program.recent_losses = update.log_weights, update.recent_losses.copy()
-    return program.update(update.losses)
+def _corrected(descent: RobustDescent, update: Update, limit_s: float = math.inf) -> Outcome:
+    failed = descent.fallbacks
+    began = time.perf_counter()
+    objective = descent.correct(update.correction).objective
+    outcome = Outcome("optimal", seconds=time.perf_counter() - began, called=True, solver_s=descent.solver_s)
+    return (
+        outcome._replace(status="failed")
+        if descent.fallbacks > failed
+        else outcome._replace(objective=objective)
+    )
+
+
+def _weighed(mixer: FixedShare, exact: FixedShare, update: Update, limit_s: float = math.inf) -> Outcome:
+    for each in (mixer, exact):
+        each.log_weights = update.log_weights
+        each.recent_losses = update.recent_losses.copy()
+    failed = mixer.fallbacks
+    began = time.perf_counter()
+    weights = mixer.update(update.losses)
+    seconds = time.perf_counter() - began
+    gap = float(np.abs(weights - exact.update(update.losses)).max())
+    status = "failed" if mixer.fallbacks > failed else "optimal"
+    assert mixer.compiled
+    return Outcome(status, gap=gap, seconds=seconds, called=True, solver_s=mixer.compiled[0].solver_s)
 
 
 def _general(table: Choice) -> dict[str, Any]:
@@ -246,7 +305,9 @@ def _as(table: Choice, kind: Any, **keys: Any) -> Any:
     )
 
 
-def _with_solver(keys: Any, solver: str, **more: Any) -> Any:
-    """Raw options go to the scenario's own solver only."""
-    options = keys.solver_options if solver == keys.solver else {}
-    return keys.model_copy(update={"solver": solver, "solver_options": options, **more})
+def _with_rival(keys: Any, rival: Rival, **more: Any) -> Any:
+    return _changed(keys, solver=rival.solver, solver_options=rival.options, **more)
+
+
+def _changed(keys: Any, **changes: Any) -> Any:
+    return checked(type(keys), keys.model_dump() | changes, "The solver study")

@@ -60,6 +60,12 @@ def run_scenario(name_or_path: str | Path, overrides: Mapping[str, Any] | None =
         setpoint_kw, power_kw, estimated_kw: The power that was asked for, drawn and expected.
         soc_threshold, increase: The broadcast. Under `zones` the threshold is empty.
         capacity_kw, time: With bids or prices, the bid, and the time if the inputs have a clock.
+
+    Further columns, which `[trace]` asks for:
+        `load.NAME.temperature_c`, `estimated_c` and `setpoint_c` are those at the step's start.
+        `load.NAME.on` is the mode during the step, and `estimated_on` its estimate once the step's reading
+        has come. `substation.NAME.power_kw` is the fleet's true power there, `total_kw` that with all other
+        load that the scenario knows of, and `reading_kw` what the meter sent.
     """
     run = simulate(load_case(name_or_path, overrides))
     return Result(run.summary, run.timeseries)

@@ -38,7 +38,7 @@ ESTIMATORS = {
     "Markov, inflated": {"estimator.kind": "markov", "estimator.inflation": 4},
     "Belief": {"estimator.kind": "belief"},
 }
-CLOSED_FORM = {"controller.fusion.closed_form": True}  # the same updates as CVXPY's, sooner
+CLOSED_FORM = {"controller.fusion.closed_form": True}  # for quick runs: no bounds and no Huber loss
 
 
 def regd(count: int) -> list[Settings]:

@@ -69,7 +69,7 @@ class FixedShare:
         self.log_weights = np.full((len(rules), experts), -math.log(experts))
         self.recent_losses: Floats = np.zeros((depth, len(rules), experts))
         self.fallbacks = 0
-        self._compiled = None if closed_form else weight_program(len(rules), experts, solver)
+        self.compiled = None if closed_form else weight_program(len(rules), experts, solver)
 
     @property
     def weights(self) -> Floats:
@@ -95,13 +95,15 @@ class FixedShare:
 
     def _minimise(self, cost: Floats) -> Floats:
         """The logarithm of the program's solution."""
-        if self._compiled is not None:
-            program, weights, sum_to_one = self._compiled
+        if self.compiled is not None:
+            program, weights, sum_to_one = self.compiled
             if program.solve(np.minimum(cost, _WORST_COST)):
                 # A solver loses tiny weights. A floor covers that; with none, the dual value ν
                 # gives them back through the optimality condition log w = −c − 1 − ν.
-                primal = np.log(np.maximum(np.asarray(weights.value), 1e-300))
-                dual = -cost - 1 - np.reshape(sum_to_one.dual_value, (-1, 1))
+                primal = np.log(np.maximum(program.value(weights), 1e-300))
+                if self._share.all():
+                    return primal
+                dual = -cost - 1 - np.reshape(program.dual(sum_to_one), (-1, 1))
                 return np.where(self._share > 0, primal, dual)
             self.fallbacks += 1
         return _normalised(-cost)

@@ -66,7 +66,7 @@ class KalmanCorrection:
                 self._programs[shape] = kalman_program(*shape, solver=self.solver)
             program, shocks = self._programs[shape]
             if program.solve(effect, residual):
-                found = np.reshape(np.asarray(shocks.value), (*effect.shape[:-2], -1))
+                found = np.reshape(program.value(shocks), (*effect.shape[:-2], -1))
                 if np.abs(times(effect, found) - residual).max() <= 1e-6 * (1 + np.abs(residual).max()):
                     return found
             self.fallbacks += 1

@@ -171,7 +171,7 @@ class MirrorDescent:
             self._programs[shape] = build(*shape)
         program, variable = self._programs[shape]
         if program.solve(cost, *geometry):
-            return np.reshape(np.asarray(variable.value), cost.shape)
+            return np.reshape(program.value(variable), cost.shape)
         self.fallbacks += 1
         return None
 

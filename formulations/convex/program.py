@@ -1,11 +1,14 @@
 """A parametrised CVXPY problem that is compiled once and solved many times."""
 
+import time
 from collections.abc import Sequence
 from typing import Any, Literal
 
+import clarabel
 import cvxpy as cp
 import numpy as np
 import scipy.sparse
+from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL, dims_to_solver_cones
 
 from formulations.arrays import Floats
 
@@ -46,6 +49,11 @@ class Program:
     CVXPY spends most of a small solve on turning parameters into the solver's matrices. In our
     problems each matrix entry follows at most one parameter entry, so that map is measured once
     and then applied by indexing. Where a check of the map fails, CVXPY fills the matrices itself.
+    Its way to Clarabel and back takes several times as long as the solve, so the default solver gets the
+    matrices directly.
+
+    Attributes:
+        solver_s: The time that the latest solve spent in the call to the solver.
     """
 
     def __init__(self, problem: cp.Problem, parameters: Sequence[cp.Parameter], solver: str):
@@ -54,12 +62,18 @@ class Program:
         self.problem = problem
         self._parameters = parameters
         self._solver = solver
+        self.solver_s = 0.0
         size = sum(parameter.size for parameter in parameters)
         self._data, self._chain, self._inverse = self._compile(np.ones(size))
         self._map = self._measure_map(size)
+        self._raw: Any = None  # the latest solution, as the solver gave it
+        self._is_direct = solver == "clarabel" and self._map is not None
+        if self._is_direct:
+            self._prepare_for_clarabel()
 
     def solve(self, *values: Floats) -> bool:
-        """Fill the variables and duals of `problem`. False means that the solve failed."""
+        """False means that the solve failed."""
+        self.solver_s = 0.0
         flat = np.concatenate([value.ravel() for value in values])
         if not np.isfinite(flat).all():
             return False
@@ -68,12 +82,49 @@ class Program:
         else:
             for key, (offset, slope, source) in self._map.items():
                 _entries(self._data[key])[:] = offset + slope * flat[source]
-        options, other = _OPTIONS[self._solver], _SECOND_TRY.get(self._solver)
-        return self._attempt(options) or (other is not None and self._attempt(options | other))
+        options = _OPTIONS[self._solver]
+        other = _SECOND_TRY.get(self._solver)
+        attempt = self._attempt_directly if self._is_direct else self._attempt
+        return attempt(options) or (other is not None and attempt(options | other))
+
+    def value(self, variable: cp.Variable) -> Floats:
+        """In the latest solution."""
+        if not self._is_direct:
+            return np.asarray(variable.value)
+        first = self._data[cp.settings.PARAM_PROB].var_id_to_col[variable.id]
+        return np.reshape(self._raw.x[first : first + variable.size], variable.shape, order="F")
+
+    def dual(self, constraint: cp.Constraint) -> Floats:
+        """In the latest solution."""
+        if self._is_direct:
+            self.problem.unpack(self._chain.invert(self._raw, self._inverse))
+        return np.asarray(constraint.dual_value)
+
+    def _prepare_for_clarabel(self) -> None:
+        """It takes only the upper triangle of the quadratic cost."""
+        size = len(self._data["c"])
+        self._data.setdefault("P", scipy.sparse.csc_array((size, size)))
+        places = self._data["P"].copy()
+        places.data = 1.0 + np.arange(places.nnz)
+        self._upper = scipy.sparse.triu(places).tocsc()
+        self._upper_places = self._upper.data.astype(int) - 1
+        self._cones = dims_to_solver_cones(self._data["dims"])
+
+    def _attempt_directly(self, options: dict[str, Any]) -> bool:
+        data = self._data
+        self._upper.data[:] = data["P"].data[self._upper_places]
+        settings = CLARABEL.parse_solver_opts(False, options)
+        began = time.perf_counter()
+        solver = clarabel.DefaultSolver(self._upper, data["c"], data["A"], data["b"], self._cones, settings)
+        self._raw = solver.solve()
+        self.solver_s += time.perf_counter() - began
+        return str(self._raw.status) in ("Solved", "AlmostSolved")
 
     def _attempt(self, options: dict[str, Any]) -> bool:
         try:
+            began = time.perf_counter()
             raw = self._chain.solve_via_data(self.problem, dict(self._data), solver_opts=dict(options))
+            self.solver_s += time.perf_counter() - began
             solution = self._chain.invert(raw, self._inverse)
         except cp.SolverError:
             return False

@@ -1,10 +1,10 @@
 """The MHSE as the paper states it (Vrettos et al., eqs. 10–15)."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-from pyomo.core import ConcreteModel, Constraint, Objective
+from pyomo.core import ConcreteModel, Constraint, Expression, Objective
 
 from formulations.arrays import Floats
 from formulations.milp import Milp
@@ -13,7 +13,7 @@ from formulations.window.problem import Fit, Window
 from formulations.window.terms import Posed, add_meter, meter_data, signed, total
 
 
-def pose_literal(window: Window) -> Posed:
+def pose_literal(window: Window, extend: Callable[[ConcreteModel], None] | None = None) -> Posed:
     seen = ~np.isnan(window.reading)
     data = {
         **mld_data(window),
@@ -29,14 +29,22 @@ def pose_literal(window: Window) -> Posed:
     def read(values: Mapping[str, Floats]) -> Fit:
         return Fit(values["x"].reshape(window.low.shape), values["on"].reshape(window.low.shape) > 0.5)
 
-    return Posed(Milp(state_literal, data), read)
+    return Posed(Milp(state_literal, data, extend), read)
 
 
 def state_literal(model: ConcreteModel) -> None:
     add_mld(model)
     meter = add_meter(model, lambda j: sum(model.power[i, j] * model.on[i, j] for i in model.loads))
-    noise = model.m2 * total((model.w_above, model.w_below))
-    model.cost = Objective(expr=meter + noise + add_link(model) + add_noise_mean(model))
+    model.meter_cost = Expression(expr=meter)
+    model.noise_cost = Expression(expr=model.m2 * total((model.w_above, model.w_below)))
+    model.link_cost = Expression(expr=add_link(model))
+    model.noise_mean_cost = Expression(expr=add_noise_mean(model))
+    model.cost = Objective(expr=model.meter_cost + model.noise_cost + model.link_cost + model.noise_mean_cost)
+    # These two are for plug-ins.
+    model.w = Expression(
+        model.loads, model.steps[:-1], rule=lambda m, i, j: m.w_above[i, j] - m.w_below[i, j]
+    )
+    model.v = Expression(model.steps, rule=lambda m, j: m.v_above[j] - m.v_below[j])
 
 
 def add_link(model: ConcreteModel) -> Any:

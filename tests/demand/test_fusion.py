@@ -36,7 +36,7 @@ def test_one_expert_is_the_scalar_kalman_filter():
             gain = variance / (variance + 25)
             mean, variance = mean + gain * (reading - mean), (1 - gain) * variance
         expected.append(0.9 * mean)
-    fusion = Fusion(1, FusionSettings(experts=[{"persistence": 0.9, "variance": 0.5}]))
+    fusion = Fusion(1, FusionSettings(experts=[{"persistence": 0.9, "variance": 0.5}], loss="squared"))
     np.testing.assert_allclose(corrections(fusion, readings), expected, atol=1e-5)
 
 
@@ -54,7 +54,9 @@ def test_one_expert_is_the_scalar_kalman_filter():
 def test_every_solver_agrees_with_the_closed_form(keys, variance):
     rng = np.random.default_rng(0)
     readings, switched = walk(rng, (40, 3), 0.9, 5), rng.exponential(5, (40, 3))
-    solved, closed = (Fusion(3, FusionSettings(**keys, closed_form=fast)) for fast in (False, True))
+    solved, closed = (
+        Fusion(3, FusionSettings(**keys, loss="squared", closed_form=fast)) for fast in (False, True)
+    )
     one, other = (corrections(fusion, readings, variance, 0.3, switched) for fusion in (solved, closed))
     np.testing.assert_allclose(one, other, atol=1e-3)
     assert solved.fallbacks == 0
@@ -75,6 +77,25 @@ def test_it_beats_trusting_the_estimate_and_trusting_the_meter(substations, spre
     readings[rng.random(gap.shape) < 0.03] = np.nan
     found, coming = corrections(Fusion(substations, FAST), readings)[:-1], gap.sum(axis=1)[1:]
     assert rms(found - coming) < 0.97 * min(rms(coming), rms(np.nansum(readings, axis=1)[:-1] - coming))
+
+
+def test_one_wild_reading_moves_the_correction_no_more_than_a_large_one():
+    def after(reading_kw, settings):
+        return corrections(Fusion(1, settings), np.array([[0.0]] * 5 + [[reading_kw]]))[-1]
+
+    assert 0 < after(1e4, FusionSettings()) == pytest.approx(after(30, FusionSettings()), rel=1e-4)
+    assert after(30, FAST) > 1.5 * after(30, FusionSettings())
+
+
+def test_no_substation_is_corrected_beyond_what_its_loads_can_draw():
+    room_kw = np.array([[-4.0, -50.0], [6.0, 50.0]])
+    found = []
+    for bounds in (True, False):
+        fusion = Fusion(2, FusionSettings(experts=[{"persistence": 1}], bounds=bounds))
+        found.append(
+            [fusion.update(np.full(2, 12.0), np.full(2, 25.0), np.zeros(2), 0, 0, room_kw) for _ in range(20)]
+        )
+    assert np.array(found)[:, -1] == pytest.approx([6 + 12, 12 + 12], rel=1e-3)
 
 
 def test_correlated_meter_noise_is_not_taken_for_a_gap():

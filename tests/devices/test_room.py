@@ -1,5 +1,8 @@
 """The room's closed forms and compiled loops, against the general code that needs only its step."""
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 import pytest
 from house import Houses, fleet_frame
@@ -9,7 +12,12 @@ from aggregator.core import registry
 from aggregator.devices import Device, DeviceSet
 from aggregator.devices.fleet import inputs_of
 from aggregator.devices.interface import device_of
-from aggregator.devices.room import Room, with_mass
+from aggregator.devices.noise import Noise
+from aggregator.devices.room import Room, first_order, with_mass
+from aggregator.filters import unscented
+from aggregator.filters.kalman import Gaussian
+from aggregator.learning.observations import LoadContext, Observations
+from aggregator.learning.room_filters import TWO_NODES, RoomFilters
 
 FRAME = fleet_frame(12, 2, min_on_s=30, min_off_s=20)
 
@@ -58,9 +66,77 @@ def test_compiled_particles_move_as_general_ones_do(twins):
     assert found[0][1] > 1
 
 
+def test_the_compiled_filter_is_the_unscented_transform_of_the_rooms_step():
+    fleet = Fleet.from_frame(fleet_frame(1, 1))
+    filters = RoomFilters(
+        replace(TWO_NODES, walk=0, drift_walk=0, speed_spread=0.5, rate_spread=0.3),
+        np.array([[0.002, 0.05, 0.001]]),
+        fleet.thermostats,
+        10,
+        1,
+    )
+    filters.covariance[0, 0] = 0.01
+    lower = np.tril_indices(7)
+    covariance = np.zeros((7, 7))
+    covariance[lower] = covariance.T[lower] = filters.covariance[0]
+
+    def after(steps, points):
+        air_c, gain, leak, drift, mass_c, coupling, mass_rate = points.T
+        loss = leak + coupling
+        parameters = first_order(np.ones(15), 1 - loss, gain / loss, drift) | {"lift_c": gain / loss}
+        room = device_of(Room, 10, parameters | {"mass_share": coupling / loss, "mass_rate": mass_rate})
+        for _ in range(steps):
+            air_c, mass_c = room.step((air_c, mass_c), True, inputs_of(fleet, 5.0), Noise())
+        return np.column_stack([air_c, gain, leak, drift, mass_c, coupling, mass_rate])
+
+    # The last row is a stretch of its own, since the relay's bounds are due before it.
+    expected = Gaussian(filters.mean[0].copy(), covariance)
+    for steps in (15, 1):
+        expected, _ = unscented.transform(expected, partial(after, steps), unscented.Scaling(alpha=7**-0.5))
+
+    one = np.ones(1, dtype=np.int64)
+    rows = Observations(
+        np.full((16, 1), np.nan), np.ones((16, 1)), np.full((16, 1), 5.0), np.zeros((16, 1, 2))
+    )
+    no_relay = {
+        "relay_from": 99 * one,
+        "lockout": np.zeros((2, 1), dtype=np.int64),
+        "zone": 0 * one,
+        "held": one,
+    }
+    thermostat = {"setpoint_c": fleet.setpoint_c, "span_c": fleet.deadband_c, "responsive": one > 0}
+    rest = {"was_on": np.ones(1), "gap": 0 * one, "first": 0 * one, "end": 16 * one}
+    context = LoadContext(**no_relay, **thermostat, **rest, sensor_step_c=0.0, miss_rate=0.0, row_steps=1)
+    filters.run(rows, context, 0 * one, np.zeros(1), np.zeros(1))
+    assert filters.mean[0] == pytest.approx(expected.mean, rel=1e-9)
+    assert filters.covariance[0] == pytest.approx(expected.covariance[lower], rel=1e-6, abs=1e-16)
+
+
+@pytest.mark.parametrize("learning", ["adaptive", "single"])
+def test_only_the_chosen_learner_runs_and_health_describes_it(learning, monkeypatch):
+    ran = set()
+    real = RoomFilters.run
+    monkeypatch.setattr(RoomFilters, "run", lambda own, *rest: ran.add(own.name) or real(own, *rest))
+    frame = fleet_frame(12, 2)
+    houses = Houses(frame, process_c=0.002)
+    for _ in range(270):
+        houses.obey(0.0, True)
+    told = Fleet.from_frame(frame.assign(resistance_c_per_kw=1.3 * frame["resistance_c_per_kw"]))
+    steering = Aggregator(told, estimator="predictor", learning=learning)
+    steering.report(*houses.history(270), ambient_c=5.0)
+    health = steering.health
+    assert ran == ({"given"} if learning == "single" else set(health["loads_by_model"]))
+    assert (health["filter"], health["learner"], health["loads_by_model"]["one node"]) == (
+        "unscented",
+        learning,
+        len(frame),
+    )
+    assert steering.baseline_kw(5.0) == pytest.approx(houses.baseline, rel=0.06)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("learning", ["off", "adaptive"])
-def test_the_compiled_filter_finds_what_the_unscented_one_does(twins, learning):
+def test_the_compiled_filter_finds_what_the_general_one_does(twins, learning):
     frame = fleet_frame(12, 2)
     houses = Houses(frame, process_c=0.002)
     for _ in range(360):

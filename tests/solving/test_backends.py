@@ -116,8 +116,8 @@ def test_highs_works_after_another_solve_fixed_its_threads():
     script = (
         "import highspy; h = highspy.Highs(); h.silent(); h.setOptionValue('threads', 2); "
         "h.minimize(h.addBinary())\n"
-        "from aggregator.solving.batch import _toy_window\n"
+        "from aggregator.solving.batch import toy_window\n"
         "from aggregator.solving.windows import Method, solve_window\n"
-        "print(solve_window(_toy_window(3), Method(formulation='literal')).status)"
+        "print(solve_window(toy_window(3), Method(formulation='literal')).status)"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "optimal"

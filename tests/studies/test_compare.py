@@ -1,3 +1,4 @@
+import itertools
 import json
 
 import numpy as np
@@ -7,12 +8,13 @@ from processes import is_gone, start, wait_for, workers_of
 from scipy import stats
 
 from aggregator import InputError, compare, run_scenario
-from aggregator.report.compare import conclusion
+from aggregator.report.comparison_verdict import conclusion
 from aggregator.simulation.scenario import load_scenario
 from aggregator.studies import trials
 from aggregator.studies.compare import Comparison
 from aggregator.studies.curves import PRICE, at_equal_switching
 from aggregator.studies.statistics import improvement, jackknife, mean_interval
+from aggregator.studies.sweep import baselines_of, method_keys
 
 SHORT = {"duration_s": 600, "warmup_s": 0, "estimator.kind": "predictor", "compute.workers": 0}
 
@@ -22,10 +24,49 @@ def test_intervals_match_scipy_and_a_case_worked_by_hand():
     assert list(mean_interval(values).values())[1:] == pytest.approx(
         stats.ttest_1samp(values, 0).confidence_interval()
     )
-    # Ratio 0.8; residuals (−1, 0, 1) over a mean of 20 have a standard deviation of 5%; t(2) is 4.3027.
-    half = 4.3027 * 5 / np.sqrt(3)
+    # Ratio 0.8; residuals (−1, 0, 1) over a mean of 16 have a standard deviation of 1/16; t(2) is 4.3027.
+    factor = np.exp(4.3027 / 16 / np.sqrt(3))
     found = improvement(np.array([10.0, 20, 30, 99]), np.array([7.0, 16, 25, np.nan]))
-    assert list(found.values()) == pytest.approx([20, 20 - half, 20 + half], abs=1e-3)
+    assert list(found.values()) == pytest.approx([20, 100 - 80 * factor, 100 - 80 / factor], abs=1e-3)
+
+
+def test_with_two_seeds_intervals_stay_within_what_is_possible():
+    baseline, other = np.array([10.0, 20]), np.array([4.0, 3])
+    assert improvement(baseline, other)["high"] < 100
+    assert mean_interval(baseline, 0)["low"] == 0
+    assert mean_interval(np.array([0.8, 0.9]), 0, 1)["high"] == 1
+
+
+@pytest.mark.parametrize(
+    ("vary", "given", "baselines"),
+    [
+        ({"noise.measurement": [0.01, 0.05], "estimator.kind": ["predictor", "mhse"]}, None, [0, 0, 2, 2]),
+        ({"estimator.kind": ["predictor", "mhse"], "estimator.horizon": [3, 9]}, None, [0, 1, 0, 1]),
+        ({"estimator.horizon": [3, 9], "fleet.preset": ["houses", "fridges"]}, None, [0, 1, 0, 1]),
+        ({"estimator.kind": ["predictor", "mhse"], "controller.feedback": ["meter", "fused"]}, None, [0] * 4),
+        ({"noise.bias": [0, 0.1], "signal.band": [0.2, 0.4]}, None, [0] * 4),
+        ({"noise.bias": [0, 0.1], "signal.band": [0.2, 0.4]}, ["signal.band"], [0, 0, 2, 2]),
+    ],
+)
+def test_methods_are_paired_within_each_condition(vary, given, baselines):
+    settings = [dict(zip(vary, values, strict=True)) for values in itertools.product(*vary.values())]
+    assert baselines_of(settings, method_keys(settings, given)) == baselines
+
+
+def test_a_sweep_is_one_figure_with_a_curve_for_each_method(tmp_path, cli, open_page):
+    varied = ["estimator.kind=predictor,mhse", "estimator.horizon=2,4", "noise.measurement=0.05,0.005"]
+    keys = ["duration_s=200", "warmup_s=0", "controller.feedback=estimate"]
+    flags = [*(f"--vary={each}" for each in varied), *(f"--set={each}" for each in keys)]
+    table = json.loads(cli("compare", "paper-lfc", *flags, "--seeds=2", "--out=out", "--json").stdout)
+    means = pd.read_csv(tmp_path / "out/runs.csv")["rmse_kw"].to_numpy().reshape(2, 4, 2).mean(axis=2)
+    gains = [entry["improvement_pct"]["mean"] for entry in table]
+    assert gains == pytest.approx([0] * 4 + list(100 * (1 - means[1] / means[0])))
+    page = open_page(tmp_path / "out/report.html", 420)
+    curves = page.evaluate("document.querySelector('.figure').data.map(each => [each.name, each.x])")
+    assert curves == [
+        [name, [0.005, 0.05]] for name in ("predictor", "mhse, horizon = 2", "mhse, horizon = 4")
+    ]
+    assert "of the 4 conditions" in page.inner_text(".answer")
 
 
 def test_the_improvements_interval_covers_the_truth_95_times_in_100():
@@ -46,6 +87,7 @@ def test_the_conclusion_rules_out_chance_only_where_a_paired_t_test_does():
         table = [
             {
                 "settings": {"seed": k},
+                "baseline": 0,
                 "rmse_kw": mean_interval(own),
                 "improvement_pct": improvement(pair[0], own),
             }
@@ -179,7 +221,7 @@ def test_the_jackknife_of_a_mean_is_students_interval():
 def test_curves_are_compared_where_they_switch_alike_and_never_extended():
     points = [(10, 4), (4, 10), (8, 3), (2, 6), (20, 1), (12, 2)]  # switches and RMSE, two to a curve
     runs = pd.DataFrame(np.repeat(points, 2, axis=0), columns=["switches_per_load", "rmse_kw"], dtype=float)
-    first, second, third = at_equal_switching([({}, [k, k + 1]) for k in (0, 2, 4)], runs, 2, None)
+    first, second, third = at_equal_switching([({}, [k, k + 1]) for k in (0, 2, 4)], runs, 2, None, [0] * 3)
     assert first["switches_per_load"] == 8
     assert (first["rmse_kw"]["mean"], second["rmse_kw"]["mean"]) == pytest.approx((6, 3))
     assert second["improvement_pct"]["mean"] == pytest.approx(50)

@@ -5,12 +5,13 @@ import time
 import highspy
 import pandas as pd
 import pytest
+from scipy import stats
 
-from aggregator import run_scenario
-from aggregator.report.solvers import solver_notes
+from aggregator import InputError, compare_solvers, run_scenario
 from aggregator.simulation.case import load_case
 from aggregator.solving.outcome import Outcome
-from aggregator.studies.problems import KINDS, Contender, Windows
+from aggregator.studies.problems import Contender, Windows
+from aggregator.studies.rivals import Rival
 from aggregator.studies.solvers import replay
 
 SMALL = ["--set", "fleet.loads_per_substation=5", "--set", "duration_s=1000", "--set", "estimator.horizon=4"]
@@ -52,7 +53,7 @@ def test_the_command_agrees_with_itself_and_with_its_exported_files(
         assert highs.getObjectiveValue() == pytest.approx(row.objective, rel=1e-3)
     page, fastest = (
         open_page(tmp_path / "out/report.html", 420),
-        min(literal, tight, key=lambda each: each["mean_ms"]),
+        min(literal, tight, key=lambda each: each["shifted_ms"]),
     )
     assert "Performance profile" in page.inner_text("body")
     assert f"({fastest['formulation']}) was the fastest" in page.inner_text(".answer")
@@ -71,9 +72,9 @@ def test_windows_are_sampled_across_the_whole_run():
 
 def trial_of(problem, count, formulations=None, screen=False, solvers=None):
     settings = {"duration_s": 600, "warmup_s": 0, "estimator.parameters": "true", "fleet.substations": 4}
-    kind = KINDS[problem](load_case("lfc", settings), screen)
-    contenders = kind.contenders(solvers or kind.solvers, formulations or kind.formulations)
-    return replay(kind, kind.record(count), contenders)
+    return compare_solvers(
+        "lfc", solvers, settings, problem=problem, formulations=formulations, count=count, screen=screen
+    )
 
 
 @pytest.mark.slow
@@ -91,7 +92,7 @@ def test_screening_spares_the_solver_and_keeps_the_optimum():
     assert list(screened.solves["objective"]) == pytest.approx(list(solved.solves["objective"]), rel=1e-3)
 
 
-def test_every_convex_solver_gives_the_closed_form():
+def test_every_convex_solver_agrees():
     table = trial_of("fusion", 5).table
     assert [each["solver"] for each in table if each["formulation"] == "weights"] == ["clarabel", "scs"]
     assert [(each["solver_calls"], each["agree"]) for each in table] == [(5, 1)] * 6
@@ -106,7 +107,7 @@ def test_a_slow_solver_is_cut_short_and_a_wrong_one_disagrees(monkeypatch):
             clock[0] += seconds
             return Outcome("optimal", objective=objective, seconds=seconds, called=True)
 
-        return Contender(name, "tight", solve)
+        return Contender(Rival(name, name, {}), "tight", solve)
 
     contenders = [contender("slow", 4, 1.0), contender("quick", 0.01, 1.0), contender("wrong", 0.01, 1.01)]
     trial = replay(Windows(load_case("lfc", {})), range(20), contenders, budget_s=10)
@@ -115,7 +116,8 @@ def test_a_slow_solver_is_cut_short_and_a_wrong_one_disagrees(monkeypatch):
         (20, 0, 1),
         (20, 0, 0),
     ]
-    assert "slow, tight after 3" in solver_notes(trial)[0]
+    assert "slow, tight after 3" in trial.warnings[0]
+    assert [each["shifted_ms"] for each in trial.table] == pytest.approx([4000, 10, 10_000])
 
 
 def test_dispatches_are_replayed_and_exported_by_the_command(tmp_path, cli, open_page):
@@ -131,3 +133,42 @@ def test_a_run_says_if_the_chosen_solver_was_never_called():
         summary = run_scenario("paper-lfc", keys | {"estimator.always_solve": always}).summary
         said = "never called" in " ".join(summary["warnings"])
         assert (said, summary["solves"]["solver_calls"] == 0) == (not always, not always)
+
+
+def test_named_options_are_rivals_on_windows_that_need_branching(cli, tmp_path):
+    rivals = ["--rival=whole=highs", "--rival=root=highs,mip_max_nodes=1,presolve=off"]
+    flags = [
+        "--formulations=tight",
+        "--windows=4",
+        "--set=duration_s=150",
+        "--shift-ms=5",
+        "--out=out",
+        "--json",
+    ]
+    whole, root = json.loads(cli("solvers", "hard-windows", *rivals, *flags).stdout)
+    assert root["options"] == {"mip_max_nodes": 1, "presolve": "off"}
+    assert whole["optimal"] == 4 > root["optimal"] and whole["mean_nodes"] > 10
+    own = pd.read_csv(tmp_path / "out/solves.csv").query("name == 'whole'")
+    assert whole["shifted_ms"] == pytest.approx(stats.gmean(own["ms"] + 5) - 5)
+    assert ((own["solver_ms"] > 0) & (own["solver_ms"] < own["ms"])).all()
+
+
+@pytest.mark.slow
+def test_a_scenarios_options_go_to_the_solver_that_they_are_for():
+    keys = {"duration_s": 60, "warmup_s": 0, "estimator.solver_options.limits/nodes": 1}
+    (entry,) = compare_solvers("lfc", ["scip"], keys, formulations=["tight"], count=1).table
+    assert (entry["options"], entry["windows"]) == ({"limits/nodes": 1}, 1)
+    table = compare_solvers(
+        "lfc", ["highs", "scip"], keys | {"estimator.solver": "scip"}, formulations=["tight"], count=1
+    ).table
+    assert [entry["options"] for entry in table] == [{}, {"limits/nodes": 1}]
+    with pytest.raises(InputError, match=r"are for highs, which does not take part.*--rival"):
+        compare_solvers("lfc", ["scip", "glpk"], keys)
+
+
+def test_pyomos_own_highs_ends_says_little_and_takes_an_inline_table(cli):
+    keys = ["estimator.solver=appsi_highs", "estimator.always_solve=true", "duration_s=50", "warmup_s=0"]
+    keys += ["compute.workers=0", 'estimator.solver_options={ presolve = "off", mip_max_nodes = 1000 }']
+    done = cli("run", "lfc", *(f"--set={key}" for key in keys), "--json")
+    assert json.loads(done.stdout)["solves"]["optimal"] == 8
+    assert len(done.stderr.splitlines()) < 5

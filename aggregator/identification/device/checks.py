@@ -2,6 +2,7 @@
 
 A fit to the next hour's temperature settles the two slopes, but hardly how they change with the weather.
 A baseline depends on just that. So a fit that fails here gets a second one, from each day's heat balance.
+That is taken only if it forecasts as well.
 """
 
 from dataclasses import replace
@@ -17,9 +18,10 @@ from aggregator.identification.record import score
 _ROOM_C = (COLDEST_ROOM_C, 32.0)  # set-points beyond these are those of fridges and tanks
 # The least and the most: time constant in hours, θ2 in °C, and what sun, occupants or use add in °C.
 _ROOM = (0.1, 120.0), (3.0, 150.0), (-6.0, 12.0)
-_FRIDGE = (0.1, 200.0), (3.0, 500.0), (-8.0, 20.0)
+_FRIDGE = (0.1, 200.0), (3.0, 500.0), (-20.0, 20.0)  # one of Burger and Moura's has an offset of −10.9 °C
 _TANK = (0.1, 500.0), (3.0, 5000.0), (-1000.0, 12.0)
 RUN_TIME_ERROR, _RUN_TIME_LATER = 0.15, 0.3  # allowed over the whole log, and over its last 30%
+_AS_WELL = 1.05  # a ratio of forecast errors. Two days of hourly forecasts tell an error only to about 10%.
 _NO_HEATING_C = 24.0  # outdoors, for a room
 RUN_TIME_SLACK = 0.01  # of the time, for a device that hardly runs
 
@@ -30,11 +32,14 @@ def checked(fit: DeviceFit) -> DeviceFit:
         return fit
     if not (first := _judged(fit)).faults or (second := _rebalanced(fit)) is None:
         return first
-    if not (second := _judged(second)).reliable:
+    before_c = first.score.forecast_rmse_c
+    after_c = second.score.forecast_rmse_c
+    if not after_c <= _AS_WELL * before_c or not (second := _judged(second)).reliable:
         return first
     said = (
         f"The filter's fit was set aside, because {first.faults[0]}. The time constant and θ3 are from each "
-        "day's heat balance instead, and may not hold in weather unlike the log's."
+        "day's heat balance instead, and may not hold in weather unlike the log's. "
+        f"Its forecast errs by {after_c:.3g} °C, and the filter's by {before_c:.3g}."
     )
     kept = [text for text in second.warnings if text not in fit.score.warnings()]
     return replace(second, warnings=(said, *kept))
@@ -123,7 +128,9 @@ def _rebalanced(fit: DeviceFit) -> DeviceFit | None:
     if not (possible := (hours <= _bounds(fit)[0][1]) & (leaks < 0.9)).any():
         return None
     best = int(np.where(possible, np.sum((lost_c - leaks[:, None] * drives_c) ** 2, axis=1), np.inf).argmin())
-    rates = Gaussian(np.r_[leaks[best], gains, leaks[best] * offsets_c[best]], fit.rates.covariance)
+    mean = np.r_[leaks[best], gains, leaks[best] * offsets_c[best]]
+    moved = mean - fit.rates.mean  # the log supports both fits, so the doubt must span them
+    rates = Gaussian(mean, fit.rates.covariance + np.outer(moved, moved))
     forecast_c = Windows(log, log.horizon).forecast_c(rates.mean)
     return replace(
         fit,

@@ -4,7 +4,7 @@ import os
 import tomllib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any, get_args, get_origin
 
 import tomli_w
 from pydantic import BaseModel
@@ -89,7 +89,8 @@ def load_settings(
         raise InputError(
             f"{path.name}: study is {study!r}, which this command does not run. Try aggregator {command}."
         )
-    given = {key: _typed(value, fields.get(key)) for key, value in flatten(overrides or {}).items()}
+    # Twice, since a text may turn out to be an inline table.
+    given = flatten({key: typed(value, fields.get(key)) for key, value in flatten(overrides or {}).items()})
     values |= _anchored(given, Path.cwd())
     values = {key: value for key, value in values.items() if value is not None and not _is_empty(value)}
     place = path.name if path in shipped().values() else str(path)
@@ -170,7 +171,7 @@ def _anchored(flat: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     }
 
 
-def _typed(value: Any, field: Any) -> Any:
+def typed(value: Any, field: Any = None) -> Any:
     """Read command-line text as a TOML value, unless its key takes text, such as `09:00` or `true`."""
     if not isinstance(value, str):
         return value
@@ -179,5 +180,5 @@ def _typed(value: Any, field: Any) -> Any:
     except (ValueError, RecursionError):
         return value
     kinds = (field.annotation, *get_args(field.annotation)) if field else ()
-    takes_text = str in kinds and float not in kinds
+    takes_text = str in kinds and float not in kinds and get_origin(kinds[0]) not in (dict, list, tuple)
     return value if takes_text and not isinstance(parsed, str) else parsed

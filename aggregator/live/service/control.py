@@ -1,5 +1,6 @@
 """An aggregator, stepped from an inbox, saved now and then, and put back when it fails."""
 
+import datetime as dt
 import math
 from contextlib import suppress
 from dataclasses import replace
@@ -192,6 +193,7 @@ class Control:
         if not (self.begun or reported):
             return step
         step = self._asked(replace(step, ambient_c=ambient_c, baseline_kw=aggregator.baseline_kw(ambient_c)))
+        aggregator.time = dt.datetime.fromtimestamp(step.time, dt.UTC)
         if step.state == "following" and not chosen:
             limit_kw = {
                 name: keys.limit_kw[name] for name in aggregator.fleet.substations if name in keys.limit_kw

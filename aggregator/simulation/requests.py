@@ -1,0 +1,62 @@
+"""From the signal to what is asked of the fleet: in the coming step, and as forecast for those after it."""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from aggregator.core.arrays import Floats
+from aggregator.devices.fleet import inputs_of
+from aggregator.simulation.case import Case
+
+
+class Request(NamedTuple):
+    """What is asked of the fleet in one step."""
+
+    signal: float
+    baseline_kw: float
+    capacity_kw: float
+    setpoint_kw: float
+
+
+class Requests:
+    def __init__(self, case: Case) -> None:
+        self._case = case
+        self._ahead = np.arange(1, 1 + math.ceil(case.scenario.forecast.horizon_s / case.scenario.step_s))
+
+        @lru_cache(len(self._ahead) + 1)
+        def true_baseline_kw(ambient_c: float) -> float:
+            return float(case.devices.baseline_kw(inputs_of(case.fleet, ambient_c)).sum())
+
+        self._true_baseline_kw = true_baseline_kw
+
+    def at(self, step: int, signal: float, own_baseline_kw: Callable[[float], float] | None) -> Request:
+        """Without bids, the baseline is the true one, or the aggregator's own for an ambient temperature."""
+        scenario = self._case.scenario
+        if bids := self._case.inputs.market.bids:
+            baseline_kw = float(bids.baseline_kw[scenario.hour_of(step)])
+            capacity_kw = float(bids.capacity_kw[scenario.hour_of(step)])
+            return Request(signal, baseline_kw, capacity_kw, baseline_kw - capacity_kw * signal)
+        baseline_kw = float((own_baseline_kw or self._true_baseline_kw)(self._case.ambient_at(step)))
+        band = scenario.signal.band
+        return Request(signal, baseline_kw, band * baseline_kw, baseline_kw * (1 - band * signal))
+
+    def forecast(self, step: int, now: Request) -> dict[str, Floats]:
+        """For `Aggregator.step`. The weather and any bids are known ahead. After the run, all is held."""
+        case = self._case
+        scenario = case.scenario
+        foresight = scenario.forecast.foresight
+        steps = np.minimum(step + self._ahead, scenario.steps - 1)
+        ambient_c = case.ambient_c[scenario.lead_steps + steps]
+        signal = case.signal[steps] if foresight else np.full(len(steps), now.signal)
+        if bids := case.inputs.market.bids:
+            hours = scenario.hour_of(steps)
+            setpoint_kw = bids.baseline_kw[hours] - bids.capacity_kw[hours] * signal
+        else:
+            baseline_kw = np.full(len(steps), now.baseline_kw)
+            if foresight and scenario.signal.baseline == "true":
+                baseline_kw[:] = [self._true_baseline_kw(each) for each in ambient_c.tolist()]
+            setpoint_kw = baseline_kw * (1 - scenario.signal.band * signal)
+        return {"setpoint_kw": setpoint_kw, "ambient_c": ambient_c}
