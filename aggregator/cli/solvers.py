@@ -23,6 +23,7 @@ class _Format(StrEnum):
 
 class _Problem(StrEnum):
     window = "window"
+    hard_window = "hard-window"
     dispatch = "dispatch"
     fusion = "fusion"
 
@@ -33,6 +34,7 @@ def command(
         _Problem,
         typer.Option(
             help="window is the MILP of the estimator mhse, and dispatch that of the controller zones. "
+            "hard-window keeps only the windows that need branching. "
             "fusion is the convex programs that estimate the fleet's power."
         ),
     ] = _Problem.window,

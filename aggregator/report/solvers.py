@@ -24,7 +24,7 @@ def solver_table(trial: SolverTrial) -> Table:
         "interface_ms": "Around it (ms)",
         "p99_ms": "p99 (ms)",
         "agree": "Agree",
-        "windows": trial.noun.capitalize(),
+        "windows": trial.noun.split()[0].capitalize(),
         "solver_calls": "Solver calls",
         "optimal": "Optimal",
         **({"called_ms": "When called (ms)"} if trial.solves["skipped"].any() else {}),

@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from aggregator.controllers.zones import Zones
+from aggregator.core import limits
 from aggregator.core.errors import InputError, suggest
 from aggregator.core.progress import Progress, silent
 from aggregator.core.registry import Choice, kinds_of
@@ -23,7 +24,7 @@ from aggregator.estimators.predictor import Predictor
 from aggregator.runtime.aggregator import Aggregator
 from aggregator.simulation.case import Case
 from aggregator.simulation.simulation import Simulation
-from aggregator.solving.backend import AbsentSolver, UnsupportedModel
+from aggregator.solving.backend import AbsentSolver, Method, Solver, UnsupportedModel
 from aggregator.solving.by_name import SolverSettings, backend_of, solver_of
 from aggregator.solving.dispatch import solve_dispatch
 from aggregator.solving.outcome import Outcome
@@ -77,6 +78,11 @@ class Problems(ABC):
 
     def record(self, count: int, progress: Progress = silent) -> list[Any]:
         """`count` problems spread evenly over the run, or all if there are fewer."""
+        if not (kept := self._sample(count, progress)):
+            raise InputError(f"This run has no {self.noun}. {self.none}")
+        return kept
+
+    def _sample(self, count: int, progress: Progress) -> list[Any]:
         scenario = self.case.scenario
         kept = []
         total = scenario.steps * self.per_step
@@ -95,8 +101,6 @@ class Problems(ABC):
                         kept.append(problem)
                 posed.clear()
                 progress(step + 1, scenario.steps)
-        if not kept:
-            raise InputError(f"This run has no {self.noun}. {self.none}")
         return kept
 
     def contenders(
@@ -179,6 +183,19 @@ class Windows(Problems):
             return solve_window(window, method._replace(time_limit_s=limit_s))
 
         return [Contender(rival, formulation, solve, partial(prepare_for, method=method))]
+
+
+class HardWindows(Windows):
+    """Those that HiGHS cannot close at the root of its search."""
+
+    noun = "windows that need branching"
+    none = "Try the scenario hard-windows, or lengthen duration_s."
+
+    def _sample(self, count: int, progress: Progress) -> list[Any]:
+        root = Method(Solver(options=(("mip_max_nodes", 1),)), free_loads=self._keys.free_loads)
+        every = super()._sample(limits.RUNS, progress)
+        hard = [each for each in every if solve_window(each, root).status == "stopped at a limit"]
+        return [hard[k] for k in np.linspace(0, len(hard) - 1, min(count, len(hard))).astype(int)]
 
 
 class Dispatches(Problems):
@@ -264,7 +281,12 @@ class Updates(Problems):
         return [Contender(rival, formulation, solve, solve)]
 
 
-KINDS: dict[str, type[Problems]] = {kind.name: kind for kind in (Windows, Dispatches, Updates)}
+KINDS: dict[str, type[Problems]] = {
+    "window": Windows,
+    "hard-window": HardWindows,
+    "dispatch": Dispatches,
+    "fusion": Updates,
+}
 
 
 def _corrected(descent: RobustDescent, update: Update, limit_s: float = math.inf) -> Outcome:

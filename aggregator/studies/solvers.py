@@ -61,12 +61,13 @@ def compare_solvers(
     """Time solvers, or sets of one solver's options, on the same problems from one run.
 
     Args:
-        name_or_path: A shipped scenario's name, or a TOML file. `hard-windows` needs branching.
+        name_or_path: A shipped scenario's name, or a TOML file.
         solvers: Those that take part with their usual options. The default is four, or none with `rivals`.
         overrides: Scenario keys and their values.
         rivals: Named sets of options, such as `{"no presolve": {"solver": "highs", "presolve": "off"}}`.
             Without the key `solver`, a set is for the scenario's own.
-        problem: "window" for MHSE's MILP, "dispatch" for that of zones, or "fusion" for the convex programs.
+        problem: "window" for MHSE's MILP, "hard-window" for only those that need branching, "dispatch" for
+            the MILP of zones, or "fusion" for the convex programs.
         formulations: The forms of the problem, among which may be a plug-in's name. The default is the
             built-in ones, or else the plug-in that the scenario names.
         count: How many problems to sample.

@@ -9,7 +9,7 @@ FRIDGES = {"TCL1": (0.998, -50.329, 0.004), "TCL2": (0.987, -36.193, -0.141)}
 SENSOR_STEP_C = 0.0625  # a DS18B20's
 
 
-def simulate(theta, seeds, steps=WEEK, change_at=None, process_c=0.01, sensor_c=0.02):
+def simulate(theta, seeds, steps=WEEK, change_at=None, process_c=0.01, sensor_c=0.02, band_c=(2, 4)):
     """Temperatures, ambients and modes, (steps, seeds). From `change_at` the thermal mass is halved."""
     noise = np.stack([np.random.default_rng(seed).standard_normal((3, steps)) for seed in seeds], axis=-1)
     day = 2 * np.pi * np.arange(steps)[:, None] / 1440
@@ -19,7 +19,7 @@ def simulate(theta, seeds, steps=WEEK, change_at=None, process_c=0.01, sensor_c=
         keep, lift_c, offset_c = halved(theta) if change_at is not None and k >= change_at else theta
         true_c[k + 1] = keep * true_c[k] + (1 - keep) * (ambient_c[k] + lift_c * on[k]) + offset_c
         true_c[k + 1] += process_c * noise[1, k]
-        on[k + 1] = np.where(true_c[k + 1] > 4, 1, np.where(true_c[k + 1] < 2, 0, on[k]))
+        on[k + 1] = np.where(true_c[k + 1] > band_c[1], 1, np.where(true_c[k + 1] < band_c[0], 0, on[k]))
     read_c, room_c = (
         np.round(each / SENSOR_STEP_C) * SENSOR_STEP_C for each in (true_c + sensor_c * noise[2], ambient_c)
     )

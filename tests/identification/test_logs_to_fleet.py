@@ -1,15 +1,18 @@
 """From a folder of logs, with what lies beside them, to a fleet."""
 
+import json
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from support.fridges import FRIDGES, logs, simulate
 from support.samples import heater_logs
 
 from aggregator import InputError, identify_device
 from aggregator.core.progress import silent
+from aggregator.identification.device import checks
 from aggregator.identification.device.checks import checked
 from aggregator.identification.device.fit import fit_device
 from aggregator.io.formats.thermostat_log import read_log
@@ -168,3 +171,26 @@ def test_its_mild_week_tells_too_little(data):
     found = identify_device(data / "thermostats/heat-pump-2016-02-09.csv")
     assert not found["reliable"]
     assert "outside the plausible" in " ".join(found["warnings"])
+
+
+@pytest.mark.parametrize("name", FRIDGES)
+def test_burgers_fridges_are_found_by_the_command_within_their_stated_intervals(name, cli, tmp_path):
+    truth = np.array(FRIDGES[name])
+    temperature_c, ambient_c, on = (each[:, 0] for each in simulate(truth, [0], band_c=(2, 6)))
+    time = pd.date_range("2026-01-05", periods=len(on), freq="min")
+    log = {"time": time, "temperature_c": temperature_c, "ambient_c": ambient_c, "on": on}
+    pd.DataFrame(log).to_csv(tmp_path / "fridge.csv", index=False)
+    found = json.loads(cli("identify", "fridge.csv", "--json").stdout)
+    assert found["reliable"] and "set aside" not in " ".join(found["warnings"])
+    assert [1 - found["theta"][0], found["theta"][1]] == pytest.approx([1 - truth[0], truth[1]], rel=0.05)
+    assert (np.abs(found["theta"] - truth) < 2 * np.array(found["theta_std"])).all()
+
+
+@pytest.mark.slow
+def test_an_implausible_fit_is_not_replaced_by_one_that_forecasts_worse(monkeypatch):
+    monkeypatch.setattr(checks, "_FRIDGE", (*checks._FRIDGE[:2], (-8.0, 20.0)))
+    fit = fit_device(logs(FRIDGES["TCL2"], [0], steps=4000, band_c=(2, 6))[0])
+    judged = checked(fit)
+    assert judged.score == fit.score and "outside the plausible" in judged.why_unreliable
+    monkeypatch.setattr(checks, "_AS_WELL", np.inf)
+    assert checked(fit).score.forecast_rmse_c > 1.5 * fit.score.forecast_rmse_c

@@ -139,15 +139,16 @@ def test_named_options_are_rivals_on_windows_that_need_branching(cli, tmp_path):
     rivals = ["--rival=whole=highs", "--rival=root=highs,mip_max_nodes=1,presolve=off"]
     flags = [
         "--formulations=tight",
-        "--windows=4",
-        "--set=duration_s=150",
+        "--windows=2",
+        "--problem=hard-window",
+        "--set=duration_s=400",
         "--shift-ms=5",
         "--out=out",
         "--json",
     ]
     whole, root = json.loads(cli("solvers", "hard-windows", *rivals, *flags).stdout)
     assert root["options"] == {"mip_max_nodes": 1, "presolve": "off"}
-    assert whole["optimal"] == 4 > root["optimal"] and whole["mean_nodes"] > 10
+    assert whole["optimal"] == 2 and whole["mean_nodes"] > 1 and root["optimal"] == 0
     own = pd.read_csv(tmp_path / "out/solves.csv").query("name == 'whole'")
     assert whole["shifted_ms"] == pytest.approx(stats.gmean(own["ms"] + 5) - 5)
     assert ((own["solver_ms"] > 0) & (own["solver_ms"] < own["ms"])).all()
