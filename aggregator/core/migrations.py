@@ -4,6 +4,7 @@ A checkpoint's arrays are told apart by their keys, since `Aggregator.get_state`
 Nothing here uses today's classes, so each upgrade goes on meaning what it meant when it was written.
 """
 
+import copy
 import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -17,6 +18,7 @@ Arrays = dict[str, Any]
 _LANES = 64  # substations in a tile of the belief's covariances
 _MASS_RATE = 6  # its place in the mean of a room's filter
 _ROOMS = "knowledge.loads.kinds.room."
+_PLAIN_FUSION = {"bounds": False, "loss": "squared"}
 _ESTIMATOR = r"(estimator\.(?:shard\d+\.)?)"
 
 # Version 3 groups the keys by the object that holds them.
@@ -38,6 +40,14 @@ _ADDED = (
     r"|knowledge\.(outages|reports|spread\.|metering\.|loads\.(?!kinds)|loads\.kinds\.room\.tracker\.)"
     rf"|{_ESTIMATOR}particles\b"
 )
+
+
+def aggregator_options(old: Mapping[str, Any], version: int) -> dict[str, Any]:
+    """Before version 3, fused feedback had no bounds and no Huber loss. It carries on without them."""
+    options = copy.deepcopy(dict(old))
+    if version < 3:
+        options.get("controller_settings", options).setdefault("fusion", {}).update(_PLAIN_FUSION)
+    return options
 
 
 def is_current(arrays: Mapping[str, Any]) -> bool:
@@ -244,7 +254,7 @@ def run_settings(then: Mapping[str, Any], version: int, now: Mapping[str, Any]) 
     # It had none of these, and may go on as it was or with today's defaults.
     lacked: dict[str, Any] = {"controller.min_band": 0} if version < 2 else {}
     if version < 3:
-        lacked |= {"controller.fusion.bounds": False, "controller.fusion.loss": "squared"}
+        lacked |= nested("controller.fusion", _PLAIN_FUSION)
     return {**then, **{key: value for key, value in lacked.items() if now.get(key) == value}}
 
 

@@ -20,6 +20,7 @@ from aggregator.live.settings import read_settings
 RELEASED = Path(__file__).parent / "0.2.0"
 NEXT_STEPS = json.loads((RELEASED / "checkpoints/next-steps.json").read_text())
 RESULTS = json.loads((RELEASED / "plugins/results.json").read_text())
+PLAIN_FUSION = {"controller.fusion.bounds": "false", "controller.fusion.loss": "squared"}  # as it was then
 
 
 @pytest.fixture
@@ -57,7 +58,7 @@ def test_a_plug_in_gives_the_result_that_it_gave(name, plugins):
     then = RESULTS[name]
     # The predictor now carries a house's mass through a late report. This plug-in does as it then did.
     as_then = {"estimator.kind": "from-scratch"} if name == "tolerance" else {}
-    now = run_scenario("lfc", then["keys"] | as_then).summary
+    now = run_scenario("lfc", then["keys"] | PLAIN_FUSION | as_then).summary
     assert [now["rmse_kw"], now["soc_mae"], now["score"]["composite"]] == pytest.approx(
         [then["rmse_kw"], then["soc_mae"], then["composite"]], rel=1e-3
     )
@@ -67,9 +68,9 @@ def test_a_plug_in_gives_the_result_that_it_gave(name, plugins):
 def test_an_unfinished_run_ends_as_it_would_have(name, cli, tmp_path):
     shutil.copytree(RELEASED / name, tmp_path / "out")
     plugin = ["--plugin", RELEASED / "plugins/proportional.py"] * (name != "run")
-    assert (
-        "Resumed from a checkpoint at 400 s." in cli("run", "out/scenario.toml", *plugin, "--out=out").stderr
-    )
+    keys = [f"--set={key}={value}" for key, value in PLAIN_FUSION.items()]
+    done = cli("run", "out/scenario.toml", *plugin, *keys, "--out=out")
+    assert "Resumed from a checkpoint at 400 s." in done.stderr
     found = pd.read_csv(tmp_path / "out/timeseries.csv")
     expected = pd.read_csv(tmp_path / "out/straight-through.csv")
     pd.testing.assert_frame_equal(found[list(expected)], expected, atol=0.01)

@@ -79,7 +79,8 @@ def test_an_unfinished_run_resumes(tmp_path, cli):
 
 def test_an_unfinished_run_on_a_feeder_ends_as_it_would_have(tmp_path, cli):
     shutil.copytree(RELEASED / "feeder-run-1", tmp_path / "out")
-    done = cli("run", "out/scenario.toml", "--set=controller.min_band=0", "--out", "out")  # as it ran then
+    as_then = '--set=controller={ min_band = 0, fusion = { bounds = false, loss = "squared" } }'
+    done = cli("run", "out/scenario.toml", as_then, "--out", "out")
     assert "Resumed from a checkpoint at 100 s." in done.stderr
     found, expected = (
         pd.read_csv(tmp_path / "out" / name) for name in ("timeseries.csv", "straight-through.csv")
