@@ -1,6 +1,5 @@
 """The options that several commands share."""
 
-import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -100,8 +99,15 @@ def overrides(pairs: list[str] | None, signal: Path | None = None) -> dict[str, 
 
 
 def listed(option: str, text: str) -> list[str]:
-    commas = r",(?![^\[\]]*\]|[^{}]*\})"  # not those within a [list] or a {table}
-    values = [value.strip() for value in re.split(commas, text)]
+    values = [""]
+    depth = 0  # a comma within a [list] or a {table} parts no values
+    for letter in text:
+        depth += (letter in "[{") - (letter in "]}")
+        if letter == "," and depth < 1:
+            values.append("")
+        else:
+            values[-1] += letter
+    values = [value.strip() for value in values]
     if not all(values):
         raise InputError(f"{option} is {text!r}, but takes values with commas between them, such as a,b.")
     return values

@@ -57,7 +57,8 @@ class Situation:
         until: The `time.monotonic()` by which the broadcast is due.
         correction_kw: What the power feedback adds to the power of the estimated modes.
         caution_kw: An error that is not worth a switch, because the correction is that uncertain.
-        time_s: The start of the coming interval, in seconds since that of the first step.
+        time_s: The start of the coming interval, in seconds since that of the first step. It counts steps,
+            so it leaves out an outage of which the aggregator was not told.
         time: The same as a datetime, or None if the aggregator has no clock. If a scenario's files give only
             the time of day, or no year, the rest of the date means nothing.
         forecast: The set-point and the weather in the steps that follow.

@@ -4,7 +4,7 @@ from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
-from aggregator.core.kind import Kind, WrongResult, build, call, name_of
+from aggregator.core.kind import Kind, WrongResult, blamed, build, name_of
 from aggregator.core.settings import Section
 from aggregator.solving.backend import quiet_pyomo
 
@@ -31,19 +31,12 @@ class LiteralFormulation(Kind):
             cost: The objective. Change its `expr`.
             meter_cost, noise_cost, link_cost, noise_mean_cost: Its terms, which have the weights m1 with m3
                 and m6, m2, m4, and m5.
-            w, v: The process noise `w[i, j]`, for all steps but the last, and the meter's noise `v[j]`.
+            w, v: The process noise `w[i, j]`, for all steps but the last, and `v[j]`, which is the reading
+                less the power of the modes.
             was_on: The parameter `was_on[i]`, which is the mode before the window.
             low, high: The parameters `low[i, j]` and `high[i, j]`, at which a load switches on and off.
             power, reading: The parameters `power[i, j]` and `reading[j]`. Both are 0 if no reading came.
         """
-
-    def check_result(self, method: str, result: Any) -> Any:
-        if method == "extend" and result is not None and not hasattr(result, "cost"):
-            raise WrongResult(
-                f"returned {type(result).__name__}, but must add to the model, as in model.mine = "
-                "Constraint(...)"
-            )
-        return super().check_result(method, result)
 
 
 @dataclass(frozen=True)
@@ -54,8 +47,15 @@ class Extension:
     settings: Section
 
     def __call__(self, model: Any) -> None:
-        with quiet_pyomo():  # it would remark on a replaced objective in every window
-            call(build(self.kind, self.settings), "extend", model)
+        formulation = build(self.kind, self.settings)
+        # Pyomo would remark on a replaced objective in every window.
+        with quiet_pyomo(), blamed(self.kind, "extend"):
+            result = formulation.extend(model)  # type: ignore[func-returns-value]
+            if result is not None and result is not model:
+                raise WrongResult(
+                    f"returned {type(result).__name__}, but must change the model that it was given, as in "
+                    "model.mine = Constraint(...)"
+                )
 
     def __str__(self) -> str:
         return f"The formulation {name_of(self.kind)!r}"

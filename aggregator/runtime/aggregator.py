@@ -323,7 +323,10 @@ class Aggregator(Stateful):
 
     @property
     def time(self) -> dt.datetime | None:
-        """The time of the coming step, if `start` was given. Assign to it to set the clock."""
+        """The time of the coming step, if `start` was given.
+
+        It counts steps, so after a gap call `skip`, or assign the time to this.
+        """
         return self._engine.clock.at(self._engine.elapsed_s)
 
     @time.setter

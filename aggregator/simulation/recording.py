@@ -1,6 +1,7 @@
 """A run's rows, streamed to disk, and the checkpoints from which it resumes."""
 
 import io
+import shlex
 import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -88,10 +89,17 @@ class Recording:
         """Returns the steps that had run."""
         header, arrays = read_archive(path, "run")
         try:
-            if changed := self._changed(header):
+            changed, was = self._changed(header)
+            if changed:
+                key = (
+                    f", with --set {shlex.quote(f'{changed}={was}')}"
+                    if isinstance(was, str | int | float)
+                    else ""
+                )
                 raise InputError(
                     f"{path}: an unfinished run with another {changed}. "
-                    "Repeat its command to finish it, add --restart to discard it, or choose another --out."
+                    f"Repeat its command to finish it{key}, add --restart to discard it, or choose another "
+                    "--out."
                 )
             arrays = migrations.run_state(arrays, header["version"], simulation.get_state)
             simulation.set_state(arrays)
@@ -110,20 +118,22 @@ class Recording:
             )
         return steps
 
-    def _changed(self, header: Mapping[str, Any]) -> str:
-        """What differs between a checkpoint's run and this one, if anything does."""
+    def _changed(self, header: Mapping[str, Any]) -> tuple[str, Any]:
+        """What differs between a checkpoint's run and this one, if anything does, and for a key what it was."""
         now = settings_of(self._case.scenario)
         try:
             then = settings_of(Scenario.model_validate(header["scenario"]))
         except ValidationError:
-            return "plug-in"  # it names a kind or a key that is not loaded
+            return "plug-in", None  # it names a kind or a key that is not loaded
         then = migrations.run_settings(then, header["version"], now)
         changed = [key for key in then | now if then.get(key) != now.get(key)]
         if header["inputs"] != self._case.inputs.digest:
             changed.append("input file")
         if migrations.has_comparable_plugins(header["version"]) and header["plugins"] != self._plugins:
             changed.append("version of a plug-in")
-        return next(iter(changed), "")
+        first = next(iter(changed), "")
+        was = None if names_a_file(first) else then.get(first)
+        return first, str(was).lower() if isinstance(was, bool) else was
 
 
 def discard_checkpoint(folder: Path) -> None:

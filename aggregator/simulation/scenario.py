@@ -311,7 +311,8 @@ class ForecastKeys(Section):
     foresight: bool = Field(
         False,
         description="A reference: show the controller the future signal, which no real one can know. It "
-        "bounds what any forecast of the signal could gain.",
+        "bounds what any forecast of the signal could gain. An `own` baseline is still held at its present "
+        "value.",
     )
 
 

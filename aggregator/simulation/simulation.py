@@ -25,6 +25,7 @@ from aggregator.simulation.homes import Homes
 from aggregator.simulation.meters import Meters
 from aggregator.simulation.recording import Recording
 from aggregator.simulation.requests import Request, Requests
+from aggregator.simulation.settlement import calendar_of
 from aggregator.simulation.signals import forcing
 from aggregator.simulation.summary import summary_of, timeseries_of
 from aggregator.simulation.tally import Tally
@@ -195,6 +196,8 @@ class Simulation(Stateful):
         if self._controlled:
             if step == scenario.outage.stop and scenario.comms.outage_told:
                 self._timed(self.aggregator.skip, len(scenario.outage))
+            elif step == scenario.outage.stop and self.aggregator.time:
+                self.aggregator.time = calendar_of(self.case).at([step * scenario.step_s])[0].to_pydatetime()
             if step not in scenario.outage and (report := self.meters.report(self.homes)):
                 self._timed(self.aggregator.report, **report)
         signal = call(self._grid, "signal", step)

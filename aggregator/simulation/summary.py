@@ -142,6 +142,11 @@ def _warnings(summary: dict[str, Any], case: Case, steps: int) -> list[str]:
     found = []
     if steps < case.scenario.steps:
         found.append(f"These results cover only the first {steps} of the run's {case.scenario.steps} steps.")
+    estimator = case.scenario.estimator
+    if getattr(estimator.settings_for(), "formulation_options", None) and not estimator.named_kinds():
+        found.append(
+            "estimator.formulation_options has no effect, unless estimator.formulation names a plug-in."
+        )
     if case.scenario.forecast.foresight:
         unused = " The built-in controllers do not use it." * is_built_in(case.scenario.controller.chosen)
         found.append(f"This run is a reference, whose controller was shown the future signal.{unused}")

@@ -22,8 +22,13 @@ from aggregator.solving.backend import UnsupportedModel
 QUADRATIC = "quadratic"
 NONLINEAR = "nonlinear"
 ORDERED_SET = "a special ordered set"
-_ABLE = {QUADRATIC: "scip", NONLINEAR: "scip_direct", ORDERED_SET: "scip_direct"}
-ALL_TERMS = tuple(_ABLE)
+_CURES = {
+    QUADRATIC: "Choose the solver scip.",
+    NONLINEAR: "Choose the solver scip_direct, which needs Pyomo 6.11. Write abs(x) as a variable that is at "
+    "least x and −x.",
+    ORDERED_SET: "Choose the solver scip_direct, which needs Pyomo 6.11.",
+}
+ALL_TERMS = tuple(_CURES)
 _KNOWN = {Block, Constraint, Expression, Objective, Param, RangeSet, Set, SetOf, SOSConstraint, Suffix, Var}
 
 
@@ -53,9 +58,7 @@ def check_terms(model: Any, solver: str, honoured: Collection[str] = ()) -> None
             )
     for name, term in _beyond_linear(model):
         if term not in honoured:
-            raise UnsupportedModel(
-                f"{name} is {term}, which the solver {solver} cannot take. Choose the solver {_ABLE[term]}."
-            )
+            raise UnsupportedModel(f"{name} is {term}, which the solver {solver} cannot take. {_CURES[term]}")
 
 
 def _beyond_linear(model: Any) -> list[tuple[str, str]]:

@@ -184,6 +184,11 @@ def _idle_solvers(table: list[dict[str, Any]]) -> list[str]:
 
 def _without_effect(vary: Mapping[str, Any], scenarios: list[Scenario]) -> list[str]:
     found = []
+    has_formulation = any(scenario.estimator.named_kinds() for scenario in scenarios)
+    if not has_formulation and any(key.startswith("estimator.formulation_options") for key in vary):
+        found.append(
+            "estimator.formulation_options has no effect, unless estimator.formulation names a plug-in."
+        )
     for name, _, key in (each.partition(".") for each in vary):
         tables = [scenario.choices[name] for scenario in scenarios if name in scenario.choices]
         models = [model for table in tables for model in (type(table), table.chosen.Settings)]

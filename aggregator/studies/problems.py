@@ -194,7 +194,7 @@ class HardWindows(Windows):
     def _sample(self, count: int, progress: Progress) -> list[Any]:
         root = Method(Solver(options=(("mip_max_nodes", 1),)), free_loads=self._keys.free_loads)
         every = super()._sample(limits.RUNS, progress)
-        hard = [each for each in every if solve_window(each, root).status == "stopped at a limit"]
+        hard = [each for each in every if solve_window(each, root).status.startswith("stopped at a limit")]
         return [hard[k] for k in np.linspace(0, len(hard) - 1, min(count, len(hard))).astype(int)]
 
 

@@ -6,7 +6,7 @@ from typing import Any
 from aggregator.core.errors import InputError, suggest
 
 Settings = Sequence[Mapping[str, Any]]  # of each combination
-_OF_THE_AGGREGATOR = ("estimator.", "controller.", "forecast.")
+_OF_THE_AGGREGATOR = ("estimator", "controller", "forecast")  # tables
 
 
 def method_keys(settings: Settings, given: Sequence[str] | None) -> list[str]:
@@ -17,7 +17,7 @@ def method_keys(settings: Settings, given: Sequence[str] | None) -> list[str]:
         if unknown := [key for key in given if key not in keys]:
             raise InputError(f"methods names {unknown[0]}, which is not varied. {suggest(unknown[0], keys)}")
         return given or keys
-    own = [key for key in keys if key.startswith(_OF_THE_AGGREGATOR) and _varies(settings, key)]
+    own = [key for key in keys if _is_the_aggregators(key) and _varies(settings, key)]
     return [key for key in own if not _is_number(settings, key)] or own or keys
 
 
@@ -30,7 +30,7 @@ def baselines_of(settings: Settings, methods: Sequence[str]) -> list[int]:
 def swept_key(settings: Settings) -> str | None:
     """The number against which to draw the error: the first that is not the aggregator's own, if any is."""
     keys = [key for key in settings[0] if _is_number(settings, key) and _varies(settings, key)]
-    return min(keys, key=lambda key: key.startswith(_OF_THE_AGGREGATOR), default=None)
+    return min(keys, key=_is_the_aggregators, default=None)
 
 
 def curves_along(settings: Settings, key: str) -> list[tuple[dict[str, Any], list[int]]]:
@@ -44,6 +44,10 @@ def curves_along(settings: Settings, key: str) -> list[tuple[dict[str, Any], lis
 
 def without(settings: Mapping[str, Any], keys: Sequence[str]) -> dict[str, Any]:
     return {key: value for key, value in settings.items() if key not in keys}
+
+
+def _is_the_aggregators(key: str) -> bool:
+    return key.partition(".")[0] in _OF_THE_AGGREGATOR
 
 
 def _varies(settings: Settings, key: str) -> bool:

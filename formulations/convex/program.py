@@ -108,14 +108,14 @@ class Program:
         places.data = 1.0 + np.arange(places.nnz)
         self._upper = scipy.sparse.triu(places).tocsc()
         self._upper_places = self._upper.data.astype(int) - 1
-        self._cones = dims_to_solver_cones(self._data["dims"])
 
     def _attempt_directly(self, options: dict[str, Any]) -> bool:
         data = self._data
         self._upper.data[:] = data["P"].data[self._upper_places]
+        cones = dims_to_solver_cones(data["dims"])
         settings = CLARABEL.parse_solver_opts(False, options)
         began = time.perf_counter()
-        solver = clarabel.DefaultSolver(self._upper, data["c"], data["A"], data["b"], self._cones, settings)
+        solver = clarabel.DefaultSolver(self._upper, data["c"], data["A"], data["b"], cones, settings)
         self._raw = solver.solve()
         self.solver_s += time.perf_counter() - began
         return str(self._raw.status) in ("Solved", "AlmostSolved")

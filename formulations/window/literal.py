@@ -44,7 +44,9 @@ def state_literal(model: ConcreteModel) -> None:
     model.w = Expression(
         model.loads, model.steps[:-1], rule=lambda m, i, j: m.w_above[i, j] - m.w_below[i, j]
     )
-    model.v = Expression(model.steps, rule=lambda m, j: m.v_above[j] - m.v_below[j])
+    model.v = Expression(
+        model.steps, rule=lambda m, j: m.v_above[j] - m.v_below[j] + m.misfit_above[j] - m.misfit_below[j]
+    )
 
 
 def add_link(model: ConcreteModel) -> Any:

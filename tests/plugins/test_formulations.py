@@ -141,7 +141,7 @@ def test_bad_names_options_and_code_are_named(examples):
     @register("returns")
     class Returns(LiteralFormulation):
         def extend(self, model):
-            return model.on[0, 0] <= 0
+            return model.clone()
 
     for keys, error, message in [
         ({"formulation": "mine"}, InputError, "must be 'literal', 'tight', 'few-switches'.*--plugin"),
@@ -150,7 +150,7 @@ def test_bad_names_options_and_code_are_named(examples):
             InputError,
             "Did you mean most",
         ),
-        ({"formulation": Returns}, PluginError, "'returns', in extend, returned .* must add to the model"),
+        ({"formulation": Returns}, PluginError, "'returns', in extend, returned .* must change the model"),
     ]:
         with pytest.raises(error, match=message):
             run_scenario("lfc", SMALL | {"estimator": keys})

@@ -20,6 +20,8 @@ from aggregator.live.settings import read_settings
 RELEASED = Path(__file__).parent / "0.2.0"
 NEXT_STEPS = json.loads((RELEASED / "checkpoints/next-steps.json").read_text())
 RESULTS = json.loads((RELEASED / "plugins/results.json").read_text())
+# Today's learner is another, which these two runs show. So they are held to the release with none.
+RESULTS |= json.loads((RELEASED / "plugins/results-without-learning.json").read_text())
 PLAIN_FUSION = {"controller.fusion.bounds": "false", "controller.fusion.loss": "squared"}  # as it was then
 
 
@@ -56,9 +58,7 @@ def test_one_that_was_saved_on_a_cluster_does_too(name, cluster):
 @pytest.mark.parametrize("name", RESULTS)
 def test_a_plug_in_gives_the_result_that_it_gave(name, plugins):
     then = RESULTS[name]
-    # The predictor now carries a house's mass through a late report. This plug-in does as it then did.
-    as_then = {"estimator.kind": "from-scratch"} if name == "tolerance" else {}
-    now = run_scenario("lfc", then["keys"] | PLAIN_FUSION | as_then).summary
+    now = run_scenario("lfc", then["keys"] | PLAIN_FUSION).summary
     assert [now["rmse_kw"], now["soc_mae"], now["score"]["composite"]] == pytest.approx(
         [then["rmse_kw"], then["soc_mae"], then["composite"]], rel=1e-3
     )

@@ -85,7 +85,7 @@ def test_an_unfinished_run_on_a_feeder_ends_as_it_would_have(tmp_path, cli):
     found, expected = (
         pd.read_csv(tmp_path / "out" / name) for name in ("timeseries.csv", "straight-through.csv")
     )
-    pd.testing.assert_frame_equal(found[list(expected)], expected, rtol=1e-6)
+    pd.testing.assert_frame_equal(found[list(expected)], expected, rtol=0, atol=1e-4)  # Clarabel's accuracy
 
 
 @pytest.mark.parametrize("estimator", ["predictor", "mhse", "belief"])

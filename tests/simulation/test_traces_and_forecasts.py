@@ -52,8 +52,8 @@ def test_traces_add_up_to_the_fleets_power_and_follow_the_thermostats():
 
 
 def test_an_unknown_load_is_refused_before_the_run():
-    with pytest.raises(InputError, match=r"trace.loads: the fleet has no load 'attic'"):
-        run_scenario("lfc", SHORT | {"trace.loads": "1, attic"})
+    with pytest.raises(InputError, match=r"trace.loads: the fleet has no load '1_2'"):
+        run_scenario("lfc", SHORT | {"trace.loads": "1_2", "fleet.loads_per_substation": 8})
 
 
 def test_the_page_draws_the_traces_says_what_ran_and_saves_a_figure(cli, tmp_path, open_page):
@@ -108,8 +108,11 @@ def test_foresight_undoes_a_late_broadcast_in_the_example(monkeypatch):
 
 
 def test_a_scenario_with_a_clock_gives_it_to_the_controller(seen):
-    run_scenario("lfc", SHORT | {"controller.kind": Watching, "market.start": "2026-07-19T14:00-05:00"})
-    assert seen[6].time == dt.datetime.fromisoformat("2026-07-19T14:01-05:00")
+    outage = {"comms.outage_from_s": 10, "comms.outage_for_s": 60, "comms.outage_told": False}
+    run_scenario(
+        "lfc", SHORT | outage | {"controller.kind": Watching, "market.start": "2026-07-19T14:00-05:00"}
+    )
+    assert seen[6].time == dt.datetime.fromisoformat("2026-07-19T14:02-05:00")
     assert seen[6].time.hour == 15  # on the market's clock
 
 

@@ -44,6 +44,7 @@ def test_with_two_seeds_intervals_stay_within_what_is_possible():
         ({"estimator.kind": ["predictor", "mhse"], "estimator.horizon": [3, 9]}, None, [0, 1, 0, 1]),
         ({"estimator.horizon": [3, 9], "fleet.preset": ["houses", "fridges"]}, None, [0, 1, 0, 1]),
         ({"estimator.kind": ["predictor", "mhse"], "controller.feedback": ["meter", "fused"]}, None, [0] * 4),
+        ({"estimator": ['{kind="mhse"}', '{kind="belief"}'], "noise.bias": [0, 0.1]}, None, [0, 1, 0, 1]),
         ({"noise.bias": [0, 0.1], "signal.band": [0.2, 0.4]}, None, [0] * 4),
         ({"noise.bias": [0, 0.1], "signal.band": [0.2, 0.4]}, ["signal.band"], [0, 0, 2, 2]),
     ],

@@ -180,5 +180,7 @@ def typed(value: Any, field: Any = None) -> Any:
     except (ValueError, RecursionError):
         return value
     kinds = (field.annotation, *get_args(field.annotation)) if field else ()
-    takes_text = str in kinds and float not in kinds and get_origin(kinds[0]) not in (dict, list, tuple)
-    return value if takes_text and not isinstance(parsed, str) else parsed
+    takes_text = str in kinds and float not in kinds
+    holds_several = takes_text and get_origin(kinds[0]) in (dict, list, tuple)
+    fits = isinstance(parsed, str | dict | list if holds_several else str)
+    return value if takes_text and not fits else parsed
