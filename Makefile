@@ -31,7 +31,8 @@ loops: bytecode
 check: lint bytecode
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow and not install"
 
-test: lint loops
+test: $(VENV)/.tests
+	$(MAKE) --no-print-directory -j2 lint loops
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not install"
 
 # What a fresh install does, and how a cluster's faults are met.

@@ -119,7 +119,7 @@ class Recording:
         return steps
 
     def _changed(self, header: Mapping[str, Any]) -> tuple[str, Any]:
-        """What differs between a checkpoint's run and this one, if anything does, and for a key what it was."""
+        """What differs between a checkpoint's run and this one, if anything, and what a key was."""
         now = settings_of(self._case.scenario)
         try:
             then = settings_of(Scenario.model_validate(header["scenario"]))

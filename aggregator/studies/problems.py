@@ -311,8 +311,7 @@ def _weighed(mixer: FixedShare, exact: FixedShare, update: Update, limit_s: floa
     seconds = time.perf_counter() - began
     gap = float(np.abs(weights - exact.update(update.losses)).max())
     status = "failed" if mixer.fallbacks > failed else "optimal"
-    assert mixer.compiled
-    return Outcome(status, gap=gap, seconds=seconds, called=True, solver_s=mixer.compiled[0].solver_s)
+    return Outcome(status, gap=gap, seconds=seconds, called=True, solver_s=mixer.solver_s)
 
 
 def _general(table: Choice) -> dict[str, Any]:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from formulations.arrays import Floats
-from formulations.convex.program import ConvexSolver, Program, check_solver
+from formulations.convex.program import ConvexSolver, Program, check_solver, kept
 
 _WORST_LOSS = 1e100  # stands for inf and NaN, and can be added up for ever
 _WORST_COST = 30.0  # a weight below exp(-30) is beneath any solver's tolerance
@@ -69,7 +69,8 @@ class FixedShare:
         self.log_weights = np.full((len(rules), experts), -math.log(experts))
         self.recent_losses: Floats = np.zeros((depth, len(rules), experts))
         self.fallbacks = 0
-        self.compiled = None if closed_form else weight_program(len(rules), experts, solver)
+        self.solver_s = 0.0  # within the solver, in the latest update
+        self._solver = None if closed_form else solver
 
     @property
     def weights(self) -> Floats:
@@ -95,9 +96,11 @@ class FixedShare:
 
     def _minimise(self, cost: Floats) -> Floats:
         """The logarithm of the program's solution."""
-        if self.compiled is not None:
-            program, weights, sum_to_one = self.compiled
-            if program.solve(np.minimum(cost, _WORST_COST)):
+        if self._solver:
+            program, weights, sum_to_one = kept(weight_program, *cost.shape, solver=self._solver)
+            solved = program.solve(np.minimum(cost, _WORST_COST))
+            self.solver_s = program.solver_s
+            if solved:
                 # A solver loses tiny weights. A floor covers that; with none, the dual value ν
                 # gives them back through the optimality condition log w = −c − 1 − ν.
                 primal = np.log(np.maximum(program.value(weights), 1e-300))

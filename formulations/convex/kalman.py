@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from formulations.arrays import Floats
-from formulations.convex.program import ConvexSolver, Program, check_solver
+from formulations.convex.program import ConvexSolver, Program, check_solver, kept
 from formulations.convex.stacks import innovation, square_root, stacked, times, vectors
 
 
@@ -27,7 +27,6 @@ class KalmanCorrection:
         self.solver = solver
         self.closed_form = closed_form
         self.fallbacks = 0
-        self._programs: dict[tuple[int, ...], tuple[Program, cp.Variable]] = {}
 
     def correct(
         self,
@@ -62,9 +61,7 @@ class KalmanCorrection:
     def _shortest(self, effect: Floats, residual: Floats) -> Floats:
         if not self.closed_form:
             shape = (math.prod(effect.shape[:-2]), *effect.shape[-2:])
-            if shape not in self._programs:
-                self._programs[shape] = kalman_program(*shape, solver=self.solver)
-            program, shocks = self._programs[shape]
+            program, shocks = kept(kalman_program, *shape, solver=self.solver)
             if program.solve(effect, residual):
                 found = np.reshape(program.value(shocks), (*effect.shape[:-2], -1))
                 if np.abs(times(effect, found) - residual).max() <= 1e-6 * (1 + np.abs(residual).max()):

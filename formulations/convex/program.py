@@ -1,8 +1,10 @@
 """A parametrised CVXPY problem that is compiled once and solved many times."""
 
+import threading
 import time
-from collections.abc import Sequence
-from typing import Any, Literal
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from typing import Any, Literal, TypeVar
 
 import clarabel
 import cvxpy as cp
@@ -12,6 +14,7 @@ from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL, dims
 
 from formulations.arrays import Floats
 
+Built = TypeVar("Built")
 ConvexSolver = Literal["clarabel", "osqp", "scs", "highs"]
 
 # Weights come out with about the square root of the duality gap as their error, hence the
@@ -166,6 +169,17 @@ class Program:
                 return None
             found[key] = (ones - slope, slope, source)
         return found
+
+
+def kept(build: Callable[..., Built], *shape: int, solver: str) -> Built:
+    """What `build` gives for this shape and solver. Compiling it takes as long as a hundred solves."""
+    return _kept(build, shape, solver, threading.get_ident())
+
+
+@lru_cache(maxsize=64)
+def _kept(build: Callable[..., Any], shape: tuple[int, ...], solver: str, thread: int) -> Any:
+    """One for each thread, since a program serves one solve at a time."""
+    return build(*shape, solver=solver)
 
 
 def _entries(array: Any) -> Floats:

@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 
 from formulations.arrays import Floats
-from formulations.convex.program import ConvexSolver, Program, check_solver
+from formulations.convex.program import ConvexSolver, Program, check_solver, kept
 from formulations.convex.stacks import times
 
 _FAR = 1e3  # in the program's own units, where a solution is about 1: a bound or a price that cannot act
@@ -54,7 +54,6 @@ class RobustDescent:
         self.closed_form = closed_form
         self.fallbacks = 0
         self.solver_s = 0.0
-        self._programs: dict[tuple[int, ...], tuple[Program, cp.Variable, cp.Variable]] = {}
 
     def correct(self, step: Step) -> Corrected:
         variance = np.square(step.effect).sum(axis=-1)
@@ -88,9 +87,7 @@ class RobustDescent:
             ]
 
         form = (*step.effect.shape, step.threshold is not None, step.bounds is not None)
-        if form not in self._programs:
-            self._programs[form] = robust_program(*form, solver=self.solver)
-        program, shocks, outlier = self._programs[form]
+        program, shocks, outlier = kept(robust_program, *form, solver=self.solver)
         solved = program.solve(*data)
         self.solver_s = program.solver_s
         if not solved:

@@ -53,7 +53,6 @@ def test_under_any_faults_no_broadcast_breaks_a_lockout_or_a_dead_band(chosen, k
         "warmup_s": 300,
         "comms.report_s": 300,
         "signal.band": 2,
-        "controller.fusion.closed_form": seed % 4 > 0,  # which is quicker
     }
     case = load_case("lfc", small | faults | {"estimator.kind": kind, "seed": seed, "compute.workers": 0})
     least = np.array([faults.get("fleet.min_off_s", 0), faults.get("fleet.min_on_s", 0)]) / 10
