@@ -41,7 +41,8 @@ class Notices:
         """The text stands until another takes its place, or None says that the matter is over."""
         with self._lock:
             if text is None:
-                self._standing.pop(matter, None)
+                if over := self._standing.pop(matter, None):
+                    self._log(f"end of {matter}", f"This has cleared: {over}")
                 return
             if matter not in self._standing:
                 self._log(matter, text)

@@ -9,7 +9,8 @@ from urllib.parse import quote
 from aggregator.live.notices import Bad
 
 MESSAGE_BYTES = 256_000
-ABSURD_C = 45.0  # from a load's set-point, which a room's temperature in °F is
+_ABSURD_C = 45.0  # from a load's set-point, which a room's temperature in °F is
+_COLD_C = -5.0  # to which any load may fall, such as a tank that is full of cold water
 _ENDS_S = 1e11  # which a time in milliseconds is beyond
 
 
@@ -54,6 +55,11 @@ def number(entry: dict, key: str, low: float, high: float, needed: bool = True) 
     if not low <= value <= high:  # type: ignore[operator]
         raise Bad("absurd", f"{key} is {value!r:.30}, but must be from {low:g} to {high:g}")
     return float(value)  # type: ignore[arg-type]
+
+
+def possible_c(setpoint_c: float) -> tuple[float, float]:
+    """The lowest and the highest temperature that a load with this set-point can report."""
+    return min(setpoint_c - _ABSURD_C, _COLD_C), setpoint_c + _ABSURD_C
 
 
 def flag(entry: dict, key: str, needed: bool = True) -> float:

@@ -28,6 +28,8 @@ class Relay:
 
     def __init__(self, say):
         self.say, self.on, self.timer, self.temperature_c, self.switches = say, False, None, 21.0, []
+        self.probe = lambda true_c: true_c
+        self.unit = "C"
 
     def switch(self, on, now, timer_s=None):
         if on != self.on:
@@ -50,7 +52,7 @@ class Shelly(Relay):
         if (topic, payload) == ("shellyplus1-room1/command", "status_update"):
             whole = {
                 "switch:0": {"output": self.on},
-                "temperature:100": {"id": 100, "tC": self.temperature_c},
+                "temperature:100": {"id": 100, "tC": self.probe(self.temperature_c)},
             }
             self.say("shellyplus1-room1/status", json.dumps(whole))
         elif (topic, payload) == ("shellyplus1-room1/command/switch:0", "status_update"):
@@ -73,7 +75,12 @@ class Tasmota(Relay):
             milliseconds, mode = re.fullmatch(r"(\d+),(ON|OFF)", payload.upper()).groups()
             self.switch(mode == "ON", now, int(milliseconds) / 1000)
         elif (topic, payload) == ("cmnd/tasmota_room1/STATUS", "10"):
-            found = {"StatusSNS": {"DS18B20": {"Temperature": self.temperature_c}, "TempUnit": "C"}}
+            found = {
+                "StatusSNS": {
+                    "DS18B20": {"Temperature": self.probe(self.temperature_c)},
+                    "TempUnit": self.unit,
+                }
+            }
             self.say("stat/tasmota_room1/STATUS10", json.dumps(found))
 
 
@@ -147,7 +154,7 @@ def test_no_band_switches_a_relay_against_its_dead_band_or_lockout(make):
 @pytest.mark.parametrize("safe", ["off", "on"])
 def test_a_dead_gateway_or_sensor_leaves_the_safe_mode(make, safe):
     for dies in ("gateway", "sensor"):
-        room = Room(make, safe=safe)
+        room = Room(make, safe=safe, sensor_stuck_s=1e4)
         room.relay.temperature_c = 19.0 if safe == "off" else 23.0
         room.run(3000, heats=False)
         assert room.relay.on == (safe == "off") and len(room.relay.switches) <= 1  # the timer is renewed
@@ -165,6 +172,63 @@ def test_a_band_expires_even_if_the_services_clock_is_wrong(ahead_s):
     room.band(1, 1, ahead_s=ahead_s)
     room.run(2)
     assert room.relay.on == (ahead_s >= 0)
+
+
+def with_fleet(tmp_path, row):
+    header = (EXAMPLES / "fleet.csv").read_text().splitlines()[0]
+    (tmp_path / "fleet.csv").write_text(f"{header}\nroom-1,lab,{row},60,60\n")
+    return {"fleet": str(tmp_path / "fleet.csv")}
+
+
+def alarms(room):
+    return [text for text in room.notices.summary()["warnings"] if "room-1" in text]
+
+
+@pytest.mark.parametrize(("stuck_c", "cause"), [(20.5, "do not answer"), (0.0, "jumped"), (85.0, "jumped")])
+def test_a_stuck_probe_cannot_overheat_a_room_and_its_alarm_clears(stuck_c, cause, caplog):
+    room, rng, seen_c = Room(Shelly), np.random.default_rng(0), []
+    room.run(600)
+    room.relay.probe = lambda true_c: stuck_c + 0.0625 * rng.integers(-1, 2)
+    for _ in range(70):
+        room.band(1, 1, life_s=60)
+        room.run(60)
+        seen_c.append(room.relay.temperature_c)
+    assert max(seen_c) < 21 + 4 and not room.relay.on
+    assert cause in alarms(room)[0]
+    assert all(abs(each.get("temperature_c", 21) - 21) < 1 for _, each in room.reports)
+    room.relay.probe = lambda true_c: true_c
+    room.run(600)
+    assert not alarms(room) and "This has cleared" in caplog.text
+    assert room.relay.on == (room.relay.temperature_c < 21.5)
+
+
+def test_one_wild_reading_and_a_coarse_sensor_leave_no_alarm():
+    room = Room(Shelly)
+    room.run(300)
+    room.relay.probe = lambda true_c: 85.0
+    room.run(60)
+    assert alarms(room)
+    room.relay.probe = lambda true_c: round(2 * true_c) / 2
+    for _ in range(60):
+        room.run(60)
+        assert not alarms(room)
+    assert len(room.relay.switches) > 2
+
+
+def test_a_cold_tank_is_heated(tmp_path):
+    room = Room(Shelly, **with_fleet(tmp_path, "heating,4.5,1,400,0.22,60,6"))
+    room.relay.temperature_c = 12.0
+    room.run(200)
+    assert room.relay.on and not alarms(room)
+
+
+def test_a_payloads_own_unit_is_heeded(tmp_path):
+    room = Room(Tasmota, **with_fleet(tmp_path, "cooling,0.1,2,90,0.1,4,2"))
+    room.relay.temperature_c, room.relay.unit = 1.0, "F"
+    room.relay.probe = lambda true_c: 32 + 1.8 * true_c
+    room.run(400, heats=False)
+    assert not room.relay.switches
+    assert room.reports[-1][1]["temperature_c"] == pytest.approx(1.0)
 
 
 def test_a_switch_by_hand_begins_a_lockout():

@@ -15,10 +15,11 @@ from aggregator.devices.fleet import Fleet
 from aggregator.devices.thermostat import is_locked, next_mode
 from aggregator.io.formats.fleet import read_fleet
 from aggregator.live.bands import Bands
+from aggregator.live.gateway.probes import Probes
 from aggregator.live.gateway.settings import GatewayKeys, filled
 from aggregator.live.link import Link, Message
 from aggregator.live.notices import Bad, Notices
-from aggregator.live.payloads import ABSURD_C, encoded, level
+from aggregator.live.payloads import encoded, level, number, possible_c
 
 _TURN_S = 0.1
 _CONFIRM_S = 2.0  # within which a state that contradicts a command may have been sent before it
@@ -59,11 +60,10 @@ class Gateway:
             for source, read in ((keys.state, self._read_state), (keys.sensor, self._read_sensor)):
                 self._readers[filled(source.topic, id=name)].append((read, k))
         self.topics = [*self._bands.topics, *self._readers]
-        self._on, self._temperature_c = np.zeros(len(fleet), dtype=bool), np.full(len(fleet), np.nan)
-        # When each mode began, when the relay and the sensor last spoke, and when we last did to each side.
-        self._since, self._seen, self._sensed, self._commanded, self._sampled = np.full(
-            (5, len(fleet)), -np.inf
-        )
+        self._on = np.zeros(len(fleet), dtype=bool)
+        self._probes = Probes(fleet, keys.sensor_stuck_s, keys.poll_s, keys.sensor_stale_s)
+        # When each mode began, when the relay last spoke, and when we last did to each side.
+        self._since, self._seen, self._commanded, self._sampled = np.full((4, len(fleet)), -np.inf)
         self._told = np.full(len(fleet), -1)  # the mode that each relay last gave
         self._unconfirmed, self._refuses = np.zeros((2, len(fleet)), dtype=bool)
         self._polled, self._began = -np.inf, 0.0
@@ -82,10 +82,14 @@ class Gateway:
                 self._notices.drop(bad.cause, f"{message.topic:.100}: {bad}.")
 
     def act(self, time_s: float, now: float) -> None:
-        keys, fleet = self._keys, self._fleet
-        known, sensed = self._is_known(now), now - self._sensed <= keys.sensor_stale_s
+        keys = self._keys
+        fleet = self._fleet
+        probes = self._probes
+        known = self._is_known(now)
+        probes.count_running(self._on & known, now)
+        sensed = probes.is_fresh(now) & ~probes.doubted
         low, high = self._bands.at(time_s, now)[fleet.zone_index].T
-        soc = fleet.thermostats.soc(self._temperature_c)
+        soc = fleet.thermostats.soc(probes.temperature_c)
         wanted = np.where(sensed, next_mode(soc, self._on, low, high), self._safe)
         locked = is_locked(self._on, now - self._since, np.stack([fleet.min_off_s, fleet.min_on_s]))
         # A relay that refuses a command is not asked again and again.
@@ -106,9 +110,12 @@ class Gateway:
                 for request in keys.poll:
                     self._publish(filled(request.topic, id=name), filled(request.payload, id=name))
         self._warn("refusals", self._refuses, "relays do not obey. Check [command] and [timed_command]")
+        kept = f"so their loads are kept {keys.safe}"
+        self._warn("jumps", probes.jumped, f"sensors have jumped, {kept}. Check their wiring")
+        self._warn("stuck", probes.stuck, f"sensors do not answer to running, {kept}. Check them")
         if now - self._began > _POLLS * keys.poll_s:
             self._warn("relays", ~known, "relays do not answer, and are left to their timers")
-            self._warn("sensors", ~sensed, f"sensors are silent, so their loads are kept {keys.safe}")
+            self._warn("sensors", ~sensed & ~probes.doubted, f"sensors are silent, {kept}")
 
     def _is_known(self, now: float) -> np.ndarray:
         return (self._seen >= self._began) & (now - self._seen <= _POLLS * self._keys.poll_s)
@@ -127,11 +134,17 @@ class Gateway:
         self._seen[k] = now
 
     def _read_sensor(self, k: int, payload: bytes, time_s: float, now: float) -> None:
-        near_c = self._fleet.setpoint_c[k] - ABSURD_C, self._fleet.setpoint_c[k] + ABSURD_C
-        self._temperature_c[k], self._sensed[k] = self._keys.sensor.temperature_c(payload, near_c), now
-        if self._is_known(now)[k] and now - self._sampled[k] >= 0.95 * self._keys.sample_s:
+        reading_c = self._keys.sensor.temperature_c(payload)
+        try:
+            number({"temperature": reading_c}, "temperature", *possible_c(self._fleet.setpoint_c[k]))
+        except Bad:
+            self._probes.take_impossible(k, reading_c)
+            raise
+        self._probes.take(k, reading_c, now)
+        is_due = now - self._sampled[k] >= 0.95 * self._keys.sample_s
+        if is_due and self._is_known(now)[k] and not self._probes.doubted[k]:
             self._sampled[k] = now
-            self._report(k, time_s, temperature_c=float(self._temperature_c[k]))
+            self._report(k, time_s, temperature_c=reading_c)
 
     def _command(self, k: int, now: float) -> None:
         keys, on = self._keys, bool(self._on[k])

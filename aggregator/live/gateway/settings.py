@@ -1,5 +1,6 @@
 """The gateway file: which loads it drives, and the topics and payloads of their relays and sensors."""
 
+import math
 import re
 from typing import Annotated, Any, Literal, Self
 
@@ -11,6 +12,8 @@ from aggregator.live.payloads import decoded, number
 from aggregator.live.settings import MqttKeys
 
 _PLACE = re.compile(r"\{(\w+)\}")
+_UNIT_KEYS = ("tempunit", "temp_unit", "temperature_unit", "unit", "unit_of_measurement")
+_TO_C = {"c": (0.0, 1.0), "f": (32.0, 1.8), "k": (273.15, 1.0)}  # each scale's 0 °C, and its steps in one °C
 
 
 def filled(template: str, **values: object) -> str:
@@ -51,26 +54,34 @@ class Source(Section):
     )
 
     def value(self, payload: bytes) -> Any:
+        return self._way(payload)[-1]
+
+    def _way(self, payload: bytes) -> list[Any]:
+        """Each level of the payload on the way to the value, and then the value."""
         if not self.key:
-            return payload.decode(errors="replace").strip()
-        found = decoded(payload)
+            return [payload.decode(errors="replace").strip()]
+        way = [decoded(payload)]
         for name in self.key.split("."):
-            if not isinstance(found, dict) or name not in found:
+            if not isinstance(way[-1], dict) or name not in way[-1]:
                 raise Bad("malformed", f"it has no {self.key}")
-            found = found[name]
-        return found
+            way.append(way[-1][name])
+        return way
 
 
 class Sensor(Source):
-    unit: Literal["c", "f"] = Field(default="c", description="The unit of the temperature.")
+    unit: Literal["c", "f"] = Field(
+        default="c",
+        description="The unit of the temperature, unless its payload names one, as in `TempUnit`.",
+    )
 
-    def temperature_c(self, payload: bytes, near_c: tuple[float, float]) -> float:
-        value = self.value(payload)
+    def temperature_c(self, payload: bytes) -> float:
+        *levels, value = self._way(payload)
+        named = [given for level in levels for key, given in level.items() if key.lower() in _UNIT_KEYS]
+        units = [str(each).strip("° ").lower()[:1] for each in named]
+        unit = next((each for each in units[::-1] if each in _TO_C), self.unit)  # the nearest to the value
         value = decoded(value.encode(errors="replace")) if isinstance(value, str) else value
-        given = number({"temperature": value}, "temperature", -1e4, 1e4)
-        return number(
-            {"temperature": given if self.unit == "c" else (given - 32) / 1.8}, "temperature", *near_c
-        )
+        zero, degree = _TO_C[unit]
+        return (number({"temperature": value}, "temperature", -1e4, 1e4) - zero) / degree
 
 
 class GatewayKeys(Section):
@@ -93,6 +104,12 @@ class GatewayKeys(Section):
     )
     sensor_stale_s: float = Field(
         900.0, gt=0, description="The silence after which a sensor is not believed."
+    )
+    sensor_stuck_s: float | None = Field(
+        None,
+        gt=0,
+        description="The longest that a load runs with no answer from its sensor. Default: as long as it "
+        "needs, by the fleet table, to move a room by 2 °C or a tank by 15, but at most an hour.",
     )
     words: tuple[str, str] = Field(
         default=("off", "on"), description="What `{mode}` stands for in a command, when off and when on."
@@ -138,6 +155,10 @@ class GatewayKeys(Section):
         if self.timer_s < 10 * self.poll_s:
             raise ValueError(
                 "timer_s could run out before a silent relay is noticed. Make it ten times poll_s"
+            )
+        if (self.sensor_stuck_s or math.inf) < 3 * self.poll_s:
+            raise ValueError(
+                "sensor_stuck_s would pass before a sensor could answer. Make it three times poll_s"
             )
         if self.sensor_stale_s < 2 * self.poll_s:
             raise ValueError("sensor_stale_s would pass between two polls. Make it at least twice poll_s")

@@ -12,7 +12,7 @@ from aggregator.core.arrays import Floats
 from aggregator.devices.fleet import Fleet
 from aggregator.live.link import Message
 from aggregator.live.notices import Bad, Notices
-from aggregator.live.payloads import ABSURD_C, decoded, flag, level, number, time_of
+from aggregator.live.payloads import decoded, flag, level, number, possible_c, time_of
 
 # The numbers in each kind's rows, after the time and the sender's position.
 FIELDS = {
@@ -102,7 +102,7 @@ class Reader:
         self._all_spent += size
 
     def _load(self, entry: dict, load: int) -> Row:
-        near = self._setpoint_c[load] - ABSURD_C, self._setpoint_c[load] + ABSURD_C
+        near = possible_c(self._setpoint_c[load])
         temperatures = (number(entry, key, *near, needed=False) for key in ("temperature_c", "setpoint_c"))
         return flag(entry, "on"), *temperatures, flag(entry, "opted_out", needed=False)
 
