@@ -47,7 +47,7 @@ TWO_NODES = RoomModel(
 )
 MODELS = (GIVEN, ONE_NODE, TWO_NODES)
 _TIME_CONSTANTS_S = np.array([900.0, 3000.0])  # of the air towards the mass, and of the mass towards the air
-_THEIR_SPREADS = np.array([1.0, 0.4])  # as shares of those two rates
+_THEIR_SPREADS = np.array([1.0, 0.2])  # as shares of those two rates
 _GAIN_RANGE = (0.02, 50.0)  # times the given gain
 _LEAST_LEAK = 0.05  # times the given leak
 _BLOCK = 512  # filters that a thread takes at once
