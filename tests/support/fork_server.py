@@ -66,15 +66,19 @@ def attend(client):
         run(arguments)
     for file in files:
         os.close(file)
-    ended = os.pidfd_open(pid)
     with suppress(OSError):
         client.sendall(b"%d\n" % pid)
-    if ended not in select.select([client, ended], [], [])[0]:
-        os.kill(pid, signal.SIGKILL)
+    threading.Thread(target=kill_without, args=(client, pid), daemon=True).start()
     status = os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
     with suppress(OSError):
         client.sendall(b"%d\n" % status)
     os._exit(0)
+
+
+def kill_without(client, pid):
+    select.select([client], [], [])
+    with suppress(ProcessLookupError):
+        os.kill(pid, signal.SIGKILL)
 
 
 def take_over(files, folder, environment):
