@@ -192,7 +192,8 @@ class HardWindows(Windows):
     none = "Try the scenario hard-windows, or lengthen duration_s."
 
     def _sample(self, count: int, progress: Progress) -> list[Any]:
-        root = Method(Solver(options=(("mip_max_nodes", 1),)), free_loads=self._keys.free_loads)
+        one_node = Solver(options=(("mip_max_nodes", 1),))
+        root = Method(one_node, free_loads=self._keys.free_loads, settle=self._screen)
         every = super()._sample(limits.RUNS, progress)
         hard = [each for each in every if solve_window(each, root).status.startswith("stopped at a limit")]
         return [hard[k] for k in np.linspace(0, len(hard) - 1, min(count, len(hard))).astype(int)]

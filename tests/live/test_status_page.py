@@ -39,7 +39,8 @@ def test_the_page_updates_by_itself_and_shows_hostile_names_as_text(
     assert HOSTILE[0] in page.inner_text("#warnings") and "following" in page.inner_text("#answer")
     assert page.locator("img, ul b, body script").count() == 0 and page.faults == []
     assert page.get_attribute("#metered_kw", "d").count("L") == 88
-    assert f"{service.status['up_kw']:.1f}".removesuffix(".0") in page.inner_text("#headroom")
+    up_kw = service.status["up_kw"]
+    assert f"More power (kW)\n{round(up_kw, 1 if up_kw < 100 else 0):g}\n" in page.inner_text("#headroom")
     assert service.status["down_kw"] <= service.status["own_baseline_kw"] + 1e-9
     assert page.evaluate("document.documentElement.scrollWidth") <= 400
 
