@@ -11,10 +11,7 @@ VARIANTS = {
     "The particles, not weighed by MHSE": MHSE | {"estimator.trust": 0},
     "Belief": ESTIMATORS["Belief"],
 }
-MOST = {
-    0.005: 0.95,
-    0.02: 0.95,
-}  # of the predictor's error, by σv. The second is the default, and a headline.
+MOST = {0.005: 0.95, 0.02: 0.95}  # of the predictor's error, by σv. The first is a headline.
 
 if __name__ == "__main__":
     quick = arguments(__doc__).parse_args().quick

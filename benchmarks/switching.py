@@ -18,7 +18,7 @@ def equal(cells, size, names, prices):
         {key: np.concatenate([c[key] for c in own]) for key in ("switches_per_load", "rmse_kw")}
     )
     curves = curves_of([{"name": name, PRICE: price} for name in names for price in prices])
-    return at_equal_switching(curves, runs, len(own[0]["rmse_kw"]), None)
+    return at_equal_switching(curves, runs, len(own[0]["rmse_kw"]), None, [0] * len(curves))
 
 
 if __name__ == "__main__":

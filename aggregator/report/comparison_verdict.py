@@ -112,9 +112,10 @@ def _over_conditions(rows: list[_Row], rivals: list[_Row], what: str) -> str:
     first = named(without(rows[0].settings, conditions))
     alike = "in the same conditions" + " and at equal switching" * (best.by_seed is None)
     clear = sum(_is_clear(row, rows) for row in own)
+    chance = f"is unlikely to be chance in {clear}" if clear else "could be chance in each"
     return (
         f'Against "{first}" {alike}, the {what} of "{label}"{among} is from {ends[0]} to {ends[1]}. '
-        f"The difference is unlikely to be chance in {clear} of the {len(own)} conditions."
+        f"The difference {chance} of the {len(own)} conditions."
     )
 
 

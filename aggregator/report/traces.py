@@ -33,7 +33,9 @@ def add_traces(page: Page, run: Run, minutes: np.ndarray) -> None:
     if traces.substations:
         power_kw = {name: run.timeseries[substation_column(name, "total_kw")] for name in traces.substations}
         highest = sorted(power_kw, key=lambda name: -power_kw[name].max())[:_MOST_DRAWN]
-        figure = lines(minutes, {name: power_kw[name] for name in highest}, _TIME, "Power (kW)")
+        figure = lines(
+            minutes, {f"Substation {name}": power_kw[name] for name in highest}, _TIME, "Power (kW)"
+        )
         page.figure("Power by substation", figure, "The true power, with any other load.")
     if max(len(traces.loads), len(traces.substations)) > _MOST_DRAWN:
         page.notes(
