@@ -432,7 +432,7 @@ class Aggregator(Stateful):
         loaded = None
         try:
             fleet = Fleet.from_frame(pd.DataFrame(header["fleet"] | within("fleet", arrays)))
-            options = migrations.aggregator_options(header["options"], header["version"]) | {
+            options: dict[str, Any] = migrations.aggregator_options(header["options"], header["version"]) | {
                 "workers": workers,
                 "loop_threads": loop_threads,
                 "scheduler": scheduler,
