@@ -30,6 +30,9 @@ def command(
         float | None,
         typer.Option("--capacity-kw", metavar="KW", help="The capacity, in place of the set-points' own."),
     ] = None,
+    less_bias: Annotated[
+        bool, typer.Option("--less-bias", help="Take the meters' learnt bias off their readings.")
+    ] = False,
     set_: Annotated[
         list[str] | None,
         typer.Option("--set", metavar="KEY=VALUE", help="A key of the product, such as precision_only=true."),
@@ -40,8 +43,8 @@ def command(
 ) -> None:
     """Score what a live service has recorded.
 
-    It works while the service runs, and afterwards. With --out, writes report.html, summary.json and
-    timeseries.csv.
+    Only what the meters saw is scored. It works while the service runs, and afterwards. With --out, writes
+    report.html, summary.json and timeseries.csv.
     """
     from aggregator.core.settings import checked
     from aggregator.io.formats.results import Output, csv_pieces, json_text
@@ -57,7 +60,9 @@ def command(
     if capacity_kw is not None and not 0 < capacity_kw < 1e12:
         raise InputError(f"--capacity-kw is {capacity_kw:g}, but must be a number above 0.")
     market = checked(MarketKeys, own | {"product": product}, "record")
-    stretch = review(record_of(place), _time("--from", begin), _time("--to", end), market, capacity_kw)
+    stretch = review(
+        record_of(place), _time("--from", begin), _time("--to", end), market, capacity_kw, less_bias
+    )
     summary, rows = stretch
     if out:
         series = rows[[*SERIES, "baseline_kw", "capacity_kw", "state"]].assign(time=rows["time"].map(iso))

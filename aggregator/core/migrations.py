@@ -32,12 +32,13 @@ _MOVED_IN_3 = {
     r"((?:fusion|switched_kw|predicted_kw|gap_kw|correction_kw|gap_sums|local_kw)\b)": r"feedback.\1",
     r"expected_(on|held)$": r"estimation.\1",
     r"air_c$": "estimation.temperature_c",
+    r"watch\.((?:said|warned)\b)": r"alarms.\1",
 }
 _HORIZON = ("path_c", "modes", "was_on", "was_held", "ambient_c", "bands", "readings", "noise_c", "errors")
 # What an earlier version may lack. It then keeps the value that a new aggregator has.
 _ADDED = (
-    r"history\.thermostats\.|model_ambient_c|clock\.|watch\.|estimation\.|feedback\.(?!fusion)"
-    r"|knowledge\.(outages|reports|spread\.|metering\.|loads\.(?!kinds)|loads\.kinds\.room\.tracker\.)"
+    r"history\.thermostats\.|model_ambient_c|clock\.|watch\.|alarms\.|estimation\.|feedback\.(?!fusion)"
+    r"|knowledge\.(outages|reports|spread\.|checks\.|clock\.|metering\.|loads\.(?!kinds)|loads\.kinds\.room\.tracker\.)"
     rf"|{_ESTIMATOR}particles\b"
 )
 
@@ -87,6 +88,12 @@ def aggregator_state(
                 }
                 wanted = within(inner[1:], fresh_own) if inner else fresh_own
                 arrays |= nested(prefix + inner, _estimator(own, wanted, arrays, fleet, loads, follows_mass))
+    for name in ("temperature_c", "hidden_states", "on", "held"):  # there was no twin
+        if (values := arrays.get(f"estimation.{name}")) is not None:
+            arrays[f"estimation.twin.{name}"] = values
+    for name in ("sums", "moments"):
+        if (values := arrays.get(f"knowledge.metering.meters.{name}")) is not None:
+            arrays[f"knowledge.metering.meters.earlier_{name}"] = values
     stems = {key.partition("#")[0] for key in arrays}
     added = {key for key in fresh if re.match(_ADDED, key) and key.partition("#")[0] not in stems}
     if "estimator.shards" in old:  # today's shards may be others

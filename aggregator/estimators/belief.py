@@ -60,6 +60,8 @@ class Belief(Estimator):
         super().use_model(model)
 
     def report(self, report: Report) -> None:
+        if report.discarded is not None:
+            self._readings[report.discarded] = np.nan
         self._readings -= report.shift_kw[:, None]
         self._particles.report(self.model, report)
         reported = report.age >= 0

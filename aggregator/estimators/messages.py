@@ -111,6 +111,9 @@ class Report:
         hidden_states: (states − 1, loads): the rest of each load's state then, such as its mass.
         hidden_spread: Their standard deviations.
         inputs: The inputs of each step in `since`, for an estimator that `uses_devices`.
+        discarded: (substations,), or None in a report from the loads: the meters that have just been set
+            aside. Their earlier readings are to be forgotten. Unless the estimator is `probabilistic`, this
+            report holds the states that their loads would have had without those readings.
     """
 
     age: Ints
@@ -126,6 +129,7 @@ class Report:
     hidden_states: Floats | None = None
     hidden_spread: Floats | None = None
     inputs: Sequence[Inputs] = ()
+    discarded: Bools | None = None
 
     @classmethod
     def of_states(
@@ -157,7 +161,7 @@ class Report:
             **_taken(self, ("age", "temperature_c", "spread_c", "room_c", "on", "held"), loads),
             **_taken(self, ("modes", "noise_c", "hidden_states", "hidden_spread"), np.s_[:, loads]),
             since=[(sent.take(zones), ambient_c[loads]) for sent, ambient_c in self.since],
-            shift_kw=self.shift_kw[substations],
+            **_taken(self, ("shift_kw", "discarded"), substations),
             inputs=[each.take(loads) for each in self.inputs],
         )
 

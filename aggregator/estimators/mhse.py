@@ -83,9 +83,14 @@ class Mhse(Predictor):
 
     def report(self, report: Report) -> None:
         super().report(report)
-        if self._particles:
-            self._particles.report(self.model, report)
         past = self._past
+        if report.discarded is not None:
+            past.readings[:, report.discarded] = np.nan
+            past.errors[:, report.discarded] = 0.0
+        if self._particles and report.discarded is None:
+            self._particles.report(self.model, report)
+        elif self._particles:  # no reading has moved them
+            self._particles.forget(report.age >= 0)
         reported = report.age >= 0
         past.readings -= report.shift_kw
         self._age = np.where(reported, report.age, self._age)

@@ -36,6 +36,10 @@ class MhseParticles(ParticleSet):
         super().report(model, report)
         self._started = True
 
+    def forget(self, loads: Bools) -> None:
+        """What the meters have said of these loads."""
+        self._evidence[loads] = 0.0
+
     def around(self, path: Estimate, model: Model, modes: Bools, readings_kw: Floats) -> Estimate:
         """The path's estimate, with a response. `modes` and `readings_kw` have a row a step, oldest first."""
         if not self._started:

@@ -131,6 +131,11 @@ class IntervalWidth(Stateful):
     def expect(self, interval: int, mean_kw: float, deviation_kw: float) -> None:
         self._expected[interval % len(self._expected)] = interval, mean_kw, deviation_kw
 
+    def expected_kw(self, intervals: Ints) -> Floats:
+        """The fleet's mean power as it was expected in these intervals, or NaN."""
+        number, mean_kw, _ = self._expected[intervals % len(self._expected)].T
+        return np.where(number == intervals, mean_kw, np.nan)
+
     def update(self, intervals: Ints, power_kw: Floats) -> None:
         """Take the power that a report shows, which is NaN unless every load's mode is known."""
         number, mean_kw, deviation_kw = self._expected[intervals % len(self._expected)].T

@@ -13,6 +13,7 @@ from aggregator.devices.inputs import SETTINGS, Thermostats
 NEVER = -(2**62)  # the step of something that has not happened
 _LENGTH_S = 3600.0
 _LENGTH_STEPS = (120, 3600)  # the fewest and the most, whatever the step
+_MANY_METERS = 20_000  # whose readings are kept in single precision
 
 
 def kept_steps(step_s: float) -> int:
@@ -103,7 +104,10 @@ class History(Stateful):
         self.thermostats = ThermostatHistory(fleet.thermostats)
         self._bands = np.full((self.length, 1, 2), np.nan)
         self._ambient_c = np.full((self.length, 1), np.nan)
-        self._readings = np.full((self.length, len(fleet.substations)), np.nan)
+        meters = len(fleet.substations)
+        self._readings = np.full(
+            (self.length, meters), np.nan, np.float32 if meters > _MANY_METERS else float
+        )
 
     def add_readings(self, substation_kw: Floats) -> None:
         self._readings[(self.now - 1) % self.length] = substation_kw
@@ -141,4 +145,4 @@ class History(Stateful):
         rings = (self._bands, self._ambient_c, self._readings)
         bands, ambient_c, readings = (ring[intervals % self.length] for ring in rings)
         bands[not_kept] = ambient_c[not_kept] = readings[not_kept] = np.nan
-        return bands, ambient_c, readings
+        return bands, ambient_c, readings.astype(float, copy=False)

@@ -137,8 +137,10 @@ class LoadLearner(Stateful):
         tried = kind.group.loads[kind.tracker.noise.loads]
         kind.tracker.noise.update(self.observations(rows, tried), self.context(rows, learnt_to, tried))
 
-    def learn(self, kind: KindLearner, part: slice, rows: Rows, learnt_to: Ints) -> Floats:
+    def learn(self, kind: KindLearner, part: slice, rows: Rows, learnt_to: Ints, on_time: bool) -> Floats:
         """Filter the rows of a `part` of one kind, and move `learnt_to` on.
+
+        Unless they are known to be `on_time`, a late switch is no missed broadcast.
 
         Returns the process noise that they reveal, which is 0 for a load whose temperature is uncertain.
         """
@@ -147,7 +149,7 @@ class LoadLearner(Stateful):
         loads = self.context(rows, learnt_to, which)
         before = self._last_filtered_c[which], self.last_sample_c[which]
         filtered_c, spread_c, residual_c = kind.learn(part, seen, loads, *before)
-        if self._settings.learn_noise and len(rows) > 1:
+        if self._settings.learn_noise and on_time and len(rows) > 1:
             self._count_misses(seen, loads, filtered_c, spread_c)
 
         last = np.maximum(loads.end - 1, 0), np.arange(len(which))

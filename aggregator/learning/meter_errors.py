@@ -4,7 +4,7 @@ from itertools import product
 
 import numpy as np
 
-from aggregator.core.arrays import Floats
+from aggregator.core.arrays import Bools, Floats
 from aggregator.core.durations import steps_in
 from aggregator.core.state import Stateful
 from aggregator.learning.calibration import ENOUGH, OUTLIER
@@ -17,7 +17,7 @@ _PER_C_SPREAD = 0.02  # of that share's change with each °C outdoors
 _SHARED_BIAS_SPREAD = 0.1  # of a bias that all meters share, as a share of a mean substation's rated power
 _BIAS_SPREADS = (0.0, 0.01, 0.1)  # that are tried for each meter's own bias, likewise
 _ODDS_AGAINST = 4.0  # log odds, so that chance does not overrule a nameplate
-_FACTOR_RANGE = (0.2, 5.0)  # of true over nameplate power
+FACTOR_RANGE = (0.2, 5.0)  # of true over nameplate power
 GUESSED_NOISE = 0.05  # of a substation's rated power, which counts as one reading in the regression
 # The hypotheses: whether there is a shared bias, an excess of power, and a slope with the weather.
 _HYPOTHESES = ((0, 0, 0), (1, 0, 0), (0, 1, 0), (0, 1, 1), (1, 1, 1))
@@ -43,8 +43,19 @@ class MeterErrors(Stateful):
     A bias does not grow with the number of loads that are on, which is what tells it from an excess.
     """
 
-    saved = {"sums": "_sums", "moments": "_moments", "terms": "terms", "usual_c": "_usual_c"}
-    axes = {"sums": ("", "substation"), "moments": ("", "substation", "z", "z"), "terms": ("term",)}
+    saved = {
+        "sums": "_sums",
+        "moments": "_moments",
+        "terms": "terms",
+        "usual_c": "_usual_c",
+        "earlier_sums": "_earlier_sums",
+        "earlier_moments": "_earlier_moments",
+    }
+    axes = {
+        **dict.fromkeys(("sums", "earlier_sums"), ("", "substation")),
+        **dict.fromkeys(("moments", "earlier_moments"), ("", "substation", "z", "z")),
+        "terms": ("term",),
+    }
 
     def __init__(
         self,
@@ -67,12 +78,45 @@ class MeterErrors(Stateful):
         # Sums of z zᵀ for z = (1, the terms' regressors, the error): of its levels, and of its changes.
         self._moments = np.zeros((2, len(prior_kw), 2 * classes + 2, 2 * classes + 2))
         self._usual_c = np.nan  # where warmth is 0
+        self.remember()
+
+    @property
+    def readings(self) -> Floats:
+        """How many each meter has given, less what has faded."""
+        return self._sums[0]
+
+    def remember(self) -> None:
+        """Keep what is known now, for `unlearn` to go back to."""
+        self._earlier_sums = self._sums.copy()
+        self._earlier_moments = self._moments.copy()
+
+    def unlearn(self, lately: Bools, ever: Bools) -> None:
+        """Take back what some meters have taught since `remember`, and all that others have."""
+        for present, earlier in ((self._sums, self._earlier_sums), (self._moments, self._earlier_moments)):
+            earlier[:, ever] = 0
+            present[:, lately | ever] = earlier[:, lately | ever]
+        self.fit_power()
+
+    def power_doubts(self, ambient_c: float) -> tuple[float, float]:
+        """Standard deviations of the fleet's true power, as shares of it.
+
+        The first is in the weather that has been learnt, and the second is what other weather adds.
+        """
+        classes = len(self.terms) // 2
+        moments = self._weighed_moments()
+        power = slice(1, 1 + classes)
+        swings = moments[:, power, power].sum(axis=(1, 2)) - moments[:, 0, power].sum(
+            axis=1
+        ) ** 2 / np.maximum(moments[:, 0, 0], 1e-9)
+        power_kw, warmed_kw = self._moments[0, :, 0, 1:-1].sum(axis=0).reshape(2, -1).sum(axis=1)
+        warmer_c = np.nan_to_num(ambient_c - self._usual_c - warmed_kw / max(power_kw, 1e-9))
+        return float((max(swings.sum(), 0) + _RATING_SPREAD**-2) ** -0.5), _PER_C_SPREAD * abs(warmer_c)
 
     def factors(self, ambient_c: Floats | float) -> Floats:
         """True over nameplate power, with a last axis of classes."""
         excess, slope = self.terms.reshape(2, -1)
         warmth = np.nan_to_num(np.asarray(ambient_c) - self._usual_c)[..., None]
-        return np.clip(1 + excess + slope * warmth, *_FACTOR_RANGE)
+        return np.clip(1 + excess + slope * warmth, *FACTOR_RANGE)
 
     def update(
         self, reading_kw: Floats, class_kw: Floats, ambient_c: Floats, row_steps: int, meters: slice
@@ -112,9 +156,7 @@ class MeterErrors(Stateful):
     def fit_power(self) -> None:
         """Take the simplest account that the readings support. With no evidence, nameplates stand."""
         classes = len(self.terms) // 2
-        correlation = 1.0 if self._raw else self.learnt()[2]
-        moments = (1 - correlation) ** 2 * self._moments[0] + correlation * self._moments[1]
-        moments = moments / self._noise_variance(moments)[:, None, None]
+        moments = self._weighed_moments()
         mean_kw = float(self._rated_kw.mean())
         spreads = np.r_[_SHARED_BIAS_SPREAD * mean_kw, np.repeat([_RATING_SPREAD, _PER_C_SPREAD], classes)]
         best = -np.inf
@@ -160,6 +202,12 @@ class MeterErrors(Stateful):
             count + self._prior_readings
         )
         return bias, np.sqrt(variance), _correlation(changes, pairs, spread, known)
+
+    def _weighed_moments(self) -> Floats:
+        """As if each meter's errors were independent, and of variance 1."""
+        correlation = 1.0 if self._raw else self.learnt()[2]
+        moments = (1 - correlation) ** 2 * self._moments[0] + correlation * self._moments[1]
+        return moments / self._noise_variance(moments)[:, None, None]
 
     def _noise_variance(self, moments: Floats) -> Floats:
         """Of what the present terms and a free bias leave of each meter's error."""

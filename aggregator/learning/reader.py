@@ -22,6 +22,8 @@ from aggregator.identification.device.filters import METHODS
 from aggregator.learning import outages
 from aggregator.learning.backlog import Backlog, Task
 from aggregator.learning.calibration import IntervalWidth
+from aggregator.learning.checks.meters import MeterChecks, without_readings
+from aggregator.learning.checks.report_clock import ReportClock
 from aggregator.learning.history import NEVER, History
 from aggregator.learning.kind_learner import KindLearner
 from aggregator.learning.loads import CHUNK, LastStates, LoadLearner, held_at
@@ -67,6 +69,8 @@ class ReportReader(Stateful):
         "outages": "outages",
         "reports": "reports",
         "spread": "interval_width",
+        "checks": "checks",
+        "clock": "clock",
     }
     axes = {"reported_at": ("load",)}
 
@@ -80,6 +84,8 @@ class ReportReader(Stateful):
         self._work_per_step = _WORK_PER_S * settings.step_s
         self.loads = LoadLearner(fleet, settings, noise, history)
         self.metering = Metering(fleet, settings, noise.get("measurement_noise_kw"))
+        self.checks = MeterChecks(fleet, settings, self.metering)
+        self.clock = ReportClock(fleet, history, settings.step_s)
         self.interval_width = IntervalWidth(history.length, settings.step_s)
         self.reported_at = np.full(len(fleet), NEVER)
         self.outages = 0
@@ -112,6 +118,7 @@ class ReportReader(Stateful):
         self.catch_up()
         self.reports += 1
         now = self._history.now
+        rows = self.clock.corrected(rows, self.interval_width.expected_kw(rows.interval))
         ends = rows.ends(self._all)
         self._note_thermostats(thermostats, np.where(ends > 0, rows.interval[0] + ends, NEVER))
         self._clean(rows)
@@ -125,14 +132,15 @@ class ReportReader(Stateful):
         recent = min(now - int(rows.interval[0]), self._settings.recent_steps)
         covered = max(recent - (now - 1 - int(rows.interval[-1])), 0)
         noise_c = np.zeros((recent, len(new)))
-        states = self._take_in(Backlog(unlearnt, learnt_to, now), noise_c[:covered])
+        teaching = self.checks.at_report(unlearnt, now)
+        states = self._take_in(Backlog(teaching, learnt_to, now), noise_c[:covered])
         report = self._latest_states(rows, new, states, expected)
         modes = np.empty((recent, len(new)), dtype=np.float32)
         modes[covered:] = np.nan
         if covered:
             rows[-covered:].put_modes(report.age >= 0, modes[:covered])
             modes[:covered][np.isnan(rows.band[-covered:, 0, 0])] = np.nan
-        shift_kw = np.nan_to_num(self.metering.anchor(unlearnt))
+        shift_kw = np.nan_to_num(self.metering.anchor(without_readings(unlearnt, self.checks.wrong)))
         return replace(report, modes=modes, noise_c=noise_c, shift_kw=shift_kw)
 
     def go_on_learning(self) -> Floats | None:
@@ -227,7 +235,7 @@ class ReportReader(Stateful):
         rows = backlog.rows
 
         def learn(chunk: Rows, part: slice) -> None:
-            residual_c = self.loads.learn(kind, part, chunk, backlog.learnt_to)
+            residual_c = self.loads.learn(kind, part, chunk, backlog.learnt_to, not self.checks.doubt_reports)
             is_last = chunk.interval[-1] == rows.interval[-1]
             if noise_c is not None and is_last and (shown := min(len(noise_c), len(chunk))):
                 noise_c[-shown:, kind.group.loads[part]] = np.nan_to_num(residual_c[-shown:])

@@ -10,10 +10,12 @@ import numpy as np
 from aggregator.core.arrays import Bools, Floats, Ints
 from aggregator.core.threads import in_blocks
 from aggregator.learning.compiled import packed as compiled
-from aggregator.learning.compiled.packed import GUESS, Packed
+from aggregator.learning.compiled.packed import GUESS, MODES, Packed
 
 BLOCK = 400_000  # steps × loads that a thread takes at once
 _RECORD = ("interval", "ambient_c", "substation_kw", "band")
+_HALF_IF_MISSING = np.nan_to_num(MODES, nan=0.5)
+_UNKNOWN = np.where(np.isnan(MODES), 1.0, 0.5 * (MODES % 1 > 0))  # a mode from a run time is half known
 
 
 @dataclass(frozen=True)
@@ -79,11 +81,22 @@ class Rows:
 
         in_blocks(put, len(usable), self._block, self.threads)
 
-    def power_kw(self, loads: Ints, rated_kw: Floats, cells: Ints, count: int) -> Floats:
+    def power_kw(
+        self, loads: Ints, rated_kw: Floats, cells: Ints, count: int, shares: Floats = MODES
+    ) -> Floats:
         """(steps, count): these loads' nameplate power, added up in their `cells`."""
         sums_kw = np.zeros((count, len(self)))
-        compiled.add_up(self.packed.codes, loads, self.offset, cells, rated_kw, sums_kw)
+        compiled.add_up(self.packed.codes, loads, self.offset, cells, rated_kw, shares, sums_kw)
         return np.ascontiguousarray(sums_kw.T)
+
+    def power_in_doubt_kw(self, loads: Ints, rated_kw: Floats, cells: Ints, count: int) -> Floats:
+        """The same, with a missing mode taken as half on, and then the rating whose modes are not known."""
+        power_kw = self.power_kw(loads, rated_kw, cells, count)
+        if self.steps == 1 and not np.isnan(power_kw).any():
+            return np.array([power_kw, 0 * power_kw])
+        return np.array(
+            [self.power_kw(loads, rated_kw, cells, count, shares) for shares in (_HALF_IF_MISSING, _UNKNOWN)]
+        )
 
     def drop_glitches(self, widest_c: Floats) -> None:
         """Blank each sample that is further than `widest_c` from every neighbour in time that it has."""

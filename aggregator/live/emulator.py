@@ -120,7 +120,7 @@ class Emulator:
 
     def _keep_history(self) -> None:
         self._readings_kw.append(self._meters.reading_kw)
-        if self.homes.step < 0 and (report := self._meters.report(self.homes)):
+        if self.homes.step < 0 and (report := self._meters.true_report(self.homes)):
             self._reports.append(
                 (self.homes.step, report | {"temperature_c": report["temperature_c"].copy()})
             )
@@ -138,7 +138,7 @@ class Emulator:
 
     def _messages(self, k: int, asked: dict[str, float]) -> Iterator[Outgoing]:
         """The service acts on the last: the set-point in lockstep, and the meters on the wall clock."""
-        scenario, report = self.case.scenario, self._meters.report(self.homes)
+        scenario, report = self.case.scenario, self._meters.true_report(self.homes)
         history, readings_kw = (
             (self._reports, self._readings_kw) if k == 0 else ([], [self._meters.reading_kw])
         )
@@ -167,8 +167,10 @@ class Emulator:
     def _add_entries(self, entries: dict[int, list[dict]], step: int, report: dict[str, Any]) -> None:
         """A report's rows as each load's relay changes and samples."""
         on, end = np.asarray(report["on"], dtype=float), step - report["age_steps"]
-        times = self._time_of(end - np.arange(len(on), -1, -1))
+        true_times = self._time_of(end - np.arange(len(on), -1, -1))
+        slow_s = self._meters.faults.slow_s(step)
         for load in np.flatnonzero(~np.isnan(on[-1])).tolist():
+            times = true_times if slow_s is None else np.round(true_times - slow_s[load], 3).tolist()
             modes, own = (on[:, load] == 1).tolist(), entries[load]
             for row, temperature_c in enumerate(report["temperature_c"][:, load].tolist()):
                 if not row or modes[row] != modes[row - 1]:

@@ -13,7 +13,7 @@ from aggregator.core.errors import InputError, counted
 from aggregator.core.kind import build, name_of
 from aggregator.devices.broadcast import broadcast_of
 from aggregator.live.payloads import iso
-from aggregator.live.service.record import COLUMNS, RECORD, damaged, open_record
+from aggregator.live.service.record import COLUMNS, RECORD, credited_kw, damaged, open_record
 from aggregator.live.service.settings import ServiceKeys
 from aggregator.live.settings import read_settings
 from aggregator.markets.interface import Setup
@@ -52,17 +52,24 @@ def record_of(place: Path) -> Path:
 
 
 def review(
-    path: Path, begin_s: float | None, end_s: float | None, market: MarketKeys, capacity_kw: float | None
+    path: Path,
+    begin_s: float | None,
+    end_s: float | None,
+    market: MarketKeys,
+    capacity_kw: float | None,
+    less_bias: bool = False,
 ) -> Stretch:
-    """The steps from `begin_s` up to, but not with, `end_s`."""
+    """The steps from `begin_s` up to, but not with, `end_s`. Only what the meters saw is scored."""
     notes: list[str] = []
     rows = _rows(path, begin_s, end_s, notes)
+    rows = _with_power(rows, less_bias, notes)
     step_s = float(rows["step_s"].iloc[0])
     asked = rows["setpoint_kw"].notna() & (rows["capacity_kw"] != 0)
+    measurable = rows["read_share"].notna()  # the next step was taken, and looked for readings
     scored = asked & rows["power_kw"].notna()
     if capacity_kw:
         rows.loc[asked, "capacity_kw"] = capacity_kw
-    if (unsized := scored & rows["capacity_kw"].isna()).any():
+    if (unsized := asked & rows["capacity_kw"].isna()).any():
         rows.loc[unsized, "capacity_kw"] = max(
             (rows["setpoint_kw"] - rows["baseline_kw"])[unsized].abs().max(), 1e-6
         )
@@ -71,15 +78,17 @@ def review(
             "stands for it. --capacity-kw gives another."
         )
     rows["signal"] = ((rows["baseline_kw"] - rows["setpoint_kw"]) / rows["capacity_kw"]).where(asked)
+    unpaid = rows.fillna({"power_kw": rows["baseline_kw"]})
     hours = [
         {
             "start": iso(hour * _HOUR_S),
             "capacity_kw": float(own["capacity_kw"].mean()),
-            "score": _score(own, market, step_s)["composite"],
-            "scored_share": len(own) * step_s / _HOUR_S,
+            "score": _score(own[scored[own.index]], market, step_s)["composite"],
+            "scored_share": int(scored[own.index].sum()) * step_s / _HOUR_S,
+            "metered_share": float(own["read_share"].mean()),
             "saturated_share": float(own["saturated"].mean()),
         }
-        for hour, own in rows[scored].groupby(rows["time"] // _HOUR_S)
+        for hour, own in rows[asked & measurable].groupby(rows["time"] // _HOUR_S)
     ]
     summary = {
         "format_version": 1,
@@ -93,8 +102,13 @@ def review(
         "rmse_kw": float(np.sqrt(((rows["power_kw"] - rows["setpoint_kw"])[scored] ** 2).mean())),
         "baseline_kw": float(rows["baseline_kw"].mean()),
         "saturated_steps": int(rows["saturated"].sum()),
-        "read_share": float(rows["read_share"][scored].mean()),
+        "read_share": float(rows["read_share"][asked & measurable].mean()),
+        "unmetered_steps": int((asked & measurable & ~scored).sum()),
+        "bias_taken_off": less_bias,
         "score": _score(rows[scored], market, step_s),
+        "score_with_unmetered": _score(unpaid[asked & measurable & scored.any()], market, step_s)[
+            "composite"
+        ],
         "latency_ms": {"p50": rows["latency_ms"].quantile(0.5), "p99": rows["latency_ms"].quantile(0.99)},
         "hours": hours,
     }
@@ -119,8 +133,9 @@ def _rows(path: Path, begin_s: float | None, end_s: float | None, notes: list[st
         raise damaged(path) from None
     rows = rows.astype(dict.fromkeys(set(COLUMNS) - {"state", "bands"}, float))
     # A step's readings are of the interval for which the step before it had the set-point.
-    after = rows[["metered_kw", "read_share"]].shift(-1).where(rows["number"].diff(-1) == -1, axis=0)
-    rows = rows.assign(power_kw=after["metered_kw"], read_share=after["read_share"])[rows["time"] < ends[1]]
+    read = ["metered_kw", "read_share", "bias_kw"]
+    rows[read] = rows[read].shift(-1).where(rows["number"].diff(-1) == -1, axis=0)
+    rows = rows[rows["time"] < ends[1]]
     if (again := rows["time"] >= rows["time"][::-1].cummin()[::-1].shift(-1)).any():
         rows = rows[~again]
         notes.append(
@@ -142,6 +157,20 @@ def _rows(path: Path, begin_s: float | None, end_s: float | None, notes: list[st
     )
 
 
+def _with_power(rows: pd.DataFrame, less_bias: bool, notes: list[str]) -> pd.DataFrame:
+    is_old = rows["metered_kw"].notna() & rows["bias_kw"].isna()
+    if is_old.any():
+        notes.append(
+            f"Release 0.2.0 recorded {counted(int(is_old.sum()), 'step')} of these, with any learnt bias "
+            "taken off "
+            "the readings. Those in which a reading was missing are left out, since they hold its estimate."
+        )
+    read_share = rows["read_share"].mask(is_old & (rows["read_share"] < 1), 0.0)
+    metered_kw = rows["metered_kw"] - less_bias * rows["bias_kw"].fillna(0)
+    power_kw = credited_kw(metered_kw, read_share, rows["baseline_kw"].fillna(0)).where(read_share > 0)
+    return rows.assign(power_kw=power_kw, read_share=read_share)
+
+
 def _score(rows: pd.DataFrame, market: MarketKeys, step_s: float) -> dict[str, float | None]:
     product = build(market.chosen, Setup(step_s, max(len(rows), 1)), market.settings_for())
     return score_of(product, rows)
@@ -154,10 +183,12 @@ def _warnings(summary: dict[str, Any]) -> list[str]:
             f"The service {', and '.join(lost)}. The score leaves out steps whose request or power is "
             "unknown, but a market would count them against the fleet."
         )
-    if summary["read_share"] < 0.95:
+    if summary["read_share"] < 1:
         found.append(
-            f"Meters saw only {summary['read_share']:.0%} of the fleet in a mean step. The controller's own "
-            "estimate stands in for the rest, which flatters the score."
+            f"Meters saw {np.floor(1000 * summary['read_share']) / 10:g}% of the fleet in a mean step, and "
+            "the rest "
+            "earns nothing. Where a meter is missing, its loads count as giving no response. The score "
+            f"leaves out {counted(summary['unmetered_steps'], 'step')} with no reading at all."
         )
     if summary["saturated_steps"]:
         found.append(

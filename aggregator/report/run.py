@@ -11,6 +11,7 @@ from aggregator.devices.inputs import Inputs
 from aggregator.io.formats.settings_file import to_toml
 from aggregator.learning.calibration import INTERVAL_90
 from aggregator.markets import Product
+from aggregator.report.alarms import add_alarms
 from aggregator.report.cells import cell
 from aggregator.report.feeder import add_feeder
 from aggregator.report.hours import add_hours, answer
@@ -42,6 +43,7 @@ def run_page(run: Run) -> str:
     minutes = run.rows["time_s"].to_numpy() / 60
     _power(page, run, minutes, open_loop)
     page.headline(headline(run))
+    add_alarms(page, summary["health"])
     if not open_loop and "hours" not in summary:
         add_score(page, summary, type(case.product))
     _errors(page, run, minutes, open_loop)

@@ -2,8 +2,10 @@
 
 from typing import Any
 
+from aggregator.core.errors import counted
 from aggregator.live.stretch import Stretch
 from aggregator.markets import Product
+from aggregator.report.cells import cell
 from aggregator.report.page import Page, lines, table_of
 from aggregator.report.run import add_broadcast, add_score, power_figure, score_figures, scored
 
@@ -13,6 +15,7 @@ _HOURS = {
     "capacity_kw": "Capacity (kW)",
     "score": "Score",
     "scored_share": "Share of the hour scored",
+    "metered_share": "Share of the fleet metered",
     "saturated_share": "Share saturated",
 }
 
@@ -20,12 +23,19 @@ _HOURS = {
 def answer(summary: dict[str, Any], product: type[Product]) -> str:
     if summary["score"]["composite"] is None:
         return "There is no score, since too few steps in this stretch have a set-point and a metered power."
-    return f"By its meters the fleet {scored(summary, product)}, over {summary['scored_steps']:,} steps."
+    text = f"By its meters the fleet {scored(summary, product)}, over {summary['scored_steps']:,} steps."
+    if not summary["unmetered_steps"]:
+        return text
+    return (
+        f"{text} No meter saw {counted(summary['unmetered_steps'], 'other step')}. With no response in "
+        f"those, the score is {cell(summary['score_with_unmetered'])}."
+    )
 
 
 def headline(summary: dict[str, Any], product: type[Product]) -> dict[str, object]:
     return score_figures(summary, product) | {
         "Steps missed": summary["missed_steps"],
+        "Steps that no meter saw": summary["unmetered_steps"],
         "Time to broadcast, 99th percentile (ms)": summary["latency_ms"]["p99"],
     }
 

@@ -73,7 +73,7 @@ class Aggregator(Stateful):
         estimator_settings: Keys for the estimator alone. They are needed only if the controller has one of
             the same name.
         controller_settings: Keys for the controller alone.
-        on_warning: Takes each of the warnings in `health`, in place of `warnings.warn`.
+        on_warning: Takes the message of each alarm as it is raised, in place of `warnings.warn`.
         **options: Scenario keys, without their table's name: any of the chosen estimator's or controller's
             own, such as `horizon` or `min_band`, and `learn_noise`, `deadline_s`, `fusion` (a dict) and
             `scheduler`. `sensor_step_c` is the step to which temperatures are rounded, and is learnt by
@@ -305,6 +305,7 @@ class Aggregator(Stateful):
             learner: What learns the parameters, as the argument `learning` names it.
             reports, steps, decisions: How many reports were read, how many steps were taken, and in how many
                 of those the controller chose the broadcast.
+            time_s: The time of the coming step, in seconds from the first.
             loads_by_model: How many loads follow the `given` parameters, a learnt model with `one node`, or
                 one with `two nodes`. Devices other than rooms have `given` or `learnt` ones.
             sensor_noise_c, sensor_step_c: The sensors' mean noise, and the step to which they round.
@@ -317,7 +318,13 @@ class Aggregator(Stateful):
             outages: How many gaps `skip` or a report has shown.
             overload_steps: The steps in which a limit was not expected to hold.
             band_changes: How often a band has differed from that of the step before.
-            warnings: The warnings so far. Each is given once.
+            meters_aside: How many meters are set aside now.
+            clock_slow_s: By how much the reports' clock has been found slow, or if negative, fast.
+            alarms: What is wrong now, oldest first. Each is a dict of its `cause`, its `subjects`, which are
+                up to 1,000 names of loads or substations, a `message`, and `since`, in seconds from the first
+                step. An alarm clears by itself, and can return.
+            cleared_alarms: The last 100 that have cleared, each also with `until`.
+            warnings: The message with which each cause of alarm was first raised.
         """
         return self._engine.health
 
@@ -395,7 +402,10 @@ class Aggregator(Stateful):
 
     @in_turn
     def meters(self) -> pd.DataFrame:
-        """A DataFrame of each meter's believed `noise_kw`, `bias_kw`, `correlation` and `other_kw`."""
+        """A DataFrame of each meter's believed `noise_kw`, `bias_kw`, `correlation` and `other_kw`.
+
+        `fault` is the cause of alarm for which a meter is set aside now, or empty.
+        """
         return tables.meters(self._engine)
 
     @in_turn
@@ -419,6 +429,7 @@ class Aggregator(Stateful):
         workers: int | None = None,
         loop_threads: int | None = None,
         scheduler: str | None = None,
+        on_warning: Callable[[str], None] | None = None,
     ) -> Self:
         """Carry on exactly where `save` left off. Any plug-in that it used must be imported first.
 
@@ -427,6 +438,7 @@ class Aggregator(Stateful):
             workers: As for `Aggregator`. Where it runs is chosen anew, never by the file.
             loop_threads: Likewise.
             scheduler: A Dask scheduler's address, if and only if it was saved with one.
+            on_warning: As for `Aggregator`.
         """
         header, arrays = read_archive(Path(path), "aggregator")
         loaded = None
@@ -436,6 +448,7 @@ class Aggregator(Stateful):
                 "workers": workers,
                 "loop_threads": loop_threads,
                 "scheduler": scheduler,
+                "on_warning": on_warning,
             }
             loaded = cls(fleet, **within("noise", arrays), **options)
             loaded.set_state(within("state", arrays))

@@ -11,6 +11,7 @@ import numpy as np
 
 from aggregator import controllers, estimators
 from aggregator.controllers import Controller, Forecast, Situation
+from aggregator.core.alarms import Alarms
 from aggregator.core.arrays import Floats, Ints
 from aggregator.core.errors import InputError, warn_caller
 from aggregator.core.kind import blamed, build, call
@@ -20,10 +21,11 @@ from aggregator.devices.envelope import Flexibility
 from aggregator.devices.fleet import Fleet, inputs_of, lockout_steps
 from aggregator.devices.inputs import Inputs, Thermostats
 from aggregator.devices.thermostat import LONG_AGO
-from aggregator.devices.transformers import Limits, in_words
+from aggregator.devices.transformers import Limits
 from aggregator.estimators import Estimate, Estimator, Model, Report
 from aggregator.estimators.interface import check_estimator_serves
 from aggregator.estimators.remote import Remote
+from aggregator.learning.checks.at_steps import Twin
 from aggregator.learning.history import NEVER, History
 from aggregator.learning.reader import Expected, ReportReader
 from aggregator.learning.room_filters import MODELS
@@ -33,12 +35,14 @@ from aggregator.runtime.clock import Clock
 from aggregator.runtime.estimation import Estimation
 from aggregator.runtime.feedback import Feedback
 from aggregator.runtime.health import HealthMonitor, likely_cause
+from aggregator.runtime.meter_alarms import MeterAlarms
 from aggregator.runtime.options import Options
 
 # Judgements, fitted to no data.
 _DEADLINE = 0.8  # of a step, unless one is given
 _POWER_STEP = 1e-3  # the share by which a load's power must change for the estimator to be told
 _WILD_NOISES = 8  # a reading is wild if it is beyond its loads' range by their rating and this many σv
+_WRONG_MODES = 2.0  # the share of the twin's modes that are wrong, for each dead-band of its spread
 
 
 class Engine(Stateful):
@@ -50,6 +54,7 @@ class Engine(Stateful):
         "estimation": "estimation",
         "feedback": "feedback",
         "watch": "monitor",
+        "alarms": "alarms",
         "reported": "reported",
         "clock": "clock",
         "model_ambient_c": "_model_outdoor_c",
@@ -76,9 +81,11 @@ class Engine(Stateful):
         self.history = History(fleet, options.step_s, now)
         self.reader = ReportReader(fleet, options.learning_settings(), noise, self.history)
         self.feedback = Feedback(fleet, options)
-        self.monitor = HealthMonitor(fleet, options.step_s, warn)
+        self.alarms = Alarms(warn)
+        self.monitor = HealthMonitor(fleet, options.step_s, self.alarms)
+        self._meter_alarms = MeterAlarms(fleet, options.step_s, self.reader, self.alarms)
         model, self.bias_kw = self.reader.model(math.nan)
-        self.estimation = Estimation(fleet, options.estimator.chosen, model)
+        self.estimation = Estimation(self._estimator_setup(model), options.estimator.chosen)
         setup = controllers.Setup(fleet, options.step_s, options.seed, options.workers)
         self.controller: Controller = build(
             options.controller.chosen, setup, options.controller.settings_for()
@@ -121,6 +128,7 @@ class Engine(Stateful):
         self.feedback.reported(report.age)
         again = (reader.reported_at > before) & (before > NEVER)
         self.monitor.reported((reader.reported_at - before)[again])
+        self._meter_alarms.update(self.history.now)
         self.reported = True
 
     def step(
@@ -133,18 +141,25 @@ class Engine(Stateful):
             self.estimation.use_hidden_states(hidden_states)
         inputs = self.inputs(outdoor_c)
         self._follow_power(inputs, float(outdoor_c.mean()))
-        readings_kw, raw_kw = self._take_readings(raw_kw)
+        spread_c = self._spread_c()
+        spread = spread_c / inputs.thermostats.deadband_c
+        readings_kw, raw_kw = self._take_readings(raw_kw, spread_c, spread)
+        doubted_kw = np.where(self.reader.checks.aside, readings_kw, np.nan)
+        readings_kw[self.reader.checks.aside] = np.nan
         self.estimate = estimate = self.estimation.estimate(readings_kw)
         limits = self._less_other_load(limits, raw_kw, estimate)
-        self.monitor.steps += 1
+        self._meter_alarms.update(self.history.now, limits)
+        self.monitor.count_step(self.heard_at, self.history.now)
         if isinstance(goal, Broadcast):
-            situation = self._situation(math.nan, estimate, inputs, limits, until, forecast)
+            situation = self._situation(math.nan, estimate, inputs, spread, limits, until, forecast)
             sent = goal
         else:
             self._check_health(readings_kw)
             self.monitor.decisions += 1
-            situation = self._situation(goal, estimate, inputs, limits, until, forecast)
-            situation = self.feedback.corrected(situation, readings_kw, self.monitor.meter_fallback)
+            situation = self._situation(goal, estimate, inputs, spread, limits, until, forecast)
+            situation = self.feedback.corrected(
+                situation, readings_kw, doubted_kw, self.monitor.meter_fallback
+            )
             sent = call(self.controller, "decide", situation)
         sent = self._expect(situation, sent)
         deviation_kw = self.estimation.advance(sent, inputs)
@@ -187,6 +202,7 @@ class Engine(Stateful):
             "reports": self.reader.reports,
             "steps": monitor.steps,
             "decisions": monitor.decisions,
+            "time_s": self.elapsed_s,
             "loads_by_model": dict(by_model),
             "sensor_noise_c": float(loads.sensor_noise_c().mean()),
             "sensor_step_c": float(loads.sensor_step_c),
@@ -198,7 +214,11 @@ class Engine(Stateful):
             "outages": self.reader.outages,
             "overload_steps": monitor.overload_steps,
             "band_changes": monitor.band_changes,
-            "warnings": list(monitor.warnings),
+            "meters_aside": int(self.reader.checks.aside.sum()),
+            "clock_slow_s": self.reader.clock.slow_steps * self.options.step_s,
+            "alarms": self.alarms.standing,
+            "cleared_alarms": list(self.alarms.cleared),
+            "warnings": list(self.alarms.warnings),
         }
 
     def close(self) -> None:
@@ -243,22 +263,26 @@ class Engine(Stateful):
         """By the key of their solves in a checkpoint."""
         return {"solves": self.estimator, "dispatches": self.controller}
 
-    def _open_estimator(self) -> Estimator:
+    def _estimator_setup(self, model: Model) -> estimators.Setup:
         options = self.options
-        kind = options.estimator.chosen
-        settings = options.estimator.settings_for()
-        setup = estimators.Setup(
+        return estimators.Setup(
             fleet=self.fleet,
             step_s=options.step_s,
-            model=self.estimation.model_as_seen,
+            model=model,
             seed=options.seed,
             numbers=np.arange(len(self.fleet)),
             workers=options.workers,
             deadline_s=self._deadline_s,
             shares_meter=self.feedback.fusion is not None,
-            part_bins=self.controller.part_bins,
             threads=options.thread_count,
         )
+
+    def _open_estimator(self) -> Estimator:
+        options = self.options
+        kind = options.estimator.chosen
+        settings = options.estimator.settings_for()
+        model = self.estimation.model_as_seen
+        setup = replace(self.estimation.twin.setup, model=model, part_bins=self.controller.part_bins)
         if options.scheduler:
             return Remote(setup, settings, kind, options.scheduler)
         return build(kind, setup, settings)
@@ -287,11 +311,16 @@ class Engine(Stateful):
         if changed:
             self._refresh_model(outdoor_c)
 
-    def _take_readings(self, raw_kw: Floats) -> tuple[Floats, Floats]:
-        """The readings less bias and other load, without any that cannot be, and the readings as recorded."""
+    def _take_readings(self, raw_kw: Floats, spread_c: Floats, spread: Floats) -> tuple[Floats, Floats]:
+        """The readings less bias and other load, and as they came. Those known to be wrong are left out."""
+        checks = self.reader.checks
         other = self.reader.metering.other
         rated_kw = self.fleet.substation_rated_kw
         readings_kw = raw_kw - (other.level_kw if other else self.bias_kw)
+        self._check_meters(raw_kw, readings_kw, spread_c, spread)
+        self.history.add_readings(raw_kw)
+        readings_kw[checks.wrong] = np.nan
+        raw_kw = np.where(checks.wrong, np.nan, raw_kw)
         reach_kw = rated_kw + _WILD_NOISES * self._meter_noise_kw()
         if (wild := (readings_kw < -reach_kw) | (readings_kw > rated_kw + reach_kw)).any():
             cure = "" if other else ' If it includes other load, give meter="raw".'
@@ -300,8 +329,23 @@ class Engine(Stateful):
                 clipped_kw = other.level_kw + np.clip(readings_kw, -reach_kw, rated_kw + reach_kw)
                 raw_kw = np.where(wild, clipped_kw, raw_kw)
             readings_kw[wild] = np.nan
-        self.history.add_readings(raw_kw)
         return readings_kw, raw_kw
+
+    def _check_meters(self, raw_kw: Floats, readings_kw: Floats, spread_c: Floats, spread: Floats) -> None:
+        """Against the twin. What a meter has taught since the last report goes when it is set aside."""
+        checks = self.reader.checks
+        model = self.model
+        twin = Twin(
+            power_kw=self.fleet.sum_by_substation(model.power_kw * self.estimation.twin.on),
+            doubtful_kw=self.fleet.sum_by_substation(model.power_kw * np.minimum(_WRONG_MODES * spread, 0.5)),
+            noise_variance=self._meter_noise_kw() ** 2,
+            white_variance=(1 - model.meter_correlation) * model.meter_noise_kw**2 + model.meter_white_kw**2,
+        )
+        if (newly := checks.at_step(self.history.now, raw_kw, readings_kw, twin)).any():
+            self.estimation.discard(newly, spread_c)
+            self.feedback.discard(newly, ~checks.wrong)
+            self.monitor.forget_misses()
+            self._refresh_model()
 
     def _meter_noise_kw(self) -> Floats:
         return np.hypot(self.model.meter_noise_kw, self.model.meter_white_kw)
@@ -311,18 +355,16 @@ class Engine(Stateful):
         if not (other := self.reader.metering.other):
             return limits.less(self.bias_kw)
         other.follow(raw_kw - self.fleet.sum_by_substation(self.model.power_kw * estimate.mean_on))
-        limited = limits.members.sum(axis=0) > 0
-        self.monitor.check_read(np.isnan(other.level_kw) & limited, self.history.now)
-        return limits.less(np.nan_to_num(other.level_kw))
+        if not len(limits):
+            return limits
+        return limits.less(np.nan_to_num(other.level_kw) + other.margin_kw(self.reader.checks.unread))
 
     def _check_health(self, readings_kw: Floats) -> None:
         had_mismatch = self.monitor.model_mismatch
-        self.monitor.compare(
-            readings_kw - self.feedback.predicted_kw, self._meter_noise_kw(), self._likely_cause
-        )
+        error_kw = readings_kw - self.feedback.predicted_kw
+        self.monitor.compare(error_kw, self._meter_noise_kw(), self._likely_cause, self.history.now)
         if self.monitor.model_mismatch != had_mismatch:
             self._refresh_model()
-        self.monitor.count_silent(self.heard_at, self.history.now)
 
     def _likely_cause(self) -> str:
         action = (
@@ -338,6 +380,7 @@ class Engine(Stateful):
         setpoint_kw: float,
         estimate: Estimate,
         inputs: Inputs,
+        spread: Floats,
         limits: Limits,
         until: float,
         forecast: Forecast,
@@ -355,7 +398,7 @@ class Engine(Stateful):
             on=on,
             held=held,
             lockout=self._lockout,
-            spread=self._spread_c() / inputs.thermostats.deadband_c,
+            spread=spread,
             around_c=self.estimation.around_c(inputs.ambient_c),
             last_bands=self.history.bands,
             limits=limits,
@@ -379,9 +422,7 @@ class Engine(Stateful):
             if not self.controller.heeds_limits:
                 sent = replace(sent, overload_kw=left.overload_kw)
             self.monitor.count_overload(
-                sent.overload_kw,
-                lambda: in_words(left.groups[left.kw.argmin()]),
-                self.controller.heeds_limits,
+                sent.overload_kw, left, self.controller.heeds_limits, self.history.now
             )
         return sent
 

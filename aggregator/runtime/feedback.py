@@ -78,15 +78,27 @@ class Feedback(Stateful):
         if self.fusion:
             self.fusion.reset(share, self._raw)
 
-    def corrected(self, situation: Situation, readings_kw: Floats, meter_fallback: bool) -> Situation:
-        """In a `meter_fallback` the estimate has proved wrong, and the meters count for far more."""
+    def discard(self, meters: Bools, for_limits: Bools) -> None:
+        """Forget the gap that these meters have shown. Those that still count `for_limits` keep it there."""
+        local_kw = np.where(for_limits, self._substation_gap_kw, 0.0)
+        self.reported(np.where(meters[self._fleet.substation_index], 0, -1))
+        self._substation_gap_kw = np.where(meters, np.maximum(local_kw, 0), self._substation_gap_kw)
+
+    def corrected(
+        self, situation: Situation, readings_kw: Floats, doubted_kw: Floats, meter_fallback: bool
+    ) -> Situation:
+        """`doubted_kw` has the readings that are set aside but may be true, which can only tighten a limit.
+
+        In a `meter_fallback` the estimate has proved wrong, and the meters count for far more.
+        """
         fleet = self._fleet
         model = situation.model
         estimated_kw = fleet.sum_by_substation(model.power_kw * situation.estimate.mean_on)
         gap_kw = readings_kw - estimated_kw
         persistence = self._persistence(readings_kw)
         self._gap_kw += self._smoothing * (float(np.nansum(gap_kw)) - self._gap_kw)
-        self._substation_gap_kw += self._smoothing * np.nan_to_num(gap_kw - self._substation_gap_kw)
+        local_kw = np.fmax(gap_kw, np.maximum(doubted_kw - estimated_kw, 0))
+        self._substation_gap_kw += self._smoothing * np.nan_to_num(local_kw - self._substation_gap_kw)
         correction_kw = caution_kw = 0.0
         if self.fusion:
             typical_kw = float(fleet.rated_kw.mean())

@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from aggregator.core.alarms import Alarms, named
 from aggregator.core.arrays import Bools, Floats, Ints
 from aggregator.core.durations import steps_in
 from aggregator.core.state import Stateful
 from aggregator.devices.fleet import Fleet
+from aggregator.devices.transformers import Limits, in_words
 
 # What an estimator may miss by when all is well, from the tuning runs. The two add as variances.
 _USUAL_SHARE = 0.025  # of the fleet's rated power
@@ -22,13 +24,13 @@ _MISMATCH_S = 3600.0  # for which the model stays in doubt after the fallback
 _FIRST_REPORT_S = 900.0  # the time between a load's reports, until they show another
 _MISSED_REPORTS = 2.5  # such times, after which a load is silent
 _LEAST_SILENCE_S = 600.0
-_FIRST_READING = 3  # steps, by which a raw meter should have given one
+_OVERLOAD_CLEARS_S = 900.0  # with none, so that the alarm does not come and go with the signal
 _LEAST_OVERLOAD = 0.01  # of a load's rating
 _CANNOT = "The running loads cannot be stopped: dead-bands, lockouts, opt-outs and min_band come first."
 
 
 class HealthMonitor(Stateful):
-    """Says once what is wrong, and keeps count.
+    """Raises and clears their alarms, and keeps count.
 
     Attributes:
         meter_fallback: Whether predictions now miss the meters so far that the controller goes by the meters.
@@ -38,7 +40,6 @@ class HealthMonitor(Stateful):
         overload_steps: The steps in which a limit was not expected to hold.
         band_changes: How often a band has differed from that of the step before.
         awake_at: The step at which the last outage ended.
-        warnings: Those so far, each of which is given once.
     """
 
     saved = {
@@ -47,7 +48,6 @@ class HealthMonitor(Stateful):
         "steps": "steps",
         "decisions": "decisions",
         "silent": "silent_loads",
-        "said": "warnings",
         "miss_kw": "_miss_kw",
         "overload_steps": "overload_steps",
         "band_changes": "band_changes",
@@ -55,13 +55,13 @@ class HealthMonitor(Stateful):
         "period": "_report_steps",
         "awake_at": "awake_at",
         "calm_steps": "_steps_since_fallback",
-        "warned": "_topics",
+        "overloaded_at": "_overloaded_at",
     }
 
-    def __init__(self, fleet: Fleet, step_s: float, warn: Callable[[str], None]) -> None:
+    def __init__(self, fleet: Fleet, step_s: float, alarms: Alarms) -> None:
         self._fleet = fleet
         self._step_s = step_s
-        self._warn = warn
+        self._alarms = alarms
         self._usual_kw = float(
             np.hypot(_USUAL_SHARE * fleet.rated_kw.sum(), _USUAL_LOADS * fleet.rated_kw.mean())
         )
@@ -70,8 +70,7 @@ class HealthMonitor(Stateful):
         self.meter_fallback = False
         self.fallback_steps = self.silent_loads = self.overload_steps = self.band_changes = self.awake_at = 0
         self.steps = self.decisions = 0
-        self.warnings: list[str] = []
-        self._topics: list[str] = []
+        self._overloaded_at = 0
         self._miss_kw = self._miss_ratio = 0.0
         self._report_steps = _FIRST_REPORT_S / step_s
         self._steps_since_fallback = self._mismatch_steps
@@ -86,7 +85,7 @@ class HealthMonitor(Stateful):
         """The steps for which a load may say nothing."""
         return max(_MISSED_REPORTS * self._report_steps, _LEAST_SILENCE_S / self._step_s)
 
-    def compare(self, error_kw: Floats, noise_kw: Floats, cause: Callable[[], str]) -> None:
+    def compare(self, error_kw: Floats, noise_kw: Floats, cause: Callable[[], str], now: int) -> None:
         """Take each substation's reading less what was predicted for it. NaN is missing."""
         if (read := ~np.isnan(error_kw)).any():
             squared = float(error_kw[read].sum()) ** 2
@@ -96,9 +95,17 @@ class HealthMonitor(Stateful):
             self.meter_fallback = bool(self._miss_ratio > (_FALLBACK_ENDS if self.meter_fallback else 1.0))
         self.fallback_steps += self.meter_fallback
         self._steps_since_fallback = 0 if self.meter_fallback else self._steps_since_fallback + 1
-        if self.meter_fallback and "missing" not in self._topics:
+        if not self.meter_fallback:
+            self._alarms.clear("model_mismatch", now * self._step_s)
+        elif "model_mismatch" not in self._alarms:
             found = f"The predicted power keeps missing the meters, by about {self._miss_kw:.3g} kW."
-            self._say("missing", f"{found} {cause()}")
+            self._alarms.hold("model_mismatch", [], f"{found} {cause()}", now * self._step_s)
+
+    def forget_misses(self) -> None:
+        """A meter that has been set aside may have caused them."""
+        self.meter_fallback = False
+        self._miss_kw = self._miss_ratio = 0.0
+        self._steps_since_fallback = self._mismatch_steps
 
     def reported(self, waits: Ints) -> None:
         """Take the steps since the last report, of each load that has just sent another."""
@@ -109,40 +116,36 @@ class HealthMonitor(Stateful):
     def is_silent(self, heard_at: Ints, now: int) -> Bools:
         return now - np.maximum(heard_at, self.awake_at) > self._longest_silence
 
-    def count_silent(self, heard_at: Ints, now: int) -> None:
-        silent = np.flatnonzero(self.is_silent(heard_at, now))
+    def count_step(self, heard_at: Ints, now: int) -> None:
+        self.steps += 1
+        time_s = now * self._step_s
+        if (now - self._overloaded_at) * self._step_s > _OVERLOAD_CLEARS_S:
+            self._alarms.clear("overload", time_s)
+        silent = self._fleet.load[self.is_silent(heard_at, now)]
         self.silent_loads = len(silent)
-        if self.silent_loads and "silent" not in self._topics:
-            names = ", ".join(repr(str(name)[:40]) for name in self._fleet.load[silent[:3]])
-            self._say(
-                "silent",
-                f"{self.silent_loads:,} of {len(self._fleet):,} loads have stopped reporting, such as "
-                f"{names}: nothing has come for {self._longest_silence * self._step_s / 60:.0f} minutes. "
-                "Their states are only predicted. Check their connections.",
-            )
+        if not self.silent_loads:
+            self._alarms.clear("loads_silent", time_s)
+            return
+        message = (
+            f"{self.silent_loads:,} of {len(self._fleet):,} loads have stopped reporting, such as "
+            f"{named(silent[:3])}: nothing has come for {self._longest_silence * self._step_s / 60:.0f} "
+            "minutes. Their states are only predicted. Check their connections."
+        )
+        self._alarms.hold("loads_silent", silent, message, time_s)
 
-    def count_overload(self, overload_kw: float, where: Callable[[], str], heeds_limits: bool) -> None:
-        """Take the power that is expected above the limits."""
-        if overload_kw > _LEAST_OVERLOAD * self._fleet.mean_rating_kw.min():
-            self.overload_steps += 1
-            if "limits" not in self._topics:
-                ignored = 'This controller ignores limits. Choose the controller "zones".'
-                amount = f"Limits are not met, by about {overload_kw:.3g} kW in all"
-                self._say(
-                    "limits", f"{amount}, and most at {where()!r}. {_CANNOT if heeds_limits else ignored}"
-                )
-
-    def check_read(self, unread: Bools, now: int) -> None:
-        """Take the limited substations whose raw meters have not yet shown their other load."""
-        if unread.any() and now >= _FIRST_READING and "unread" not in self._topics:
-            name = self._fleet.substations[unread.argmax()][:40]
-            cure = "so its limit counts the fleet's power alone. Check the meter."
-            self._say("unread", f"The raw meter at {name!r} has given no reading, {cure}")
-
-    def _say(self, topic: str, text: str) -> None:
-        self._topics.append(topic)
-        self.warnings.append(text)
-        self._warn(text)
+    def count_overload(self, overload_kw: float, left: Limits, heeds_limits: bool, now: int) -> None:
+        """Take the power that is expected above the limits, and what is expected to be `left` of each."""
+        if overload_kw <= _LEAST_OVERLOAD * self._fleet.mean_rating_kw.min():
+            return
+        self.overload_steps += 1
+        self._overloaded_at = now
+        worst = left.groups[left.kw.argmin()]
+        ignored = 'This controller ignores limits. Choose the controller "zones".'
+        message = (
+            f"Limits are not met, by about {overload_kw:.3g} kW in all, and most at {in_words(worst)!r}. "
+            f"{_CANNOT if heeds_limits else ignored}"
+        )
+        self._alarms.hold("overload", worst, message, now * self._step_s)
 
 
 def likely_cause(health: Mapping[str, Any], learning: str, bands: Floats) -> str:

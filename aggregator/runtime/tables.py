@@ -6,7 +6,10 @@ import pandas as pd
 from aggregator.devices.device_set import as_rooms
 from aggregator.devices.fleet import surroundings
 from aggregator.devices.room import Room
+from aggregator.learning.checks.causes import WORDING, Cause
 from aggregator.runtime.engine import Engine
+
+_FAULTS = np.array([WORDING[cause].alarm if cause else "" for cause in Cause], dtype=object)
 
 
 def loads(engine: Engine) -> pd.DataFrame:
@@ -48,5 +51,6 @@ def meters(engine: Engine) -> pd.DataFrame:
         "bias_kw": engine.bias_kw,
         "correlation": model.meter_correlation,
         "other_kw": other.level_kw if (other := reader.metering.other) else 0.0,
+        "fault": _FAULTS[reader.checks.cause],
     }
     return pd.DataFrame(columns, pd.Index(fleet.substations, name="substation"))

@@ -9,6 +9,7 @@ from aggregator.core.state import Stateful
 from aggregator.core.streams import stream, unit_noise
 from aggregator.learning.rows import precision_for
 from aggregator.simulation.case import Case
+from aggregator.simulation.faults import Faults, by_wrong_clocks
 from aggregator.simulation.homes import Homes
 
 
@@ -23,7 +24,9 @@ class Meters(Stateful):
         "on": "_on",
         "readings_kw": "_readings_kw",
         "settings": "_settings",
+        "faults": "faults",
     }
+    newer = ("faults",)
 
     def __init__(self, case: Case) -> None:
         scenario = case.scenario
@@ -35,6 +38,8 @@ class Meters(Stateful):
         self._delay = scenario.steps_in(scenario.comms.report_delay_s)
         bias, self._error = stream(scenario.seed, "meter start").standard_normal((meters, 2)).T
         self._bias_kw = scenario.noise.bias * case.whole_load_kw * bias
+        steps = range(-scenario.lead_steps, scenario.steps + 1)
+        self.faults = Faults(scenario.faults, case.fleet, scenario.seed, scenario.step_s, steps)
         self.reading_kw, self._fresh_kw, self.true_kw = np.full((3, meters), np.nan)
         if other := case.inputs.other_load:  # each load's home is one of the file's, from a random time on
             self._home = np.arange(len(case.fleet)) % other.power_kw.shape[1]
@@ -61,6 +66,9 @@ class Meters(Stateful):
         self._error = noise.correlation * self._error + np.sqrt(1 - noise.correlation**2) * shock
         stale_kw = self._fresh_kw
         self.true_kw = homes.substation_kw
+        if self._scenario.faults.misplaced and self.faults.lasts(step):
+            self.true_kw = np.bincount(self.faults.really_at, homes.plant.running_kw * homes.plant.on, count)
+        self.true_kw = self.true_kw - self.faults.solar_kw(step)
         self._fresh_kw = self.true_kw + self._bias_kw + self._case.meter_noise_kw * self._error
         if other := self._case.inputs.other_load:
             homes_kw = other.power_kw[(self._home_step + step) % len(other.power_kw), self._home]
@@ -73,7 +81,7 @@ class Meters(Stateful):
             loss, late = stream(self._scenario.seed, "readings", step).random((2, count))
             reading_kw = np.where(late < comms.reading_late, stale_kw, reading_kw)
             lost |= loss < comms.reading_loss
-        self.reading_kw = np.where(lost, np.nan, reading_kw)
+        self.reading_kw = np.where(lost, np.nan, self.faults.spoilt(reading_kw, step))
         slot = step % len(self._on)
         self._temperature_c[slot] = homes.plant.temperature_c
         self._on[slot] = homes.plant.on
@@ -85,6 +93,13 @@ class Meters(Stateful):
 
     def report(self, homes: Homes) -> dict[str, Any] | None:
         """The arguments of `Aggregator.report`, if a report arrives at this step."""
+        report = self.true_report(homes)
+        if report and not self._exact and (slow_s := self.faults.slow_s(homes.step)) is not None:
+            return by_wrong_clocks(report, np.round(slow_s / self._scenario.step_s).astype(np.int64))
+        return report
+
+    def true_report(self, homes: Homes) -> dict[str, Any] | None:
+        """The same, with each row at its true time."""
         scenario = self._scenario
         step = homes.step
         if self._exact and step > 0:

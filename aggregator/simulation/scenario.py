@@ -24,6 +24,7 @@ from aggregator.io.formats.weather import WeatherFile
 from aggregator.plants import Plant
 from aggregator.runtime.arguments import FORECAST_S
 from aggregator.runtime.options import ComputeSettings, ControllerChoice, EstimatorChoice
+from aggregator.simulation.faults import FaultKeys
 from aggregator.simulation.market import BidKeys, MarketKeys
 from aggregator.simulation.overloads import LimitKeys
 from aggregator.simulation.traces import TraceKeys
@@ -365,6 +366,7 @@ class Scenario(Section):
     noise: NoiseKeys = Field(default_factory=NoiseKeys.model_construct)
     other_load: OtherLoadFile = Field(default_factory=OtherLoadFile.model_construct)
     comms: CommsKeys = Field(default_factory=CommsKeys.model_construct)
+    faults: FaultKeys = Field(default_factory=FaultKeys.model_construct)
     occupants: OccupantKeys = Field(default_factory=OccupantKeys.model_construct)
     estimator: EstimatorKeys = _chosen_by_default()
     controller: ControllerChoice = _chosen_by_default()

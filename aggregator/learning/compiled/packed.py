@@ -14,8 +14,8 @@ GUESS = 1e-6  # marks a mode that was inferred, by keeping it this far from 0 or
 _ON = 126  # the code of a mode of 1. The codes between 0 and this are guessed shares of a step.
 _MISSING = 127
 _SAMPLED = 128  # is added to the code of a step that has a sample
-_MODES = np.tile(np.r_[0.0, np.linspace(GUESS, 1 - GUESS, _ON - 1), 1.0, np.nan], 2)  # by code
-_SURE = np.where(_MODES % 1 == 0, _MODES, np.nan).astype(np.float32)
+MODES = np.tile(np.r_[0.0, np.linspace(GUESS, 1 - GUESS, _ON - 1), 1.0, np.nan], 2)  # by code
+_SURE = np.where(MODES % 1 == 0, MODES, np.nan).astype(np.float32)
 _TILE = 64  # loads that go from rows to columns together, so that both stay in the cache
 
 
@@ -74,7 +74,7 @@ def unpack(packed: Packed, loads: Ints, rows: Ints, temperature_c: Floats, on: F
             samples_c = temperature_c[k, column + begin :]
             for j in range(len(own)):
                 code = packed.codes[np.uint64(own[j]), np.uint64(firsts[j] + k)]
-                modes[j] = _MODES[code]
+                modes[j] = MODES[code]
                 samples_c[j] = np.nan
                 if code >= _SAMPLED:
                     samples_c[j] = packed.samples_c[np.uint64(places[j])]
@@ -124,14 +124,19 @@ def recent_rows(packed: Packed, loads: Ints, begins: Ints, ends: Ints, samples: 
 
 
 @threaded()
-def add_up(codes: Any, loads: Ints, row: int, cells: Ints, rated_kw: Floats, sums_kw: Floats) -> None:
-    """Add these loads' power from `row` on to their `cells`, which are the rows of `sums_kw`."""
+def add_up(
+    codes: Any, loads: Ints, row: int, cells: Ints, rated_kw: Floats, shares: Floats, sums_kw: Floats
+) -> None:
+    """Add these loads' power from `row` on to their `cells`, which are the rows of `sums_kw`.
+
+    `shares` has the share of its rating that a load draws, by code.
+    """
     for j in range(len(loads)):
         own = codes[loads[j], row:]
         total_kw = sums_kw[cells[j]]
         kw = rated_kw[loads[j]]
         for k in range(len(total_kw)):
-            total_kw[k] += kw * _MODES[own[k]]
+            total_kw[k] += kw * shares[own[k]]
 
 
 @threaded()

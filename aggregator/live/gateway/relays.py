@@ -64,6 +64,7 @@ class Gateway:
         self._probes = Probes(fleet, keys.sensor_stuck_s, keys.poll_s, keys.sensor_stale_s)
         # When each mode began, when the relay last spoke, and when we last did to each side.
         self._since, self._seen, self._commanded, self._sampled = np.full((4, len(fleet)), -np.inf)
+        self._doubt_told = np.full(len(fleet), -np.inf)
         self._told = np.full(len(fleet), -1)  # the mode that each relay last gave
         self._unconfirmed, self._refuses = np.zeros((2, len(fleet)), dtype=bool)
         self._polled, self._began = -np.inf, 0.0
@@ -109,6 +110,9 @@ class Gateway:
             for name in self._ids:
                 for request in keys.poll:
                     self._publish(filled(request.topic, id=name), filled(request.payload, id=name))
+        for k in np.flatnonzero(probes.doubted & known & (now - self._doubt_told >= keys.sample_s)).tolist():
+            self._doubt_told[k] = now
+            self._report(k, time_s, sensor_fault=True)
         self._warn("refusals", self._refuses, "relays do not obey. Check [command] and [timed_command]")
         kept = f"so their loads are kept {keys.safe}"
         self._warn("jumps", probes.jumped, f"sensors have jumped, {kept}. Check their wiring")

@@ -14,6 +14,7 @@ from aggregator.core import limits
 from aggregator.core.errors import InputError
 from aggregator.devices.broadcast import IDLE, Broadcast, broadcast_of
 from aggregator.devices.fleet import Fleet
+from aggregator.learning.checks.causes import WORDING, Cause
 from aggregator.live.notices import Notices, log
 from aggregator.live.payloads import known
 from aggregator.live.service import folder, roster
@@ -32,6 +33,8 @@ STATES = {
     "fault": "The controller has failed, so the fleet is on its own thermostats.",
 }
 _STALE_STEPS = 3
+# A meter that merely disagrees with the loads may be the one that is right, and a market pays by the meter.
+_NO_MEASUREMENT = [WORDING[cause].alarm for cause in (Cause.FROZEN, Cause.UNITS, Cause.SIGN)]
 
 
 class Control:
@@ -88,16 +91,19 @@ class Control:
             return replace(idle, state="fault")
 
     def metered(self, step: Step) -> Step:
-        """With the fleet's power in the interval before it. The estimate stands in for a missing reading."""
+        """With what the meters saw of the fleet in the interval before it, less any other load."""
         if step.estimated_kw is None:
             return step
-        fleet, meters = self.aggregator.fleet, self.aggregator.meters()
-        net_kw = self.inbox.readings_kw - (meters["bias_kw"] + meters["other_kw"]).to_numpy()
-        if not (read := np.abs(net_kw) <= 3 * fleet.substation_rated_kw).all():
-            loads = self.aggregator.loads()
-            net_kw[~read] = fleet.sum_by_substation((loads["power_kw"] * loads["on"]).to_numpy())[~read]
-        share = fleet.substation_rated_kw[read].sum() / fleet.rated_kw.sum()
-        return replace(step, metered_kw=known(net_kw.sum()), read_share=round(float(share), 6))
+        fleet = self.aggregator.fleet
+        meters = self.aggregator.meters()
+        net_kw = self.inbox.readings_kw - meters["other_kw"].to_numpy()
+        seen = np.abs(net_kw - meters["bias_kw"].to_numpy()) <= 3 * fleet.substation_rated_kw
+        seen &= ~meters["fault"].isin(_NO_MEASUREMENT).to_numpy()
+        share = round(float(fleet.substation_rated_kw[seen].sum() / fleet.rated_kw.sum()), 6)
+        if not seen.any():
+            return replace(step, read_share=share)
+        bias_kw = float(meters["bias_kw"][seen].sum())
+        return replace(step, metered_kw=known(net_kw[seen].sum()), bias_kw=bias_kw, read_share=share)
 
     def change(self, fleet: Fleet) -> None:
         """Make the loads those of this fleet."""
@@ -139,15 +145,18 @@ class Control:
             self.aggregator.close()
 
     def _open(self) -> None:
+        quiet: dict[str, Any] = {
+            "on_warning": lambda text: None
+        }  # the status shows its alarms while they last
         if saved := self._saved:
             where = {key: self._keys.aggregator.get(key) for key in ComputeSettings.model_fields}
             try:
-                self.aggregator = Aggregator.load(self._folder / Path(saved.file).name, **where)
+                self.aggregator = Aggregator.load(self._folder / Path(saved.file).name, **where, **quiet)
             except InputError as error:
                 raise InputError(f"{error} If that cannot be done, {folder.RELEARN}.") from None
         else:
             try:
-                self.aggregator = Aggregator(self._fleet, self._keys.step_s, **self._keys.aggregator)
+                self.aggregator = Aggregator(self._fleet, self._keys.step_s, **self._keys.aggregator, **quiet)
             except InputError as error:
                 raise InputError(
                     f"The service file's [aggregator]: {str(error).removeprefix('Aggregator: ')}"
@@ -204,6 +213,7 @@ class Control:
         else:
             sent = aggregator.step_open_loop(chosen or IDLE, ambient_c, inbox.readings_kw)
         self.begun, self._stepped = True, self.number
+        inbox.expect(sent.estimated_kw)
         self._by_zone |= bool(sent.zone_bands)
         return replace(
             step,

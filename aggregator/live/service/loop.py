@@ -42,7 +42,7 @@ def serve(keys: ServiceKeys, stop: threading.Event, relearn: bool = False) -> No
     name = "tcl-serve-" + hashlib.sha256(prefix.encode()).hexdigest()[:12]
     with ExitStack() as opened:
         opened.enter_context(warnings.catch_warnings())
-        warnings.showwarning = lambda text, *rest: notices.warn(str(text)[:40], str(text))  # type: ignore[assignment]
+        warnings.showwarning = lambda text, *rest: notices.event("input", str(text))  # type: ignore[assignment]
         link = Link(keys.mqtt, name, topics, notices, announces=True)
         file = FleetFile(keys.fleet, _SETTLE_S * (keys.clock == "wall"))
         check_named("limit_kw", keys.limit_kw, file.fleet.substations)
@@ -142,7 +142,7 @@ class Service:
         time_s, last_s, step_s = rows[0][0], self._control.time_s, self._keys.step_s
         if last_s is not None and (0 < (apart := (time_s - last_s) / step_s) < 0.75 or 1.25 < apart < 1.75):
             text = f"Set-points are {time_s - last_s:g} s apart, in steps of {step_s:g} s."
-            self._notices.warn("spacing", f"{text} Send one for each step, or change step_s.")
+            self._notices.event("spacing", f"{text} Send one for each step, or change step_s.")
         if clock.is_repeat(time_s):  # its sender may have missed the answer
             if self._last:
                 self._send_bands(self._last.time, self._last.bands)
@@ -160,6 +160,7 @@ class Service:
         control, reader = self._control, self._control.inbox.reader
         offline = self._keys.clock == "wall" and not self._link.connected
         messages, reader.accepted = reader.accepted, []
+        self._notices.step(tick.time_s)
         step = control.step(tick.time_s, tick.steps, IDLE.bands if offline else None)
         self._send_bands(step.time, step.bands)
         state = "offline" if offline else step.state
@@ -189,7 +190,7 @@ class Service:
             if not self._file.has_changed():
                 return
         except InputError as error:
-            self._notices.fault("fleet", f"The fleet stays as it was. {error}")
+            self._notices.fault("fleet", f"The fleet stays as it was. {error}", lasts=True)
             return
         self._notices.warn("fleet", None)
         self._control.change(self._file.fleet)

@@ -16,7 +16,7 @@ from aggregator.live.payloads import decoded, flag, level, number, possible_c, t
 
 # The numbers in each kind's rows, after the time and the sender's position.
 FIELDS = {
-    "load": ("on", "temperature_c", "setpoint_c", "opted_out"),
+    "load": ("on", "temperature_c", "setpoint_c", "opted_out", "sensor_fault"),
     "meter": ("kw",),
     "weather": ("ambient_c",),
     "setpoint": ("kw", "signal", "capacity_kw", "capacity_share", "baseline_kw"),
@@ -104,7 +104,8 @@ class Reader:
     def _load(self, entry: dict, load: int) -> Row:
         near = possible_c(self._setpoint_c[load])
         temperatures = (number(entry, key, *near, needed=False) for key in ("temperature_c", "setpoint_c"))
-        return flag(entry, "on"), *temperatures, flag(entry, "opted_out", needed=False)
+        flags = (flag(entry, key, needed=False) for key in ("opted_out", "sensor_fault"))
+        return flag(entry, "on"), *temperatures, *flags
 
     def _meter(self, entry: dict, substation: int) -> Row:
         most_kw = _RAW_KW if self._raw else _ABSURD_TIMES * float(self._fleet.substation_rated_kw[substation])

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
+from typing import Any
 
 from aggregator.core.errors import InputError
 from aggregator.live.link import Message
@@ -14,7 +15,7 @@ from aggregator.live.notices import Notices
 from aggregator.live.payloads import encoded
 
 RECORD = "record.sqlite"
-_VERSION = 1
+_VERSION = 2
 _WAITING_BYTES = 100_000_000  # of steps that could not be written yet
 _SCHEMA = f"""
 BEGIN;
@@ -22,7 +23,7 @@ CREATE TABLE steps (
     id INTEGER PRIMARY KEY, number INTEGER NOT NULL, time REAL NOT NULL, step_s REAL NOT NULL,
     state TEXT NOT NULL, bands TEXT NOT NULL, saturated INTEGER NOT NULL, setpoint_kw REAL, baseline_kw REAL,
     capacity_kw REAL, ambient_c REAL, estimated_kw REAL, uncertainty_kw REAL, metered_kw REAL,
-    read_share REAL, latency_ms REAL
+    read_share REAL, latency_ms REAL, bias_kw REAL
 );
 CREATE INDEX steps_by_number ON steps (number);
 CREATE TABLE messages (step INTEGER NOT NULL REFERENCES steps, topic TEXT NOT NULL, payload TEXT NOT NULL);
@@ -30,6 +31,9 @@ CREATE INDEX messages_by_step ON messages (step);
 PRAGMA user_version = {_VERSION};
 COMMIT;
 """
+# In version 1, `metered_kw` had the learnt bias taken off, and the estimate in place of any missing reading.
+# Its rows keep that meaning, and are told by having no `bias_kw`.
+_UPGRADE = f"BEGIN; ALTER TABLE steps ADD COLUMN bias_kw REAL; PRAGMA user_version = {_VERSION}; COMMIT;"
 
 
 @dataclass(frozen=True)
@@ -51,6 +55,12 @@ class Step:
     metered_kw: float | None = None
     read_share: float | None = None
     latency_ms: float | None = None
+    bias_kw: float | None = None
+
+
+def credited_kw(metered_kw: Any, read_share: Any, baseline_kw: Any) -> Any:
+    """The fleet's power, if the part that no meter saw is taken to have given no response."""
+    return metered_kw + (1 - read_share) * baseline_kw
 
 
 COLUMNS = [each.name for each in fields(Step)]
@@ -71,6 +81,10 @@ def open_record(path: Path, writes: bool) -> sqlite3.Connection:
             raise sqlite3.DatabaseError
         if writes:
             db.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;" + _SCHEMA * empty)
+        if version == 1 and writes:
+            db.executescript(_UPGRADE)
+        elif version == 1:
+            db.execute("CREATE TEMP VIEW steps AS SELECT *, NULL AS bias_kw FROM main.steps")
     except BaseException as error:
         db.close()
         if type(error) is sqlite3.DatabaseError:

@@ -56,7 +56,8 @@ function chart(recent = {time: []}) {
 
 function show(now) {
   place("answer").textContent = now.answer + (now.time == null ? "" : ` The last step was at ${clock(now.time)}.`);
-  list("warnings", now.warnings);
+  document.body.classList.toggle("alarm", now.alarms.length > 0);
+  list("warnings", now.alarms.map(alarm => `Since ${clock(alarm.since)}: ${alarm.message}`));
   tiles("now", {
     "Set-point (kW)": now.setpoint_kw, "Metered (kW)": now.metered_kw, "Recent RMSE (kW)": now.rmse_kw,
     "Loads": now.loads, "Steps": now.steps, "Time to broadcast (ms)": now.latency_ms,

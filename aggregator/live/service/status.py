@@ -8,17 +8,24 @@ from typing import Any
 import numpy as np
 
 from aggregator import __version__
+from aggregator.core.alarms import Alarm
 from aggregator.core.errors import counted
 from aggregator.live.link import Link
 from aggregator.live.notices import Notices
 from aggregator.live.service.control import STATES, Control
-from aggregator.live.service.record import Step
+from aggregator.live.service.record import Step, credited_kw
 from aggregator.live.service.settings import ServiceKeys
 
 _SHOWN_STEPS, _SHOWN_NAMES = 360, 50
 _UNREAD_STEPS = 6
 _OLD_WEATHER_S = 3 * 3600
 _STALLED_STEPS = 3
+_MOSTLY_READ = 0.9  # of the fleet's rating, for a step's metered power to be shown beside its set-point
+# The fleet is not following if over this time its median miss is above a share of what it offers.
+_MISSING_S = 300.0
+_LEAST_MISSING_STEPS = 6
+_MISS_SHARES = (0.5, 0.3)  # to raise the alarm, and to keep it
+_USUAL_CAPACITY = 0.4  # of the baseline, for set-points that come with no capacity
 
 
 class Status:
@@ -28,6 +35,8 @@ class Status:
         self._shown: dict[str, Any] = {"state": "starting", "answer": "The service is starting."}
         self._steps, self._missed, self._unread, self._stepped_at = 0, 0, 0, time.monotonic()
         self._weather_from: int | None = None
+        self._fallbacks = 0
+        self._not_following = False
 
     def now(self) -> dict[str, Any]:
         """`healthy` says that it is connected, and on the wall clock that it is taking its steps."""
@@ -35,7 +44,8 @@ class Status:
         stalled = self._keys.clock == "wall" and quiet_s > _STALLED_STEPS * self._keys.step_s
         healthy = self._link.connected and not stalled and shown["state"] != "fault"
         alive = {"healthy": healthy, "connected": self._link.connected, "version": __version__}
-        return shown | alive | self._notices.summary()
+        notices = self._notices.summary()
+        return shown | alive | notices | {"answer": _headline(shown, notices["alarms"])}
 
     def show(self, control: Control, step: Step | None = None) -> None:
         """After each `step`, and when the fleet changes."""
@@ -56,7 +66,7 @@ class Status:
     def _count(self, step: Step) -> None:
         if self._recent and (missed := step.number - self._recent[-1].number - 1):
             self._missed += missed
-            self._notices.warn(
+            self._notices.event(
                 "missed", f"Missed steps count as outages: {counted(self._missed, 'step')} so far."
             )
         self._steps += 1
@@ -79,8 +89,31 @@ class Status:
             if age_s > _OLD_WEATHER_S and not np.isnan(control.inbox.ambient_c) and step.ambient_c is not None
             else None,
         )
-        if step.estimated_kw is not None and (failed := _fallbacks(control)):
-            self._notices.warn("solver", f"Solvers have failed {failed:,} times, and a fallback was used.")
+        if step.estimated_kw is None:
+            return
+        if (failed := _fallbacks(control)) > self._fallbacks:
+            self._notices.event("solver", f"Solvers have failed {failed:,} times, and a fallback was used.")
+        self._fallbacks = failed
+        health = control.aggregator.health
+        self._notices.follow(health["alarms"], step.time + step.step_s - health["time_s"])
+        self._check_following(float(np.linalg.norm(control.aggregator.meters()["noise_kw"])))
+
+    def _check_following(self, noise_kw: float) -> None:
+        steps = max(self._keys.steps_in(_MISSING_S), _LEAST_MISSING_STEPS)
+        followed = _followed(list(self._recent)[-steps - 1 :])
+        text = None
+        if len(followed) >= min(steps, _SHOWN_STEPS) / 2:
+            miss_kw = float(np.median([abs(kw - (step.setpoint_kw or 0.0)) for step, kw in followed]))
+            last, last_kw = followed[-1]
+            capacity_kw = last.capacity_kw or _USUAL_CAPACITY * (last.baseline_kw or 0.0)
+            if miss_kw > _MISS_SHARES[self._not_following] * capacity_kw + noise_kw:
+                text = (
+                    f"By the meters, the fleet is not following: it draws {last_kw:,.0f} kW against a "
+                    f"set-point of {last.setpoint_kw:,.0f}. Check that the loads hear the bands, and that "
+                    "the set-point is within their reach."
+                )
+        self._not_following = text is not None
+        self._notices.warn("not_following", text)
 
     def _details(self, control: Control, last: Step | None) -> dict[str, Any]:
         aggregator, recent = control.aggregator, list(self._recent)
@@ -89,19 +122,13 @@ class Status:
         if not last:
             return found
         found |= {key: value for key, value in vars(last).items() if key != "bands"}
-        # A step's reading is of the interval for which the step before it had the set-point.
-        power_kw = [b.metered_kw if b.number == a.number + 1 else None for a, b in pairwise(recent)]
         found["recent"] = {
             "time": [each.time for each in recent],
             "setpoint_kw": [each.setpoint_kw for each in recent],
             "estimated_kw": [each.estimated_kw for each in recent],
-            "metered_kw": [*power_kw, None],
+            "metered_kw": [*_powers_kw(recent), None],
         }
-        errors_kw = [
-            kw - each.setpoint_kw
-            for each, kw in zip(recent, power_kw, strict=False)
-            if each.state == "following" and kw is not None and each.setpoint_kw is not None
-        ]
+        errors_kw = [kw - (each.setpoint_kw or 0.0) for each, kw in _followed(recent)]
         found["rmse_kw"] = float(np.sqrt(np.mean(np.square(errors_kw)))) if errors_kw else None
         if last.estimated_kw is not None and last.ambient_c is not None and control.is_sound:
             silent, headroom = (
@@ -116,6 +143,34 @@ class Status:
             found["own_baseline_kw"] = aggregator.baseline_kw(last.ambient_c)
             found["solver_fallbacks"] = _fallbacks(control)
         return found
+
+
+def _powers_kw(steps: list[Step]) -> list[float | None]:
+    """Of each step but the last. A step's reading is of the interval that the step before it began."""
+    return [
+        credited_kw(after.metered_kw, after.read_share or 0.0, step.baseline_kw or 0.0)
+        if after.number == step.number + 1
+        and after.metered_kw is not None
+        and (after.read_share or 0) >= _MOSTLY_READ
+        else None
+        for step, after in pairwise(steps)
+    ]
+
+
+def _followed(steps: list[Step]) -> list[tuple[Step, float]]:
+    """The steps that had a set-point to follow, each with its metered power."""
+    both = zip(steps, _powers_kw(steps), strict=False)
+    return [(step, kw) for step, kw in both if step.state == "following" and kw is not None]
+
+
+def _headline(shown: dict[str, Any], alarms: list[Alarm]) -> str:
+    """While there is an alarm, it does not claim that the fleet follows."""
+    if not alarms:
+        return str(shown["answer"])
+    first = next((alarm for alarm in alarms if alarm["cause"] == "not_following"), alarms[0])
+    state = "" if shown["state"] == "following" else f"{shown['answer']} "
+    more = f" It is one of {len(alarms)} alarms." * (len(alarms) > 1)
+    return f"{state}Alarm: {first['message']}{more}"
 
 
 def _fallbacks(control: Control) -> int:

@@ -24,7 +24,8 @@ _GAUGES = {
     "setpoint_kw": "The set-point",
     "estimated_kw": "The fleet's expected power",
     "uncertainty_kw": "Its standard deviation",
-    "metered_kw": "The fleet's power by the meters",
+    "metered_kw": "The power that the meters saw of the fleet",
+    "read_share": "The share of the fleet's rating that they saw",
     "rmse_kw": "The tracking error of the last 360 steps",
     "up_kw": "How much more than its baseline the fleet can take",
     "down_kw": "How much less",
@@ -51,6 +52,7 @@ class _Metrics:
         except ImportError:
             raise missing_extra("The [http] table", "live") from None
         self._status, self._client = status, prometheus_client
+        self._causes: set[str] = set()  # that have been seen, so that an alarm that clears goes to 0
         self._registry = prometheus_client.CollectorRegistry()
         self._registry.register(self)  # type: ignore[arg-type]
         prometheus_client.ProcessCollector(registry=self._registry)
@@ -66,6 +68,13 @@ class _Metrics:
             for key, text in texts.items():
                 if now.get(key) is not None:
                     yield family(f"tcl_{key}", text, float(now[key]))
+        yield GaugeMetricFamily("tcl_alarms", "Alarms that stand", len(now["alarms"]))
+        standing = {alarm["cause"] for alarm in now["alarms"]}
+        self._causes = self._causes | standing
+        by_cause = GaugeMetricFamily("tcl_alarm", "Whether the alarm of this cause stands", labels=["cause"])
+        for cause in sorted(self._causes):
+            by_cause.add_metric([cause], float(cause in standing))
+        yield by_cause
         for key, text in _BY_CAUSE.items():
             counts = CounterMetricFamily(f"tcl_{key}", text, labels=["cause"])
             for cause, count in now[key].items():
@@ -120,7 +129,7 @@ class _Handler(BaseHTTPRequestHandler):
         if path == "/status.json":
             return 200, "application/json", json.dumps(now).encode()
         if path == "/health":
-            health = {key: now[key] for key in ("healthy", "connected", "state", "warnings")}
+            health = {key: now[key] for key in ("healthy", "connected", "state", "warnings", "alarms")}
             return 200 if now["healthy"] else 503, "application/json", json.dumps(health).encode()
         return 404, "text/plain", b"The routes are /, /status.json, /health and /metrics.\n"
 

@@ -1,0 +1,1 @@
+"""Checks on the data: an input that contradicts the others is set aside, and teaches nothing."""

@@ -1,0 +1,156 @@
+"""The quick check on the meters: each reading beside the power of a twin that reads no meters.
+
+The twin only predicts, so a large gap may be its own fault. The next report tells.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aggregator.core.arrays import Bools, Floats
+from aggregator.core.state import Stateful
+
+# From the tuning runs, in which these gave about two false suspicions a day. Each pair is for one meter and
+# for the sum. A cumulative sum (Page's CUSUM) adds up how far each step is beyond an allowance.
+_SHIFT_ALLOWED = (
+    1.1  # of the gap, in the twin's standard deviations. For one of n meters, times n to the 1/4.
+)
+_SHIFT_LIMIT = (85.0, 48.0)
+_SQUARE_ALLOWED = (12.0, 8.0)  # of the squared gap, over its usual variance
+_SQUARE_LIMIT = (100.0, 42.0)
+_OUTLIER = 7.0  # standard deviations: the most that a step counts for, so that no lone spike is enough
+_FIRST_SCALE = (
+    0.7,
+    60.0,
+)  # the variance as a share of the modelled one, and the readings that this counts for
+_LEAST_SCALE = 0.3
+_MANY = 100  # meters, beyond which the allowance grows no more
+_LEAST_TWIN_SHARE = 0.35  # of the variance, where white noise seems to explain more
+_SHARED = 0.25  # of the power in doubt: what a model that is wrong for all loads alike may cost
+_POWER_DRIFT = 0.025  # of the power
+_MEMORY_WINDOWS = 8
+# Judgements, fitted to no data.
+_FROZEN_CHANCE = 1e-8  # that a sound meter repeats itself so often
+_LEAST_REPEATS = 3
+
+
+class Twin(NamedTuple):
+    """What the twin expects of each meter, in the interval just ended."""
+
+    power_kw: Floats
+    doubtful_kw: Floats  # the expected rating of the loads whose modes it has wrong
+    noise_variance: Floats
+    white_variance: Floats  # the part of that which averages out over a few steps
+
+
+class StepCheck(Stateful):
+    """Arrays have an entry for each meter, and those of the gaps a last one for their sum."""
+
+    saved = {
+        "last_kw": "_last_kw",
+        "repeats": "_repeats",
+        "twin_kw": "_twin_before_kw",
+        "pairs": "_pairs",
+        "excess": "_excess",
+        "usual": "_usual",
+        "pending": "_pending",
+    }
+    axes = {
+        **dict.fromkeys(("last_kw", "repeats", "twin_kw"), ("reading",)),
+        "pairs": ("", "substation"),
+        **dict.fromkeys(("excess", "usual", "pending")),
+    }
+
+    def __init__(self, load_kw: Floats, window: int) -> None:
+        """`load_kw` is a typical rating at each meter."""
+        meters = len(load_kw)
+        self._load_kw = load_kw
+        self._memory = _MEMORY_WINDOWS * window
+        # Three rows: for a shift up, a shift down, and the squared gap.
+        which = np.append(np.full(meters, int(meters == 1)), 1)
+        shift_allowed = _SHIFT_ALLOWED * np.where(which, 1, min(meters, _MANY) ** 0.25)
+        self._allowed = np.array([shift_allowed, shift_allowed, np.take(_SQUARE_ALLOWED, which)])
+        self._limit = np.array([_SHIFT_LIMIT, _SHIFT_LIMIT, _SQUARE_LIMIT])[:, which]
+        self._last_kw = np.full(meters, np.nan)
+        self._repeats = np.zeros(meters)  # of the last reading
+        self._twin_before_kw = np.zeros(meters)  # when that first came
+        self._pairs: Floats = np.zeros(
+            (2, meters)
+        )  # of consecutive sound readings, and of equal ones among them
+        self._excess: Floats = np.zeros((3, meters + 1))
+        # Counts and sums of squared gaps: of sound readings, and of those that await a report.
+        self._usual: Floats = np.zeros((2, meters + 1))
+        self._pending: Floats = np.zeros((2, meters + 1))
+
+    @property
+    def is_repeating(self) -> Bools:
+        """Whether a meter has repeated itself more often than its noise and its rounding could explain."""
+        pairs, equal = self._pairs
+        chance = ((equal + 1) / (pairs + 2)) ** self._repeats
+        return (self._repeats >= _LEAST_REPEATS) & (chance < _FROZEN_CHANCE)
+
+    @property
+    def is_calm(self) -> Bools:
+        is_low = (self._excess < self._limit / 4).all(axis=0)
+        return is_low[:-1] & is_low[-1] & ~self.is_repeating
+
+    def frozen(self, reading_kw: Floats, twin: Twin) -> Bools:
+        """A meter that sees only the fleet reads exactly 0 while its loads are off, so that is no repeat."""
+        is_read = ~np.isnan(reading_kw)
+        is_new = is_read & ((reading_kw != self._last_kw) | (reading_kw == 0))
+        self._repeats = np.where(is_new, 0, self._repeats + is_read)
+        self._last_kw = np.where(is_new, reading_kw, self._last_kw)
+        self._twin_before_kw = np.where(is_new, twin.power_kw, self._twin_before_kw)
+        if self._repeats.max() < _LEAST_REPEATS:
+            return np.zeros_like(is_new)
+        return self.is_repeating & (np.abs(twin.power_kw - self._twin_before_kw) > self._load_kw / 2)
+
+    def suspect(self, net_kw: Floats, twin: Twin, in_sum: Bools) -> Bools:
+        """`net_kw` is the readings less bias and other load. The sum is of those `in_sum`."""
+        gap_kw = net_kw - twin.power_kw
+        in_sum = in_sum & ~np.isnan(gap_kw)
+        own_variance = twin.noise_variance + self._load_kw * (twin.doubtful_kw + self._load_kw / 2)
+        shared_kw = np.hypot(_SHARED * twin.doubtful_kw, _POWER_DRIFT * twin.power_kw)
+        modelled = _with_sum(
+            own_variance + shared_kw**2, own_variance @ in_sum + (shared_kw @ in_sum) ** 2 + 1e-12
+        )
+        counts, squares = self._usual
+        first_scale, first_count = _FIRST_SCALE
+        scale = np.maximum((squares + first_scale * first_count) / (counts + first_count), _LEAST_SCALE)
+        variance = scale * modelled
+        widest_kw = _OUTLIER * np.sqrt(variance[:-1])
+        total_kw = np.maximum(np.minimum(gap_kw, widest_kw), -widest_kw)[in_sum].sum()
+        gap_kw = _with_sum(gap_kw, total_kw if in_sum.sum() > 1 else np.nan)
+        is_read = ~np.isnan(gap_kw)
+        gap_kw[~is_read] = 0.0
+        squared = gap_kw**2 / variance
+        self._pending += np.array([is_read, scale * np.minimum(squared, _OUTLIER**4)])
+
+        white_variance = _with_sum(twin.white_variance, twin.white_variance @ in_sum)
+        shift = gap_kw / np.sqrt(np.maximum(variance - white_variance, _LEAST_TWIN_SHARE * variance))
+        steps = np.minimum([shift, -shift, squared], [[_OUTLIER], [_OUTLIER], [_OUTLIER**2]]) - self._allowed
+        steps = np.maximum(steps, -_OUTLIER - self._allowed) * is_read
+        self._excess = np.minimum(np.maximum(self._excess + steps, 0), 2 * self._limit)
+        is_over = (self._excess > self._limit).any(axis=0)
+        # One meter that is far out accounts for the sum, and is given the time to show that it is.
+        is_far = in_sum & (squared[:-1] > _OUTLIER**2)
+        if is_far.any() and is_far.sum() < in_sum.sum() / 2:
+            self._excess[:, -1] = 0.0
+            return is_over[:-1]
+        return is_over[:-1] | (is_over[-1] & in_sum)
+
+    def learn(self, judged: Bools, sound: Bools, reading_kw: Floats) -> None:
+        """A report has `judged` these meters. The gaps of the `sound` ones were the twin's own fault."""
+        change_kw = np.diff(reading_kw, axis=0)
+        pairs = np.array([(~np.isnan(change_kw)).sum(axis=0), (change_kw == 0).sum(axis=0)])
+        self._pairs = self._pairs * np.exp(-pairs[0] * sound / self._memory) + pairs * sound
+        is_settled = np.append(judged, judged.any())
+        is_usual = np.append(sound, judged.any() and (sound == judged).all())
+        latest = self._pending * is_usual
+        self._usual = self._usual * np.exp(-latest[0] / self._memory) + latest
+        self._pending[:, is_settled] = 0
+        self._excess[:, is_settled] = 0
+
+
+def _with_sum(meters: Floats, whole: Any) -> Floats:
+    return np.concatenate([meters, [whole]])
