@@ -8,9 +8,9 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 from other_houses import HOUR, cases, rms
 from support.common import arguments, hardware, print_table, require
-from support.release import RELEASE, run_on, tree
+from support.release import RELEASE, result_on, tree
 from support.runs import ESTIMATORS, as_share, regd
-from support.timed import timed_run
+from support.timed import timed_by_turns
 
 from aggregator.studies.statistics import improvement
 
@@ -46,7 +46,7 @@ def on_both(runs: list) -> list:
     """At the same time, since nothing here is timed."""
     tree(RELEASE)
     with ThreadPoolExecutor() as threads:
-        return list(threads.map(lambda commit: run_on(commit, PROGRAM, runs), (RELEASE, None)))
+        return list(threads.map(lambda commit: result_on(commit, PROGRAM, runs), (RELEASE, None)))
 
 
 def papers(quick: bool) -> None:
@@ -105,23 +105,27 @@ def _error_kw(series: list, whole: bool) -> float:
 
 
 def large(quick: bool) -> None:
-    """The two take turns, so that a slow spell falls on both. The first turn only compiles."""
     if quick:
         return
-    sizes = [20] + [10_000] * 3
-    turns = [
-        [timed_run("lfc", LARGE | {"fleet.substations": size}, commit) for commit in (RELEASE, None)]
-        for size in sizes
-    ][1:]
-    figures = np.array(
-        [
-            [[1e3 * run["step_s"].mean(), 1e3 * np.median(run["step_s"]), run["peak_mb"]] for run in turn]
-            for turn in turns
-        ]
+    timed_by_turns("lfc", LARGE | {"fleet.substations": 20}, RELEASE)  # which only compiles
+    then, now = (
+        np.array(
+            [
+                1e3 * run["step_s"].mean(),
+                1e3 * np.median(run["step_s"]),
+                1e3 * run["step_s"].max(),
+                run["peak_mb"],
+            ]
+        )
+        for run in timed_by_turns("lfc", LARGE | {"fleet.substations": 10_000}, RELEASE)
     )
-    then, now = np.median(figures, axis=0)
-    rows = [[RELEASE, *then], ["Now", *now], ["Ratio", *np.median(figures[:, 1] / figures[:, 0], axis=0)]]
-    print_table("The belief at 200,000 loads", ["Code", "Mean step (ms)", "Median (ms)", "Peak (MB)"], rows)
+    rows = [[RELEASE, *then], ["Now", *now], ["Ratio", *(now / then)]]
+    print_table(
+        "The belief at 200,000 loads",
+        ["Code", "Mean step (ms)", "Median (ms)", "Worst (ms)", "Peak (MB)"],
+        rows,
+    )
+    require("The mean step, over the release's,", now[0] / then[0], most=1.25)
 
 
 PARTS = {part.__name__: part for part in (papers, others, other_houses, large)}

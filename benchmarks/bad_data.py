@@ -13,7 +13,7 @@ import pandas as pd
 from live import running
 from other_houses import ALONE, HEATERS, HOUR, SPARSE, error_of, rms
 from support.common import ROOT, arguments, data, print_table, require
-from support.release import run_on
+from support.release import result_on
 from support.runs import ESTIMATORS, Settings, regd
 
 from aggregator import Simulation
@@ -201,8 +201,8 @@ found = [summary["rmse_kw"], first_aside, [alarm["cause"] for alarm in alarms]]
 
 def sound_day(task: tuple[str, Settings]) -> list[Any]:
     """A run in which no meter was ever set aside is the run that it was before, and is not repeated."""
-    error_kw, first_aside, causes = run_on(None, SOUND_DAY, task)
-    before_kw = error_kw if first_aside is None else run_on(BEFORE, SOUND_DAY, task)[0]
+    error_kw, first_aside, causes = result_on(None, SOUND_DAY, task)
+    before_kw = error_kw if first_aside is None else result_on(BEFORE, SOUND_DAY, task)[0]
     row = [
         task[0],
         task[1]["estimator.kind"],

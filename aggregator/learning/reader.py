@@ -36,7 +36,8 @@ from aggregator.learning.settings import LearningSettings
 _WORK_PER_S = 400_000  # that is done for each second of a step, which takes about 5% of it
 _WORK_PER_LOAD = 10  # however few rows it has
 _SUMS_PER_WORK = 50  # adding up a step of a load is this many times as quick as learning it
-_PART = (1024, 16384)  # the fewest and the most loads that are learnt together
+# The fewest and the most loads that are learnt together. Rows a power of two apart compete for the cache.
+_PART = (1032, 16392)
 _ROUNDING_LOADS = 500  # enough to tell the sensors' rounding
 # A sample is a glitch if it is further from both its neighbours than the sum of these. They are judgements.
 _GLITCH_C = 1.5

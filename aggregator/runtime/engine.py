@@ -318,18 +318,18 @@ class Engine(Stateful):
         rated_kw = self.fleet.substation_rated_kw
         readings_kw = raw_kw - (other.level_kw if other else self.bias_kw)
         self._check_meters(raw_kw, readings_kw, spread_c, spread)
-        self.history.add_readings(raw_kw)
-        readings_kw[checks.wrong] = np.nan
-        raw_kw = np.where(checks.wrong, np.nan, raw_kw)
         reach_kw = rated_kw + _WILD_NOISES * self._meter_noise_kw()
-        if (wild := (readings_kw < -reach_kw) | (readings_kw > rated_kw + reach_kw)).any():
+        wild = (readings_kw < -reach_kw) | (readings_kw > rated_kw + reach_kw)
+        tamed_kw = raw_kw
+        if (wild := wild & ~checks.wrong).any():
             cure = "" if other else ' If it includes other load, give meter="raw".'
             warn_caller(f"A reading far beyond its loads' rated power was skipped. Is it in kW?{cure}")
             if other:  # clipped, and not dropped, so that a true jump in other load is still followed
                 clipped_kw = other.level_kw + np.clip(readings_kw, -reach_kw, rated_kw + reach_kw)
-                raw_kw = np.where(wild, clipped_kw, raw_kw)
-            readings_kw[wild] = np.nan
-        return readings_kw, raw_kw
+                tamed_kw = np.where(wild, clipped_kw, raw_kw)
+        self.history.add_readings(np.where(checks.aside, raw_kw, tamed_kw))
+        readings_kw[wild | checks.wrong] = np.nan
+        return readings_kw, np.where(checks.wrong, np.nan, tamed_kw)
 
     def _check_meters(self, raw_kw: Floats, readings_kw: Floats, spread_c: Floats, spread: Floats) -> None:
         """Against the twin. What a meter has taught since the last report goes when it is set aside."""

@@ -24,7 +24,7 @@ _MISMATCH_S = 3600.0  # for which the model stays in doubt after the fallback
 _FIRST_REPORT_S = 900.0  # the time between a load's reports, until they show another
 _MISSED_REPORTS = 2.5  # such times, after which a load is silent
 _LEAST_SILENCE_S = 600.0
-_OVERLOAD_CLEARS_S = 900.0  # with none, so that the alarm does not come and go with the signal
+_CLEARS_S = 900.0  # with no overload or fallback, so that its alarm does not come and go with the signal
 _LEAST_OVERLOAD = 0.01  # of a load's rating
 _CANNOT = "The running loads cannot be stopped: dead-bands, lockouts, opt-outs and min_band come first."
 
@@ -95,9 +95,7 @@ class HealthMonitor(Stateful):
             self.meter_fallback = bool(self._miss_ratio > (_FALLBACK_ENDS if self.meter_fallback else 1.0))
         self.fallback_steps += self.meter_fallback
         self._steps_since_fallback = 0 if self.meter_fallback else self._steps_since_fallback + 1
-        if not self.meter_fallback:
-            self._alarms.clear("model_mismatch", now * self._step_s)
-        elif "model_mismatch" not in self._alarms:
+        if self.meter_fallback and "model_mismatch" not in self._alarms:
             found = f"The predicted power keeps missing the meters, by about {self._miss_kw:.3g} kW."
             self._alarms.hold("model_mismatch", [], f"{found} {cause()}", now * self._step_s)
 
@@ -119,8 +117,10 @@ class HealthMonitor(Stateful):
     def count_step(self, heard_at: Ints, now: int) -> None:
         self.steps += 1
         time_s = now * self._step_s
-        if (now - self._overloaded_at) * self._step_s > _OVERLOAD_CLEARS_S:
+        if (now - self._overloaded_at) * self._step_s > _CLEARS_S:
             self._alarms.clear("overload", time_s)
+        if self._steps_since_fallback * self._step_s > _CLEARS_S:
+            self._alarms.clear("model_mismatch", time_s)
         silent = self._fleet.load[self.is_silent(heard_at, now)]
         self.silent_loads = len(silent)
         if not self.silent_loads:

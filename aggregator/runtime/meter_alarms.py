@@ -30,6 +30,8 @@ class MeterAlarms:
         """After a report, or at a step with its `limits`."""
         checks = self._reader.checks
         time_s = now * self._step_s
+        if limits is None:
+            self._show_power_factor(time_s)
         if not (
             self._alarms.any_standing
             or checks.cause.any()

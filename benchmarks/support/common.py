@@ -14,6 +14,8 @@ from aggregator.report.cells import cell
 
 ROOT = Path(__file__).resolve().parents[2]
 DATA = Path(os.environ.get("AGGREGATOR_DATA", ROOT.parent / "shared" / "data"))
+# A folder in which the scripts share the runs that they have in common.
+KEPT = Path(os.environ["AGGREGATOR_RUNS"]) if os.environ.get("AGGREGATOR_RUNS") else None
 NO_DATA = 77  # the exit status that tests read as a skip
 
 

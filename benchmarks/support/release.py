@@ -1,5 +1,6 @@
 """Runs on an earlier commit, taken from this repository's history, beside runs on the working tree."""
 
+import hashlib
 import inspect
 import io
 import json
@@ -12,11 +13,11 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from support.common import NO_DATA, ROOT
+from support.common import KEPT, NO_DATA, ROOT
 
 FIRST_RELEASE = "f5bb26c"
 RELEASE = "04cac41"  # the latest
-_KEPT: list[TemporaryDirectory] = []  # until the script ends
+_FOLDERS: list[TemporaryDirectory] = []  # until the script ends
 
 
 @cache
@@ -29,7 +30,7 @@ def tree(commit: str | None) -> Path:
     except (OSError, subprocess.CalledProcessError):
         print(f"Commit {commit} is not in this copy's history. Use a full clone.")
         raise SystemExit(NO_DATA) from None
-    _KEPT.append(folder := TemporaryDirectory())
+    _FOLDERS.append(folder := TemporaryDirectory())
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder.name, filter="data")
     return Path(folder.name)
@@ -39,6 +40,18 @@ def peak_mb() -> float:
     """This process's peak memory, on Linux. `getrusage` would count its parent's too."""
     with open("/proc/self/status") as status:
         return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) * 1024 / 1e6
+
+
+def result_on(commit: str | None, program: str, given: Any) -> Any:
+    """As `run_on`, for what is not timed. An earlier commit's result is kept in the folder of shared runs."""
+    if commit is None or KEPT is None:
+        return run_on(commit, program, given)
+    key = hashlib.sha256(json.dumps([commit, program, given], default=str).encode()).hexdigest()
+    if not (path := KEPT / f"{commit}-{key[:20]}.json").exists():
+        text = json.dumps(run_on(commit, program, given))
+        KEPT.mkdir(parents=True, exist_ok=True)
+        path.write_text(text)
+    return json.loads(path.read_text())
 
 
 def run_on(commit: str | None, program: str, given: Any) -> Any:

@@ -5,7 +5,6 @@ seeds from 0 and the odd hours.
 """
 
 import argparse
-import os
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from contextlib import closing
 from pathlib import Path
@@ -18,11 +17,8 @@ from aggregator.runtime.options import ComputeSettings
 from aggregator.simulation.scenario import load_scenario
 from aggregator.studies.statistics import Interval, improvement
 from aggregator.studies.trials import Runner, prepare
-from support.common import arguments, data
+from support.common import KEPT, arguments, data
 
-_KEPT = os.environ.get(
-    "AGGREGATOR_RUNS"
-)  # a folder in which the scripts share the runs that they have in common
 Settings = dict[str, Any]
 SHORT = {"duration_s": 900, "warmup_s": 900}
 TRUE = {"estimator.parameters": "true", "warmup_s": 900}
@@ -104,7 +100,7 @@ def run_all(
         for repeat in repeats
     ]
     compute = ComputeSettings.model_validate({"workers": 0 if quick else None})
-    with closing(Runner(compute, Path(_KEPT) if _KEPT else None)) as runner:
+    with closing(Runner(compute, KEPT)) as runner:
         summaries = runner.run(prepare(scenarios), lambda done, total: None)
     if errors := [summary["error"] for summary in summaries if "error" in summary]:
         raise SystemExit(f"{len(errors)} runs failed, the first with: {errors[0]}")

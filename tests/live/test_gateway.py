@@ -260,7 +260,8 @@ def test_no_fault_keeps_a_hot_heater_on_beyond_its_timer(fault, caplog):
         assert room.relay.switches[1][0] < 220
     if fault == "ignores off":
         assert "do not obey. Check [command] and [timed_command]: room-1" in caplog.text
-        assert [each["on"] for _, each in room.reports if "temperature_c" not in each] == [False, True, False]
+        changes = [each["on"] for _, each in room.reports if each.keys() == {"time", "on"}]
+        assert changes == [False, True, False]
 
 
 @pytest.mark.parametrize(

@@ -1,8 +1,9 @@
+import json
 from urllib.parse import quote
 
 import pytest
 from house import fleet_frame
-from mqtt import Street, write_service
+from mqtt import T0, Street, write_service
 from prometheus_client.parser import text_string_to_metric_families
 
 HOSTILE = [
@@ -36,7 +37,12 @@ def test_the_page_updates_by_itself_and_shows_hostile_names_as_text(
     client.send("tcl/load/<b>nobody", b"{}")
     page.wait_for_selector("#dropped:has-text('unknown_name: 1')")
     assert page.locator("#silent li").all_text_contents() == HOSTILE
-    assert HOSTILE[0] in page.inner_text("#warnings") and "following" in page.inner_text("#answer")
+    assert HOSTILE[0] in page.inner_text("#warnings")
+    assert page.inner_text("#answer").startswith("Alarm: ") and service.status["state"] == "following"
+    silent = next(
+        each for each in json.loads(service.get("health")[1])["alarms"] if each["cause"] == "loads_silent"
+    )
+    assert silent["subjects"] == HOSTILE and T0 < silent["since"] < street.time
     assert page.locator("img, ul b, body script").count() == 0 and page.faults == []
     assert page.get_attribute("#metered_kw", "d").count("L") == 88
     up_kw = service.status["up_kw"]
@@ -49,6 +55,7 @@ def test_the_page_updates_by_itself_and_shows_hostile_names_as_text(
         (each.name, *each.labels.values()): each.value for family in families for each in family.samples
     }
     assert metrics["tcl_steps_total",] == 90 and metrics["tcl_silent_loads",] == 5
+    assert metrics["tcl_alarm", "loads_silent"] == 1 and metrics["tcl_alarms",] >= 1
     assert metrics["tcl_dropped_total", "unknown_name"] == 1
     assert metrics["tcl_setpoint_kw",] == pytest.approx(1.3 * street.baseline_kw)
     assert service.get("health")[0] == 200 and service.get("../service.toml")[0] == 404

@@ -20,7 +20,7 @@ from aggregator.learning.checks.diagnosis import (
 )
 from aggregator.learning.checks.misplaced import Misplaced
 from aggregator.learning.checks.recent import RecentRows
-from aggregator.learning.checks.series import LEAST_ROWS, count, mean
+from aggregator.learning.checks.series import LEAST_ROWS, count, is_spike, mean
 from aggregator.learning.metering import Metering, Usual
 from aggregator.learning.rows import Rows, block_of
 from aggregator.learning.settings import LearningSettings
@@ -32,6 +32,7 @@ _MOST_LAG_S = 120.0
 _MOST_UNKNOWN = 0.3  # of a substation's rated power, for a row to be judged
 _UNKNOWN_ERROR = 0.35  # of an unreported load's rating, when it is taken to be half on
 _POWER_DRIFT = 0.02  # of the power, as the voltage moves it
+_SPIKE = 6.0  # standard deviations from both neighbours, for a lone reading to be left out
 _CHANCE = 1e-4  # that any meter fails a test while all are sound
 _CHANCE_TO_STAY = 3e-3  # that a meter which has been mended stays aside
 _LENIENCY_TO_RETURN = 0.5
@@ -163,9 +164,13 @@ class ReportCheck(Stateful):
         failed = np.isin(cause, (Cause.DISAGREES, Cause.LIVELY))
         if not (failed.any() and (usual.bias_kw.any() or (usual.factor != 1).any())):
             return np.zeros_like(failed)
-        plain = trial._replace(
-            usual=usual._replace(bias_kw=0 * usual.bias_kw, factor=np.ones_like(usual.factor))
+        variance = (
+            2 * usual.variance / np.minimum(usual.factor, 1) ** 2
+        )  # which was learnt with the fault too
+        nameplates = usual._replace(
+            bias_kw=0 * usual.bias_kw, factor=np.ones_like(usual.factor), variance=variance
         )
+        plain = trial._replace(usual=nameplates)
         agrees = failed & (self._verdict(plain).cause == Cause.SOUND)
         if not agrees.any():
             return agrees
@@ -183,8 +188,10 @@ class ReportCheck(Stateful):
         rated_kw = self._fleet.substation_rated_kw[meters]
         load_kw = self._fleet.mean_rating_kw[meters]
         drift = 0.0 if self._raw else _POWER_DRIFT + float(usual.power_doubt)
+        reading_kw = self.reading_kw[:, meters]
+        spike_kw = _SPIKE * np.sqrt(usual.variance[meters] + load_kw**2)
         return Comparison(
-            reading_kw=self.reading_kw[:, meters],
+            reading_kw=np.where(is_spike(reading_kw - power_kw, spike_kw), np.nan, reading_kw),
             expected_kw=power_kw + usual.bias_kw[meters].astype(np.float32),
             doubt_kw=_UNKNOWN_ERROR * unknown_kw + drift * power_kw,
             variance=usual.variance[meters],

@@ -117,6 +117,7 @@ class StepCheck(Stateful):
         counts, squares = self._usual
         first_scale, first_count = _FIRST_SCALE
         scale = np.maximum((squares + first_scale * first_count) / (counts + first_count), _LEAST_SCALE)
+        scale = np.maximum(scale, squares / np.maximum(counts, 1))  # a poor twin is believed at once
         variance = scale * modelled
         widest_kw = _OUTLIER * np.sqrt(variance[:-1])
         total_kw = np.maximum(np.minimum(gap_kw, widest_kw), -widest_kw)[in_sum].sum()

@@ -81,7 +81,9 @@ class MeterChecks(Stateful):
         cause = self.cause.copy()
         # Until something has been learnt of a meter, a gap may be its bias.
         has_usual = (self._judged_at > NEVER) & (self._metering.readings >= LEAST_LEARNT)
-        suspect = check.suspect(np.where(has_usual, net_kw, np.nan), twin, ~self.aside)
+        # Meters that are all suspect stay in the sum, which has to learn how far the twin can be out.
+        in_sum = ~self.aside if (~self.aside).any() else self.cause == Cause.SUSPECT
+        suspect = check.suspect(net_kw, twin, in_sum) & has_usual
         cause[suspect & ~self.aside] = Cause.SUSPECT
         cause[suspect & (np.abs(reading_kw) > self._most_kw)] = Cause.UNITS
         cause[check.frozen(reading_kw, twin)] = Cause.FROZEN

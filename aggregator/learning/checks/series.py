@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggregator.core.arrays import Floats, Ints
+from aggregator.core.arrays import Bools, Floats, Ints
 
 # Judgements, fitted to no data.
 LEAST_ROWS = 20  # for a slope or a lag to mean something
@@ -24,6 +24,15 @@ def mean(values: Floats) -> Floats:
 
 def centred(values: Floats) -> Floats:
     return values - mean(values)
+
+
+def is_spike(values: Floats, least: Floats) -> Bools:
+    """Which values are further than `least` from both neighbours, while those are near each other."""
+    found = np.zeros(values.shape, dtype=bool)
+    is_far = np.abs(np.diff(values, axis=0)) > least
+    if is_far.any():
+        found[1:-1] = is_far[1:] & is_far[:-1] & (np.abs(values[2:] - values[:-2]) < least)
+    return found
 
 
 def autocorrelation(values: Floats) -> Floats:

@@ -150,11 +150,12 @@ def _note_relay(
 def _take_bounds(mean: Floats, covariance: Floats, bounds: Floats, blur: float, miss_rate: float) -> float:
     """Use up the relay's bounds, whose edges have the variance `blur`. Returns their log likelihood."""
     variance = covariance[AIR, AIR] + blur
-    sigma = math.sqrt(variance)
-    informative = bounds[_IF_HEARD, 0] > -OUTLIER * sigma or bounds[_IF_HEARD, 1] < OUTLIER * sigma
+    nearest_c = max(min(-bounds[_IF_HEARD, 0], bounds[_IF_HEARD, 1]), 0.0)
+    informative = nearest_c**2 < OUTLIER**2 * variance
     chance = DISOBEDIENCE
     slope = curve = 0.0
     if informative:
+        sigma = math.sqrt(variance)
         for row in range(2):
             share = (1 - DISOBEDIENCE) * (miss_rate if row == _IN_ANY_CASE else 1 - miss_rate)
             part = _normal_between(bounds[row, 0] / sigma, bounds[row, 1] / sigma)
