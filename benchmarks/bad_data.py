@@ -186,31 +186,18 @@ def coarse(pool: Any, options: Any) -> None:
 
 SOUND_DAY = """
 import aggregator
-with aggregator.Simulation(*given) as simulation:
-    first_aside = None
-    while not simulation.done:
-        simulation.step()
-        if first_aside is None and simulation.aggregator.health.get("meters_aside"):
-            first_aside = simulation.homes.step
-    summary = simulation.results().summary
+summary = aggregator.run_scenario(*given).summary
 health = summary["health"]
 alarms = health.get("cleared_alarms", []) + health.get("alarms", [])
-found = [summary["rmse_kw"], first_aside, [alarm["cause"] for alarm in alarms]]
+found = [summary["rmse_kw"], health.get("withheld_readings"), [alarm["cause"] for alarm in alarms]]
 """
 
 
 def sound_day(task: tuple[str, Settings]) -> list[Any]:
-    """A run in which no meter was ever set aside is the run that it was before, and is not repeated."""
-    error_kw, first_aside, causes = result_on(None, SOUND_DAY, task)
-    before_kw = error_kw if first_aside is None else result_on(BEFORE, SOUND_DAY, task)[0]
-    row = [
-        task[0],
-        task[1]["estimator.kind"],
-        error_kw,
-        error_kw / before_kw,
-        first_aside is not None,
-        causes,
-    ]
+    """A run in which no reading was withheld is the run that it was before, and is not repeated."""
+    error_kw, withheld, causes = result_on(None, SOUND_DAY, task)
+    before_kw = result_on(BEFORE, SOUND_DAY, task)[0] if withheld else error_kw
+    row = [task[0], task[1]["estimator.kind"], error_kw, error_kw / before_kw, withheld, causes]
     print(json.dumps(row), flush=True)
     return row
 
@@ -220,7 +207,7 @@ def sound(pool: Any, options: Any) -> None:
     day = ALONE | {"duration_s": 86_400, "compute.loop_threads": 1}
     tasks = [(name, day | {"estimator.kind": kind}) for kind in ("belief", "mhse") for name in names]
     rows = list(pool.map(sound_day, tasks))
-    headers = ["Scenario", "Estimator", "Error (kW)", "Over that before", "A meter was set aside", "Alarms"]
+    headers = ["Scenario", "Estimator", "Error (kW)", "Over that before", "Readings withheld", "Alarms"]
     print_table("24 sound hours", headers, [[*row[:5], ", ".join(row[5])] for row in rows])
     # An overload is no false alarm: the limits of `zones` are indeed exceeded at times.
     require(

@@ -25,15 +25,22 @@ class Alarms(Stateful):
     """There is at most one alarm for each cause.
 
     Attributes:
-        cleared: The latest alarms that have cleared, oldest first.
+        cleared: The latest alarms that have cleared, oldest first, with all the subjects that they had.
         warnings: The message with which each cause was first raised.
     """
 
-    saved = {"said": "warnings", "warned": "_warned", "standing": "_standing", "cleared": "cleared"}
+    saved = {
+        "said": "warnings",
+        "warned": "_warned",
+        "standing": "_standing",
+        "ever": "_ever",
+        "cleared": "cleared",
+    }
 
     def __init__(self, on_raise: Callable[[str], None]) -> None:
         self._on_raise = on_raise
         self._standing: dict[str, Alarm] = {}
+        self._ever: dict[str, list[str]] = {}  # all the subjects that each standing alarm has had
         self._warned: list[str] = []
         self.cleared: list[Alarm] = []
         self.warnings: list[str] = []
@@ -53,9 +60,11 @@ class Alarms(Stateful):
     def hold(self, cause: str, subjects: Sequence[str] | np.ndarray, message: str, time_s: float) -> None:
         """Raise an alarm, or bring a standing one up to date."""
         before = self._standing.get(cause)
+        names = list(map(str, subjects[:_MOST_SUBJECTS]))
+        self._ever[cause] = list(dict.fromkeys([*self._ever.get(cause, ()), *names]))[:_MOST_SUBJECTS]
         self._standing[cause] = {
             "cause": cause,
-            "subjects": list(map(str, subjects[:_MOST_SUBJECTS])),
+            "subjects": names,
             "message": message,
             "since": before["since"] if before else time_s,
         }
@@ -68,17 +77,19 @@ class Alarms(Stateful):
     def clear(self, cause: str, time_s: float) -> Alarm | None:
         """Returns the alarm, if it stood."""
         if alarm := self._standing.pop(cause, None):
-            self.cleared = [*self.cleared, alarm | {"until": time_s}][-_MOST_CLEARED:]
+            self.cleared = [*self.cleared, alarm | {"subjects": self._ever.pop(cause), "until": time_s}][
+                -_MOST_CLEARED:
+            ]
         return alarm
 
     def get_state(self) -> dict[str, Any]:
         return {
             "said": np.array(self.warnings, dtype=str),
             "warned": np.array(self._warned, dtype=str),
-            "alarms": np.array(json.dumps([self._standing, self.cleared])),
+            "alarms": np.array(json.dumps([self._standing, self._ever, self.cleared])),
         }
 
     def set_state(self, arrays: Mapping[str, Any]) -> None:
         self.warnings = arrays["said"].tolist()
         self._warned = arrays["warned"].tolist()
-        self._standing, self.cleared = json.loads(arrays["alarms"].item())
+        self._standing, self._ever, self.cleared = json.loads(arrays["alarms"].item())

@@ -251,6 +251,7 @@ def _health(page: Page, health: dict) -> None:
         ("True power over rated power", health["power_factor"]),
         ("Broadcasts missed (%)", 100 * health["miss_rate"]),
         ("Steps in which predictions kept missing the meters", health["leaning_steps"]),
+        ("Readings that were doubted and withheld", health["withheld_readings"]),
         ("Loads that have stopped reporting", health["silent_loads"]),
         ("Outages", health["outages"]),
     ]

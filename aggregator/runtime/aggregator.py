@@ -318,7 +318,8 @@ class Aggregator(Stateful):
             outages: How many gaps `skip` or a report has shown.
             overload_steps: The steps in which a limit was not expected to hold.
             band_changes: How often a band has differed from that of the step before.
-            meters_aside: How many meters are set aside now.
+            meters_aside, withheld_readings: How many meters are set aside now, and how many readings have
+                been kept from the estimator so far.
             clock_slow_s: By how much the reports' clock has been found slow, or if negative, fast.
             alarms: What is wrong now, oldest first. Each is a dict of its `cause`, its `subjects`, which are
                 up to 1,000 names of loads or substations, a `message`, and `since`, in seconds from the first

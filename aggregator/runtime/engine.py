@@ -12,7 +12,7 @@ import numpy as np
 from aggregator import controllers, estimators
 from aggregator.controllers import Controller, Forecast, Situation
 from aggregator.core.alarms import Alarms
-from aggregator.core.arrays import Floats, Ints
+from aggregator.core.arrays import Bools, Floats, Ints
 from aggregator.core.errors import InputError, warn_caller
 from aggregator.core.kind import blamed, build, call
 from aggregator.core.state import Origins, Stateful, nested, within
@@ -143,9 +143,10 @@ class Engine(Stateful):
         self._follow_power(inputs, float(outdoor_c.mean()))
         spread_c = self._spread_c()
         spread = spread_c / inputs.thermostats.deadband_c
-        readings_kw, raw_kw = self._take_readings(raw_kw, spread_c, spread)
-        doubted_kw = np.where(self.reader.checks.aside, readings_kw, np.nan)
-        readings_kw[self.reader.checks.aside] = np.nan
+        withheld = self._check_meters(raw_kw, spread_c, spread)
+        readings_kw, raw_kw = self._take_readings(raw_kw)
+        doubted_kw = np.where(withheld, readings_kw, np.nan)
+        readings_kw[withheld] = np.nan
         self.estimate = estimate = self.estimation.estimate(readings_kw)
         limits = self._less_other_load(limits, raw_kw, estimate)
         self._meter_alarms.update(self.history.now, limits)
@@ -215,6 +216,7 @@ class Engine(Stateful):
             "overload_steps": monitor.overload_steps,
             "band_changes": monitor.band_changes,
             "meters_aside": int(self.reader.checks.aside.sum()),
+            "withheld_readings": self.reader.checks.withheld,
             "clock_slow_s": self.reader.clock.slow_steps * self.options.step_s,
             "alarms": self.alarms.standing,
             "cleared_alarms": list(self.alarms.cleared),
@@ -311,13 +313,12 @@ class Engine(Stateful):
         if changed:
             self._refresh_model(outdoor_c)
 
-    def _take_readings(self, raw_kw: Floats, spread_c: Floats, spread: Floats) -> tuple[Floats, Floats]:
+    def _take_readings(self, raw_kw: Floats) -> tuple[Floats, Floats]:
         """The readings less bias and other load, and as they came. Those known to be wrong are left out."""
         checks = self.reader.checks
         other = self.reader.metering.other
         rated_kw = self.fleet.substation_rated_kw
-        readings_kw = raw_kw - (other.level_kw if other else self.bias_kw)
-        self._check_meters(raw_kw, readings_kw, spread_c, spread)
+        readings_kw = self._net_kw(raw_kw)
         reach_kw = rated_kw + _WILD_NOISES * self._meter_noise_kw()
         wild = (readings_kw < -reach_kw) | (readings_kw > rated_kw + reach_kw)
         tamed_kw = raw_kw
@@ -331,8 +332,12 @@ class Engine(Stateful):
         readings_kw[wild | checks.wrong] = np.nan
         return readings_kw, np.where(checks.wrong, np.nan, tamed_kw)
 
-    def _check_meters(self, raw_kw: Floats, readings_kw: Floats, spread_c: Floats, spread: Floats) -> None:
-        """Against the twin. What a meter has taught since the last report goes when it is set aside."""
+    def _net_kw(self, raw_kw: Floats) -> Floats:
+        other = self.reader.metering.other
+        return raw_kw - (other.level_kw if other else self.bias_kw)
+
+    def _check_meters(self, raw_kw: Floats, spread_c: Floats, spread: Floats) -> Bools:
+        """Returns the readings to withhold. A meter that is set aside leaves no trace in the estimate."""
         checks = self.reader.checks
         model = self.model
         twin = Twin(
@@ -341,11 +346,13 @@ class Engine(Stateful):
             noise_variance=self._meter_noise_kw() ** 2,
             white_variance=(1 - model.meter_correlation) * model.meter_noise_kw**2 + model.meter_white_kw**2,
         )
-        if (newly := checks.at_step(self.history.now, raw_kw, readings_kw, twin)).any():
+        withheld, newly = checks.at_step(self.history.now, raw_kw, self._net_kw(raw_kw), twin)
+        if newly.any():
             self.estimation.discard(newly, spread_c)
             self.feedback.discard(newly, ~checks.wrong)
             self.monitor.forget_misses()
             self._refresh_model()
+        return withheld
 
     def _meter_noise_kw(self) -> Floats:
         return np.hypot(self.model.meter_noise_kw, self.model.meter_white_kw)

@@ -55,6 +55,7 @@ class HealthMonitor(Stateful):
         "period": "_report_steps",
         "awake_at": "awake_at",
         "calm_steps": "_steps_since_fallback",
+        "fallback_at": "_fallback_at",
         "overloaded_at": "_overloaded_at",
     }
 
@@ -70,7 +71,7 @@ class HealthMonitor(Stateful):
         self.meter_fallback = False
         self.fallback_steps = self.silent_loads = self.overload_steps = self.band_changes = self.awake_at = 0
         self.steps = self.decisions = 0
-        self._overloaded_at = 0
+        self._overloaded_at = self._fallback_at = 0
         self._miss_kw = self._miss_ratio = 0.0
         self._report_steps = _FIRST_REPORT_S / step_s
         self._steps_since_fallback = self._mismatch_steps
@@ -119,7 +120,8 @@ class HealthMonitor(Stateful):
         time_s = now * self._step_s
         if (now - self._overloaded_at) * self._step_s > _CLEARS_S:
             self._alarms.clear("overload", time_s)
-        if self._steps_since_fallback * self._step_s > _CLEARS_S:
+        self._fallback_at = now if self.meter_fallback else self._fallback_at
+        if (now - self._fallback_at) * self._step_s > _CLEARS_S:
             self._alarms.clear("model_mismatch", time_s)
         silent = self._fleet.load[self.is_silent(heard_at, now)]
         self.silent_loads = len(silent)

@@ -11,7 +11,7 @@ from aggregator.learning.checks.causes import WORDING, Cause
 from aggregator.learning.reader import ReportReader
 
 # Judgements, fitted to no data.
-_SUSPECT_S = 600.0  # for which a report is awaited, since the twin may be the one that is wrong
+_SUSPECT_S = 600.0  # for which a report is awaited before the alarm. It is twice that if the gap has closed.
 _SILENT_S = 300.0
 _UNMETERED_S = 120.0  # for a limit. Lost readings seldom make so long a run.
 _LEAST_STEPS = 3
@@ -39,7 +39,10 @@ class MeterAlarms:
             or self._reader.clock.slow_steps
         ):
             return
-        waited = now - checks.aside_from >= self._steps(_SUSPECT_S)
+        waits = (now - checks.aside_from) / self._steps(_SUSPECT_S)
+        waited = (waits >= 2) | (
+            (waits >= 1) & (checks.at_steps.is_far_out | ("meter_suspect" in self._alarms))
+        )
         shown = np.where((checks.cause == Cause.SUSPECT) & ~waited, Cause.SOUND, checks.cause)
         for cause, wording in WORDING.items():
             message = f"The readings at {{}} {wording.finding}, and are set aside. {wording.cure}"

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -41,7 +41,7 @@ class Requests:
             return Request(signal, baseline_kw, capacity_kw, baseline_kw - capacity_kw * signal)
         baseline_kw = float((own_baseline_kw or self._true_baseline_kw)(self._case.ambient_at(step)))
         band = scenario.signal.band
-        return Request(signal, baseline_kw, band * baseline_kw, baseline_kw * (1 - band * signal))
+        return Request(signal, baseline_kw, band * baseline_kw, _in_band(baseline_kw, band, signal))
 
     def forecast(self, step: int, now: Request) -> dict[str, Floats]:
         """For `Aggregator.step`. The weather and any bids are known ahead. After the run, all is held."""
@@ -58,5 +58,10 @@ class Requests:
             baseline_kw = np.full(len(steps), now.baseline_kw)
             if foresight and scenario.signal.baseline == "true":
                 baseline_kw[:] = [self._true_baseline_kw(each) for each in ambient_c.tolist()]
-            setpoint_kw = baseline_kw * (1 - scenario.signal.band * signal)
+            setpoint_kw = _in_band(baseline_kw, scenario.signal.band, signal)
         return {"setpoint_kw": setpoint_kw, "ambient_c": ambient_c}
+
+
+def _in_band(baseline_kw: Any, band: float, signal: Any) -> Any:
+    """The set-point, where the capacity is a share of the baseline."""
+    return baseline_kw * (1 - band * signal)

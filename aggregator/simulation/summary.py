@@ -32,6 +32,9 @@ ESTIMATION_ERRORS: dict[str, str] = {
     "on_off_mae": "Error of estimated modes (loads)",
     "power_mae_kw": "Error of estimated power (kW)",
 }
+UNUSED_FORMULATION_OPTIONS = (
+    "estimator.formulation_options has no effect, unless estimator.formulation names a plug-in."
+)
 
 
 def timeseries_of(case: Case, rows: pd.DataFrame) -> pd.DataFrame:
@@ -144,9 +147,7 @@ def _warnings(summary: dict[str, Any], case: Case, steps: int) -> list[str]:
         found.append(f"These results cover only the first {steps} of the run's {case.scenario.steps} steps.")
     estimator = case.scenario.estimator
     if getattr(estimator.settings_for(), "formulation_options", None) and not estimator.named_kinds():
-        found.append(
-            "estimator.formulation_options has no effect, unless estimator.formulation names a plug-in."
-        )
+        found.append(UNUSED_FORMULATION_OPTIONS)
     if case.scenario.forecast.foresight:
         unused = " The built-in controllers do not use it." * is_built_in(case.scenario.controller.chosen)
         found.append(f"This run is a reference, whose controller was shown the future signal.{unused}")

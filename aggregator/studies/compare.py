@@ -17,7 +17,7 @@ from aggregator.core.progress import Progress, silent
 from aggregator.io.formats.settings_file import flatten, names_a_file
 from aggregator.simulation.fallbacks import fallback_warnings
 from aggregator.simulation.scenario import Scenario, load_scenario
-from aggregator.simulation.summary import ESTIMATION_ERRORS
+from aggregator.simulation.summary import ESTIMATION_ERRORS, UNUSED_FORMULATION_OPTIONS
 from aggregator.studies.curves import PRICE, at_equal_switching, curves_of
 from aggregator.studies.statistics import improvement, mean_interval
 from aggregator.studies.sweep import baselines_of, method_keys
@@ -186,9 +186,7 @@ def _without_effect(vary: Mapping[str, Any], scenarios: list[Scenario]) -> list[
     found = []
     has_formulation = any(scenario.estimator.named_kinds() for scenario in scenarios)
     if not has_formulation and any(key.startswith("estimator.formulation_options") for key in vary):
-        found.append(
-            "estimator.formulation_options has no effect, unless estimator.formulation names a plug-in."
-        )
+        found.append(UNUSED_FORMULATION_OPTIONS)
     for name, _, key in (each.partition(".") for each in vary):
         tables = [scenario.choices[name] for scenario in scenarios if name in scenario.choices]
         models = [model for table in tables for model in (type(table), table.chosen.Settings)]

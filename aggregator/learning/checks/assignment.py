@@ -13,7 +13,7 @@ from aggregator.learning.checks.series import autocorrelation, centred, line, me
 
 # From the tuning runs. Evidence is twice a log likelihood ratio.
 _MOVE_EVIDENCE = 6.0  # that a move needs, beyond the odds of picking that meter by chance
-_NAME_EVIDENCE = 14.0  # that a load needs to be named, beyond the odds of picking it and that meter
+_NAME_EVIDENCE = (32.0, 14.0)  # that a load needs to be named, beyond the odds of picking it and that meter
 _RIVAL_EVIDENCE = 12.0  # by which it must beat any other load that could take its place
 _ROUNDS = 3  # each of which learns the noise again from what the last has left
 _ITERATIONS = 100  # of the relaxation, in a round
@@ -66,8 +66,11 @@ class Evidence(NamedTuple):
             _Fit(self.drawn_kw, self.residual_kw, self.residual_kw).gains(self.listed, self._price).max()
         )
 
-    def best_places(self) -> tuple[Ints, Bools]:
-        """Each load's likeliest meter, and whether it is surely there and not where it is listed."""
+    def best_places(self, expected: bool) -> tuple[Ints, Bools]:
+        """Each load's likeliest meter, and whether it is surely there and not where it is listed.
+
+        More evidence is needed unless a fault is `expected`, since sound meters are searched all day.
+        """
         if self.best_gain() <= 0:
             return self.listed, np.zeros(len(self.listed), dtype=bool)
         price = self._price
@@ -82,7 +85,7 @@ class Evidence(NamedTuple):
                     break
                 fit.move(load, place[load], meter)
                 place[load] = meter
-        return place, _is_sure(fit, self.listed, place)
+        return place, _is_sure(fit, self.listed, place, _NAME_EVIDENCE[expected])
 
     @property
     def _price(self) -> Floats:
@@ -152,11 +155,11 @@ def _on_simplex(points: Floats) -> Floats:
     return np.maximum(points - levels.max(axis=1, keepdims=True), 0)
 
 
-def _is_sure(fit: _Fit, listed: Ints, place: Ints) -> Bools:
+def _is_sure(fit: _Fit, listed: Ints, place: Ints, evidence: float) -> Bools:
     """Both meters must show a move, since a load that draws nothing would show at one."""
     each = np.arange(len(listed))
     losses = -np.array([fit.leaving(place), fit.joining()[each, listed]])
-    needed = _NAME_EVIDENCE + 2 * np.log(fit.cross.size)
+    needed = evidence + 2 * np.log(fit.cross.size)
     is_sure = (place != listed) & (losses.sum(axis=0) > needed) & (losses.min(axis=0) > 0)
     for load in np.flatnonzero(is_sure).tolist():
         fit.move(load, place[load], listed[load])

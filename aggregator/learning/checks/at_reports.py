@@ -136,7 +136,7 @@ class ReportCheck(Stateful):
             self._learn(trial)
         cause[mistaught] = Cause.SOUND
         self.misplaced.follow(cause, before)
-        self.misplaced.search(self._metering.nameplate_kw, usual.variance)
+        self.misplaced.search(self._metering.nameplate_kw, usual.variance, cause)
         meters = self.misplaced.meters
         cause[meters] = np.maximum(cause[meters], Cause.MISPLACED)
         return Findings(cause, changed, mistaught)

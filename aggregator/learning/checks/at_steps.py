@@ -19,6 +19,8 @@ _SHIFT_LIMIT = (85.0, 48.0)
 _SQUARE_ALLOWED = (12.0, 8.0)  # of the squared gap, over its usual variance
 _SQUARE_LIMIT = (100.0, 42.0)
 _OUTLIER = 7.0  # standard deviations: the most that a step counts for, so that no lone spike is enough
+_MOST_EXCESS = 3.0  # times the limit
+_SUM_OUTLIER = 5.5
 _FIRST_SCALE = (
     0.7,
     60.0,
@@ -94,6 +96,12 @@ class StepCheck(Stateful):
         is_low = (self._excess < self._limit / 4).all(axis=0)
         return is_low[:-1] & is_low[-1] & ~self.is_repeating
 
+    @property
+    def is_far_out(self) -> Bools:
+        """Whether a meter, or the sum, has long been too far out, and still is."""
+        is_full = (self._excess >= _MOST_EXCESS * self._limit).any(axis=0)
+        return is_full[:-1] | is_full[-1]
+
     def frozen(self, reading_kw: Floats, twin: Twin) -> Bools:
         """A meter that sees only the fleet reads exactly 0 while its loads are off, so that is no repeat."""
         is_read = ~np.isnan(reading_kw)
@@ -105,8 +113,11 @@ class StepCheck(Stateful):
             return np.zeros_like(is_new)
         return self.is_repeating & (np.abs(twin.power_kw - self._twin_before_kw) > self._load_kw / 2)
 
-    def suspect(self, net_kw: Floats, twin: Twin, in_sum: Bools) -> Bools:
-        """`net_kw` is the readings less bias and other load. The sum is of those `in_sum`."""
+    def suspect(self, net_kw: Floats, twin: Twin, in_sum: Bools) -> tuple[Bools, Bools]:
+        """The meters that have been too far out for too long, and the readings that are outliers.
+
+        `net_kw` is the readings less bias and other load. The sum is of those `in_sum`.
+        """
         gap_kw = net_kw - twin.power_kw
         in_sum = in_sum & ~np.isnan(gap_kw)
         own_variance = twin.noise_variance + self._load_kw * (twin.doubtful_kw + self._load_kw / 2)
@@ -131,14 +142,14 @@ class StepCheck(Stateful):
         shift = gap_kw / np.sqrt(np.maximum(variance - white_variance, _LEAST_TWIN_SHARE * variance))
         steps = np.minimum([shift, -shift, squared], [[_OUTLIER], [_OUTLIER], [_OUTLIER**2]]) - self._allowed
         steps = np.maximum(steps, -_OUTLIER - self._allowed) * is_read
-        self._excess = np.minimum(np.maximum(self._excess + steps, 0), 2 * self._limit)
+        self._excess = np.minimum(np.maximum(self._excess + steps, 0), _MOST_EXCESS * self._limit)
         is_over = (self._excess > self._limit).any(axis=0)
         # One meter that is far out accounts for the sum, and is given the time to show that it is.
         is_far = in_sum & (squared[:-1] > _OUTLIER**2)
         if is_far.any() and is_far.sum() < in_sum.sum() / 2:
             self._excess[:, -1] = 0.0
-            return is_over[:-1]
-        return is_over[:-1] | (is_over[-1] & in_sum)
+            return is_over[:-1], is_far
+        return is_over[:-1] | (is_over[-1] & in_sum), is_far | (in_sum & (squared[-1] > _SUM_OUTLIER**2))
 
     def learn(self, judged: Bools, sound: Bools, reading_kw: Floats) -> None:
         """A report has `judged` these meters. The gaps of the `sound` ones were the twin's own fault."""

@@ -31,6 +31,7 @@ class MeterChecks(Stateful):
         aside_from: The step at which it was set aside.
         unread: The steps since it gave a reading that is not known to be wrong. It is −1 before the first.
         missing: Likewise, since it gave any.
+        withheld: How many readings the estimator has not been given.
     """
 
     saved = {
@@ -38,11 +39,12 @@ class MeterChecks(Stateful):
         "aside_from": "aside_from",
         "unread": "unread",
         "missing": "missing",
+        "withheld": "withheld",
         "undone": "_undone",
         "judged_at": "_judged_at",
         "calm": "_calm_steps",
         "judged_to": "_judged_to",
-        "at_steps": "_at_steps",
+        "at_steps": "at_steps",
         "at_reports": "at_reports",
     }
     axes = {
@@ -56,7 +58,7 @@ class MeterChecks(Stateful):
         self._most_kw = np.inf if settings.raw_meters else _OTHER_UNITS * fleet.substation_rated_kw
         self.at_reports = ReportCheck(fleet, settings, metering)
         self._window = self.at_reports.window
-        self._at_steps = StepCheck(fleet.mean_rating_kw, self._window)
+        self.at_steps = StepCheck(fleet.mean_rating_kw, self._window)
         self.cause: Ints = np.zeros(meters, dtype=np.int64)
         self.aside_from = np.full(meters, NEVER)
         self.unread = np.full(meters, -1)
@@ -65,6 +67,7 @@ class MeterChecks(Stateful):
         self._judged_at = np.full(meters, NEVER)
         self._calm_steps = np.zeros(meters, dtype=np.int64)
         self._judged_to = NEVER
+        self.withheld = 0
 
     @property
     def aside(self) -> Bools:
@@ -75,15 +78,15 @@ class MeterChecks(Stateful):
         """The readings of the other meters that are aside may well be true, and still count for limits."""
         return self.cause >= Cause.DISAGREES
 
-    def at_step(self, now: int, reading_kw: Floats, net_kw: Floats, twin: Twin) -> Bools:
-        """Returns the meters that have been set aside since the last step."""
-        check = self._at_steps
+    def at_step(self, now: int, reading_kw: Floats, net_kw: Floats, twin: Twin) -> tuple[Bools, Bools]:
+        """Returns the readings to withhold, and the meters that have been set aside since the last step."""
+        check = self.at_steps
         cause = self.cause.copy()
         # Until something has been learnt of a meter, a gap may be its bias.
         has_usual = (self._judged_at > NEVER) & (self._metering.readings >= LEAST_LEARNT)
         # Meters that are all suspect stay in the sum, which has to learn how far the twin can be out.
         in_sum = ~self.aside if (~self.aside).any() else self.cause == Cause.SUSPECT
-        suspect = check.suspect(net_kw, twin, in_sum) & has_usual
+        suspect, outliers = (each & has_usual for each in check.suspect(net_kw, twin, in_sum))
         cause[suspect & ~self.aside] = Cause.SUSPECT
         cause[suspect & (np.abs(reading_kw) > self._most_kw)] = Cause.UNITS
         cause[check.frozen(reading_kw, twin)] = Cause.FROZEN
@@ -97,7 +100,9 @@ class MeterChecks(Stateful):
         self.missing = np.where(is_read, 0, self.missing + (self.missing >= 0))
         newly = self.aside & ~self._undone
         self._undone = self.aside
-        return newly
+        withheld = self.aside | outliers
+        self.withheld += int((withheld & is_read).sum())
+        return withheld, newly
 
     @property
     def doubt_reports(self) -> bool:
@@ -129,7 +134,7 @@ class MeterChecks(Stateful):
         reading_kw = self.at_reports.reading_kw
         has_rows = ~np.isnan(reading_kw).all(axis=0)
         # Rows from before a meter was set aside cannot bring it back.
-        is_current = (self.at_reports.end >= self.aside_from) & ~self._at_steps.is_repeating
+        is_current = (self.at_reports.end >= self.aside_from) & ~self.at_steps.is_repeating
         judged = has_rows & (is_current | (before == Cause.SOUND) | (cause != Cause.SOUND))
         # A window in which the fault ends shows its cause less clearly than the one before.
         is_vaguer = np.isin(cause, (Cause.LIVELY, Cause.DISAGREES)) & (before > Cause.MISPLACED)
@@ -138,7 +143,7 @@ class MeterChecks(Stateful):
         self._metering.unlearn(failed, mistaught | from_the_start)
         self._set(np.where(judged & ~is_vaguer, cause, before), now)
         self._judged_at[judged] = now
-        self._at_steps.learn(judged, judged & ~self.aside & (before <= Cause.SUSPECT), reading_kw)
+        self.at_steps.learn(judged, judged & ~self.aside & (before <= Cause.SUSPECT), reading_kw)
 
     def _set(self, cause: Ints, now: int) -> None:
         self.aside_from = np.where(self.aside, self.aside_from, now)

@@ -74,7 +74,7 @@ class Misplaced(Stateful):
         if np.isin(before, _UNEXPLAINED).any() and not (failed.any() or len(self.loads)):
             self._forget()  # that fault is over, and its rows would mislead
 
-    def search(self, rated_kw: Floats, usual_variance: Floats) -> None:
+    def search(self, rated_kw: Floats, usual_variance: Floats, cause: Ints) -> None:
         """At most twice in a window. It learns its own power factor, which the fault cannot spoil."""
         is_due = self._modes.end - self._searched_to >= self._window / 2 or self._modes.end <= 0
         if len(self._meters) < 2 or not is_due or count(self._reading_kw.values).max() < LEAST_ROWS:
@@ -92,7 +92,7 @@ class Misplaced(Stateful):
             return
         # Rows from before the fault began would speak against any move.
         evidence = max((evidence.last(windows * self._window) for windows in _SPANS), key=Evidence.best_gain)
-        place, is_sure = evidence.best_places()
+        place, is_sure = evidence.best_places(bool(len(self.loads) or np.isin(cause, _UNEXPLAINED).any()))
         if is_sure.any():  # but any fault can be half explained by some moves
             unexplained = mean(deviation_kw(centred(evidence.left_kw(place)), self._raw) ** 2)
             is_explained = unexplained < _EXPLAINED * usual_variance[self._meters] + np.mean(rated_kw**2) / 16

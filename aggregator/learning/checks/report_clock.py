@@ -17,6 +17,7 @@ from aggregator.learning.history import History
 from aggregator.learning.rows import Rows
 
 _SAMPLE = 20_000  # loads enough to show the fleet's swings
+_AGREEING = 10.0  # the broadcasts' evidence for the lag that the meters show. It is a judgement.
 _MOST_UNKNOWN = 0.3  # of their rated power, in a row that counts
 
 
@@ -54,10 +55,12 @@ class ReportClock(Stateful):
         others_kw = np.column_stack([expected_kw, metered_kw])
         evidence = lag_evidence(others_kw, np.tile(power_kw, 2), self._most_lag)
         by_broadcasts, by_meters = shown_lag(evidence, len(rows)).tolist()
-        if by_broadcasts and by_meters and abs(by_broadcasts - by_meters) <= 1:
+        if by_meters and evidence[self._most_lag + by_meters, 0] > _AGREEING:
             self.slow_steps = by_meters
-        else:  # loads may well act late, but never before a broadcast
-            self.slow_steps = max(by_broadcasts, 0)
+        elif by_broadcasts > 0:  # loads may well act late, but never before a broadcast
+            self.slow_steps = by_broadcasts
+        elif evidence[self._most_lag + self.slow_steps].sum() <= 0:
+            self.slow_steps = 0
 
     def _moved(self, rows: Rows, steps: int) -> Rows:
         """Readings that came with the report stay with their own times."""
