@@ -215,6 +215,19 @@ def test_one_wild_reading_and_a_coarse_sensor_leave_no_alarm():
     assert len(room.relay.switches) > 2
 
 
+def test_a_stuck_probe_cannot_freeze_a_fridge(tmp_path):
+    room = Room(Shelly, **with_fleet(tmp_path, "cooling,0.1,2,90,0.1,4,2"))
+    room.relay.temperature_c = 4.0
+    room.relay.probe = lambda true_c: 6.0
+    for _ in range(120):
+        room.run(60, heats=False)
+        # In a larder at 4 °C, which is the worst case. Its time constant is 9 hours.
+        room.relay.temperature_c += (4 - 18 * room.relay.on - room.relay.temperature_c) / (60 * 9)
+        assert room.relay.temperature_c > 4 - 4
+    assert "do not answer to running" in alarms(room)[0] and not room.relay.on
+    assert room.reports[-1][1]["sensor_fault"] is True
+
+
 def test_a_cold_tank_is_heated(tmp_path):
     room = Room(Shelly, **with_fleet(tmp_path, "heating,4.5,1,400,0.22,60,6"))
     room.relay.temperature_c = 12.0

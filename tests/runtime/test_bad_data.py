@@ -153,6 +153,16 @@ def test_loads_under_the_wrong_substation_are_named_with_their_true_one():
     assert not alarms(steering)
 
 
+def test_reports_with_no_history_still_let_the_twin_check_the_meters():
+    houses, steering = Houses(FRAME, process_c=1e-3), controller(measurement_noise_kw=3)
+    report = steering.report
+    steering.report = lambda *rows, **more: report(*(np.atleast_2d(each)[-1] for each in rows), **more)
+    drive(steering, houses, PERIOD + 10)
+    assert not steering.health["withheld_readings"]
+    drive(steering, houses, 70, read=lambda kw: 2 * kw)
+    assert alarms(steering)["meter_suspect"]["subjects"] == list(METERS)
+
+
 def test_a_bias_that_was_there_from_the_start_is_unlearnt_when_it_is_mended():
     steering, houses = started(other_kw=40)
     np.testing.assert_allclose(steering.meters()["bias_kw"], 40, atol=2)

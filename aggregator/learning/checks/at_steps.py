@@ -10,23 +10,20 @@ import numpy as np
 from aggregator.core.arrays import Bools, Floats
 from aggregator.core.state import Stateful
 
-# From the tuning runs, in which these gave about two false suspicions a day. Each pair is for one meter and
-# for the sum. A cumulative sum (Page's CUSUM) adds up how far each step is beyond an allowance.
-_SHIFT_ALLOWED = (
-    1.1  # of the gap, in the twin's standard deviations. For one of n meters, times n to the 1/4.
-)
+# From the tuning runs. A cumulative sum (Page's CUSUM) adds up how far each step is beyond an allowance.
+# A shift is in the twin's standard deviations, and a square is over the gap's variance. Each pair is for one
+# meter of several, and for the sum.
+_SHIFT_ALLOWED = 1.1  # for one of n meters, times the fourth root of n
+_MANY = 100  # meters, beyond which that grows no more
 _SHIFT_LIMIT = (85.0, 48.0)
-_SQUARE_ALLOWED = (12.0, 8.0)  # of the squared gap, over its usual variance
+_SQUARE_ALLOWED = (12.0, 8.0)
 _SQUARE_LIMIT = (100.0, 42.0)
-_OUTLIER = 7.0  # standard deviations: the most that a step counts for, so that no lone spike is enough
 _MOST_EXCESS = 3.0  # times the limit
+_OUTLIER = 7.0  # standard deviations: the most that a step counts for, so that no lone spike is enough
 _SUM_OUTLIER = 5.5
-_FIRST_SCALE = (
-    0.7,
-    60.0,
-)  # the variance as a share of the modelled one, and the readings that this counts for
+_FIRST_SCALE = 0.7  # the gap's variance, as a share of the modelled one
+_FIRST_READINGS = 60  # that this counts for
 _LEAST_SCALE = 0.3
-_MANY = 100  # meters, beyond which the allowance grows no more
 _LEAST_TWIN_SHARE = 0.35  # of the variance, where white noise seems to explain more
 _SHARED = 0.25  # of the power in doubt: what a model that is wrong for all loads alike may cost
 _POWER_DRIFT = 0.025  # of the power
@@ -76,13 +73,17 @@ class StepCheck(Stateful):
         self._last_kw = np.full(meters, np.nan)
         self._repeats = np.zeros(meters)  # of the last reading
         self._twin_before_kw = np.zeros(meters)  # when that first came
-        self._pairs: Floats = np.zeros(
-            (2, meters)
-        )  # of consecutive sound readings, and of equal ones among them
+        # Counts of consecutive sound readings, and of equal ones among them.
+        self._pairs: Floats = np.zeros((2, meters))
         self._excess: Floats = np.zeros((3, meters + 1))
         # Counts and sums of squared gaps: of sound readings, and of those that await a report.
         self._usual: Floats = np.zeros((2, meters + 1))
         self._pending: Floats = np.zeros((2, meters + 1))
+
+    @property
+    def learnt(self) -> Floats:
+        """How many gaps each meter's usual one rests on."""
+        return self._usual[0, :-1]
 
     @property
     def is_repeating(self) -> Bools:
@@ -125,10 +126,7 @@ class StepCheck(Stateful):
         modelled = _with_sum(
             own_variance + shared_kw**2, own_variance @ in_sum + (shared_kw @ in_sum) ** 2 + 1e-12
         )
-        counts, squares = self._usual
-        first_scale, first_count = _FIRST_SCALE
-        scale = np.maximum((squares + first_scale * first_count) / (counts + first_count), _LEAST_SCALE)
-        scale = np.maximum(scale, squares / np.maximum(counts, 1))  # a poor twin is believed at once
+        scale = self._scale()
         variance = scale * modelled
         widest_kw = _OUTLIER * np.sqrt(variance[:-1])
         total_kw = np.maximum(np.minimum(gap_kw, widest_kw), -widest_kw)[in_sum].sum()
@@ -151,17 +149,25 @@ class StepCheck(Stateful):
             return is_over[:-1], is_far
         return is_over[:-1] | (is_over[-1] & in_sum), is_far | (in_sum & (squared[-1] > _SUM_OUTLIER**2))
 
-    def learn(self, judged: Bools, sound: Bools, reading_kw: Floats) -> None:
-        """A report has `judged` these meters. The gaps of the `sound` ones were the twin's own fault."""
+    def learn_repeats(self, sound: Bools, reading_kw: Floats) -> None:
         change_kw = np.diff(reading_kw, axis=0)
-        pairs = np.array([(~np.isnan(change_kw)).sum(axis=0), (change_kw == 0).sum(axis=0)])
-        self._pairs = self._pairs * np.exp(-pairs[0] * sound / self._memory) + pairs * sound
-        is_settled = np.append(judged, judged.any())
-        is_usual = np.append(sound, judged.any() and (sound == judged).all())
-        latest = self._pending * is_usual
+        pairs = sound * np.array([(~np.isnan(change_kw)).sum(axis=0), (change_kw == 0).sum(axis=0)])
+        self._pairs = self._pairs * np.exp(-pairs[0] / self._memory) + pairs
+
+    def learn_gaps(self, judged: Bools, sound: Bools) -> None:
+        """Of the meters that have been `judged`, the `sound` ones' gaps were the twin's own fault."""
+        latest = self._pending * np.append(sound, judged.any() and (sound == judged).all())
         self._usual = self._usual * np.exp(-latest[0] / self._memory) + latest
-        self._pending[:, is_settled] = 0
-        self._excess[:, is_settled] = 0
+        self._pending[:, np.append(judged, judged.any())] = 0
+
+    def start_afresh(self, meters: Bools) -> None:
+        self._excess[:, np.append(meters, meters.any())] = 0
+
+    def _scale(self) -> Floats:
+        """A good twin earns trust slowly, and a poor one loses it at once."""
+        counts, squares = self._usual
+        slowly = (squares + _FIRST_SCALE * _FIRST_READINGS) / (counts + _FIRST_READINGS)
+        return np.maximum(np.maximum(slowly, _LEAST_SCALE), squares / np.maximum(counts, 1))
 
 
 def _with_sum(meters: Floats, whole: Any) -> Floats:

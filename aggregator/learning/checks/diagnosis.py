@@ -155,13 +155,11 @@ def _shifted(meters: Comparison, residual_kw: Floats) -> Bools:
     spread_kw = np.sqrt(meters.variance + (meters.load_kw / 4) ** 2)
     doubt_kw = mean(meters.doubt_kw + 0 * residual_kw)
     widest_kw = 4 * spread_kw + 2 * doubt_kw
-    shift = (
-        np.abs(mean(np.clip(residual_kw, -widest_kw, widest_kw))) - meters.leniency * doubt_kw
-    ) / spread_kw
+    shift_kw = np.abs(mean(np.clip(residual_kw, -widest_kw, widest_kw)))
+    shift = (shift_kw - meters.leniency * doubt_kw) / spread_kw
     rows = np.maximum(np.array([count(residual_kw), meters.learnt]) * meters.independent, 1)
-    return (shift > meters.leniency * _LEAST_SHIFT) & (
-        shift**2 > _limit(meters, 0 * shift) * (1 / rows).sum(axis=0)
-    )
+    by_chance = np.sqrt(_limit(meters, np.ones_like(shift)) * (1 / rows).sum(axis=0))
+    return shift > np.maximum(meters.leniency * _LEAST_SHIFT, by_chance)
 
 
 def _livelier(meters: Comparison, residual_kw: Floats) -> Bools:

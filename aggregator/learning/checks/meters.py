@@ -84,6 +84,7 @@ class MeterChecks(Stateful):
         cause = self.cause.copy()
         # Until something has been learnt of a meter, a gap may be its bias.
         has_usual = (self._judged_at > NEVER) & (self._metering.readings >= LEAST_LEARNT)
+        has_usual |= check.learnt > self._window / 2
         # Meters that are all suspect stay in the sum, which has to learn how far the twin can be out.
         in_sum = ~self.aside if (~self.aside).any() else self.cause == Cause.SUSPECT
         suspect, outliers = (each & has_usual for each in check.suspect(net_kw, twin, in_sum))
@@ -98,6 +99,10 @@ class MeterChecks(Stateful):
         self._set(cause, now)
         self.unread = np.where(is_read & ~self.wrong, 0, self.unread + (self.unread >= 0))
         self.missing = np.where(is_read, 0, self.missing + (self.missing >= 0))
+        if now % self._window == 1:  # where no report can judge a meter, its first gaps have to do
+            unjudged = now - np.maximum(self._judged_at, 0) > self._window
+            check.learn_gaps(unjudged, unjudged & ~self.aside)
+            check.start_afresh(unjudged & ~has_usual)
         newly = self.aside & ~self._undone
         self._undone = self.aside
         withheld = self.aside | outliers
@@ -143,7 +148,12 @@ class MeterChecks(Stateful):
         self._metering.unlearn(failed, mistaught | from_the_start)
         self._set(np.where(judged & ~is_vaguer, cause, before), now)
         self._judged_at[judged] = now
-        self.at_steps.learn(judged, judged & ~self.aside & (before <= Cause.SUSPECT), reading_kw)
+        sound = judged & ~self.aside & (before <= Cause.SUSPECT)
+        self.at_steps.learn_repeats(sound, reading_kw)
+        self.at_steps.learn_gaps(judged, sound)
+        # A report that is late says nothing of a gap that has opened since.
+        is_late = self.at_reports.end < now
+        self.at_steps.start_afresh(judged & ((before != Cause.SOUND) | (not is_late)))
 
     def _set(self, cause: Ints, now: int) -> None:
         self.aside_from = np.where(self.aside, self.aside_from, now)
