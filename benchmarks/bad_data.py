@@ -1,10 +1,9 @@
 """Instruments that lie, against the same readings missing, and false alarms when all are sound.
 
 100 heaters with 5-minute samples follow RegD. Each fault lasts for an hour, from between two reports. All
-faults of a seed share the run up to then. All parts together take over an hour.
+faults of a seed share the run up to then. The part `sound` takes hours, and the others 15 minutes.
 """
 
-import json
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
@@ -198,7 +197,7 @@ def sound_day(task: tuple[str, Settings]) -> list[Any]:
     error_kw, withheld, causes = result_on(None, SOUND_DAY, task)
     before_kw = result_on(BEFORE, SOUND_DAY, task)[0] if withheld else error_kw
     row = [task[0], task[1]["estimator.kind"], error_kw, error_kw / before_kw, withheld, causes]
-    print(json.dumps(row), flush=True)
+    print(*row, flush=True)  # since all of them take hours
     return row
 
 

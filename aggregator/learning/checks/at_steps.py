@@ -119,7 +119,7 @@ class StepCheck(Stateful):
 
         `net_kw` is the readings less bias and other load. The sum is of those `in_sum`.
         """
-        gap_kw = net_kw - twin.power_kw
+        gap_kw: Floats = net_kw - twin.power_kw
         in_sum = in_sum & ~np.isnan(gap_kw)
         own_variance = twin.noise_variance + self._load_kw * (twin.doubtful_kw + self._load_kw / 2)
         shared_kw = np.hypot(_SHARED * twin.doubtful_kw, _POWER_DRIFT * twin.power_kw)

@@ -110,7 +110,7 @@ def judge(meters: Comparison, raw: bool, most_lag: int) -> Verdict:
 
 def errors_cancel(meters: Comparison) -> Bools:
     """The meters whose errors cancel in their sum, as they do if loads are listed under the wrong one."""
-    residual_kw = meters.reading_kw - meters.expected_kw
+    residual_kw: Floats = meters.reading_kw - meters.expected_kw
     residual_kw = centred(whitened(residual_kw, float(autocorrelation(residual_kw).mean())))
     residual_kw = np.nan_to_num(residual_kw[count(residual_kw.T) > 1])
     if len(residual_kw) < LEAST_ROWS:

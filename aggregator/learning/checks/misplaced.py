@@ -84,7 +84,7 @@ class Misplaced(Stateful):
         listed = np.searchsorted(self._meters, self._fleet.substation_index[watched])
         drawn_kw = np.nan_to_num(self._modes.values, nan=0.5) * rated_kw[watched]
         evidence = Evidence.of(drawn_kw, self._reading_kw.values, listed)
-        place = listed.copy()
+        place: Ints = listed.copy()
         place[np.searchsorted(watched, self.loads)] = np.searchsorted(self._meters, self.found_at)
         latest = evidence.last(self._window)
         if len(self.loads) and latest.fits_worse(place):  # the fault has been mended
