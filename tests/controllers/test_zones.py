@@ -112,7 +112,7 @@ def test_a_jump_in_other_load_is_made_room_for_and_a_dead_raw_meter_is_said(esti
     with zones(estimator=estimator, meter="raw", on_warning=said.append) as aggregator:
         drive(aggregator, houses, 60, read=read, limit_kw=[160, 200, np.inf, np.inf])
     assert (power_kw(houses)[24:, 0] > 35).mean() < 0.2
-    assert sum(f"{NAMES[1]!r} has given no reading" in text for text in said) == 1
+    assert sum(f"no sound reading at {NAMES[1]!r}" in text for text in said) == 1
 
 
 def test_limits_that_put_the_set_point_out_of_reach_beat_any_price_and_saturate():

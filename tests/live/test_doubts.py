@@ -16,22 +16,21 @@ from aggregator.live.service.settings import ServiceKeys
 
 FRAME = fleet_frame(100, 5)
 OWN_S = 10.0 * np.random.default_rng(0).integers(-6, 7, len(FRAME))
-STEPS = 240
 
 
-def through_an_inbox(slow_s=0.0, held_up_s=0.0, meter_slow_s=0.0):
+def through_an_inbox(slow_s=0.0, held_up_s=0.0, meter_slow_s=0.0, steps=240):
     """Loads send each change at once, and a sample every five minutes."""
     fleet, houses, notices = Fleet.from_frame(FRAME), Houses(FRAME), Notices()
     inbox = Inbox(fleet, ServiceKeys(fleet=""), 0, notices)
     slow_s, held_up_s = np.full(len(FRAME), slow_s, float), np.full(len(FRAME), held_up_s)
     post = {}
-    told = np.full((STEPS + 1, len(FRAME)), np.nan)
+    told = np.full((steps + 1, len(FRAME)), np.nan)
 
     def send(step, arrives, load, **entry):
         entry |= {"time": T0 + 10 * step - slow_s[load], "on": bool(houses.on[load])}
         post.setdefault(arrives + round(held_up_s[load] / 10), []).append((f"load/house {load}", entry))
 
-    for step in range(STEPS):
+    for step in range(steps):
         was_on = houses.on
         houses.follow(np.array([[0.4 * max(np.sin(step / 7), 0), 1 + 0.4 * min(np.sin(step / 7), 0)]]))
         inbox.expect(houses.rated @ houses.on)
@@ -48,7 +47,7 @@ def through_an_inbox(slow_s=0.0, held_up_s=0.0, meter_slow_s=0.0):
         for report in inbox.reports(True, 5.0):
             if (begin := step + 1 - report["age_steps"] - len(report["on"])) >= 0:
                 told[begin : begin + len(report["on"])] = report["on"]
-    true, told = houses.history(STEPS)[1][130:190], told[130:190]
+    true, told = houses.history(steps)[1][steps - 110 : steps - 50], told[steps - 110 : steps - 50]
     reading_error_kw = np.abs(inbox.readings_kw - houses.members @ (houses.rated * houses.on)).max()
     return (
         np.mean(told != true),
@@ -64,7 +63,10 @@ def through_an_inbox(slow_s=0.0, held_up_s=0.0, meter_slow_s=0.0):
         ({"slow_s": -60}, 100),
         ({"slow_s": OWN_S}, np.count_nonzero(OWN_S)),
         ({"slow_s": OWN_S, "held_up_s": 120}, np.count_nonzero(OWN_S)),
-        ({"slow_s": 40, "meter_slow_s": 40}, 105),
+        (
+            {"slow_s": 40, "meter_slow_s": 40, "steps": 400},
+            105,
+        ),  # which only the broadcasts show, more slowly
         ({"meter_slow_s": -50}, 5),
         ({"held_up_s": 60}, 0),
         ({"held_up_s": np.abs(OWN_S)}, 0),

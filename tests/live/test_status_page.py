@@ -31,7 +31,8 @@ def test_the_page_updates_by_itself_and_shows_hostile_names_as_text(
 
     street.report()
     for step in range(90):  # the first five loads say no more
-        client.send("tcl/meter/feeder 1", {"time": street.time, "kw": 40 + step % 7})
+        for meter in ("feeder 1", "feeder 2"):
+            client.send(f"tcl/meter/{meter}", {"time": street.time, "kw": 40 + step % 7})
         street.step()
         street.report(loads=range(5, 24))
     client.send("tcl/load/<b>nobody", b"{}")

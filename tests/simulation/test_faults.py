@@ -60,7 +60,7 @@ def test_a_slow_clock_makes_a_report_older_and_a_fast_one_loses_its_last_rows():
 def test_a_runs_alarms_reach_its_summary_and_its_page(cli, tmp_path):
     keys = [
         "estimator.kind=belief",
-        "duration_s=1000",
+        "duration_s=2000",
         "warmup_s=1800",
         "faults.meters=frozen",
         "faults.for_s=300",
