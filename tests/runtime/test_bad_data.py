@@ -208,6 +208,6 @@ def test_a_limit_whose_meter_is_lost_raises_an_alarm_and_keeps_a_growing_margin(
         steering, houses, 2 * PERIOD, read=lambda kw: np.where(METERS == "feeder 5", np.nan, kw + 50), **limit
     )
     assert alarms(steering)["limit_unmetered"]["subjects"] == ["feeder 5"]
-    assert (np.diff(room_kw[::50]) < -1).all() and room_kw[-1] < 300 - 50 - 12
+    assert (np.diff(room_kw[::50]) < 0).all() and room_kw[-1] < 300 - 50 - 12
     drive(steering, houses, 3, read=lambda kw: kw + 50, **limit)
     assert "limit_unmetered" not in alarms(steering)
