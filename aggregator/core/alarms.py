@@ -77,9 +77,8 @@ class Alarms(Stateful):
     def clear(self, cause: str, time_s: float) -> Alarm | None:
         """Returns the alarm, if it stood."""
         if alarm := self._standing.pop(cause, None):
-            self.cleared = [*self.cleared, alarm | {"subjects": self._ever.pop(cause), "until": time_s}][
-                -_MOST_CLEARED:
-            ]
+            ended = alarm | {"subjects": self._ever.pop(cause), "until": time_s}
+            self.cleared = [*self.cleared, ended][-_MOST_CLEARED:]
         return alarm
 
     def get_state(self) -> dict[str, Any]:

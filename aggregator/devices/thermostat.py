@@ -36,7 +36,7 @@ def is_locked(on: Bools, held: Ints | Floats, lockout: Ints | Floats) -> Bools:
 
     `lockout` is the least time off (row 0) and on (row 1), in the unit of `held`.
     """
-    return held < np.where(on, lockout[1], lockout[0])
+    return (on & (held < lockout[1])) | (~on & (held < lockout[0]))
 
 
 def steps_locked(on: Bools, held: Ints, lockout: Ints) -> Ints:
@@ -48,10 +48,10 @@ def switch(
     soc: Floats, on: Bools, held: Ints, lockout: Ints, low: Floats | float = 0.0, high: Floats | float = 1.0
 ) -> tuple[Bools, Ints]:
     """The next mode, and the steps for which it will have been held."""
-    new = np.where(is_locked(on, held, lockout), on, next_mode(soc, on, low, high))
-    return new, held_after(held, new == on)
+    kept = is_locked(on, held, lockout) | (next_mode(soc, on, low, high) == on)
+    return on == kept, held_after(held, kept)
 
 
 def held_after(held: Ints, kept: Bools) -> Ints:
     """The steps for which a mode has been held, after one more in which it was `kept`, or changed."""
-    return np.where(kept, np.minimum(held + 1, LONG_AGO), 1)
+    return np.minimum(held * kept + 1, LONG_AGO)

@@ -138,9 +138,10 @@ class IntervalWidth(Stateful):
 
     def update(self, intervals: Ints, power_kw: Floats) -> None:
         """Take the power that a report shows, which is NaN unless every load's mode is known."""
-        number, mean_kw, deviation_kw = self._expected[intervals % len(self._expected)].T
-        known = (number == intervals) & (deviation_kw > 0) & ~np.isnan(power_kw)
-        ratios = np.abs(power_kw - mean_kw)[known] / deviation_kw[known]
+        error_kw = power_kw - self.expected_kw(intervals)
+        deviation_kw = self._expected[intervals % len(self._expected), 2]
+        known = (deviation_kw > 0) & ~np.isnan(error_kw)
+        ratios = np.abs(error_kw[known]) / deviation_kw[known]
         self._ratios = np.r_[self._ratios, ratios][-self._memory :]
         self._fit()
 

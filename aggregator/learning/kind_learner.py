@@ -103,14 +103,16 @@ def _residuals(device: Device, x: Floats, path_c: Floats, rows: Observations, lo
     unknown = np.isnan(path_c[:-1]) | np.isnan(rows.on) | np.isnan(rows.ambient_c)
     residual_c = np.full(rows.on.shape, np.nan)
     for k in np.flatnonzero(~unknown.all(axis=1)):
-        # Where a value is unknown any number will do, since a device must never be given NaN.
-        temperature_c = np.where(unknown[k], loads.setpoint_c, path_c[k])
-        on = np.where(unknown[k], 0.0, rows.on[k])
-        ambient_c = np.where(unknown[k], loads.setpoint_c, rows.ambient_c[k])
+        temperature_c, on, ambient_c = path_c[k], rows.on[k], np.broadcast_to(rows.ambient_c[k], x.shape[1:])
+        if some_unknown := unknown[k].any():  # any number will do, since a device must never be given NaN
+            temperature_c = np.where(unknown[k], loads.setpoint_c, temperature_c)
+            on = np.where(unknown[k], 0.0, on)
+            ambient_c = np.where(unknown[k], loads.setpoint_c, ambient_c)
         inputs = Inputs(ambient_c, thermostats)
         moved = expected_step(device, np.concatenate([temperature_c[None], x[1:]]), on, inputs)
-        residual_c[k] = np.where(unknown[k], np.nan, path_c[k + 1] - moved[0])
-        x = np.where(unknown[k], x, moved)
+        residual_c[k] = path_c[k + 1] - moved[0]
+        x = np.where(unknown[k], x, moved) if some_unknown else moved
+    residual_c[unknown] = np.nan
     return residual_c
 
 

@@ -5,6 +5,7 @@ import numpy as np
 from aggregator.core.arrays import Bools, Floats, Ints
 from aggregator.core.durations import kept_in_a_step, steps_in
 from aggregator.core.state import Stateful
+from aggregator.learning.checks.series import count
 
 # Judgements, checked in the tuning runs on measured homes (REFIT), whose step is this.
 _TUNED_STEP_S = 10.0
@@ -69,10 +70,9 @@ class OtherLoad(Stateful):
         usual = self._mean_squares()[:, meters]
         for sums, lag, before in zip(self._sums[..., meters], (1, LAG), usual, strict=True):
             squares = (other_kw[lag:] - other_kw[:-lag]) ** 2
-            seen = (~np.isnan(squares)).sum(axis=0)
-            total = np.minimum(
-                np.nansum(squares, axis=0), np.where(lively, _MOST_RISE * before * seen, np.inf)
-            )
+            seen = count(squares)
+            most = np.where(lively, _MOST_RISE * before * seen, np.inf)
+            total = np.minimum(np.nansum(squares, axis=0), most)
             sums[:] = sums * np.exp(-seen / self._memory) + [seen, total]
 
     def anchor(self, other_kw: Floats) -> Floats:

@@ -96,7 +96,10 @@ class HealthMonitor(Stateful):
             self.meter_fallback = bool(self._miss_ratio > (_FALLBACK_ENDS if self.meter_fallback else 1.0))
         self.fallback_steps += self.meter_fallback
         self._steps_since_fallback = 0 if self.meter_fallback else self._steps_since_fallback + 1
-        if self.meter_fallback and "model_mismatch" not in self._alarms:
+        if not (self.meter_fallback and read.any()):
+            return
+        self._fallback_at = now
+        if "model_mismatch" not in self._alarms:
             found = f"The predicted power keeps missing the meters, by about {self._miss_kw:.3g} kW."
             self._alarms.hold("model_mismatch", [], f"{found} {cause()}", now * self._step_s)
 
@@ -120,7 +123,6 @@ class HealthMonitor(Stateful):
         time_s = now * self._step_s
         if (now - self._overloaded_at) * self._step_s > _CLEARS_S:
             self._alarms.clear("overload", time_s)
-        self._fallback_at = now if self.meter_fallback else self._fallback_at
         if (now - self._fallback_at) * self._step_s > _CLEARS_S:
             self._alarms.clear("model_mismatch", time_s)
         silent = self._fleet.load[self.is_silent(heard_at, now)]

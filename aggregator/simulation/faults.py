@@ -127,8 +127,9 @@ def by_wrong_clocks(report: dict[str, Any], slow_steps: Ints) -> dict[str, Any]:
 
 
 def _misplaced(fleet: Fleet, meters: Bools, share: float, rng: np.random.Generator) -> Ints:
-    really_at = fleet.substation_index.copy()
+    really_at = fleet.substation_index
     if share and (count := int(meters.sum())) > 1:
+        really_at = really_at.copy()
         loads = np.flatnonzero(meters[really_at])
         loads = rng.choice(loads, round(share * len(loads)), replace=False)
         really_at[loads] = (really_at[loads] + rng.integers(1, count, len(loads))) % count

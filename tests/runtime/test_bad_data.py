@@ -9,6 +9,7 @@ import pytest
 from house import CLOSED_FORM, Houses, drive, fleet_frame, rms
 
 from aggregator import Aggregator, Fleet
+from aggregator.devices.broadcast import IDLE
 
 FRAME = fleet_frame(100, 5)
 FLEET = Fleet.from_frame(FRAME)
@@ -211,3 +212,14 @@ def test_a_limit_whose_meter_is_lost_raises_an_alarm_and_keeps_a_growing_margin(
     assert (np.diff(room_kw[::50]) < 0).all() and room_kw[-1] < 300 - 50 - 12
     drive(steering, houses, 3, read=lambda kw: kw + 50, **limit)
     assert "limit_unmetered" not in alarms(steering)
+
+
+def test_the_alarm_of_a_wrong_model_clears_while_the_fleet_rests():
+    houses = Houses(FRAME.assign(capacitance_kwh_per_c=1.5))
+    steering = controller(learning="off")
+    drive(steering, houses, 3 * PERIOD)
+    assert "model_mismatch" in alarms(steering)
+    for _ in range(PERIOD + 2):
+        sent = steering.step_open_loop(IDLE, houses.ambient_c, houses.readings())
+        houses.follow(sent.bands)
+    assert "model_mismatch" not in alarms(steering)

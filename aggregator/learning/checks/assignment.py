@@ -15,6 +15,7 @@ from aggregator.learning.checks.series import autocorrelation, centred, line, me
 _MOVE_EVIDENCE = 6.0  # that a move needs, beyond the odds of picking that meter by chance
 _NAME_EVIDENCE = (32.0, 14.0)  # that a load needs to be named, beyond the odds of picking it and that meter
 _RIVAL_EVIDENCE = 12.0  # by which it must beat any other load that could take its place
+_LEAST_SWITCHES = 4  # of a load that is named unexpectedly. Noise at two meters can mimic one or two.
 _ROUNDS = 3  # each of which learns the noise again from what the last has left
 _ITERATIONS = 100  # of the relaxation, in a round
 _FACTOR_SPREAD = 0.15  # of true over nameplate power, before any reading
@@ -85,7 +86,9 @@ class Evidence(NamedTuple):
                     break
                 fit.move(load, place[load], meter)
                 place[load] = meter
-        return place, _is_sure(fit, self.listed, place, _NAME_EVIDENCE[expected])
+        is_sure = _is_sure(fit, self.listed, place, _NAME_EVIDENCE[expected])
+        switches = np.count_nonzero(np.diff(self.drawn_kw, axis=0), axis=0)
+        return place, is_sure & (expected | (switches >= _LEAST_SWITCHES))
 
     @property
     def _price(self) -> Floats:

@@ -1,5 +1,6 @@
 """The exact check on the meters: reports give the true modes, and so what each meter should have read."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from aggregator.core.arrays import Bools, Floats, Ints
 from aggregator.core.durations import steps_in
 from aggregator.core.state import Stateful
-from aggregator.core.threads import in_blocks
+from aggregator.core.threads import blocks, in_blocks
 from aggregator.devices.fleet import Fleet
 from aggregator.learning.checks.causes import Cause
 from aggregator.learning.checks.diagnosis import (
@@ -155,7 +156,7 @@ class ReportCheck(Stateful):
             cause[passed], changed[passed] = judge(self._sum(passed, trial), self._raw, trial.most_lag)
         compared = np.flatnonzero((cause <= Cause.DISAGREES) & (count(self.reading_kw) > 0))
         if len(compared) > 1 and trial.most_lag:
-            cause[compared[errors_cancel(self._each(compared, trial))]] = Cause.MISPLACED
+            cause[compared[self._errors_cancel(compared, trial)]] = Cause.MISPLACED
         return Verdict(cause, changed)
 
     def _mistaught(self, trial: _Trial, cause: Ints) -> Bools:
@@ -164,9 +165,8 @@ class ReportCheck(Stateful):
         failed = np.isin(cause, (Cause.DISAGREES, Cause.LIVELY))
         if not (failed.any() and (usual.bias_kw.any() or (usual.factor != 1).any())):
             return np.zeros_like(failed)
-        variance = (
-            2 * usual.variance / np.minimum(usual.factor, 1) ** 2
-        )  # which was learnt with the fault too
+        # The variance was learnt with the fault too.
+        variance = 2 * usual.variance / np.minimum(usual.factor, 1) ** 2
         nameplates = usual._replace(
             bias_kw=0 * usual.bias_kw, factor=np.ones_like(usual.factor), variance=variance
         )
@@ -206,34 +206,47 @@ class ReportCheck(Stateful):
             was_late=trial.before[meters] == Cause.LATE,
         )
 
+    def _in_blocks(self, meters: Ints, trial: _Trial) -> Iterator[Comparison]:
+        """So that a large fleet's rows are never all copied at once."""
+        return (self._each(meters[part], trial) for part in blocks(len(meters), block_of(self.window)))
+
+    def _errors_cancel(self, meters: Ints, trial: _Trial) -> Bools:
+        parts_kw = [each.reading_kw - each.expected_kw for each in self._in_blocks(meters, trial)]
+        all_sound = (trial.before[meters] == Cause.SOUND).all()
+        chance = _CHANCE / len(trial.before) if all_sound else _CHANCE_TO_STAY
+        return errors_cancel(parts_kw, self._fleet.mean_rating_kw[meters], chance)
+
     def _sum(self, meters: Ints, trial: _Trial) -> Comparison:
-        each = self._each(meters, trial)
-        residual_kw = each.reading_kw - each.expected_kw
-        is_read = ~np.isnan(residual_kw)
-        has_any = is_read.any(axis=1)
-        if self._raw:  # or the sum would jump by a meter's other load whenever that was not read
-            residual_kw -= mean(residual_kw)
-        expected_kw = each.expected_kw.sum(axis=1, keepdims=True, dtype=float)
-        reading_kw = expected_kw + np.nansum(residual_kw, axis=1, keepdims=True, dtype=float)
-        reading_kw[~has_any] = np.nan
+        totals = np.zeros((5, self.window, 1))
+        for each in self._in_blocks(meters, trial):
+            own_kw = each.reading_kw - each.expected_kw
+            is_read = ~np.isnan(own_kw)
+            if self._raw:  # or the sum would jump by a meter's other load whenever that was not read
+                own_kw -= mean(own_kw)
+            terms = each.expected_kw, own_kw, each.doubt_kw * is_read, each.variance * is_read, is_read
+            totals += [np.nansum(term, axis=1, keepdims=True, dtype=float) for term in terms]
+        expected_kw, residual_kw, doubt_kw, variance, read = totals
+        usual = trial.usual
         shared = max(self._shared, 1.0)
         was_sound = (trial.before[meters] == Cause.SOUND).mean() >= 0.5
+        unknown_kw = mean(self._unknown_kw.values)[meters]
+        rated_kw = self._fleet.substation_rated_kw[meters]
+        load_kw = self._fleet.mean_rating_kw[meters]
         figures = {
-            "variance": shared * (is_read[has_any].mean(axis=0) @ each.variance) + 1e-9,
-            "independent": self._independent(trial.usual, self._sum_wander / shared),
-            "learnt": min(float(np.median(each.learnt)), self._windows * self.window),
-            "load_kw": each.load_kw.mean(),
-            "rated_kw": _STEADIER * np.linalg.norm(each.rated_kw),
-            "slope_doubt": each.slope_doubt.mean() - _OWN_SLOPE_DOUBT,
+            "variance": shared * variance[read > 0].mean() + 1e-9,
+            "independent": self._independent(usual, self._sum_wander / shared),
+            "learnt": min(float(np.median(usual.readings[meters])), self._windows * self.window),
+            "load_kw": load_kw.mean(),
+            "rated_kw": _STEADIER * np.linalg.norm(rated_kw),
+            "slope_doubt": _SLOPE_DOUBT + usual.slope_doubt + 2 * np.mean(unknown_kw / rated_kw),
             "chance": _CHANCE if was_sound else _CHANCE_TO_STAY,
             "leniency": 1.0 if was_sound else _LENIENCY_TO_RETURN,
-            "is_whole": each.is_whole.all(),
-            "was_late": each.was_late.mean() > 0.5,
+            "is_whole": (unknown_kw < load_kw / 4).all(),
+            "was_late": (trial.before[meters] == Cause.LATE).mean() > 0.5,
         }
-        doubt_kw = np.nansum(each.doubt_kw * is_read, axis=1, keepdims=True, dtype=float)
-        return Comparison(
-            reading_kw, expected_kw, doubt_kw, **{name: np.array([x]) for name, x in figures.items()}
-        )
+        reading_kw = np.where(read > 0, expected_kw + residual_kw, np.nan)
+        by_meter = {name: np.array([figure]) for name, figure in figures.items()}
+        return Comparison(reading_kw, expected_kw, doubt_kw, **by_meter)
 
     def _independent(self, usual: Usual, wander: float) -> float:
         """The means of windows show slow errors that the correlation of one step does not."""
@@ -252,7 +265,7 @@ class ReportCheck(Stateful):
         shared = mean(total_kw**2)[0] / variance
         if self._windows > 1:
             shared = min(shared, _MOST_RISE * max(self._shared, 1.0))
-        each = self._each(meters[: block_of(self.window)], trial)
+        each = next(self._in_blocks(meters, trial))
         wander = np.mean(mean(each.reading_kw - each.expected_kw) ** 2 / (each.variance + 1e-9))
         self._windows = min(self._windows + 1, _MEMORY_WINDOWS)
         self._shared += float(shared - self._shared) / self._windows

@@ -108,16 +108,24 @@ def judge(meters: Comparison, raw: bool, most_lag: int) -> Verdict:
     return Verdict(cause, changed | tilted)
 
 
-def errors_cancel(meters: Comparison) -> Bools:
-    """The meters whose errors cancel in their sum, as they do if loads are listed under the wrong one."""
-    residual_kw: Floats = meters.reading_kw - meters.expected_kw
-    residual_kw = centred(whitened(residual_kw, float(autocorrelation(residual_kw).mean())))
-    residual_kw = np.nan_to_num(residual_kw[count(residual_kw.T) > 1])
-    if len(residual_kw) < LEAST_ROWS:
-        return np.zeros(len(meters.load_kw), dtype=bool)
-    own = mean(residual_kw**2)
-    of_sum = float(np.mean(residual_kw.sum(axis=1) ** 2)) + float(np.sum((meters.load_kw / 10) ** 2))
-    least = fdtri(len(residual_kw) / 2, _MANY, meters.chance.max() / 10)  # half, since the whitening is rough
+def errors_cancel(parts_kw: list[Floats], load_kw: Floats, chance: float) -> Bools:
+    """The meters whose errors cancel in their sum, as they do if loads are listed under the wrong one.
+
+    `parts_kw` has their residuals, for some meters at a time.
+    """
+    correlation = float(autocorrelation(parts_kw[0]).mean())
+    compared = np.sum([count(whitened(part_kw, correlation).T) for part_kw in parts_kw], axis=0) > 1
+    if compared.sum() < LEAST_ROWS:
+        return np.zeros(len(load_kw), dtype=bool)
+    total_kw = np.zeros(compared.sum())
+    squares = []
+    for part_kw in parts_kw:
+        error_kw = np.nan_to_num(centred(whitened(part_kw, correlation))[compared])
+        total_kw += error_kw.sum(axis=1)
+        squares.append(mean(error_kw**2))
+    own = np.concatenate(squares)
+    of_sum = float(np.mean(total_kw**2)) + float(np.sum((load_kw / 10) ** 2))
+    least = fdtri(len(total_kw) / 2, _MANY, chance / 10)  # half, since the whitening is rough
     return (of_sum < least * own.sum()) & (own > 2 * of_sum / len(own))
 
 

@@ -36,6 +36,5 @@ class RecentRows(Stateful):
             self.end = stop
         oldest = self.end - length
         begin = min(max(first, oldest), stop)
-        return self.values[max(begin - oldest, 0) : max(stop - oldest, 0)], slice(
-            begin - first, len(intervals)
-        )
+        kept = self.values[max(begin - oldest, 0) : max(stop - oldest, 0)]
+        return kept, slice(begin - first, len(intervals))

@@ -12,6 +12,7 @@ import numpy as np
 
 from aggregator.core.arrays import Floats, Ints
 from aggregator.devices.fleet import Fleet
+from aggregator.learning.checks.series import mean
 
 MOST_OFFSET_S = 120.0
 # Judgements, fitted to no data.
@@ -145,6 +146,6 @@ class SenderClocks:
 def _weighed_changes(power_kw: Floats) -> Floats:
     """From each row to the next, over the variance of such changes. Where one is missing, it is 0."""
     change_kw = np.diff(power_kw, axis=0)
-    variance = np.nansum(change_kw**2, axis=0) / np.maximum((~np.isnan(change_kw)).sum(axis=0), 1) + 1e-9
+    variance = mean(change_kw**2) + 1e-9
     widest_kw = _OUTLIER * np.sqrt(variance)
     return np.nan_to_num(change_kw).clip(-widest_kw, widest_kw) / variance
