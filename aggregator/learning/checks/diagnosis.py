@@ -1,5 +1,6 @@
 """Judging readings against the power that the loads' own reports show, and naming what is wrong."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -108,7 +109,7 @@ def judge(meters: Comparison, raw: bool, most_lag: int) -> Verdict:
     return Verdict(cause, changed | tilted)
 
 
-def errors_cancel(parts_kw: list[Floats], load_kw: Floats, chance: float) -> Bools:
+def errors_cancel(parts_kw: Sequence[Floats], load_kw: Floats, chance: float) -> Bools:
     """The meters whose errors cancel in their sum, as they do if loads are listed under the wrong one.
 
     `parts_kw` has their residuals, for some meters at a time.
