@@ -17,7 +17,7 @@ nav:
   - Tutorials: [tutorial-researcher.md, tutorial-engineer.md]
   - Simulate and compare: [studies.md, solvers.md, scale.md, demand.md]
   - Try your own idea: [extending.md, own-device.md, python.md]
-  - Bring your data: [inputs.md, identification.md, buildings.md, topology.md]
+  - Bring your data: [inputs.md, prices.md, identification.md, buildings.md, topology.md]
   - Operate a fleet: [bidding.md, zones.md, live.md, alarms.md, devices.md]
   - Understand it: [method.md, glossary.md, papers.md, results.md]
   - Reference:

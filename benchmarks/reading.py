@@ -1,4 +1,4 @@
-"""Time and memory to read a synthetic 2-second signal: a month, ten times a month, and on the release."""
+"""Time and memory to read a synthetic 2-second signal, and a year of prices, each at two sizes."""
 
 import json
 import os
@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import openpyxl
+import pandas as pd
 from support.common import arguments, hardware, print_table, require
 from support.release import FIRST_RELEASE, run_on
 
@@ -31,6 +32,15 @@ except ImportError:
 began = time.process_time()
 values = read_signal(SignalFile(file=given[0]), 2, given[1]).values
 found = [time.process_time() - began, values.tolist()]
+"""
+PRICES = """
+import time
+from aggregator.io.times.calendar import Calendar
+from aggregator.simulation.market import MarketKeys, read_market
+keys = MarketKeys(energy_prices=given[0], area="HUB_7")
+before_mb, began = peak_mb(), time.process_time()
+prices = read_market(keys, 3600.0 * given[1], Calendar(), []).energy_price
+found = [time.process_time() - began, peak_mb() - before_mb, prices.tolist()]
 """
 FIRST_DAY = np.datetime64("2021-01-01")
 
@@ -70,8 +80,36 @@ def against_release(path, samples, turns):
     return [then_s, now_s, then_s / now_s]
 
 
-def main():
-    quick = arguments(__doc__).parse_args().quick
+def write_prices(path, days, places):
+    """As gridstatus writes them. Returns the hourly prices of the place that is read."""
+    times = pd.date_range("2024", periods=96 * days + 1, freq="15min", tz="America/New_York").astype(str)
+    values = np.random.default_rng(0).uniform(-20, 200, (96 * days, places)).round(2)
+    with open(path, "w") as file:
+        file.write("Time,Interval Start,Interval End,Market,Location,Location Type,LMP\n")
+        for begin, end, row in zip(times, times[1:], values, strict=False):
+            lead = f"{begin},{begin},{end},REAL_TIME_15_MIN"
+            file.writelines(f"{lead},HUB_{place},Hub,{value}\n" for place, value in enumerate(row))
+    return values[:, 7].reshape(-1, 4).mean(axis=1)
+
+
+def prices(quick):
+    rows, year = [], 10 if quick else 366
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "prices.csv"
+        for days, places in ((year, 10), (year // 10, 100), (year, 100))[: 1 if quick else None]:
+            expected = write_prices(path, days, places)
+            cpu_s, memory_mb, found = run_on(None, PRICES, [path, len(expected)])
+            require("The largest error in an hour's price", np.abs(found - expected).max(), most=1e-6)
+            rows.append([days, places, os.path.getsize(path) / 1e6, cpu_s, memory_mb])
+    headers = ["Days", "Places", "File (MB)", "CPU (s)", "Memory (MB)"]
+    print_table(f"Reading 15-minute prices ({hardware()})", headers, rows)
+    for days, places, *smaller in rows[:-1]:
+        size, *costs = np.divide(rows[-1][2:], smaller)
+        what = f"Over {days} days of {places} places, the growth of time or memory over that of the file"
+        require(what, max(costs) / size, most=1.2)
+
+
+def signal(quick):
     month, samples = (1, 2000) if quick else (31, 43200)
     clocks = [f"{s // 3600:02}:{s // 60 % 60:02}:{s % 60:02}" for s in range(0, 2 * samples, 2)]
     values = [f"{value:.6f}" for value in np.random.default_rng(0).uniform(-1, 1, samples)]
@@ -103,5 +141,9 @@ def main():
     )
 
 
+PARTS = {part.__name__: part for part in (signal, prices)}
+
 if __name__ == "__main__":
-    main()
+    options = arguments(__doc__, PARTS).parse_args()
+    for part in options.only:
+        PARTS[part](options.quick)

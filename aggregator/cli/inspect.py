@@ -41,7 +41,8 @@ def command(
 ) -> None:
     """Show how a file of data will be read.
 
-    Prints its kind, the columns and units chosen, the time span and step, the gaps, and the rows left out.
+    Prints its kind, the columns and units chosen, the time span and step, the gaps, the rows left out, and
+    the first rows as they were understood.
     Exits with 2 if the file would be refused.
     """
     from aggregator.io.formats.settings_file import own_or_sample
@@ -94,6 +95,10 @@ def _print(entry: dict[str, Any], guessed: bool) -> None:
             for c in columns
         ]
         print_table(["Column", "Read as", "Unit", "Least", "Most", "Missing"], rows)
+    if first := entry["first_rows"]:
+        say("")
+        rows = [[row["utc"] or "not known", row["local"], *list(row["values"].values())[:6]] for row in first]
+        print_table(["First rows, in UTC", "Local time", *list(first[0]["values"])[:6]], rows)
     say("")
     for note in entry["notes"]:
         say(f"Note: {note}")

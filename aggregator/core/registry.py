@@ -125,6 +125,7 @@ class Choice(NamesKinds):
     model_config = ConfigDict(extra="allow")
     role: ClassVar[type[Kind]]
     naming: ClassVar[str] = "kind"  # the field that holds the name
+    added_later: ClassVar[frozenset[str]] = frozenset()  # fields that yield to an older plug-in's own keys
     _chosen: Any = PrivateAttr()
 
     @property
@@ -152,7 +153,8 @@ class Choice(NamesKinds):
         given, kinds = values.get(cls.naming, cls.model_fields[cls.naming].default), kinds_of(cls.role)
         try:
             kind = find(cls.role, given, kinds)
-            if taken := kind.Settings.model_fields.keys() & cls.model_fields.keys():
+            yielded = kind.Settings.model_fields.keys() & cls.added_later
+            if taken := kind.Settings.model_fields.keys() & cls.model_fields.keys() - yielded:
                 raise ValueError(f"must not have a key {min(taken)}, as this table has its own. Rename it")
         except ValueError as error:
             fault: Any = {
@@ -162,11 +164,13 @@ class Choice(NamesKinds):
                 "ctx": {"error": error},
             }
             raise ValidationError.from_exception_data(cls.__name__, [fault]) from None
-        table = validate({**values, cls.naming: name_of(kind)})
-        table._chosen = kind  # noqa: SLF001  (this class's own)
-        object.__setattr__(
-            table, "__pydantic_extra__", _filled(kind, kinds.values(), table.model_extra or {})
+        theirs = {key: value for key, value in values.items() if key in yielded}
+        table = validate(
+            {key: values[key] for key in values if key not in yielded} | {cls.naming: name_of(kind)}
         )
+        table._chosen = kind  # noqa: SLF001  (this class's own)
+        extra = _filled(kind, kinds.values(), (table.model_extra or {}) | theirs)
+        object.__setattr__(table, "__pydantic_extra__", extra)
         return table
 
 

@@ -35,8 +35,23 @@ class Pjm(Product):
     parts = ("composite", "correlation", "delay", "precision", "mileage")
     minimum_kw, timezone, currency, services = 100.0, "America/New_York", "USD", ("REG", "regulation")
     price_columns = {
-        "capability": ("reg_ccp", "rmccp", "capability"),
-        "performance": ("reg_pcp", "rmpcp", "performance"),
+        "capability": (
+            "reg_ccp",
+            "rmccp",
+            "capability",
+            "regulation_capacity",
+            "regulation_up",
+            "reg_up",
+            "mcpc",
+        ),
+        "performance": (
+            "reg_pcp",
+            "rmpcp",
+            "performance",
+            "mileage_clearing_price",
+            "regulation_mileage",
+            "regulation_movement",
+        ),
     }
 
     def score(self, delivery: Delivery) -> dict[str, float]:

@@ -1,7 +1,7 @@
 """A scenario's market: its keys, and the clock, prices and bids that they lead to."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -12,14 +12,20 @@ from aggregator.core.errors import InputError
 from aggregator.core.registry import Choice
 from aggregator.core.settings import Section
 from aggregator.io.formats.bids import Bids, read_bids
-from aggregator.io.formats.prices import ENERGY, PriceKeys, Prices, read_prices
-from aggregator.io.tables.cells import quoted
+from aggregator.io.formats.price_columns import PriceKeys
+from aggregator.io.formats.prices import Prices, read_prices
+from aggregator.io.tables.cells import key, quoted
+from aggregator.io.tables.columns import headers_of
+from aggregator.io.tables.reader import read_table
+from aggregator.io.tables.roles import ENERGY_PRICE, PRICE, SERVICE
 from aggregator.io.times.calendar import Calendar
 from aggregator.io.times.stamps import DAY_S, parse_stamp
 from aggregator.io.times.timed_table import toml_time_as_text
 from aggregator.io.times.wall_clock import HOUR_S, find_zone, wall_to_utc
 from aggregator.markets import Product
 
+_OF_A_FILE = ("area", "time_column", "time_marks", "price_column")
+_FOR_ENERGY = "As `{0}`, for `energy_prices`. Default: `{0}`, if `prices` is not set."
 _ZONES_APART_S = 3 * HOUR_S  # the most that the homes' clock is likely to differ from the market's
 
 
@@ -28,6 +34,7 @@ class MarketKeys(Choice):
 
     role = Product
     naming = "product"
+    added_later = frozenset({"currency", *_OF_A_FILE[1:], *(f"energy_{name}" for name in _OF_A_FILE)})
     product: str = Field("pjm", description="`pjm`, `afrr`, `fcr`, or a plug-in.")
     bids: str | None = Field(None, description="A table of bids to follow, in place of `signal.band`.")
     prices: str | None = Field(None, description="A table of the product's prices.")
@@ -39,7 +46,37 @@ class MarketKeys(Choice):
         description='When the run begins on the market\'s clock, like "2022-07-19 12:00". Default: the '
         "weather's start, or the first price.",
     )
-    area: str | None = Field(None, description="The zone, node or country, in a price file that has several.")
+    area: str | None = Field(
+        None,
+        description="The zone, node or country, in a price file that has several. Where it takes two names "
+        "to single out a price, join them with +.",
+    )
+    time_column: str | None = Field(
+        None,
+        description="The prices' column of times, by name or by position from 1, or several joined with +. "
+        "Default: found from the content.",
+    )
+    time_marks: Literal["start", "end"] | None = Field(
+        None,
+        description="Whether a price's time is the start or the end of its interval. Default: as it says.",
+    )
+    price_column: str | None = Field(
+        None,
+        description="The column of the price, or several joined with + for their sum. For a product with two "
+        "prices, give both with a comma between, and `none` for one that is not paid. Default: by its name.",
+    )
+    currency: str | None = Field(
+        None,
+        pattern="^[A-Za-z]{3}$",
+        description="A code such as DKK. It chooses among a file's currencies, and nothing is converted. "
+        "Default: the file's, or else the product's.",
+    )
+    energy_area: str | None = Field(None, description="As `area`, for `energy_prices`. Default: `area`.")
+    energy_time_column: str | None = Field(None, description=_FOR_ENERGY.format("time_column"))
+    energy_time_marks: Literal["start", "end"] | None = Field(
+        None, description=_FOR_ENERGY.format("time_marks")
+    )
+    energy_price_column: str | None = Field(None, description=_FOR_ENERGY.format("price_column"))
     timezone: str | None = Field(None, description="The zone of the market's clock. Default: the product's.")
     date_order: Literal["dmy", "mdy"] | None = Field(
         None, description="Whether 01/02/2024 has the day (dmy) or the month (mdy) first, in these files."
@@ -50,6 +87,28 @@ class MarketKeys(Choice):
     @property
     def files(self) -> list[str]:
         return [file for file in (self.bids, self.prices, self.energy_prices) if file]
+
+    def for_prices(self, of_energy: bool, currency: str | None = None) -> PriceKeys:
+        """How to read `prices` or `energy_prices`, in this currency if the file has a choice."""
+        product = self.chosen
+        given = {name: getattr(self, name) for name in _OF_A_FILE}
+        if of_energy:
+            shared = {"area": self.area} if self.prices else given
+            given = {name: getattr(self, f"energy_{name}") or shared.get(name) for name in _OF_A_FILE}
+        roles = [
+            replace(PRICE, name=name, names=words, like=tuple(map(key, words)))
+            for name, words in product.price_columns.items()
+        ]
+        return PriceKeys(
+            roles=[ENERGY_PRICE] if of_energy else roles,
+            services=("LMP",) if of_energy else product.services,
+            both_ways=not of_energy,
+            usual_currency=(self.currency or currency or product.currency).upper(),
+            zone=find_zone(self.timezone or product.timezone),
+            date_order=self.date_order,
+            prefix="market.energy_" if of_energy and self.prices else "market.",
+            **given,
+        )
 
 
 class BidKeys(Section):
@@ -96,6 +155,7 @@ class Market:
     bids: Bids | None = None
     prices: dict[str, Floats] | None = None
     energy_price: Floats | None = None
+    currency: str | None = None  # if it may not be the product's
     compares: bool = False  # the run with the same homes left alone
 
     @property
@@ -113,13 +173,9 @@ def read_market(keys: MarketKeys, duration_s: float, weather: Calendar, notes: l
     product = keys.chosen
     hours = hours_in(duration_s)
     zone = find_zone(keys.timezone or product.timezone)
-    own, energy = (
-        read_prices(file, PriceKeys(columns, services, keys.area, zone, keys.date_order)) if file else None
-        for file, columns, services in (
-            (keys.prices, product.price_columns, product.services),
-            (keys.energy_prices, ENERGY, ()),
-        )
-    )
+    own = _read(keys.prices, keys.for_prices(False)) if keys.prices else None
+    for_energy = keys.for_prices(True, own.currency if own else None)
+    energy = _read(keys.energy_prices, for_energy) if keys.energy_prices else None
     if prices := own or energy:
         start = _start_in(prices, keys, weather, notes)
     elif keys.start:
@@ -141,8 +197,27 @@ def read_market(keys: MarketKeys, duration_s: float, weather: Calendar, notes: l
         else None,
         own.means(edges_s) if own else None,
         energy.means(edges_s, "energy_prices")["energy"] if energy else None,
+        currency_of([each for each in (own, energy) if each], keys.currency, notes),
         compares=bool(keys.files),
     )
+
+
+def _read(path: str, keys: PriceKeys) -> Prices:
+    return read_prices(read_table(path, expect=headers_of([*keys.roles, SERVICE])), keys)
+
+
+def currency_of(files: list[Prices], given: str | None, notes: list[str]) -> str | None:
+    """The one that the user gives, or else the first that a file states."""
+    stated = {each.name: each.currency for each in files if each.currency}
+    currency = given.upper() if given else next(iter(stated.values()), None)
+    for name, own in stated.items():
+        # A file that writes $ may mean any dollar.
+        if own != currency and not (own == "USD" and currency in ("CAD", "AUD", "NZD")):
+            notes.append(
+                f"{name}: its prices are in {own}, but sums are shown as {currency}, and nothing is "
+                f"converted. Give both files in one currency, or set market.currency={own}."
+            )
+    return currency
 
 
 def _start_in(prices: Prices, keys: MarketKeys, weather: Calendar, notes: list[str]) -> Calendar:

@@ -103,7 +103,7 @@ def money(case: Case, hours: Sequence[Hour]) -> dict[str, Any]:
     return {
         "earnings": earnings,
         "earnings_per_load": earnings and earnings / len(case.fleet),
-        "currency": case.product.currency,
+        "currency": case.inputs.market.currency or case.product.currency,
         "pass_mark": pass_mark(case),
         "minimum_kw": case.product.minimum_kw,
     }

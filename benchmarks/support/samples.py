@@ -68,7 +68,7 @@ def write_samples(folder: Path) -> None:
         ),
         logs / "weather.csv": weather[: 4 * 24 + 1],
         folder / "synthetic-forecast.csv": weather[4 * 24 :],
-        folder / "synthetic-prices.csv": pd.DataFrame({"time": weather["time"], **prices})[5 * 24 :].round(
+        folder / "synthetic-prices.csv": pd.DataFrame({"start": weather["time"], **prices})[5 * 24 :].round(
             dict.fromkeys(prices, 2)
         ),
     }

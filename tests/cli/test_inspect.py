@@ -1,9 +1,11 @@
 import json
 
+import numpy as np
 import pandas as pd
 import pytest
 from logs import room
 
+from aggregator import identify_building
 from aggregator.io.formats.results import Output
 
 QUICK = ["--set", "duration_s=60", "--set", "warmup_s=900", "--set", "estimator.kind=predictor"]
@@ -69,3 +71,30 @@ def test_a_summary_that_is_not_ours_does_no_harm(tmp_path, earlier):
     (tmp_path / "summary.json").write_text(earlier)
     Output(tmp_path).write({"summary.json": '{"a": 1}'})
     assert (tmp_path / "summary.json").read_text() == '{"a": 1}'
+
+
+@pytest.mark.slow
+def test_a_modelica_table_has_two_titles_and_gives_its_house(cli, tmp_path):
+    lines, air_c, keep = ["#1", "double data(600,4)"], 20.0, np.exp(-600 * 50 / 8e6)
+    for k in range(600):
+        ambient_c, heat_w = round(5 + 4 * np.sin(k / 23), 4), 1500.0 * (k // 36 % 2)
+        lines.append(f"{600.0 * k} {air_c:.4f} {ambient_c} {heat_w}")
+        air_c = keep * air_c + (1 - keep) * (ambient_c + heat_w / 50)
+    (tmp_path / "house.txt").write_text("\n".join(lines))
+    roles = {"time": 1, "temperature_c": 2, "ambient_c": 3, "heat_w": 4}
+    options = [f"--column={role}={position}" for role, position in roles.items()]
+    found = json.loads(cli("inspect", "house.txt", "--as", "building", *options, "--json").stdout)
+    assert (found["format"], found["rows"], found["step_s"]) == ("text with spaces", 600, 600)
+    assert found["first_rows"][0]["values"] == {"column 2": 20, "column 3": 5, "column 4": 0}
+    house = identify_building(tmp_path / "house.txt", columns=roles, network="1r1c", method="offline")
+    assert house["heat_loss_w_per_k"] == pytest.approx(50, rel=0.01)
+    assert house["time_constants_h"] == pytest.approx([8e6 / 50 / 3600], rel=0.01)
+
+
+@pytest.mark.parametrize("total", ["Total,,7", "TOTAL,2 devices,7", "Sum:,,7", ",Total,7"])
+def test_a_table_of_devices_may_end_in_a_total(cli, tmp_path, total):
+    for name in ("a.csv", "b.csv"):
+        (tmp_path / name).touch()
+    (tmp_path / "devices.csv").write_text(f"device,file,rated_kw\nhall,a.csv,3\nattic,b.csv,4\n{total}\n")
+    notes = json.loads(cli("inspect", "devices.csv", "--json").stdout)["notes"]
+    assert notes == ["2 devices.", "left out the totals or remarks from line 4 on."]

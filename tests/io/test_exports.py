@@ -304,3 +304,16 @@ def test_the_table_with_temperatures_beats_a_longer_one_of_rain(save):
         read_outdoors(WeatherFile(file=save(rain)))
     with pytest.raises(InputError, match="a quality code"):
         read_outdoors(WeatherFile(file=save("DATE,TMP\n" + rows('%FT%T,"+0070,1"')), unit="F"))
+
+
+@pytest.mark.parametrize(
+    ("header", "timezone", "first"),
+    [
+        ("time (CET/CEST)", "Europe/Helsinki", "01:00"),
+        ("TIME_EPT", "UTC", "05:00"),
+        ("time (CST)", "Asia/Shanghai", "00:00"),
+    ],
+)
+def test_a_header_that_names_a_clock_is_believed(save, header, timezone, first):
+    settings = WeatherFile(file=save(f"{header},temp_c\n" + rows("%F %R,@")), timezone=timezone)
+    assert read_outdoors(settings)[0].show(0)[11:16] == first

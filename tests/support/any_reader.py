@@ -64,6 +64,13 @@ SAMPLES += [
     '{"t":0,"indoor_temp":20,"heating_time":5,"a":{"b":null}}\n{"t":60,"indoor_temp":21,"heating_time":50}\n',
     "Date,HE,zone,LMP,reg_ccp,reg_pcp\n1/20/2024,1,A,$1.50,1,2\n1/20/2024,2,A,$2,1,2\n",
     "DATE_FROM;PRODUCT;PRICE [EUR/MW]\n2024-01-20;POS_00_04;1,5\n2024-01-20;NEG_00_04;2\n",
+    "MTU (CET/CEST),Area,Price (EUR/MWh)\n"
+    + "".join(f"26/10/2025 02:{k}5:00 (CEST) - 26/10/2025 02:{k + 1}5:00,A,{k}\n" for k in range(3)),
+    "Date,DeliveryHour,Interval,Name,LMP\n" + "".join(f"11/3/2024,25,{k},A,{k}\n" for k in range(1, 5)),
+    "GMTEnd,Start,Type,aFRR price EUR\n"
+    + "".join(
+        f"2024-01-20 0{k + 1}:00,2024-01-20 0{k}:00,{way},($1)\n" for k in range(3) for way in ("up", "down")
+    ),
     "start,baseline_kw,capacity_kw,power_kw,file\n01-15 08:00,5,1,1,a\n01-15 09:00,5,1,2,b\n",
 ]
 SETTINGS = [path.read_text() for path in (*shipped().values(), network_path("room"), network_path("1r1c"))]

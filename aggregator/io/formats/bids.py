@@ -10,7 +10,9 @@ import pandas as pd
 
 from aggregator.core.arrays import Floats
 from aggregator.core.errors import InputError, counted
+from aggregator.io.tables.columns import named_columns
 from aggregator.io.tables.reader import read_table
+from aggregator.io.tables.roles import BIDS, Role
 from aggregator.io.tables.table import Table
 from aggregator.io.times.calendar import Calendar
 from aggregator.io.times.stamps import DAY_S
@@ -18,7 +20,6 @@ from aggregator.io.times.timeline import Timeline, read_times
 from aggregator.io.times.wall_clock import HOUR_S
 
 _VERSION = 1
-_COLUMNS = ("start", "baseline_kw", "capacity_kw")
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +52,8 @@ def read_bids(
     wanted_s = _first_s(table.name, timeline, lasts_s, start, notes) + HOUR_S * np.arange(hours)
     place = np.searchsorted(timeline.seconds, wanted_s, "right") - 1
     if len(lacking := np.flatnonzero(wanted_s - timeline.seconds[place] >= lasts_s)):
-        raise InputError(
-            f"{table.name}: has no bid for hour {lacking[0] + 1} of the run's {hours}. Set duration_s to "
+        raise table.fault(
+            f"has no bid for hour {lacking[0] + 1} of the run's {hours}. Set duration_s to "
             f"{lacking[0] * 3600}, or add the row, with a capacity_kw of 0 if nothing is bid."
         )
     if place[-1] < len(table) - 1:
@@ -65,15 +66,13 @@ def read_bids(
 
 def bid_rows(path: str, date_order: str | None) -> tuple[Table, Timeline, Floats, Floats]:
     """The table, its times, and each row's baseline and capacity."""
-    table = read_table(path, expect=_COLUMNS)
-    time, *columns = (table.find(name, *["time"] * (name == "start")) for name in _COLUMNS)
-    if time is None or None in columns:
-        raise InputError(f"{table.name}: bids need the columns {', '.join(_COLUMNS)}. {table.listing()}")
+    table = read_table(path, expect=(names := [role.name for role in BIDS]))
+    if len(columns := named_columns(table, BIDS)) < len(BIDS):
+        raise table.fault(f"bids need the columns {', '.join(names)}. {table.listing()}")
     if (column := table.find("format_version")) is not None and (table.numbers(column) > _VERSION).any():
-        raise InputError(f"{table.name}: was written by a later release. Upgrade tcl-aggregator.")
-    baseline_kw, capacity_kw = (
-        _power_kw(table, c or 0, name) for c, name in zip(columns, _COLUMNS[1:], strict=True)
-    )
+        raise table.fault("was written by a later release. Upgrade tcl-aggregator.")
+    time = columns["start"]
+    baseline_kw, capacity_kw = (_power_kw(table, role, columns[role.name]) for role in BIDS[1:])
     # Bids on a typical year's weather have no year. 2000 has every date.
     dated = [re.sub(r"^(?=\d\d-\d\d[ T])", "2000-", cell) for cell in table.text(time).tolist()]
     date = table.find("date", "day") if table.kind(time) == "clock" else None
@@ -81,9 +80,7 @@ def bid_rows(path: str, date_order: str | None) -> tuple[Table, Timeline, Floats
     timeline = read_times(table.with_text(time, np.array(dated)), times, date_order)
     if len(timeline.rows) < len(table):
         row = np.setdiff1d(np.arange(len(table)), timeline.rows)[0]
-        raise InputError(
-            f"{table.place(row)}: the start is empty, or repeats another. Give each bid its own."
-        )
+        raise table.fault("the start is empty, or repeats another. Give each bid its own.", row)
     if len(short := np.flatnonzero(np.diff(timeline.seconds) % HOUR_S)):
         raise InputError(
             f"{table.place(timeline.rows[short[0] + 1])}: bids must start a whole number of hours apart. "
@@ -92,12 +89,12 @@ def bid_rows(path: str, date_order: str | None) -> tuple[Table, Timeline, Floats
     return table, timeline, baseline_kw, capacity_kw
 
 
-def _power_kw(table: Table, column: int, role: str) -> Floats:
-    table.used(column, role, "kW")
-    table.check_unit(column, "kw")
+def _power_kw(table: Table, role: Role, column: int) -> Floats:
+    table.used(column, role.name, "kW")
+    table.check_unit(column, role.name)
     values = table.numbers(column)
-    if len(bad := np.flatnonzero(~((values >= 0) & (values < 1e9)))):
-        raise InputError(f"{table.place(bad[0])}: {table.title(column)} must be a number of kW, from 0 up.")
+    if len(bad := np.flatnonzero(~((values >= role.low) & (values < role.high)))):
+        raise table.fault(f"{table.title(column)} must be a number of kW, from 0 up.", bad[0])
     return values
 
 

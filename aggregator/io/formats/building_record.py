@@ -8,17 +8,18 @@ from pathlib import Path
 import numpy as np
 
 from aggregator.core.arrays import Floats
-from aggregator.core.errors import InputError, counted
+from aggregator.core.errors import counted
 from aggregator.identification.building.network import AMBIENT, HUMIDITY, Network
 from aggregator.identification.building.record import BuildingRecord
 from aggregator.io.formats.heat_network import QUANTITIES
+from aggregator.io.tables import roles
 from aggregator.io.tables.columns import Column, check_roles, find_column
 from aggregator.io.tables.table import Table
 from aggregator.io.tables.temperatures import check_temperature_units, mixed_sensors
 from aggregator.io.tables.units import UNITS
 from aggregator.io.times.even_steps import WEATHER_BRIDGE_S, Grid, open_log, read_grid
 
-_ALIASES = {"temperature_c": ("T_int", "T_in", "Ti"), AMBIENT: ("T_ext", "T_out", "Ta")}
+_KNOWN = {role.name: role for role in (roles.INSIDE, roles.AMBIENT)}
 _SHARED_ROLES = ("temperature_c", AMBIENT, "heat_w", "solar_wm2")
 _HEAT, _COOLING = "heat_w", "cool_w"
 _COOLS_A_ROOM = re.compile("(?i)^(?!.*heat).*(cool(?!ant)|kühl|chill)")
@@ -44,8 +45,8 @@ def read_record(
         found.setdefault(_HEAT, cooling)
     sensors = [role for role in network.measured.values() if role in found]
     if not sensors:
-        raise InputError(
-            f"{table.name}: no column of inside temperatures. {table.listing()} "
+        raise table.fault(
+            f"no column of inside temperatures. {table.listing()} "
             f"Name one with --column {next(iter(network.measured.values()))}=NAME."
         )
     kept = network.limited_to(found).roles
@@ -90,7 +91,7 @@ def _net_heat_w(grid: Grid, heat: Column, heat_w: Floats, cooling: Column, doubt
 
 def _cooling_column(table: Table, found: dict[str, Column], given: Mapping[str, str | int]) -> Column | None:
     """Heat that is taken out, whatever its sign. A column of heat that is named as cooling is such a one."""
-    cooling, heat = find_column(table, _COOLING, "power", given, ("cooling_w",)), found.get(_HEAT)
+    cooling, heat = find_column(table, roles.COOLING, given.get(_COOLING)), found.get(_HEAT)
     if heat and cooling and heat.index == cooling.index:
         del found[_HEAT]
     elif heat and not cooling and _COOLS_A_ROOM.search(table.names[heat.index]):
@@ -103,7 +104,10 @@ def _columns_by_role(table: Table, network: Network, given: Mapping[str, str | i
     """Those that the table has, with enough values in them to use."""
     found: dict[str, Column] = {}
     for role in network.roles:
-        column = find_column(table, role, QUANTITIES[role.rpartition("_")[2]], given, _ALIASES.get(role, ()))
+        stem, _, unit = role.rpartition("_")
+        column = find_column(
+            table, _KNOWN.get(role, roles.Role(role, (stem,), QUANTITIES[unit])), given.get(role)
+        )
         least = 0.0 if role in network.measured.values() else _LEAST_COVER
         if column and np.isfinite(table.numbers(column.index)[table.own_rows(column.index)]).mean() > least:
             found[role] = column

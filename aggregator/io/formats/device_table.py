@@ -12,18 +12,12 @@ from aggregator.core import limits
 from aggregator.core.errors import InputError, suggest
 from aggregator.io.formats.log_companions import meter_of
 from aggregator.io.tables.cells import quoted
+from aggregator.io.tables.columns import headers_of, in_range, named_columns
 from aggregator.io.tables.reader import read_table
+from aggregator.io.tables.roles import DEVICE_FACTS, DEVICE_FILES, Role
 from aggregator.io.tables.table import Table
 
 _TABLES = (".csv", ".tsv", ".txt", ".dat", ".log", ".xlsx", ".jsonl")
-_TEXTS = ("substation", "zone")
-_NUMBERS = {
-    "rated_kw": (1e-4, 1e6),
-    "cop": (1e-4, 1e6),
-    "count": (1, limits.LOADS),
-    "min_on_s": (0, 7200),
-    "min_off_s": (0, 7200),
-}
 
 
 @dataclass
@@ -68,17 +62,14 @@ def find_devices(files: Sequence[Path], table_path: Path | None, notes: list[str
 
 
 def _listed(path: Path, files: Sequence[Path], meters: dict[Any, Path], notes: list[str]) -> list[Device]:
-    table = read_table(path, expect=("file", "device", "load", "meter", *_TEXTS, *_NUMBERS))
-    if (file := table.find("file", "log", "file_name")) is None:
-        raise InputError(f"{table.name}: no column file. {table.listing()} Name each device's log in one.")
-    name, meter, series = (
-        table.find("device", "load"),
-        table.find("meter", "meter_file"),
-        table.find("series"),
-    )
-    columns = {each: column for each in (*_TEXTS, *_NUMBERS) if (column := table.find(each)) is not None}
-    values = {each: _cells(table, each, column) for each, column in columns.items()}
-    table.use_only({"file": file, "device": name, "series": series, "meter": meter, **columns})
+    table = read_table(path, expect=headers_of(roles := DEVICE_FILES + DEVICE_FACTS))
+    table.use_only(columns := named_columns(table, roles))
+    file, name, series, meter = (columns.get(role.name) for role in DEVICE_FILES)
+    if file is None:
+        raise table.fault(f"no column file. {table.listing()} Name each device's log in one.")
+    values = {
+        role.name: _cells(table, role, columns[role.name]) for role in DEVICE_FACTS if role.name in columns
+    }
     notes += table.notes
     devices: dict[str, Device] = {}
     by_name, seen = {each.name.casefold(): each for each in files}, set[tuple[Path, str]]()
@@ -103,26 +94,16 @@ def _listed(path: Path, files: Sequence[Path], meters: dict[Any, Path], notes: l
         device.files.append((log, own or meters.get((log.parent, log.stem.casefold()))))
         for each, cells in values.items():
             if cells[row] is not None and device.given.setdefault(each, cells[row]) != cells[row]:
-                raise InputError(
-                    f"{table.place(row)}: {quoted(called)} has another {each} above. Give it one."
-                )
+                raise table.fault(f"{quoted(called)} has another {each} above. Give it one.", row)
     if (count := sum(each.given.get("count", 1) for each in devices.values())) > limits.LOADS:
-        raise InputError(
-            f"{table.name}: the counts add up to {count:,.0f}, but the limit is {limits.LOADS:,}."
-        )
+        raise table.fault(f"the counts add up to {count:,.0f}, but the limit is {limits.LOADS:,}.")
     return list(devices.values())
 
 
-def _cells(table: Table, name: str, column: int) -> list[Any]:
-    if name in _TEXTS:
+def _cells(table: Table, role: Role, column: int) -> list[Any]:
+    if role.high == np.inf:  # a name
         return [cell or None for cell in table.text(column).tolist()]
-    table.check_unit(column, name)
-    values, (low, high) = table.numbers(column), _NUMBERS[name]
-    if (bad := (values < low) | (values > high) | ((values % 1 > 0) & (name == "count"))).any():
-        row, what = int(bad.argmax()), "a whole number " * (name == "count")
-        raise InputError(
-            f"{table.place(row)}: {name} is {values[row]:g}, but must be {what}from {low:g} to {high:,.0f}."
-        )
+    name, values = role.name, in_range(table, role, column)
     if (unread := np.isnan(values) & (table.text(column) != "")).any():
         table.note(f"{name} is {quoted(table.text(column)[unread][0])} in some rows, which counts as empty.")
     return [None if np.isnan(value) else value for value in values.tolist()]
@@ -135,7 +116,7 @@ def _found(table: Table, row: int, column: int, folder: Path, by_name: dict[str,
     if path := by_name.get(cell.casefold()) or by_name.get(f"{cell}.csv".casefold()):
         return path
     if not os.path.isfile(folder / cell):
-        raise InputError(f"{table.place(row)}: there is no file {quoted(cell)}. {suggest(cell, by_name)}")
+        raise table.fault(f"there is no file {quoted(cell)}. {suggest(cell, by_name)}", row)
     return Path(folder / cell)
 
 

@@ -16,23 +16,12 @@ from aggregator.core.settings import Section
 from aggregator.devices.feeder import Feeder, Supply, join
 from aggregator.io.formats.pandapower import from_pandapower
 from aggregator.io.tables.cells import is_missing, key, quoted
+from aggregator.io.tables.columns import headers_of, in_range, named_columns
 from aggregator.io.tables.decoding import decode, read_bytes
 from aggregator.io.tables.reader import read_table
+from aggregator.io.tables.roles import EDGES
 from aggregator.io.tables.table import Table
 
-_COLUMNS = {
-    "from": ("from", "from_bus", "bus_from", "from_node", "source", "bus0"),
-    "to": ("to", "to_bus", "bus_to", "to_node", "target", "bus1"),
-    "kind": ("kind", "type"),
-    "substation": ("substation", "transformer"),
-    "switch": ("switch", "state", "status", "switch_state"),
-    "closed": ("closed", "is_closed"),
-    "open": ("open", "is_open", "normally_open", "open_switch"),
-    "in_service": ("in_service",),
-    **{name: (name,) for name in ("rating_kw", "rating_kva", "other_load_kw", "meter_noise_kw", "loads")},
-    "x": ("x", "longitude", "lon"),
-    "y": ("y", "latitude", "lat"),
-}
 _YES, _NO = ("1", "1.0", "true", "yes", "y", "x"), ("0", "0.0", "false", "no", "n")
 _STATES = {"closed": True, "close": True, "open": False, "opened": False}
 # Whether each word leaves the edge closed. A bare 1 under `switch` could mean either.
@@ -43,7 +32,6 @@ _CLOSED = {
     "in_service": dict.fromkeys(_YES, True) | dict.fromkeys(_NO, False),
 }
 _STATE_CURE = "Write open or closed, or name the column closed and write true or false."
-_LARGEST = 1e9
 _KINDS = {"transformer": "transformer", "trafo": "transformer", "source": "source"}
 _KINDS |= dict.fromkeys(("line", "cable", "overhead", "switch", "breaker", "fuse"), "line")
 
@@ -67,7 +55,7 @@ def read_feeder(settings: GridFile) -> Feeder:
     if re.match(r"\s*(\{|\[(?![^\W\d]))", text) or name.lower().endswith(".json"):
         feeder = from_pandapower(text, name, settings.power_factor)
     else:
-        table = read_table(settings.file, expect=[name for names in _COLUMNS.values() for name in names])
+        table = read_table(settings.file, expect=headers_of(EDGES))
         feeder = _from_edges(table, settings.power_factor)
     if not feeder.live_supplies:
         raise InputError(f"{name}: no transformer or source is in service. Close the switch of at least one.")
@@ -87,17 +75,11 @@ class _Edges:
         cells = self.table.text(self.columns[role]).tolist()
         return cells if role in ("from", "to") else ["" if is_missing(cell) else cell for cell in cells]
 
-    def amounts(self, role: str, low: float = 0.0) -> dict[int, float]:
+    def amounts(self, role: str) -> dict[int, float]:
         """The numbers that a column has, by row."""
         if role not in self.columns:
             return {}
-        self.table.check_unit(self.columns[role], role)
-        values = self.table.numbers(self.columns[role])
-        if len(bad := np.flatnonzero((values < low) | (values > _LARGEST))):
-            raise InputError(
-                f"{self.table.place(bad[0])}: {role} is {values[bad[0]]:g}, but must be from {low:g} to "
-                f"{_LARGEST:g}, or empty."
-            )
+        values = in_range(self.table, next(each for each in EDGES if each.name == role), self.columns[role])
         return {int(row): float(values[row]) for row in np.flatnonzero(~np.isnan(values))}
 
     def words(self, role: str, meanings: dict[str, Any], cure: str) -> list[Any]:
@@ -106,21 +88,21 @@ class _Edges:
         for row, word in enumerate(words):
             if word and word not in meanings:
                 title = self.table.title(self.columns[role])
-                raise InputError(f"{self.table.place(row)}: {title} is {quoted(word)}. {cure}")
+                raise self.table.fault(f"{title} is {quoted(word)}. {cure}", row)
         return [meanings.get(word) for word in words]
 
 
 def _from_edges(table: Table, power_factor: float) -> Feeder:
     edges = _edges(table)
     starts, ends, names = (edges.texts(role) for role in ("from", "to", "substation"))
-    rating_kw = {row: kva * power_factor for row, kva in edges.amounts("rating_kva", 1e-3).items()}
-    rating_kw |= edges.amounts("rating_kw", 1e-3)
+    rating_kw = {row: kva * power_factor for row, kva in edges.amounts("rating_kva").items()}
+    rating_kw |= edges.amounts("rating_kw")
     kinds = _kinds(edges, names, rating_kw)
     states = [edges.words(role, meanings, _STATE_CURE) for role, meanings in _CLOSED.items()]
     has_source, graph, supplies = "source" in kinds, nx.Graph(), {}
     for row, (start, end, kind, *state) in enumerate(zip(starts, ends, kinds, *states, strict=True)):
         if not end or (not start and kind == "line"):
-            raise InputError(f"{table.place(row)}: {'from' if end else 'to'} is empty. Name a bus.")
+            raise table.fault(f"{'from' if end else 'to'} is empty. Name a bus.", row)
         if kind == "line":
             join(graph, start, end, False not in state)
             continue
@@ -128,10 +110,10 @@ def _from_edges(table: Table, power_factor: float) -> Feeder:
         graph.add_nodes_from([upstream, end] if upstream else [end])
         if False not in state:
             supplies[row] = Supply(names[row] or end, end, upstream, rating_kw.get(row), start or None)
-    xs, ys = edges.amounts("x", -_LARGEST), edges.amounts("y", -_LARGEST)
+    xs, ys = edges.amounts("x"), edges.amounts("y")
     nx.set_node_attributes(graph, {ends[row]: (xs[row], ys[row]) for row in xs if row in ys}, "xy")
     bus_load_kw: dict[str, float] = {}
-    for row, load_kw in edges.amounts("other_load_kw", -_LARGEST).items():
+    for row, load_kw in edges.amounts("other_load_kw").items():
         bus_load_kw[ends[row]] = bus_load_kw.get(ends[row], 0.0) + load_kw
     noise_kw = {
         supplies[r].substation: kw for r, kw in edges.amounts("meter_noise_kw").items() if r in supplies
@@ -144,17 +126,17 @@ def _from_edges(table: Table, power_factor: float) -> Feeder:
 
 def _edges(table: Table) -> _Edges:
     if len(table) > limits.BUSES:
-        raise InputError(f"{table.name}: {len(table):,} edges, but the limit is {limits.BUSES:,}. Split it.")
-    columns = {role: column for role, names in _COLUMNS.items() if (column := table.find(*names)) is not None}
+        raise table.fault(f"{len(table):,} edges, but the limit is {limits.BUSES:,}. Split it.")
+    columns = named_columns(table, EDGES)
     named_type = "kind" in columns and key(table.headers[columns["kind"]]) == "type"
     if named_type and _KINDS.keys().isdisjoint(np.strings.lower(table.text(columns["kind"])).tolist()):
         del columns["kind"]  # makes of cable, not kinds of edge
     if "from" not in columns or "to" not in columns:
-        raise InputError(f"{table.name}: an edge list needs the columns from and to. {table.listing()}")
+        raise table.fault(f"an edge list needs the columns from and to. {table.listing()}")
     for column in set(range(len(table.headers))) - set(columns.values()):
         if (np.strings.lower(table.text(column)) == "open").any():
-            raise InputError(
-                f"{table.name}: {table.title(column)} holds the word open, but is not read. "
+            raise table.fault(
+                f"{table.title(column)} holds the word open, but is not read. "
                 "Keep the switches in one column named switch."
             )
     return _Edges(table, columns)
@@ -169,8 +151,8 @@ def _kinds(edges: _Edges, names: list[str], rating_kw: dict[int, float]) -> list
         for row, kind in enumerate(stated)
     ]
     if set(kinds) == {"line"}:
-        raise InputError(
-            f"{edges.table.name}: no edge is a transformer. Add a column substation, and name one on "
+        raise edges.table.fault(
+            "no edge is a transformer. Add a column substation, and name one on "
             "each edge that is a transformer, with its low-voltage bus under to."
         )
     return kinds
@@ -195,10 +177,8 @@ def _load_buses(
     """As the `loads` column counts them, or else every bus below the transformers."""
     if "loads" in edges.columns:
         counts = edges.amounts("loads")
-        if any(count % 1 for count in counts.values()) or sum(counts.values()) > limits.LOADS:
-            raise InputError(
-                f"{edges.table.name}: loads must hold whole numbers that add up to at most {limits.LOADS:,}."
-            )
+        if sum(counts.values()) > limits.LOADS:
+            raise edges.table.fault(f"loads must hold whole numbers that add up to at most {limits.LOADS:,}.")
         return [ends[row] for row, count in counts.items() for _ in range(int(count))]
     island = feeder.island_of
     transformers = [row for row, kind in enumerate(kinds) if kind == "transformer"]

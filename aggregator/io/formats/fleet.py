@@ -19,9 +19,10 @@ from aggregator.devices.fleet_table import (
     required_columns,
 )
 from aggregator.devices.interface import Device
-from aggregator.devices.uncertainty import UNCERTAINTY
 from aggregator.io.tables.cells import quoted
+from aggregator.io.tables.columns import in_range, named_columns
 from aggregator.io.tables.reader import read_table
+from aggregator.io.tables.roles import UNCERTAINTIES, Role
 from aggregator.io.tables.table import Table
 
 
@@ -43,18 +44,15 @@ def load_fleet(
     """Read and check a fleet. With a feeder, a `bus` column decides each load's substation.
 
     Whatever a user should know about the reading is appended to `notes`, and any columns of
-    `UNCERTAINTY` are put in `uncertainty`.
+    `UNCERTAINTIES` are put in `uncertainty`.
     """
     table = read_table(path, expect=_columns_of(known_kinds().values()))
     if len(table) > limits.LOADS:
-        raise InputError(
-            f"{table.name}: {len(table):,} loads, but the limit is {limits.LOADS:,}. Split the fleet."
-        )
+        raise table.fault(f"{len(table):,} loads, but the limit is {limits.LOADS:,}. Split the fleet.")
     kind_column = table.find("kind")
     kinds = devices_named([] if kind_column is None else set(table.text(kind_column).tolist()))
     # `Resistance (°C/kW)` is `resistance_c_per_kw`.
-    columns = {name: table.find(name, name.replace("_per_", "/")) for name in _columns_of(kinds)}
-    found = {name: column for name, column in columns.items() if column is not None}
+    found = named_columns(table, (Role(name, (name.replace("_per_", "/"),)) for name in _columns_of(kinds)))
     on_feeder = feeder is not None and "bus" in found
     _check_columns(table, found, required_columns(kinds), on_feeder)
     frame = pd.DataFrame(
@@ -65,16 +63,16 @@ def load_fleet(
             for name, column in found.items()
         }
     )
-    doubts = {name: column for name in UNCERTAINTY if (column := table.find(name)) is not None}
+    doubts = named_columns(table, UNCERTAINTIES)
     if uncertainty is not None:
-        uncertainty |= {name: _uncertainty(table, name, column) for name, column in doubts.items()}
+        uncertainty |= {r.name: in_range(table, r, doubts[r.name]) for r in UNCERTAINTIES if r.name in doubts}
     table.use_only(found | doubts)
     told = list(table.notes)
     if feeder is not None and on_feeder:
         try:
             walked = feeder.substations_of(list(frame["load"]), list(frame["bus"]))
         except InputError as error:
-            raise InputError(f"{table.name}: {error}") from None
+            raise table.fault(f"{error}") from None
         if "substation" in frame and (
             moved := int((~frame["substation"].eq("") & frame["substation"].ne(walked)).sum())
         ):
@@ -103,21 +101,12 @@ def _columns_of(kinds: Iterable[type[Device]]) -> tuple[str, ...]:
     return (*TEXT_COLUMNS, *numeric_columns(kinds), "bus", "zone")
 
 
-def _uncertainty(table: Table, name: str, column: int) -> Floats:
-    values, (low, high) = table.numbers(column), (0, 1) if name.endswith("error") else (-90, 100)
-    if (bad := (values < low) | (values > high)).any():
-        row = int(bad.argmax())
-        raise InputError(f"{table.place(row)}: {name} is {values[row]:g}, but must be from {low} to {high}.")
-    return values
-
-
 def _check_columns(table: Table, found: dict[str, int], required: list[str], on_feeder: bool) -> None:
     needed = [name for name in required if name != "substation" or not on_feeder]
     if missing := [name for name in needed if name not in found]:
         cure = " To place loads by bus, set grid.file." if "bus" in found and "substation" in missing else ""
-        raise InputError(
-            f"{table.name}: no column {', '.join(missing)}. {table.listing()} "
-            f"A fleet needs {', '.join(needed)}.{cure}"
+        raise table.fault(
+            f"no column {', '.join(missing)}. {table.listing()} A fleet needs {', '.join(needed)}.{cure}"
         )
     for name, column in found.items():
         table.check_unit(column, name)

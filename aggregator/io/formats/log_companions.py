@@ -13,18 +13,19 @@ from aggregator.core.errors import InputError
 from aggregator.identification.device.log import DeviceLog
 from aggregator.identification.device.rating import likeness
 from aggregator.io.tables.columns import Column, find_column, named
+from aggregator.io.tables.roles import POWER
 from aggregator.io.tables.table import Table
 from aggregator.io.tables.units import unit_named
-from aggregator.io.times.columns import marks_ends
+from aggregator.io.times.columns import mark_of
 from aggregator.io.times.even_steps import WEATHER_BRIDGE_S, Grid, open_log, read_grid
+from aggregator.io.times.resampling import interpolated
 from aggregator.io.times.sampling import Series
 
-_POWER = ("power", "hvac", "hvac_power", "active_power", "energy")
 _MOST_KW, _LEAST_W = 30.0, 60.0  # for one device
 
 
 def power_column(table: Table, given: Mapping[str, str | int]) -> Column | None:
-    found = find_column(table, "power_kw", "power", given, _POWER)
+    found = find_column(table, POWER, given.get("power_kw"))
     return found if found and ("power_kw" in given or table.kind(found.index) == "number") else None
 
 
@@ -57,29 +58,27 @@ def with_meter(
     series: str | None = None,
 ) -> DeviceLog:
     """Of several columns with no telling name, the one that follows the run time best is the device's."""
-    source = open_log(path, {role: given[role] for role in given if role != "time"}, _POWER, date_order)
+    source = open_log(path, {role: given[role] for role in given if role != "time"}, POWER.names, date_order)
     table = source.flat(series if series in source.names else None, "--series NAME")
     grid = read_grid(table, {}, date_order, timezone)
     times = Series.of(table.name, "meter", grid.timeline, grid.timeline.seconds)
-    ends_s = grid.step_s * marks_ends(table, grid.time_columns)
+    ends_s = grid.step_s * (mark_of(table, sorted(grid.time_columns)) == "end")
     onto = replace(grid, step_s=log.step_s, given_s=_times_s(log, times) + ends_s)
     chosen = power_column(table, given)
     others = (
         c for c in range(len(table.headers)) if c not in grid.time_columns and table.kind(c) == "number"
     )
     found = []
-    for column in [chosen] if chosen else [named(table, "power_kw", "power", c + 1) for c in others]:
+    for column in [chosen] if chosen else [named(table, POWER, c + 1) for c in others]:
         said: list[str] = []
         if (values := power_kw(grid, column, said)) is not None:
             values = onto.held(values)
         found.append((-2.0 if values is None else likeness(log, values), values, column, said))
     if not found:
-        raise InputError(f"{table.name}: no column of power. {table.listing()} Give --column power_kw=NAME.")
+        raise table.fault(f"no column of power. {table.listing()} Give --column power_kw=NAME.")
     _, values, column, notes = max(found, key=lambda each: each[0])
     if values is not None and not np.isfinite(values).any():
-        raise InputError(
-            f"{table.name}: covers none of {log.name}'s times. Give the meter's file for those days."
-        )
+        raise table.fault(f"covers none of {log.name}'s times. Give the meter's file for those days.")
     notes = [
         f"The power is {table.title(column.index)} of {table.name}.",
         *notes,
@@ -93,10 +92,8 @@ def with_meter(
 def outdoors_c(log: DeviceLog, weather: Series) -> Floats:
     """The weather in the middle of each step, or NaN where its samples are far apart."""
     times_s = _times_s(log, weather) + log.step_s / 2
-    edges_s = np.r_[weather.seconds[0] - 1800, weather.seconds, weather.seconds[-1] + 3600]
-    after = np.searchsorted(edges_s, times_s)
-    widths_s = np.r_[np.inf, np.diff(edges_s), np.inf][after]
-    return np.where(widths_s <= WEATHER_BRIDGE_S, np.interp(times_s, weather.seconds, weather.values), np.nan)
+    seconds = np.r_[weather.seconds[0] - 1800, weather.seconds, weather.seconds[-1] + 3600]
+    return interpolated(seconds, np.pad(weather.values, 1, "edge"), times_s, WEATHER_BRIDGE_S)
 
 
 def meter_of(path: Path) -> str | None:

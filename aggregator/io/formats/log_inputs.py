@@ -10,17 +10,12 @@ from aggregator.core.arrays import Floats
 from aggregator.core.errors import InputError, counted
 from aggregator.io.formats.log_companions import power_column
 from aggregator.io.tables.cells import is_missing, key, kind_of, quoted
-from aggregator.io.tables.columns import Column, find_column, named
+from aggregator.io.tables.columns import Column, find_column, matching, named
 from aggregator.io.tables.modes import IDLE, RUNNING, mode_of, sign_of
+from aggregator.io.tables.roles import HEAT, MODE, RUN_MINUTES, STAGES, SWITCH, TOTALS, Role
 from aggregator.io.tables.table import Table
 from aggregator.io.times.even_steps import Grid
 
-# ecobee's stages, and Nest's totals. Both count seconds.
-_STAGE = re.compile(r"((cool|heat|auxheat)stage|auxheat|compcool|compheat)\d(sec|min)?|auxheat(sec|min)")
-_TOTAL = re.compile(r"(heating|cooling|auxheat|emergencyheat|altheat\d)time(s|sec|min)?")
-_EPA = re.compile(r"(heat|cool)runtime(stg\d)?|(auxiliary|emergency)heatruntime")  # in minutes
-_SWITCH = re.compile("hvac(state|status)|^switch.*(heat|cool|boiler|fridge)")
-_MODES = ("operation", "hvac_action")
 _PLAIN_IDLE = re.compile(r"0|false|falsch|faux|no.*|aus|.*(off|idle|standby)")
 _MOST_INPUTS = 8
 _OVERRUN = 1.05  # a run time may pass its row's interval by this much, since clocks drift
@@ -41,8 +36,8 @@ def read_inputs(grid: Grid, given: Mapping[str, str | int], read: list[str]) -> 
         taken = {column.index for column in chosen}
         chosen = [column for column in recognised(table, given) if column.index not in taken] + chosen
     if not chosen:
-        raise InputError(
-            f"{table.name}: no column says when the device runs, so its gain and dead-band cannot be "
+        raise table.fault(
+            f"no column says when the device runs, so its gain and dead-band cannot be "
             f"estimated. {table.listing()} Name one with --column on=NAME. For the time constant of an "
             "unheated space, add a column called on that is all 0."
         )
@@ -58,9 +53,8 @@ def read_inputs(grid: Grid, given: Mapping[str, str | int], read: list[str]) -> 
     # A stage that is not fitted may have an empty column, which must not empty the log.
     inputs = [each for each in inputs if np.isfinite(each.on).any()] or inputs
     if len(inputs) > _MOST_INPUTS:
-        raise InputError(
-            f"{table.name}: {len(inputs)} inputs, but the limit is {_MOST_INPUTS}. "
-            "Choose with --column on=NAME."
+        raise table.fault(
+            f"{len(inputs)} inputs, but the limit is {_MOST_INPUTS}. Choose with --column on=NAME."
         )
     # A stage that hardly runs is no fault beside one that does.
     sound = any(not each.fault and (each.on > 0).any() for each in inputs)
@@ -68,27 +62,28 @@ def read_inputs(grid: Grid, given: Mapping[str, str | int], read: list[str]) -> 
 
 
 def chosen_inputs(table: Table, given: Mapping[str, str | int]) -> list[Column]:
-    return [named(table, role, "mode", name) for role, name in given.items() if re.match("on(_|$)", role)]
+    return [
+        named(table, replace(MODE, name=role), given[role]) for role in given if re.match("on(_|$)", role)
+    ]
 
 
 def recognised(table: Table, given: Mapping[str, str | int]) -> list[Column]:
     """The inputs that need no option."""
 
-    def called(pattern: re.Pattern[str], unit: str = "s") -> list[Column]:
-        found = [c for c, name in enumerate(table.headers) if pattern.fullmatch(key(name))]
-        return [replace(each := named(table, "on", "mode", c + 1), unit=each.unit or unit) for c in found]
+    def called(role: Role, unit: str | None) -> list[Column]:
+        found = [named(table, role, column + 1) for column in matching(table, role)]
+        return [replace(each, unit=each.unit or unit) for each in found]
 
     if "heat_w" not in given:
-        main = find_column(table, "on", "mode", {}, _MODES)
+        main = find_column(table, MODE)
         more = [c for c, name in enumerate(table.headers) if re.match(r"(?i)on_\w", name)]
-        ours = [named(table, "on", "mode", c + 1) for c in more if not (main and c == main.index)]
-        if found := called(_STAGE) or ([main, *ours] if main else ours):
+        ours = [named(table, MODE, c + 1) for c in more if not (main and c == main.index)]
+        if found := called(STAGES, "s") or ([main, *ours] if main else ours):
             return found
-    heat = find_column(table, "heat_w", "power", given) or power_column(table, given)
-    switches = [
-        named(table, "on", "mode", c + 1) for c, name in enumerate(table.names) if _SWITCH.search(key(name))
-    ]
-    return [heat] if heat else called(_TOTAL) or called(_EPA, "min") or switches * (len(switches) == 1)
+    if heat := find_column(table, HEAT, given.get("heat_w")) or power_column(table, given):
+        return [heat]
+    switches = called(SWITCH, None)
+    return called(TOTALS, "s") or called(RUN_MINUTES, "min") or switches * (len(switches) == 1)
 
 
 def _sign(table: Table, column: Column) -> int:
@@ -186,6 +181,5 @@ def _advice(grid: Grid, column: Column) -> str:
     others = ", ".join(other for other in ("s", "min", "%", "W", "kW") if other not in (unit, column.unit))
     return (
         f"Its largest value is {largest:g}, in rows {grid.step_s:g} s apart, so it looks like {what}. If so, "
-        f"give {column.option(grid.table, unit)}; "
-        f"the other units are {others}."
+        f"give {column.option(grid.table, unit)}; the other units are {others}."
     )

@@ -4,14 +4,13 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-import pandas as pd
 from pydantic import Field
 
 from aggregator.core import limits
 from aggregator.core.arrays import Floats
-from aggregator.core.errors import InputError
 from aggregator.io.tables.columns import Column
 from aggregator.io.tables.units import unit_in
+from aggregator.io.times.resampling import latest
 from aggregator.io.times.sampling import Series
 from aggregator.io.times.timed_table import SeriesFile, open_series
 from aggregator.io.times.wall_clock import usual_step_s
@@ -48,12 +47,12 @@ def read_other_load(settings: OtherLoadFile, step_s: float | None) -> HomesPower
     table, timeline = source.table, source.timeline()
     columns = [table.column(settings.column)] if settings.column else source.value_columns()
     if not columns or len(timeline.rows) < 2:
-        raise InputError(f"{table.name}: needs two rows or more, and a column of power. {table.listing()}")
-    row_s, homes, gaps = 0.0, list[Floats](), 0
+        raise table.fault(f"needs two rows or more, and a column of power. {table.listing()}")
+    row_s, homes, gaps = 0.0, list[tuple[Floats, Floats]](), 0
     for index in columns:
         if not (unit := settings.unit or unit_in(table.headers[index], "power")):
-            raise InputError(
-                f"{table.name}: {table.title(index)} names no unit of power. "
+            raise table.fault(
+                f"{table.title(index)} names no unit of power. "
                 "Set other_load.unit to W, kW, Wh or kWh, or if that column is no home's power, remove it."
             )
         own = timeline.of_column(table, index)
@@ -62,33 +61,28 @@ def read_other_load(settings: OtherLoadFile, step_s: float | None) -> HomesPower
         gaps += int(
             np.isnan(values).sum() + (np.diff(own.seconds) > 1.5 * own_s).sum() * (table.sparse or not homes)
         )
-        homes.append(np.full(len(timeline.rows), np.nan))
-        homes[-1][np.searchsorted(timeline.seconds, own.seconds)] = values
-        if not np.nanmax(np.abs(homes[-1]), initial=0) < _MOST_KW or np.isnan(homes[-1]).all():
-            raise InputError(
-                f"{table.name}: {table.title(index)} is empty, or above {_MOST_KW:,.0f} kW, "
+        known = ~np.isnan(values)
+        homes.append((own.seconds[known], values[known]))
+        if not known.any() or np.abs(values[known]).max() >= _MOST_KW:
+            raise table.fault(
+                f"{table.title(index)} is empty, or above {_MOST_KW:,.0f} kW, "
                 "which no home draws. Correct it, or other_load.unit."
             )
     passed = [c for c in source.others() if c not in columns and unit_in(table.headers[c], "power")]
     if passed and not settings.column:
         table.note(f"left out {', '.join(map(table.title, passed[:9]))}, for want of plain numbers.")
     step_s = step_s or row_s
-    filled_kw = pd.DataFrame(np.column_stack(homes)).ffill().bfill().to_numpy()
-    start_s = Series.of(table.name, "other_load", timeline, filled_kw[:, 0]).locate(
-        settings.start, settings.date_order
-    )
+    times = Series.of(table.name, "other_load", timeline, timeline.seconds)
+    start_s = times.locate(settings.start, settings.date_order)
     steps = int((timeline.seconds[-1] + row_s - start_s) / step_s + 1e-6)
     if not 0 < steps * len(columns) <= limits.TABLE_CELLS:
-        raise InputError(
-            f"{table.name}: its times span {steps:,} steps of {step_s:g} s, "
-            "which is none or too many. Check them."
+        raise table.fault(
+            f"its times span {steps:,} steps of {step_s:g} s, which is none or too many. Check them."
         )
-    notes = [*table.notes, *timeline.notes]
     if gaps:
-        notes.append(f"{table.name}: {gaps:,} values are missing, and the power before each was held.")
+        table.note(f"{gaps:,} values are missing, and the power before each was held.")
     if row_s > 1.01 * step_s:
-        notes.append(
-            f"{table.name}: rows are {row_s:g} s apart, so other load changes less often than it really does."
-        )
-    rows = np.searchsorted(timeline.seconds, start_s + step_s * np.arange(steps) + 1e-4, "right") - 1
-    return HomesPower(filled_kw[rows], notes)
+        table.note(f"rows are {row_s:g} s apart, so other load changes less often than it really does.")
+    times_s = start_s + step_s * np.arange(steps)
+    held_kw = [latest(seconds, values, np.maximum(times_s, seconds[0])) for seconds, values in homes]
+    return HomesPower(np.column_stack(held_kw), table.notes + timeline.notes)

@@ -8,12 +8,14 @@ from pydantic import Field
 
 from aggregator.core.arrays import Floats, Ints
 from aggregator.core.errors import InputError, counted
-from aggregator.io.tables.cells import TEXT, is_day_number, key, kind_of, quoted
+from aggregator.io.tables.cells import TEXT, is_day_number, kind_of, quoted
+from aggregator.io.tables.columns import needed_column
+from aggregator.io.tables.roles import FREQUENCY, SIGNAL
 from aggregator.io.tables.table import Table
 from aggregator.io.times.row_times import ORDER_CURE, SPREADSHEET_1970
 from aggregator.io.times.sampling import Sampled, Series
 from aggregator.io.times.stamps import DAY_S, parse_stamps
-from aggregator.io.times.timed_table import SeriesFile, TimedTable, open_series
+from aggregator.io.times.timed_table import SeriesFile, open_series
 from aggregator.io.times.timeline import Timeline
 from aggregator.io.times.wall_clock import usual_step_s
 
@@ -21,8 +23,6 @@ _ROUNDING = 1e-3  # how far past ±1 a value may lie and be clipped
 _LEAST_GAP_S = 60.0
 _STILL = 0.03  # a range that is suspect in a file of so many samples, or in a run so long
 _FEWEST_STILL, _LONG_STILL_S = 20, 900.0
-_SIGNAL = re.compile("(signal|value|reg[ad]|regulation|agc)(?!.*(quality|flag|status|valid))")
-_FREQUENCY = re.compile("(.*(freq|fréq|hz)|f$|value)(?!.*(quality|flag|status|valid))")
 _DEVIATION = re.compile("dev|delta|abweich|[eé]cart|mhz|δ|^df")
 _NOMINAL_HZ, _FURTHEST_HZ = 50.0, 2.5  # beyond that a grid has collapsed, or a logger has failed
 
@@ -89,39 +89,36 @@ def read_signal(
 def signal_series(settings: SignalFile, full_at_hz: float | None) -> tuple[Series, list[str]]:
     """The whole file as a signal from -1 to 1, and what a user should know about it."""
     source = open_series(settings, "signal")
-    table, notes = source.table, list[str]()
-    timeline = _timeline(source, settings.sample_s)
+    table = source.table
+    if settings.sample_s:
+        timeline = _evenly(np.arange(len(table)), settings.sample_s)
+    else:
+        timeline = source.timeline(", or give the time between rows as signal.sample_s")
 
     def read(column: int) -> Floats:
         if full_at_hz:
-            return np.clip(-_deviation_hz(table, column, timeline.rows, notes) / full_at_hz, -1.0, 1.0)
-        return _values(table, column, timeline.rows, settings, notes)
+            return np.clip(-_deviation_hz(table, column, timeline.rows) / full_at_hz, -1.0, 1.0)
+        return _values(table, column, timeline.rows, settings)
 
     if full_at_hz and settings.scale:
-        raise InputError(
-            f"{table.name}: this product reads a frequency, which has no scale. Remove signal.scale."
-        )
+        raise table.fault("this product reads a frequency, which has no scale. Remove signal.scale.")
     days = [c for c in source.others() if _names_a_day(table.headers[c])]
     if days and settings.column is None:
-        series = _day_by_day(table, timeline, days, read, settings.date_order, notes)
+        series = _day_by_day(table, timeline, days, read, settings.date_order)
     else:
-        timeline = timeline.of_column(table, column := _value_column(source, bool(full_at_hz)))
+        role = FREQUENCY if full_at_hz else SIGNAL
+        column = needed_column(table, role, settings.column, source.value_columns(), "in signal.column").index
+        timeline = timeline.of_column(table, column)
         if settings.sample_s:
             timeline = _evenly(timeline.rows, settings.sample_s)
         series = Series.of(table.name, "signal", timeline, read(column))
     if np.ptp(series.values) <= _STILL and len(series.values) >= _FEWEST_STILL:
-        notes.append(
-            f"{table.name}: the signal hardly moves: it stays from {series.values.min():.3g} to "
+        table.note(
+            f"the signal hardly moves: it stays from {series.values.min():.3g} to "
             f"{series.values.max():.3g}, where a regulation signal swings between -1 and 1. Check "
             f"signal.column{' and signal.scale' * (not full_at_hz)}."
         )
-    return series, table.notes + timeline.notes + notes + series.notes
-
-
-def _timeline(source: TimedTable, sample_s: float | None) -> Timeline:
-    if sample_s is None:
-        return source.timeline(", or give the time between rows as signal.sample_s")
-    return _evenly(np.arange(len(source.table)), sample_s)
+    return series, table.notes + timeline.notes + series.notes
 
 
 def _evenly(rows: Ints, sample_s: float) -> Timeline:
@@ -129,17 +126,7 @@ def _evenly(rows: Ints, sample_s: float) -> Timeline:
     return Timeline(seconds, rows, None, [], "elapsed", seconds)
 
 
-def _value_column(source: TimedTable, frequency: bool) -> int:
-    table = source.table
-    if source.settings.column is not None:
-        return table.column(source.settings.column)
-    among = source.value_columns()
-    usual = _FREQUENCY if frequency else _SIGNAL
-    likely = [c for c in among if len(among) == 1 or usual.match(key(table.headers[c]))]
-    return source.the_one(likely, among, "the signal", "in signal.column", "signal")
-
-
-def _values(table: Table, column: int, rows: Ints, settings: SignalFile, notes: list[str]) -> Floats:
+def _values(table: Table, column: int, rows: Ints, settings: SignalFile) -> Floats:
     """A whole column is checked, since an hour of a signal in MW may stay within ±1 by chance."""
     raw = table.numbers(column)[rows]
     scale = settings.scale or 1.0
@@ -159,8 +146,8 @@ def _values(table: Table, column: int, rows: Ints, settings: SignalFile, notes: 
     if settings.scale is None and re.search(
         r"%|percent|pct|(?<![a-z/])[km]w\b(?!/)", table.headers[column].lower()
     ):
-        notes.append(
-            f"{table.name}: {table.title(column)} names a unit, but lies within -1 to 1 and was taken "
+        table.note(
+            f"{table.title(column)} names a unit, but lies within -1 to 1 and was taken "
             "as it is. If that is wrong, set signal.scale."
         )
     return np.clip(raw / scale, -1.0, 1.0)
@@ -176,13 +163,12 @@ def _refuse_a_frequency(table: Table, column: int, raw: Floats, scale: float | N
             if shares[60] > 0.5
             else "Set market.product=fcr, with no signal.scale."
         )
-        raise InputError(
-            f"{table.name}: {table.title(column)} looks like a grid's frequency, and not a regulation "
-            f"signal. {cure}"
+        raise table.fault(
+            f"{table.title(column)} looks like a grid's frequency, and not a regulation signal. {cure}"
         )
 
 
-def _deviation_hz(table: Table, column: int, rows: Ints, notes: list[str]) -> Floats:
+def _deviation_hz(table: Table, column: int, rows: Ints) -> Floats:
     """From a frequency in Hz or mHz, or from its deviation if the header says that it is one."""
     cells = table.text(column)
     if all(re.fullmatch(r"([45]\d,\d{3})?", cell) for cell in np.unique(cells).tolist()):
@@ -194,19 +180,17 @@ def _deviation_hz(table: Table, column: int, rows: Ints, notes: list[str]) -> Fl
         deviation_hz = raw / per_hz - _NOMINAL_HZ
     elif _DEVIATION.search(header) and usual / per_hz < 0.2:
         deviation_hz = raw / per_hz
-        notes.append(
-            f"{table.name}: {title} was read as the frequency less 50 Hz, in {'m' * (per_hz > 1)}Hz."
-        )
+        table.note(f"{title} was read as the frequency less 50 Hz, in {'m' * (per_hz > 1)}Hz.")
     else:
-        raise InputError(
-            f"{table.name}: {title} lies around {usual:g}, but this product needs a frequency near 50 Hz. "
+        raise table.fault(
+            f"{title} lies around {usual:g}, but this product needs a frequency near 50 Hz. "
             "If it is the frequency less 50 Hz, name the column deviation_hz or deviation_mhz. If it is a "
             "regulation signal, choose another market.product."
         )
     table.used(column, "frequency", "mHz" if per_hz > 1 else "Hz", "hz" in header)
     if (wild := np.abs(deviation_hz) > _FURTHEST_HZ).any():
-        notes.append(
-            f"{table.name}: left out {counted(wild.sum(), 'reading')} of an impossible frequency. The "
+        table.note(
+            f"left out {counted(wild.sum(), 'reading')} of an impossible frequency. The "
             f"first is on line {table.lines[rows[wild.argmax()]]}."
         )
     return np.where(wild, np.nan, deviation_hz)
@@ -222,14 +206,13 @@ def _day_by_day(
     columns: list[int],
     read: Callable[[int], Floats],
     date_order: str | None,
-    notes: list[str],
 ) -> Series:
     """Join a sheet's columns end to end. A day's own first row wins over the day before's last."""
-    midnights_s, swapped_s = _days(table, columns, date_order, notes)
+    midnights_s, swapped_s = _days(table, columns, date_order)
     order = np.argsort(midnights_s)
     if len(twice := np.flatnonzero(np.diff(midnights_s[order]) == 0)):
-        raise InputError(
-            f"{table.name}: two columns are dated {table.title(columns[order[twice[0]]])}. Remove one, "
+        raise table.fault(
+            f"two columns are dated {table.title(columns[order[twice[0]]])}. Remove one, "
             "or give its position in signal.column."
         )
     of_day_s = timeline.clock_s - timeline.clock_s[0] // DAY_S * DAY_S
@@ -242,7 +225,7 @@ def _day_by_day(
     return Series.of(table.name, "signal", joined, values[filled_first[first]])
 
 
-def _days(table: Table, columns: list[int], date_order: str | None, notes: list[str]) -> tuple[Floats, float]:
+def _days(table: Table, columns: list[int], date_order: str | None) -> tuple[Floats, float]:
     """Each column's midnight; and if a lone date reads both ways, how much later the other is."""
     headers = [table.headers[column] for column in columns]
     if all(kind_of(header) == "number" for header in headers):
@@ -251,24 +234,15 @@ def _days(table: Table, columns: list[int], date_order: str | None, notes: list[
         np.array(headers, dtype=TEXT), lambda day: f"{table.name}: header {columns[day] + 1}"
     )
     if not (possible := stamps.possible_dates_s(date_order)):
-        header = headers[
-            int(
-                np.isnan(
-                    stamps.dates_s(date_order == "dmy" if date_order else bool(stamps.dotted.any()))
-                ).argmax()
-            )
-        ]
-        raise InputError(f"{table.name}: the header {quoted(header)} is not a possible date. {ORDER_CURE}")
+        day_first = date_order == "dmy" if date_order else bool(stamps.dotted.any())
+        header = headers[np.isnan(stamps.dates_s(day_first)).argmax()]
+        raise table.fault(f"the header {quoted(header)} is not a possible date. {ORDER_CURE}")
     if len(possible) == 1:
         return possible[0], 0.0
     if len(headers) == 1:
-        notes.append(
-            f"{table.name}: {quoted(headers[0])} could be day or month first. Only its label differs."
-        )
+        table.note(f"{quoted(headers[0])} could be day or month first. Only its label differs.")
         return possible[0], float(possible[1][0] - possible[0][0])
     for days in possible:
         if (np.abs(np.diff(days)) == DAY_S).all():
             return days, 0.0
-    raise InputError(
-        f"{table.name}: headers such as {quoted(headers[-1])} could be day or month first. {ORDER_CURE}"
-    )
+    raise table.fault(f"headers such as {quoted(headers[-1])} could be day or month first. {ORDER_CURE}")

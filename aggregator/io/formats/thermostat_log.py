@@ -8,32 +8,20 @@ from pathlib import Path
 import numpy as np
 
 from aggregator.core.arrays import Floats
-from aggregator.core.errors import InputError, counted
+from aggregator.core.errors import counted
 from aggregator.identification.device.log import DeviceLog
 from aggregator.io.formats.log_companions import outdoors_c, power_column, power_kw
 from aggregator.io.formats.log_inputs import Input, chosen_inputs, read_inputs
 from aggregator.io.tables.cells import is_missing, key, kind_of
-from aggregator.io.tables.columns import Column, check_roles, find_column, named
+from aggregator.io.tables.columns import Column, check_roles, find_column
+from aggregator.io.tables.roles import AMBIENT, INSIDE, SETPOINT
 from aggregator.io.tables.table import Table
-from aggregator.io.tables.temperatures import check_temperature_units, mixed_sensors, outdoor_columns
+from aggregator.io.tables.temperatures import check_temperature_units, mixed_sensors
 from aggregator.io.times.even_steps import WEATHER_BRIDGE_S, Grid, open_log, read_grid
 from aggregator.io.times.long_table import LongTable
 from aggregator.io.times.sampling import Series
 
 _ROLES = ("time", "temperature_c", "ambient_c", "on", "heat_w", "power_kw", "on_NAME")
-# Beside a current temperature, a bare `temperature` is the set-point.
-_INSIDE = (
-    "Current Temp",
-    "temperature_c",
-    "Thermostat Temperature",
-    "T_in",
-    "temp_in",
-    "indoor_temp",
-    "inside_temp",
-    "room_temp",
-)
-_OUTSIDE = ("Outdoor Temp", "T_out", "temp_out", "outside_temp")
-_SETPOINT = re.compile("target|setp|settemp|soll|desired|consigne")
 _BREWPI_STATES = {"cooling": ((4, 8), -1), "heating": ((3, 9), 1)}
 _BREWPI_FRIDGE, _BREWPI_STATE, _BREWPI_ROOM = 4, 7, 8
 _LEAST_AMBIENT = 0.2  # the share of the log that must have one
@@ -109,32 +97,16 @@ def check_log_roles(columns: Mapping[str, object]) -> None:
     check_roles([role for role in columns if not role.startswith("on_")], _ROLES)
 
 
-def inside_column(table: Table, given: Mapping[str, str | int]) -> Column | None:
-    ours = table.find("temperature_c") is not None
-    return find_column(table, "temperature_c", "temperature", given, () if ours else _INSIDE)
-
-
 def _temperatures(table: Table, given: Mapping[str, str | int]) -> tuple[Column, Column | None]:
     """The device's, and any around it."""
-    outside = find_column(table, "ambient_c", "temperature", given, _OUTSIDE)
-    inside = inside_column(table, given)
-    # Sensors of their own have such names as sensor.outdoor_temperature.
-    sensors = [
-        c for c, name in enumerate(map(key, table.names)) if table.sparse and re.match("sensor.*temp", name)
-    ]
-    outdoors = [
-        c
-        for c in outdoor_columns(table, sensors, unnamed=False)
-        if re.search("outdoor|outside", key(table.names[c]))
-    ]
-    outside = outside or _the_only(table, "ambient_c", set(outdoors) - {inside and inside.index})
-    rooms = [c for c in sensors if re.search("room|indoor|inside", key(table.names[c]))]
-    if (inside := inside or _the_only(table, "temperature_c", set(rooms) - set(outdoors))) is None:
-        raise InputError(
-            f"{table.name}: no column for the device's temperature. {table.listing()} Name one with "
+    inside = find_column(table, INSIDE, given.get("temperature_c"))
+    if inside is None:
+        raise table.fault(
+            f"no column for the device's temperature. {table.listing()} Name one with "
             "--column temperature_c=NAME, and likewise ambient_c and on."
         )
-    if outside and np.isnan(table.numbers(outside.index)).all():
+    outside = find_column(table, AMBIENT, given.get("ambient_c"))
+    if outside and (outside.index == inside.index or np.isnan(table.numbers(outside.index)).all()):
         outside = None
     # With no ambient to go by, 38 may be a fridge in °F.
     check_temperature_units(
@@ -143,20 +115,12 @@ def _temperatures(table: Table, given: Mapping[str, str | int]) -> tuple[Column,
     return inside, outside
 
 
-def _the_only(table: Table, role: str, columns: set[int]) -> Column | None:
-    if len(columns) != 1:
-        return None
-    found = named(table, role, "temperature", min(columns) + 1)
-    table.note(f"took {role} from {table.title(found.index)}. If that is wrong, give --column {role}=NAME.")
-    return found
-
-
 def _setpoint_taken(table: Table, inside: Column, rows_c: Floats, inputs: list[Input]) -> list[str]:
     """A room's temperature moves in every cycle. A set-point stands still through most of them."""
     title, known_c = table.title(inside.index), rows_c[np.isfinite(rows_c)]
     starts = max(int((np.diff(np.nan_to_num(each.on) > 0.5) & (each.on[1:] > 0.5)).sum()) for each in inputs)
     changes = np.count_nonzero(np.diff(known_c))
-    if _SETPOINT.search(key(title)):
+    if re.search(SETPOINT, key(title)):
         cause = f"{title} is named like a set-point"
     elif starts >= 10 and 0 < changes < starts / 2:
         cause = (
@@ -170,7 +134,7 @@ def _setpoint_taken(table: Table, inside: Column, rows_c: Floats, inputs: list[I
         for c, name in enumerate(map(key, table.names))
         if c != inside.index
         and table.kind(c) == "number"
-        and not _SETPOINT.search(name)
+        and not re.search(SETPOINT, name)
         and re.search("temp|room|^ti", name)
         and not re.search("out|amb|time", name)
     ]

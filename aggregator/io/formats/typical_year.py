@@ -14,13 +14,13 @@ import numpy as np
 from aggregator.core.arrays import Floats
 from aggregator.core.errors import InputError, missing_extra
 from aggregator.io.tables.decoding import decode, read_bytes
+from aggregator.io.tables.roles import WEATHER
 from aggregator.io.times.sampling import Series
 from aggregator.io.times.stamps import DAY_S, civil_s, nominal_s
 from aggregator.io.times.timeline import Timeline
 from aggregator.io.times.wall_clock import HOUR_S
 
-COLDEST_C, HOTTEST_C = -90.0, 60.0
-_RANGES = {"temp_air": (COLDEST_C, HOTTEST_C), "ghi": (0.0, 1500.0)}  # by pvlib's names
+_RANGES = {"temp_air": (WEATHER.low, WEATHER.high), "ghi": (0.0, 1500.0)}  # by pvlib's names
 _FORMS = {
     "EPW": r"(?is)LOCATION([,;\t]).*DATA PERIODS",
     "TMY3": r".*\nDate \(MM/DD/YYYY\)([,;\t])Time \(HH:MM\).ETR",
@@ -34,7 +34,7 @@ def year_length_s(series: Series) -> float:
     days = (series.seconds[-1] - series.seconds[0]) / DAY_S
     if series.kind != "year" or days < 364:
         return 0.0
-    return (366 if series.clock_s[0] < _midnight_s(2000, 3, 1) else 365) * DAY_S
+    return (366 if series.clock_s[0] < civil_s(2000, 3, 1) else 365) * DAY_S
 
 
 def repeated(series: Series, year_s: float, first: int, last: int) -> Series:
@@ -47,10 +47,6 @@ def repeated(series: Series, year_s: float, first: int, last: int) -> Series:
         clock_s=(series.clock_s[one] + shifts_s).ravel(),
         values=np.tile(series.values[one], len(shifts_s)),
     )
-
-
-def _midnight_s(year: Any, month: Any, day: Any) -> Floats:
-    return civil_s(*(np.asarray(part, dtype=np.int64) for part in (year, month, day)))
 
 
 def standard_form(path: str) -> tuple[str, str] | None:
@@ -130,7 +126,7 @@ def as_typical_year(series: Series) -> Series | None:
     months = series.clock_s.astype("datetime64[s]").astype("datetime64[M]")
     into_month_s = series.clock_s - months.astype("datetime64[s]").astype(np.int64)
     clock_s, first = np.unique(
-        _midnight_s(2001, months.astype(int) % 12 + 1, 1) + into_month_s, return_index=True
+        civil_s(2001, months.astype(int) % 12 + 1, 1) + into_month_s, return_index=True
     )
     if len(first) < len(months) or len(first) < 8700:
         return None

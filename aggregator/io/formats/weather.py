@@ -7,19 +7,13 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import Field, field_validator
 
+from aggregator.core.arrays import Floats
 from aggregator.core.errors import InputError
-from aggregator.io.formats.typical_year import (
-    COLDEST_C,
-    HOTTEST_C,
-    as_typical_year,
-    read_standard,
-    repeated,
-    year_length_s,
-)
-from aggregator.io.tables.cells import key
-from aggregator.io.tables.columns import NO_READING, chosen
-from aggregator.io.tables.temperatures import mixed_sensors, outdoor_columns
-from aggregator.io.tables.units import convert, unit_in, unit_named
+from aggregator.io.formats.typical_year import as_typical_year, read_standard, repeated, year_length_s
+from aggregator.io.tables.columns import NO_READING, needed_column
+from aggregator.io.tables.roles import WEATHER
+from aggregator.io.tables.temperatures import mixed_sensors
+from aggregator.io.tables.units import convert, unit_named
 from aggregator.io.times.sampling import Sampled, Series
 from aggregator.io.times.timed_table import SeriesFile, TimedTable, open_series
 from aggregator.io.times.wall_clock import HOUR_S, usual_step_s
@@ -60,23 +54,17 @@ def read_weather(
     Before the file begins its first value holds. A whole typical year joins its end to its start.
     `start_utc_s` is the same moment as `start` on another file's clock, and decides if this has a zone.
     """
-    return _sampled(*read_outdoors(settings), settings, step_s, steps, lead_steps, start_utc_s)
+    return _sampled(*read_outdoors(settings), settings, step_s * np.arange(-lead_steps, steps), start_utc_s)
 
 
 def read_sunshine(settings: WeatherFile, step_s: float, steps: int, lead_steps: int) -> Sampled | None:
     """The sun on level ground in W/m², at the same steps, if the file is of a kind that gives it."""
     series = read_standard(settings.file, "ghi") if settings.file else None
-    return _sampled(series, [], settings, step_s, steps, lead_steps, None) if series else None
+    return _sampled(series, [], settings, step_s * np.arange(-lead_steps, steps), None) if series else None
 
 
 def _sampled(
-    series: Series,
-    notes: list[str],
-    settings: WeatherFile,
-    step_s: float,
-    steps: int,
-    lead_steps: int,
-    start_utc_s: float | None,
+    series: Series, notes: list[str], settings: WeatherFile, since_s: Floats, start_utc_s: float | None
 ) -> Sampled:
     whole_year_s = year_length_s(series)
     if whole_year_s:
@@ -90,13 +78,13 @@ def _sampled(
             "weather.timezone or weather.start."
         )
     start_s = series.locate(start, settings.date_order)
-    times_s = start_s + step_s * np.arange(-lead_steps, steps)
+    times_s = start_s + since_s
     label = f"{series.name} from {series.show(start_s)}"
     if whole_year_s:
         years = (times_s[[0, -1]] - series.seconds[0]) // whole_year_s
         series = repeated(series, whole_year_s, int(years[0]) - 1, int(years[1]) + 1)
-    values, gaps = series.sample(times_s[lead_steps:], settings.max_gap_s, _LEAST_GAP_S, interpolate=True)
-    lead = np.interp(times_s[:lead_steps], series.seconds, series.values)
+    values, gaps = series.sample(times_s[since_s >= 0], settings.max_gap_s, _LEAST_GAP_S, interpolate=True)
+    lead = np.interp(times_s[since_s < 0], series.seconds, series.values)
     return Sampled(
         np.concatenate([lead, values]), label, notes + series.notes + gaps, series.calendar_from(start_s)
     )
@@ -117,20 +105,20 @@ def read_outdoors(settings: WeatherFile) -> tuple[Series, list[str]]:
 def _from_table(source: TimedTable, unit: str | None) -> tuple[Series, list[str]]:
     table, timeline = source.table, source.timeline()
     if timeline.kind == "elapsed" and not source.time_unit and 0 < usual_step_s(timeline.seconds) <= 1:
-        raise InputError(
-            f"{table.name}: {table.title(source.time_columns[0])} counts in ones or less, which could be "
+        raise table.fault(
+            f"{table.title(source.time_columns[0])} counts in ones or less, which could be "
             "hours. Name the column time_s, time_min or time_h."
         )
-    column, stated = _temperature_column(source)
+    found = needed_column(table, WEATHER, source.settings.column, source.value_columns(), "in weather.column")
+    column, stated = found.index, found.in_unit(table, unit).unit
     timeline = timeline.of_column(table, column)
     raw = table.numbers(column)[timeline.rows]
     notes = list(table.notes)
     raw[np.isin(raw, _NO_READING)] = np.nan
     series = Series.of(table.name, "weather", timeline, raw)
-    stated = stated or unit or unit_in(table.headers[column], "temperature")
     table.used(column, "ambient_c", unit := stated or _assume_celsius(series, notes), bool(stated))
     ambient_c = convert(raw, "temperature", unit)
-    if (odd := (ambient_c < COLDEST_C) | (ambient_c > HOTTEST_C)).any():
+    if (odd := (ambient_c < WEATHER.low) | (ambient_c > WEATHER.high)).any():
         at = int(odd.argmax())
         raise InputError(
             f"{table.place(timeline.rows[at])}: {table.title(column)} is {raw[at]:g}, which no weather "
@@ -143,17 +131,6 @@ def _from_table(source: TimedTable, unit: str | None) -> tuple[Series, list[str]
     if folded := as_typical_year(series):
         return folded, [*notes, f"{table.name}: its months come from several years, and were read as one."]
     return series, notes + timeline.notes
-
-
-def _temperature_column(source: TimedTable) -> tuple[int, str | None]:
-    """The column, and any unit that the user gave with it."""
-    table = source.table
-    if source.settings.column is not None:
-        return chosen(table, source.settings.column, "temperature")
-    among = source.value_columns()
-    likely = outdoor_columns(table, among, unnamed=True)
-    likely = [column for column in likely if key(table.names[column]) == "value"] or likely
-    return source.the_one(likely, among, "the outdoor temperature", "in weather.column", "ambient_c"), None
 
 
 def _assume_celsius(series: Series, notes: list[str]) -> str:

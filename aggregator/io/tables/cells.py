@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from aggregator.core.arrays import Bools, Floats
+from aggregator.core.arrays import Floats
 from aggregator.core.errors import InputError
 
 Texts = np.ndarray[Any, Any]
@@ -25,14 +25,21 @@ _MISSING = frozenset(
 # These stand for a missing number, but elsewhere could be a name.
 _MARK = re.compile(r"m{1,2}|\*+|/+|\.{2,}|n\.a\.?|n/e|k\.a\.?|nil|no ?data|bad|err(or)?", re.IGNORECASE)
 _DIGITS = r"[-+\u2212]?(\d[\d.,']*|[.,]\d+)([eE][-+]?\d+)?"
-_UNIT = r"%|[°º] ?[CF]|[℃℉]|m?Hz|[kM]?Wh?|(?:[$€£]|EUR|USD|ct)(?:/[kM]Wh?)?"
-_NUMBER = re.compile(rf"(?P<before>-?[$€£] ?)?(?P<digits>{_DIGITS})(\s?(?P<unit>{_UNIT}))?")
+CURRENCIES = "EUR|USD|GBP|CHF|DKK|SEK|NOK|PLN|CZK|HUF|CAD|AUD|NZD|JPY"
+_MONEY = rf"[$€£¥]|kr\.?|{CURRENCIES}"
+_UNIT = rf"%|[°º] ?[CF]|[℃℉]|m?Hz|[kM]?Wh?|(?:{_MONEY}|ct)(?:/[kM]Wh?)?"
+# Accountants write a negative amount as ($5.00) or $(5.00).
+_NUMBER = re.compile(
+    rf"(?P<before>[-\u2212(]?(?:{_MONEY})\s?\(?)?(?P<digits>{_DIGITS})(?(before)\)?)(\s?(?P<unit>{_UNIT}))?"
+)
 _FLAGGED = re.compile(rf"{_DIGITS} ?[sS*?E]")  # as weather services mark a suspect or estimated value
-_CLOCK = re.compile(r"(\d+ days?,? )?\d{1,4}:\d\d(:\d\d([.,]\d+)?)?(\s?[ap]\.?m\.?)?", re.IGNORECASE)
+_CLOCK = re.compile(
+    r"(\d+ days?,? )?\d{1,4}:\d\d(:\d\d([.,]\d+)?)?(\s?[ap]\.?m\.?)?( - \d\d?:[\d:]+)?", re.IGNORECASE
+)
 _DATE = re.compile(
     r"([a-z]{3,9},? )?(\d{1,4}([-/.])\d\d?\3\d{1,4}|\d{8}([T:_ ]\d{4,6}|(?=[ T]\d\d?:))"
     r"|\d\d?\.?[- ][a-z]{3,9}\.?[- ]\d{2,4}|[a-z]{3,9}\.? +\d\d?,? \d{4})"
-    r"(,?[ T_;]+\d\d?:\d\d[\w\s:./+-]*(,\d+)?|[ T]\d{4,6}Z?|Z)?",
+    r"(,?[ T_;]+\d\d?:\d\d[\w\s:./+()-]*(,\d+)?|[ T]\d{4,6}Z?|Z)?",
     re.IGNORECASE,
 )
 _EITHER_MARK = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
@@ -102,7 +109,7 @@ def is_unit(cell: str) -> bool:
 
 
 def _scaling(unit: str) -> str:
-    return "" if unit in ("$", "€", "£", "EUR", "USD", "%") else unit
+    return "" if re.fullmatch(f"%|{_MONEY}", unit) else unit
 
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:
@@ -145,30 +152,24 @@ def to_numbers(
 
 def _plain_numbers(cells: Texts, marks: set[str]) -> Floats:
     """The quick path. Raises ValueError if any cell needs a closer look."""
-    if _hold(cells, "_").any() or ("," in marks and _hold(cells, ".").any()):
+    if any((np.strings.find(cells, mark) >= 0).any() for mark in "_" + "." * ("," in marks)):
         raise ValueError
     if marks == {","}:
         cells = np.strings.replace(cells, ",", ".")
     elif "," in marks:
         raise ValueError
     with np.errstate(over="ignore"):
-        values: Floats = (np.where(empty, "nan", cells) if (empty := cells == "").any() else cells).astype(
-            float
-        )
+        values: Floats = (np.where(cells == "", "nan", cells) if "" in cells else cells).astype(float)
     if (np.abs(values) > _LARGEST).any():
         raise ValueError
     return values
-
-
-def _hold(cells: Texts, character: str) -> Bools:
-    return np.asarray(np.strings.find(cells, character) >= 0)
 
 
 def _number(cell: str, marks: set[str], unit: str) -> float:
     if found := _NUMBER.fullmatch(cell):
         if _scaling(found["unit"] or "") not in ("", unit):
             raise ValueError("in another unit than the rest of its column. Give every value in one unit.")
-        cell = "-" * (found["before"] or "").startswith("-") + found["digits"]
+        cell = "-" * bool(re.search("[-\u2212(]", found["before"] or "")) + found["digits"]
     if not cell.isascii():
         cell = unicodedata.normalize("NFKC", cell) if not re.search("[²³¹]", cell) else cell
         cell = cell.replace("\u2212", "-").replace("\u2013", "-").replace("\u2019", "'")

@@ -6,8 +6,7 @@ from aggregator.io.tables.cells import key
 
 IDLE, RUNNING = "idle", "running"
 _IDLE = re.compile(
-    "0|false|falsch|faux|no|none|aus|.*(off|idle|standby)|not?(heat|cool|run|active).*"
-    "|(fan|vent|circulat|humidif)(?!.*(heat|cool)).*|(defrost|wait|paus|stop).*"
+    "0|false|falsch|faux|no|none|aus|.*(off|idle|standby)|not?(heat|cool|run|active).*|(fan|vent|circulat|humidif)(?!.*(heat|cool)).*|(defrost|wait|paus|stop).*"
 )
 _RUNNING = re.compile("1|true|wahr|vrai|yes|on|ein|an|run|running|active")
 _HEATS, _COOLS = (

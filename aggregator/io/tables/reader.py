@@ -104,11 +104,13 @@ def _table(rows: Rows, top: list[Row], top_lines: list[int], expect: Collection[
         del names[0]  # as numpy.savetxt writes a header
     if names and rows.separator in ("\t", " ") and _has_row_names(body[:SAMPLE_ROWS], len(names)):
         names.insert(0, "")
-    width = _width(names, body[:SAMPLE_ROWS])
+    if rows.separator == " " and len(names) < min(map(_used, body[:SAMPLE_ROWS])):
+        names = []  # a title, such as Modelica's `double data(600,4)`
+    has_header, width = bool(names), _width(names, body[:SAMPLE_ROWS])
     names = (names + [""] * width)[:width]
     units = ([] if layout.units is None else top[layout.units]) + [""] * width
     first = (body, np.array(top_lines[layout.first_data :]))
-    cells, lines, short = _gather(rows, chain([first], rows.blocks), names, layout.header is not None)
+    cells, lines, short = _gather(rows, chain([first], rows.blocks), names, has_header)
     cells, lines = _trimmed(cells, lines, names, rows)
     if rows.separator and (short := [line for line in short if line <= lines[-1]]):
         rows.notes.append(
@@ -122,7 +124,7 @@ def _table(rows: Rows, top: list[Row], top_lines: list[int], expect: Collection[
         name=rows.name,
         headers=[*map(_with_unit, map(_with_unit, names, units), own_units)],
         names=names,
-        has_header=layout.header is not None,
+        has_header=has_header,
         notes=rows.notes,
         cells=cells,
         lines=lines,
@@ -193,8 +195,9 @@ def _trimmed(cells: Texts, lines: Ints, names: Row, source: Rows) -> tuple[Texts
 def _is_footer(row: Row, model: Row) -> bool:
     """`model` is a row of data. A load may be called Total, or have letters where others have numbers."""
     filled, usual = [cell for cell in row if cell], kind_of(model[0])
-    if _SUMMARY.fullmatch(key(row[0])):
-        return usual != "text" or row[1:2] == [""] or bool(re.search(r"\.[a-z]{3,5}$", model[0]))
+    if _SUMMARY.fullmatch(key(filled[0])):
+        files, own = (sum(bool(re.search(r"\.[a-z]{3,5}$", cell)) for cell in each) for each in (model, row))
+        return (bool(row[0]) and (usual != "text" or row[1:2] == [""])) or own < files
     if len(filled) > 1 or sum(map(bool, model)) < 2:
         return usual in ("date", "clock") and kind_of(row[0]) == "text" and not re.match(r"\d", row[0])
     is_sentence = kind_of(filled[0]) == "text" and (" " in filled[0] or usual != "text")

@@ -10,8 +10,7 @@ from aggregator.core.errors import InputError
 Row = list[str]
 Block = tuple[list[Row], Ints]
 
-SAMPLE_ROWS = 200
-"""The layout of a table is judged from this many rows at its top."""
+SAMPLE_ROWS = 200  # at a table's top, by which its layout is judged
 BLOCK_ROWS = 512
 
 
@@ -21,11 +20,9 @@ class Rows:
 
     name: str
     blocks: Iterator[Block]
-    separator: str = ""
-    """Empty for a workbook or JSON, whose numbers have decimal points and whose cells cannot shift."""
+    separator: str = ""  # none for a workbook or JSON, which has decimal points and whose cells cannot shift
     notes: list[str] = field(default_factory=list)
-    data_sheets: list[str] = field(default_factory=list)
-    """The sheet that was read, and those that hold as much data."""
+    data_sheets: list[str] = field(default_factory=list)  # that which was read, and those with as much data
 
 
 def check_cell_count(count: int, name: str) -> None:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from aggregator.core.arrays import Bools, Floats, Ints
 from aggregator.core.errors import InputError, counted
@@ -29,23 +30,17 @@ class Table:
     """Cells as trimmed text. Rows and columns count from 0, and blank rows are left out."""
 
     name: str
-    headers: list[str]
-    """One for each column; empty where it has none. A unit from below it is added as `name (unit)`."""
-    names: list[str]
-    """The same without that unit."""
+    headers: list[str]  # empty where a column has none; a unit from below it is added as `name (unit)`
+    names: list[str]  # the same without that unit
     has_header: bool
     notes: list[str]
     cells: Texts
     lines: Ints
-    data_sheets: list[str]
-    """In a workbook, the sheet that was read and those that hold as much data."""
+    data_sheets: list[str]  # this and `separator` are as in `Rows`
     separator: str
-    """As in `Rows`."""
     _decimal_marks: set[str]
-    zone_line: int | None = None
-    """That of a title which speaks of a time zone."""
-    sparse: bool = False
-    """Whether its columns were series on rows of their own, so that an empty cell is no missing value."""
+    zone_line: int | None = None  # that of a title which speaks of a time zone
+    sparse: bool = False  # its columns were series on rows of their own, so an empty cell is no missing value
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -72,8 +67,8 @@ class Table:
                 if key(name) and key(name) in (key(header), key(self.names[c]))
             ]
             if any((self.text(c) != self.text(found[0])).any() for c in found[1:]):
-                raise InputError(
-                    f"{self.name}: columns {found[0] + 1} and {found[1] + 1} are both named "
+                raise self.fault(
+                    f"columns {found[0] + 1} and {found[1] + 1} are both named "
                     f"{quoted(name)}. Rename or remove one."
                 )
             if found:
@@ -87,8 +82,8 @@ class Table:
             return found
         if wanted.isdecimal() and len(wanted) < 9 and 1 <= int(wanted) <= len(self.headers):
             return int(wanted) - 1
-        raise InputError(
-            f"{self.name}: there is no column {quoted(wanted)}. {self.listing()} "
+        raise self.fault(
+            f"there is no column {quoted(wanted)}. {self.listing()} "
             f"Give a name, or a position from 1 to {len(self.headers)}."
         )
 
@@ -98,8 +93,8 @@ class Table:
         own = [word for word in name.split("_") if word in ("c", "kw", "kwh", "kva", "s")]
         same = {"".join(own), "".join(own).replace("c", "k"), "sec" * (own == ["s"]), ""}
         if own and unit not in same:
-            raise InputError(
-                f"{self.name}: the unit below the header contradicts {self.title(column)}. "
+            raise self.fault(
+                f"the unit below the header contradicts {self.title(column)}. "
                 "Convert the values to the unit in the name."
             )
 
@@ -133,6 +128,16 @@ class Table:
         """A column as it was written, as an array of strings."""
         return self.cells[:, column]
 
+    def distinct(self, column: int) -> tuple[Ints, list[str]]:
+        """Each row's place among a column's different cells, and those as they first appear."""
+        which, cells = pd.factorize(self.text(column).astype(object))
+        return which, cells.tolist()
+
+    def rows_like(self, column: int, pattern: str) -> Bools:
+        """Those whose cell, without case, spaces or punctuation, matches."""
+        which, cells = self.distinct(column)
+        return np.array([bool(re.fullmatch(pattern, key(cell))) for cell in cells], dtype=bool)[which]
+
     def kind(self, column: int) -> Kind:
         """What most of a column's filled cells look like."""
         sample = self.text(column)[:: max(1, len(self) // 100)].tolist() + self.text(column)[:20].tolist()
@@ -148,8 +153,8 @@ class Table:
             :: max(1, len(filled) // 500)
         ].tolist()
         if all(re.fullmatch(r"[-+]\d{4},\w", cell) for cell in sample) and self.separator == "," and sample:
-            raise InputError(
-                f"{self.name}: each cell of {title} holds tenths and a quality code, as in NOAA's ISD. Use "
+            raise self.fault(
+                f"each cell of {title} holds tenths and a quality code, as in NOAA's ISD. Use "
                 "NOAA's Local Climatological Data, or save the values alone, in whole units."
             )
         own, unit = decimal_marks(sample), unit_of_cells(sample)
@@ -179,6 +184,10 @@ class Table:
     def note(self, text: str) -> None:
         if (note := f"{self.name}: {text}") not in self.notes:
             self.notes.append(note)
+
+    def fault(self, text: str, row: int | None = None) -> InputError:
+        """An error that names the file, and the line of any row."""
+        return InputError(f"{self.name if row is None else self.place(row)}: {text}")
 
     def own_rows(self, column: int) -> Bools:
         """The rows that belong to a column: all, unless the table is sparse."""

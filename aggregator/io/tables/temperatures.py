@@ -1,39 +1,16 @@
-"""Columns of temperatures: which one is outdoors, whether it may be in °F, and its false readings."""
+"""Columns of temperatures: whether they may be in °F, and their false readings."""
 
-import re
 from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from aggregator.core.arrays import Floats
-from aggregator.core.errors import InputError, counted
-from aggregator.io.tables.cells import key
+from aggregator.core.errors import counted
 from aggregator.io.tables.columns import Column
 from aggregator.io.tables.table import Table
 
 _POSSIBLE_C = (-90.0, 150.0)  # beyond these lie loggers' codes for "no reading", such as -127 and 999
 _SPIKE_C = 8.0
-_OUTDOOR = re.compile(
-    "ambient|outdoor|outside|aussen|^oat|drybulb|tempair|airtemp|t2m|temperature2m|^t(out|ext|amb|a$)"
-    "|^airt[cf]?(avg|deg|$)|^tair|^tmp[cf]$|^tttu$"
-)
-_NOT_AIR = re.compile(
-    "dew|^dwp|wet|apparent|feel|soil|ground|indoor|inside|humid|rh$|source|uncert|flag|target|setp"
-    "|rain|precip|snow|^wind|pressure|coil|pipe|discharge|suction|water"
-)
-_SUMMED_UP = re.compile("daily|monthly|normal|(max|min)(imum)?([cf]|deg[cf])?$")
-_SHELTERED = re.compile("zone|room|raum|transformer")
-
-
-def outdoor_columns(table: Table, among: Iterable[int], unnamed: bool) -> list[int]:
-    """Those named as the outdoor air; else as a temperature; else, with `unnamed`, as nothing else."""
-    names = {c: name for c in among if not _NOT_AIR.search(name := key(table.headers[c]))}
-    names = {
-        c: name for c, name in names.items() if _OUTDOOR.search(name) or not _SHELTERED.search(name)
-    } or names
-    names = {c: name for c, name in names.items() if not _SUMMED_UP.search(name)} or names
-    outdoor = [c for c, name in names.items() if _OUTDOOR.search(name)]
-    return outdoor or [c for c, name in names.items() if "temp" in name] or list(names) * unnamed
 
 
 def check_temperature_units(
@@ -59,8 +36,8 @@ def check_temperature_units(
         cause = (
             f"lies around {usual[first]:.0f}" if warm else "has no unit, while another column is not in °C"
         )
-        raise InputError(
-            f"{table.name}: {table.title(first.index)} {cause}, so it may be in {shown}. If so, give "
+        raise table.fault(
+            f"{table.title(first.index)} {cause}, so it may be in {shown}. If so, give "
             f"{' '.join(c.option(table, unit) for c in unsure)}. Write :C for a column in °C."
         )
 

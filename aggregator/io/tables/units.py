@@ -82,7 +82,8 @@ def unit_named(text: str, quantity: str) -> str | None:
     """The unit that this text spells, such as `F` for `°F` or `degrees Fahrenheit`."""
     marks_off = re.sub("º|^o(?=[CF]$)", "", text.replace("%", "pct"))  # both stand in for the degree sign
     spelt = re.sub("^deg(rees?)?", "", key(marks_off))
-    return next((name for name, unit in UNITS[quantity].items() if spelt in unit.spellings.split()), None)
+    known = UNITS.get(quantity, {}).items()
+    return next((name for name, unit in known if spelt in unit.spellings.split()), None)
 
 
 def split_header(header: str, quantity: str) -> tuple[str, str | None]:

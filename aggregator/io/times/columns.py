@@ -2,12 +2,16 @@
 
 import re
 from collections.abc import Iterable
+from typing import Literal
 
 import numpy as np
 
 from aggregator.io.tables.cells import Texts, key
-from aggregator.io.tables.columns import chosen
+from aggregator.io.tables.columns import joined, named
+from aggregator.io.tables.roles import TIME
 from aggregator.io.tables.table import Table
+
+Mark = Literal["start", "end"]
 
 _TIME_NAMES = ("time", "timestamp", "datetime", "date", "time_s", "seconds")
 _PARTS = {
@@ -15,7 +19,8 @@ _PARTS = {
     "month": "month|mo|mon|mm|monat",
     "day": "day|dy|dd|tag",
     "day_of_year": "doy|dayofyear|jday|julian(day)?",
-    "hour": "(hour|hr|hh|stunde)(ending|beginning|of(the)?day)?(utc|[a-z]{2}t)?|he",
+    "hour": "(delivery|opr|trading)?(hour|hr|hh|stunde)(ending|beginning|of(the)?day)?(utc|[a-z]{2}t)?|he",
+    "interval": "(delivery|settlement|trading)?(interval|period|quarter(hour)?)",
     "minute": "minute|min|mi|mn",
     "second": "second|sec|ss",
     "clock": "time(utc|[a-z]{2}t)?|hhmm|hrmn|hourminute|[ecmp][sd]t|utc|gmt",
@@ -24,40 +29,41 @@ _PARTS = {
 _MAYBE_TIME = re.compile(
     r".*(time|zeit|epoch|elapsed|date|datum|changed).*|t?(|m?s|sec(ond)?s?|min(ute)?s?|h|hours?|days?)"
 )
-PARTS_CURE = "If several columns make up the time, call them year, month, day (or doy), hour and minute."
-_UTC = re.compile(r"(?i)(?<![a-z])(?:utc|gmt)(?![a-z]) ?(?:([-+−–]) ?(\d\d?)(?::?(\d\d)|[.,](\d+))?)?")
+PARTS_CURE = "If several columns make up the time, join their names, as DATE+HOUR."
 # What brackets may say of a part of the time. Any other unit shows that the column is none.
 _OF_A_CLOCK = re.compile(r"(?i)[(\[] ?((utc|gmt|local).*|[a-z]{1,3}t|[\dymdhs:/. -]+|min)[)\]]")
+_ENDS = re.compile(r"ending|\bend|(?<!week)ende?(time|date|local|utc|[a-z]{2}t)*\b|\bhe\b|bis$|^to$")
 _PLAIN_CLOCKS = ("time", "hour", "hourending", "hourbeginning", "he")
 
 
-def chosen_time_columns(table: Table, choice: str | int) -> tuple[list[int], str | None]:
-    """The column that a user gave, with any date that goes with its time of day, and its unit."""
-    column, unit = chosen(table, choice, "time")
+def chosen_time_columns(table: Table, choice: str | int | None) -> tuple[list[int], str | None]:
+    """Those that a user gave, with any date that goes with their time of day, and any unit given."""
     found = find_time_columns(table)
-    return found if column in found else [column], unit
+    if choice is None or (":" not in str(choice) and len(joined(table, str(choice))) > 1):
+        return found if choice is None else joined(table, str(choice)), None
+    column = named(table, TIME, choice)
+    return found if column.index in found else [column.index], column.unit if column.given else None
 
 
 def find_time_columns(table: Table) -> list[int]:
     """One column of times, or those that make up the date and then those that make up the time of day."""
     kinds = [table.kind(column) for column in range(len(table.headers))]
     dates, clocks = ([c for c, kind in enumerate(kinds) if kind == wanted] for wanted in ("date", "clock"))
-    middle = table.cells[max(0, len(table) // 2 - 2) :][:5]
-    full = [c for c in dates if any(":" in cell for cell in middle[:, c].tolist())]
-    # A spreadsheet writes a bare date with a midnight after it, and an export may repeat its own time.
-    if moving := [c for c in full if _moves(table.text(c)[len(table) // 2 :][:500], middle[:, c])]:
+    if moving := moving_columns(table):
         return moving[:1]
-    if not dates and (named := table.find("date", "yyyymmdd")) is not None and named not in clocks:
-        dates = [named]
+    full = [c for c in dates if ":" in "".join(table.text(c)[len(table) // 2 :][:5].tolist())]
+    if not dates and (day := table.find("date", "yyyymmdd")) is not None and day not in clocks:
+        dates = [day]
     parts = _sound_parts(table, [c for c, kind in enumerate(kinds) if kind == "number"], dates)
     date = (full or dates)[:1] or _first_of(parts, "year month day", "year day_of_year", "month day")
     plain = "clock" in parts and key(table.headers[parts["clock"]]) == "time"
-    clock = clocks[:1] or _first_of(
-        parts, "hour minute second", "hour minute", *["clock"] * plain, "hour", "clock"
-    )
+    usual = ("hour minute second", "hour minute", *["clock"] * plain, "hour interval", "hour", "clock")
+    clock = clocks[:1] or _first_of(parts, *usual, "interval")
     if not (dates or clocks):
-        named = table.find(*_TIME_NAMES)
-        counting = [named] if named is not None else [] if date and "year" in parts else _by_running_on(table)
+        called = table.find(*_TIME_NAMES)
+        counting = (
+            [called] if called is not None else [] if date and "year" in parts else _by_running_on(table)
+        )
         # A time of day falls at midnight, and a count from the start never does.
         if not date or (counting and not _falls(table, counting[0])):
             return counting
@@ -83,6 +89,10 @@ def _sound_parts(table: Table, numbers: list[int], dates: list[int]) -> dict[str
     unsure = parts.keys() >= {"hour", "minute"} and key(table.names[parts["minute"]]) != "minute"
     if unsure and not shared(parts["hour"]) and len(set(table.text(parts["minute"])[:500].tolist())) > 1:
         del parts["minute"]
+    if "interval" in parts:  # it must count the parts of an hour or a day, and not give their length
+        counts = set(table.text(parts["interval"])[:100_000].tolist()) - {"0"}
+        if counts != {*map(str, range(1, len(counts) + 1))} or len(counts) < (2 if "hour" in parts else 23):
+            del parts["interval"]
     return parts
 
 
@@ -96,23 +106,27 @@ def parts_of(table: Table, columns: Iterable[int]) -> dict[str, int]:
     return found
 
 
-def marks_ends(table: Table, columns: Iterable[int]) -> bool:
-    """Whether their headers say that each row's time is the end of its interval."""
-    return any(re.search("ending|^end|end(utc)?$|^he$", key(table.headers[c])) for c in columns)
+def mark_of(table: Table, columns: list[int]) -> Mark | None:
+    """Which side of its interval each row's time is, if the table says."""
+    names = " ".join(key(table.headers[column]) for column in columns)
+    if " - " in table.text(columns[-1])[0]:
+        return "start"
+    counted = len(columns) > 1 and "interval" in parts_of(table, columns[-1:])
+    if counted or _ENDS.search(names):
+        return "end"
+    return "start" if re.search("start|begin|from|von$", names) else None
 
 
-def stated_offset_s(table: Table, columns: Iterable[int]) -> float | None:
-    """From UTC, if a header gives one, as `time (UTC)` and `Hour (GMT+1)` do."""
-    text = re.sub("(?<=[a-z])(?=[A-Z])", " ", " ".join(table.headers[c] for c in columns))
-    if not (found := _UTC.search(text)) or (not found[1] and re.search(r"(?i)local|\bnot\b|offset", text)):
-        return None
-    hours = float(f"{found[2] or 0}.{found[4] or 0}") + int(found[3] or 0) / 60
-    return None if hours > 14 else round(3600 * hours) * (1.0 if found[1] in (None, "+") else -1.0)
+def moving_columns(table: Table) -> list[int]:
+    """Those whose date and time change. A bare date may have a midnight, and an export its own time."""
 
+    def moves(cells: Texts) -> bool:
+        middle = cells[max(0, len(cells) // 2 - 2) :]
+        sample = " ".join([*middle[:500].tolist(), *cells[:: 1 + len(cells) // 199].tolist()])
+        clocks = set(re.findall(r"(?<![-+:\d])\d+:[\d:]+", sample))
+        return bool(clocks) and max(len(clocks), len(set(middle[:5].tolist()))) > min(2, len(cells) - 1)
 
-def _moves(later: Texts, middle: Texts) -> bool:
-    """Whether a column's time of day changes, which may take a while where many series share each time."""
-    return len(set(middle.tolist())) > 2 or len({cell[-8:] for cell in later.tolist() if cell}) > 2
+    return [c for c in range(len(table.headers)) if table.kind(c) == "date" and moves(table.text(c))]
 
 
 def _falls(table: Table, column: int) -> bool:

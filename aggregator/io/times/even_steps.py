@@ -9,13 +9,14 @@ import numpy as np
 
 from aggregator.core import limits
 from aggregator.core.arrays import Floats
-from aggregator.core.errors import InputError, counted
+from aggregator.core.errors import counted
 from aggregator.io.tables.columns import Column, names_of
 from aggregator.io.tables.reader import read_table
 from aggregator.io.tables.table import Table
 from aggregator.io.tables.temperatures import without_spikes
-from aggregator.io.times.columns import PARTS_CURE, chosen_time_columns, find_time_columns
+from aggregator.io.times.columns import PARTS_CURE, chosen_time_columns
 from aggregator.io.times.long_table import LongTable, long_table
+from aggregator.io.times.resampling import averaged, interpolated, latest
 from aggregator.io.times.timeline import Timeline, read_times
 from aggregator.io.times.wall_clock import usual_step_s
 
@@ -59,47 +60,24 @@ class Grid:
         """One series's values among the rows of others. A series that is logged as it changes has no gaps."""
         if own is self.timeline:
             return values
-        last = np.searchsorted(own.seconds, self.timeline.seconds, "right")
-        age_s = self.timeline.seconds - np.r_[np.nan, own.seconds][last]
         oldest_s = 0.0 if not holds else longest_wait_s(own.seconds) if _is_even(own.seconds) else np.inf
-        return np.where(age_s <= oldest_s, np.r_[np.nan, values][last], np.nan)
+        return latest(np.r_[-np.inf, own.seconds], np.r_[np.nan, values], self.timeline.seconds, oldest_s)
 
-    def sampled(self, values: Floats, bridge_s: float = 0.0) -> Floats:
+    def sampled(self, values: Floats) -> Floats:
         """A reading at each step: interpolated between close readings, and NaN across a gap."""
-        seconds, values = self._present(values)
-        times_s = self.times_s
-        if len(seconds) < 2:
-            return np.full(len(times_s), np.nan)
-        after = np.clip(np.searchsorted(seconds, times_s), 1, len(seconds) - 1)
-        since_s, until_s = times_s - seconds[after - 1], seconds[after] - times_s
-        close = (
-            (since_s + until_s <= max(longest_wait_s(seconds), bridge_s)) & (until_s >= 0) & (since_s >= 0)
-        )
-        exact = np.minimum(np.abs(since_s), np.abs(until_s)) < 0.01 * self.step_s
-        return np.where(close | exact, np.interp(times_s, seconds, values), np.nan)
+        seconds = self.timeline.seconds
+        widest_s = longest_wait_s(seconds[np.isfinite(values)])
+        return interpolated(seconds, values, self.times_s, widest_s, 0.01 * self.step_s)
 
     def held(self, values: Floats, bridge_s: float = 0.0) -> Floats:
         """An input's mean over each step, each row holding until the next; NaN across a gap."""
-        seconds, values = self._present(values)
-        edges_s = np.append(self.times_s, self.times_s[-1] + self.step_s)
-        if not len(seconds):
-            return np.full(len(edges_s) - 1, np.nan)
+        seconds = self.timeline.seconds[seen := np.isfinite(values)]
         longest_s = max(_HELD_STEPS * self.step_s, bridge_s, longest_wait_s(self.timeline.seconds))
-        lasts_s = np.append(np.diff(seconds), self.step_s)
-        lasts_s = np.where(lasts_s > longest_s, self.step_s, lasts_s)
-        knots_s = np.column_stack([seconds, seconds + lasts_s]).ravel()
-
-        def per_step(amounts: Floats) -> Floats:
-            total = np.cumsum(np.column_stack([np.zeros(len(amounts)), amounts]))
-            return np.diff(np.interp(edges_s, knots_s, total))
-
-        covered_s = per_step(lasts_s)
-        mean = per_step(values * lasts_s) / np.where(covered_s > 0.9 * self.step_s, covered_s, np.nan)
-        return np.clip(mean, values.min(), values.max())
-
-    def _present(self, values: Floats) -> tuple[Floats, Floats]:
-        seen = np.isfinite(values)
-        return self.timeline.seconds[seen], values[seen]
+        waits_s = np.diff(seconds, append=np.inf)
+        ends_s = seconds + np.where(waits_s > longest_s, self.step_s, waits_s)
+        return averaged(
+            seconds, ends_s, values[seen], np.r_[self.times_s, self.times_s[-1] + self.step_s], 0.9
+        )
 
     def record_fields(self, needed: Mapping[str, Floats], read: list[str]) -> dict[str, Any]:
         """The fields of a `Record`, with notes on what was read, and on steps that lack what is `needed`."""
@@ -160,12 +138,8 @@ def open_log(
 ) -> LongTable:
     """A file whose columns have roles, some of them `given` by the user."""
     table = read_table(path, expect=("time", "timestamp", "date", *expect, *names_of(given.values())))
-    columns, unit = _time_columns(table, given)
+    columns, unit = chosen_time_columns(table, given.get("time"))
     return long_table(table, columns, date_order, unit)
-
-
-def _time_columns(table: Table, given: Mapping[str, str | int]) -> tuple[list[int], str | None]:
-    return chosen_time_columns(table, given["time"]) if "time" in given else (find_time_columns(table), None)
 
 
 def read_grid(
@@ -176,30 +150,26 @@ def read_grid(
     lead: int | None = None,
 ) -> Grid:
     """Where series have rows of their own, the column `lead` sets the step."""
-    columns, unit = _time_columns(table, given)
+    columns, unit = chosen_time_columns(table, given.get("time"))
     if not columns:
-        raise InputError(
-            f"{table.name}: no column of times. {table.listing()} Give --column time=NAME. {PARTS_CURE}"
-        )
+        raise table.fault(f"no column of times. {table.listing()} Give --column time=NAME. {PARTS_CURE}")
     timeline = read_times(table, columns, date_order, timezone, unit)
     seconds = (timeline if lead is None else timeline.of_column(table, lead)).seconds
     if lead is not None and len(seconds) < 2 <= len(timeline.rows):
-        raise InputError(f"{table.name}: {table.title(lead)} is empty. Name another column with --column.")
+        raise table.fault(f"{table.title(lead)} is empty. Name another column with --column.")
     if len(seconds) < 2:
-        raise InputError(
-            f"{table.name}: too few rows: nothing can be estimated from one. Give a day or more."
-        )
+        raise table.fault("too few rows: nothing can be estimated from one. Give a day or more.")
     step_s = float(np.median(np.diff(seconds)))
     step_s = float(round(step_s)) if step_s >= 10 else float(f"{step_s:.3g}")
     if not 0.1 <= step_s <= 7 * 86400:
-        raise InputError(
-            f"{table.name}: rows are {step_s:g} s apart, but must be from 0.1 s to a week. If the times "
+        raise table.fault(
+            f"rows are {step_s:g} s apart, but must be from 0.1 s to a week. If the times "
             "are not in seconds, give their unit, such as --column time=NAME:h."
         )
     if timeline.seconds[-1] / step_s > min(limits.LOG_STEPS, 10_000 + 100 * len(timeline.rows)):
         row = timeline.rows[np.diff(timeline.seconds).argmax() + 1]
-        raise InputError(
-            f"{table.name}: the times span {timeline.seconds[-1] / step_s:,.0f} steps of {step_s:g} s, but "
+        raise table.fault(
+            f"the times span {timeline.seconds[-1] / step_s:,.0f} steps of {step_s:g} s, but "
             f"the limit is {limits.LOG_STEPS:,}, or 100 a row. Split the file, or correct a stray time: "
             f"the longest gap ends on line {table.lines[row]}."
         )

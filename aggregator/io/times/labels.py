@@ -1,6 +1,7 @@
 """Which columns of a table tell several series apart: by their names, or by how the times fall."""
 
 import re
+from enum import IntEnum
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,14 @@ _DESCRIBES_A_ROW = re.compile("type|quality|flag|status|source|mode|state|action
 _FEWEST_ROWS = 3  # of a series, on average
 
 
+class Hint(IntEnum):
+    """What a column's name and cells say of it. With `NONE`, only rows that share their times can tell."""
+
+    NONE = 0
+    LIKELY = 1
+    NAMED = 2
+
+
 def unit_column(table: Table) -> int | None:
     """The one that gives each row's unit. InfluxDB may keep it as the measurement."""
     for name in ("unit", "units", "unit_of_measurement", "measurement", "name"):
@@ -36,35 +45,49 @@ def unit_column(table: Table) -> int | None:
     return None
 
 
-def candidates(table: Table, time_columns: list[int]) -> dict[int, bool]:
-    """The columns that could, each with whether its name settles it. Those come first."""
+def is_whole(table: Table, column: int) -> bool:
+    return all(cell.isdecimal() or not cell for cell in _sample(table, column))
+
+
+def _sample(table: Table, column: int) -> set[str]:
+    cells = table.text(column)
+    return {*cells[:: 1 + len(cells) // 199].tolist(), *cells[:20].tolist()}
+
+
+def candidates(table: Table, time_columns: list[int]) -> dict[int, Hint]:
+    """The columns that could, the likeliest first."""
     found, others = {}, {*time_columns, unit_column(table)}
+    same_time = [table.text(c) == table.text(c)[len(table) // 2] for c in time_columns]
+    least = Hint.NONE if same_time and np.all(same_time, axis=0).sum() > 1 else Hint.LIKELY
     for column, name in enumerate(map(key, table.names)):
         named, kind, cells = bool(LABEL.fullmatch(name)), table.kind(column), table.text(column)
-        sample = set(cells[:: 1 + len(cells) // 199].tolist()) | set(cells[:20].tolist())
-        if kind == "number":
-            could = (named or bool(_AN_ID.search(table.names[column]))) and all(
-                cell.isdecimal() or not cell for cell in sample
-            )
+        if kind == "number" and is_whole(table, column):
+            likely = named or bool(_AN_ID.search(table.names[column]))
             named &= bool(_NUMBERED.fullmatch(name))
-        else:
-            modes = {mode_of(cell) for cell in sample if not is_mark(cell)}
+        elif kind == "text":
+            modes = {mode_of(cell) for cell in _sample(table, column) if not is_mark(cell)}
             is_mode = (IDLE, 0) in modes and None not in modes
-            could = kind == "text" and not is_mode and (named or not _DESCRIBES_A_ROW.search(name))
-        if could and column not in others and (cells != cells[0]).any():
-            found[column] = named
-    return dict(sorted(found.items(), key=lambda item: not item[1]))
+            likely = not is_mode and (named or not _DESCRIBES_A_ROW.search(name))
+        else:
+            continue
+        if (
+            (hint := Hint(likely * (1 + named))) >= least
+            and column not in others
+            and (cells != cells[0]).any()
+        ):
+            found[column] = hint
+    return dict(sorted(found.items(), key=lambda item: -item[1]))
 
 
-def series_of_rows(table: Table, among: dict[int, bool], times_s: Floats | None) -> tuple[Ints, list[int]]:
+def series_of_rows(table: Table, among: dict[int, Hint], times_s: Floats | None) -> tuple[Ints, list[int]]:
     """Each row's series, numbered as they first appear, and the columns that decide it."""
     groups, columns = np.zeros(len(table), dtype=np.int64), list[int]()
-    for column, named in among.items():
+    for column, hint in among.items():
         own = pd.factorize(filled_down(np.strings.lower(table.text(column))).astype(object))[0]
-        finer = pd.factorize(groups * (own.max() + 1) + own)[0]
+        finer, named = pd.factorize(groups * (own.max() + 1) + own)[0], hint == Hint.NAMED
         if not groups.max() < finer.max() < len(table) / _FEWEST_ROWS or (times_s is None and not named):
             continue
-        if times_s is None or _side_by_side(table, times_s, groups, finer, named):
+        if times_s is None or _side_by_side(table, times_s, groups, finer, hint):
             groups, columns = finer, [*columns, column]
         elif named:
             table.note(
@@ -73,21 +96,27 @@ def series_of_rows(table: Table, among: dict[int, bool], times_s: Floats | None)
     return groups, columns
 
 
-def _side_by_side(table: Table, times_s: Floats, groups: Ints, finer: Ints, named: bool) -> bool:
+def _side_by_side(table: Table, times_s: Floats, groups: Ints, finer: Ints, hint: Hint) -> bool:
     """Whether the finer groups are series of their own, and not kinds of row in one series."""
     (steps_s, pairs), (own_s, own_pairs) = (_neighbours(times_s, each) for each in (groups, finer))
     if not len(own_s):
         return False
-    usual_s, turns = np.median(own_s), finer[pairs[0]] != finer[pairs[1]]
+    # The times that a group has, on average. A place tells apart rows of one time, and keeps most times.
+    before, after = (
+        1 + np.count_nonzero(s) / (each.max() + 1) for s, each in ((steps_s, groups), (own_s, finer))
+    )
+    tells_apart = after * (finer.max() + 1) > 1.2 * before * (groups.max() + 1)
+    if hint == Hint.NONE:
+        return bool(tells_apart and after > 0.8 * before)
+    named, usual_s, turns = hint == Hint.NAMED, np.median(own_s), finer[pairs[0]] != finer[pairs[1]]
     step_s = np.median(steps_s)
     unbroken = np.sum(np.abs(steps_s[turns] - step_s) < 0.1 * step_s) > 0.9 * turns.sum()
     if np.mean(np.abs(own_s - usual_s) < 0.1 * usual_s) > 0.8 and np.mean(steps_s < 0.9 * usual_s) > 0.3:
         # They take turns. So do the days of the week, but then values are closest to the row before.
         return named or not unbroken or _smoother(table, own_pairs, pairs)
-    share_times = np.mean(steps_s == 0) > max(0.2, np.mean(own_s == 0) + 0.1)
     moves_s, changes = np.nan_to_num(np.diff(times_s)), np.flatnonzero(np.diff(finer))
     begin_again = len(changes) == finer.max() and (moves_s[changes] * np.median(moves_s) < 0).all()
-    return bool(share_times or begin_again or (named and not unbroken))
+    return bool(tells_apart or begin_again or (named and not unbroken))
 
 
 def _smoother(table: Table, own_pairs: Ints, pairs: Ints) -> bool:

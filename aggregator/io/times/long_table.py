@@ -7,14 +7,14 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from aggregator.core.arrays import Floats, Ints
-from aggregator.core.errors import InputError, some_of
+from aggregator.core.arrays import Bools, Floats, Ints
+from aggregator.core.errors import some_of
 from aggregator.io.tables.cells import TEXT, key, quoted
 from aggregator.io.tables.modes import mode_of
 from aggregator.io.tables.rows import check_cell_count
 from aggregator.io.tables.table import Table
 from aggregator.io.tables.trace import trace
-from aggregator.io.times.labels import LABEL, QUANTITY, candidates, series_of_rows, unit_column
+from aggregator.io.times.labels import LABEL, QUANTITY, candidates, is_whole, series_of_rows, unit_column
 from aggregator.io.times.row_times import read_columns
 from aggregator.io.times.wall_clock import past_midnights
 
@@ -59,12 +59,12 @@ class LongTable:
         ]
         if choice and not chosen and choice != _ALL:
             held = self._listing(every) if self.label_columns else "No column tells series apart."
-            raise InputError(f"{table.name}: has no series {quoted(choice)}. {held} Correct {cure}.")
+            raise table.fault(f"has no series {quoted(choice)}. {held} Correct {cure}.")
         if len(every) == 1 or (choice and not chosen):
             return _with_unit(table)
         if len(devices := [k for k in chosen or every if self._values[k] is None]) > 1:
-            raise InputError(
-                f"{table.name}: holds several series. {self._listing(chosen or every)} Name one with {cure}, "
+            raise table.fault(
+                f"holds several series. {self._listing(chosen or every)} Name one with {cure}, "
                 f"or give {_ALL} if they are one series."
             )
         lone = [k for k in (every if devices else chosen or every) if self._values[k] is not None]
@@ -155,12 +155,23 @@ def _with_unit(table: Table) -> Table:
             len(units := [unit for unit in np.unique(table.text(column)).tolist() if unit]) > 1
             and not table.sparse
         ):
-            raise InputError(
-                f"{table.name}: its values are in {', '.join(map(quoted, units[:5]))}. Give them all in one "
-                "unit."
+            raise table.fault(
+                f"its values are in {', '.join(map(quoted, units[:5]))}. Give them all in one unit."
             )
         headers[value] += f" ({units[0]})" if len(units) == 1 else ""
     return replace(table, headers=headers, notes=list(table.notes))
+
+
+def rows_called(table: Table, pattern: str) -> Bools | None:
+    """Those with such a name or number in some column. Of several, it is the one that picks the fewest."""
+    columns = (
+        c
+        for c in range(len(table.names))
+        if table.kind(c) == "text" or (pattern.isdecimal() and is_whole(table, c))
+    )
+    return min(
+        filter(np.any, (table.rows_like(c, pattern) for c in columns)), key=np.count_nonzero, default=None
+    )
 
 
 def long_table(table: Table, time_columns: list[int], date_order: str | None, unit: str | None) -> LongTable:
@@ -168,7 +179,10 @@ def long_table(table: Table, time_columns: list[int], date_order: str | None, un
     times_s, of_day = np.arange(float(len(table))), False
     if (among := candidates(table, time_columns)) and time_columns:
         read = read_columns(table, time_columns, date_order, unit)
-        times_s, of_day = read.clock_s - (0 if read.offset_s is None else read.offset_s), read.kind == "clock"
+        times_s, of_day = (
+            read.clock_s - np.nan_to_num(0 if read.offset_s is None else read.offset_s),
+            read.kind == "clock",
+        )
     groups, columns = series_of_rows(table, among, times_s if time_columns else None)
     rows: list[Ints] = np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1])
     for own in rows if of_day else ():

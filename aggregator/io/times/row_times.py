@@ -8,30 +8,33 @@ import numpy as np
 from aggregator.core.arrays import Floats
 from aggregator.core.errors import InputError
 from aggregator.io.tables.cells import Texts, filled_down, key, quoted
+from aggregator.io.tables.columns import by_name
+from aggregator.io.tables.roles import TIME_ZONE
 from aggregator.io.tables.table import Table
 from aggregator.io.tables.units import convert, unit_in
-from aggregator.io.times.columns import parts_of, stated_offset_s
-from aggregator.io.times.stamps import DAY_S, Stamps, civil_s, nominal_s, parse_stamps
+from aggregator.io.times.columns import parts_of
+from aggregator.io.times.stamps import DAY_S, ZONE_HOURS, Stamps, civil_s, nominal_s, parse_stamps
 from aggregator.io.times.wall_clock import HOUR_S, undo_clock_changes, usual_step_s
+from aggregator.io.times.zones import stated_offset_s
 
 ORDER_CURE = "Give --date-order dmy or mdy (in a scenario, the key date_order)."
 
 SPREADSHEET_1970 = 25569
 """The day number that spreadsheets give to 1 January 1970."""
 _MATLAB_1970 = 719529
+_USUAL_ORDERS = {"datetimebeginning": "mdy", "mtu": "dmy"}  # by the headers of PJM and ENTSO-E
 
 
 @dataclass(frozen=True)
 class RowTimes:
     """Each row's time as its clock showed it; NaN where it has none."""
 
-    kind: Literal["date", "clock", "elapsed"]
-    """Seconds since 1970, since midnight, or since a start that the file does not name."""
+    kind: Literal["date", "clock", "elapsed"]  # seconds since 1970, since midnight, or since some start
     clock_s: Floats
-    offset_s: Floats | None = None
-    swapped_s: float = 0.0
-    """Where the one date in a file reads both ways: how much later the other reading is."""
+    offset_s: Floats | None = None  # NaN in a row that gives none
+    swapped_s: float = 0.0  # where a file's one date reads both ways, how much later the other reading is
     notes: list[str] = field(default_factory=list)
+    of_day_s: Floats | None = None  # as written beside the date, so up to 25 hours
 
 
 def _read_column(table: Table, column: int, date_order: str | None, unit: str | None = None) -> RowTimes:
@@ -49,12 +52,8 @@ def _read_column(table: Table, column: int, date_order: str | None, unit: str | 
             f"{table.place(bare[0])}: {quoted(cells[bare[0]])} has no date, though other rows do. "
             "Write every time the same way."
         )
-    if offset_s is not None and len(bare := np.flatnonzero(dated & np.isnan(offset_s))):
-        raise InputError(
-            f"{table.place(bare[0])}: {quoted(cells[bare[0]])} has no time zone, though other "
-            "rows do. Write every time the same way."
-        )
-    return replace(_settle_order(table, column, stamps, date_order), offset_s=offset_s)
+    settled = _settle_order(table, column, stamps, date_order)
+    return replace(settled, offset_s=offset_s, of_day_s=np.nan_to_num(stamps.clock_s))
 
 
 def read_columns(table: Table, columns: list[int], date_order: str | None, unit: str | None) -> RowTimes:
@@ -63,11 +62,13 @@ def read_columns(table: Table, columns: list[int], date_order: str | None, unit:
         read = _read_column(table, columns[0], date_order, unit)
     else:
         read = _from_several(table, columns, date_order, unit)
-    if (
-        read.kind != "date"
-        or read.offset_s is not None
-        or (offset_s := stated_offset_s(table, columns)) is None
-    ):
+    if read.kind != "date" or read.offset_s is not None:
+        return read
+    if (column := by_name(table, TIME_ZONE)) is not None:
+        which, names = table.distinct(column)
+        if all(key(name) in ZONE_HOURS for name in names):
+            return replace(read, offset_s=HOUR_S * np.array([ZONE_HOURS[key(name)] for name in names])[which])
+    if (offset_s := stated_offset_s(table, columns)) is None:
         return read
     if offset_s and undo_clock_changes(read.clock_s[~np.isnan(read.clock_s)]):
         return read  # Windows calls a zone by its winter offset all year
@@ -90,27 +91,29 @@ def _from_several(table: Table, columns: list[int], date_order: str | None, unit
         date = _from_numbers(table, dates[0], None, whole_days=True)
         date = replace(date, clock_s=date.clock_s + clock.clock_s)
     if not clock or not date or date.kind != "date":
-        raise InputError(
-            f"{table.name}: {' and '.join(map(table.title, columns))} are not a date and a time of "
+        raise table.fault(
+            f"{' and '.join(map(table.title, columns))} are not a date and a time of "
             "day. Put both in one column, like 2024-01-31 09:00:00."
         )
-    return replace(
-        date, clock_s=np.where(np.isnan(clock.clock_s), np.nan, date.clock_s), offset_s=clock.offset_s
-    )
+    clock_s = np.where(np.isnan(clock.clock_s), np.nan, date.clock_s)
+    return replace(date, clock_s=clock_s, offset_s=clock.offset_s, of_day_s=clock.clock_s)
 
 
 def _time_of_day(
     table: Table, columns: list[int], parts: dict[str, int], unit: str | None
 ) -> RowTimes | None:
-    """From a clock time, hours and minutes, a number such as 1230, or a fraction of a day."""
-    if len(columns) != 1:
+    """From a clock time, hours and minutes, a number such as 1230, a fraction of a day, or a count."""
+    if "interval" in parts:
+        clock_s = _ends_of_counted_s(table, parts)
+    elif len(columns) != 1:
         values = np.array([table.numbers(column) for column in columns]).reshape(len(columns), len(table))
         clock_s = np.array([HOUR_S, 60.0, 1.0])[: len(columns)] @ values
     elif (clock := _read_column(table, columns[0], None, unit)).kind != "elapsed":
         return clock if clock.kind == "clock" else None
     else:
         values, unit = table.numbers(columns[0]), unit or unit_in(table.headers[columns[0]], "time")
-        unit, largest = unit or ("h" if "hour" in parts else None), np.nanmax(values, initial=0)
+        largest = np.nanmax(values, initial=0)
+        unit = unit or ("h" if "hour" in parts or 23 <= largest <= 25 else None)
         packed = not ((values % 1 > 0) | (values % 100 >= 60)).any() and 1 < largest <= 2400
         if packed and largest > 25 and unit in (None, "h"):
             clock_s = values // 100 * HOUR_S + values % 100 * 60
@@ -119,6 +122,17 @@ def _time_of_day(
         else:
             return None
     return None if ((clock_s < 0) | (clock_s > DAY_S + HOUR_S)).any() else RowTimes("clock", clock_s)
+
+
+def _ends_of_counted_s(table: Table, parts: dict[str, int]) -> Floats:
+    """Of intervals that are numbered through each hour, or through each day."""
+    counts = table.numbers(parts["interval"])
+    counts += np.nanmin(counts, initial=1) == 0
+    whole_s, usual = (HOUR_S, (2, 4, 6, 12)) if "hour" in parts else (DAY_S, (24, 48, 96, 288))
+    hours = table.numbers(parts["hour"]) if "hour" in parts else np.zeros(1)
+    hours -= np.nanmin(hours, initial=1) > 0
+    most = np.nanmax(counts, initial=0)
+    return HOUR_S * hours + counts * whole_s / min(usual, key=lambda each: abs(each - most))
 
 
 def _on_every_row(dates: Texts) -> Texts:
@@ -131,10 +145,10 @@ def _from_parts(table: Table, parts: dict[str, int], dates: list[int], clock_s: 
     values = {part: table.numbers(column) for part, column in parts.items() if column in dates}
     rows = np.flatnonzero(~np.isnan(sum(values.values(), clock_s)))
     whole = {part: each[rows].clip(0, 9999).astype(np.int64) for part, each in values.items()}
-    times_s, notes, one = np.full(len(table), np.nan), [], np.array(1)
+    times_s, notes = np.full(len(table), np.nan), []
     if whole.keys() >= {"year", "day_of_year"}:
-        days_s = civil_s(whole["year"], one, one) + (whole["day_of_year"] - 1) * DAY_S
-        within = (whole["day_of_year"] > 0) & (days_s < civil_s(whole["year"] + 1, one, one))
+        days_s = civil_s(whole["year"], 1, 1) + (whole["day_of_year"] - 1) * DAY_S
+        within = (whole["day_of_year"] > 0) & (days_s < civil_s(whole["year"] + 1, 1, 1))
         times_s[rows] = np.where(within, days_s + clock_s[rows], np.nan)
     elif whole.keys() >= {"year", "month", "day"}:
         times_s[rows] = civil_s(whole["year"], whole["month"], whole["day"]) + clock_s[rows]
@@ -172,20 +186,25 @@ def _settle_order(table: Table, column: int, stamps: Stamps, date_order: str | N
         return RowTimes("date", times[possible[0]])
     row = int(np.flatnonzero(dated & (times["dmy"] != times["mdy"]))[0])
     example = quoted(table.text(column)[row])
-    apart_s = (times["dmy"] - times["mdy"])[dated]
-    if np.ptp(apart_s) < 1:
+    unbroken = [order for order in possible if _runs_on(np.sort(times[order][dated]))]
+    for header, usual in _USUAL_ORDERS.items():
+        if key(table.headers[column]).startswith(header) and usual in (unbroken or possible):
+            return RowTimes("date", times[usual])
+    if np.ptp(apart_s := (times["dmy"] - times["mdy"])[dated]) < 1:
         note = (
             f"{table.name}: {example} could be day or month first, and was read month first. "
             f"The times between rows are the same either way. {ORDER_CURE}"
         )
         return RowTimes("date", times["mdy"], swapped_s=round(apart_s[0]), notes=[note])
-    for order in possible:
-        ordered = np.sort(times[order][dated])
-        if np.diff(ordered).max() <= min(DAY_S / 2, max(3 * usual_step_s(ordered), 2 * HOUR_S)):
-            first = "day" if order == "dmy" else "month"
-            note = f"{table.name}: dates were read {first} first, as only then do the times run on."
-            return RowTimes("date", times[order], notes=[note])
-    raise InputError(f"{table.place(row)}: {example} could be day or month first. {ORDER_CURE}")
+    for order in unbroken:
+        first = "day" if order == "dmy" else "month"
+        note = f"{table.name}: dates were read {first} first, as only then do the times run on."
+        return RowTimes("date", times[order], notes=[note])
+    raise table.fault(f"{example} could be day or month first. {ORDER_CURE}", row)
+
+
+def _runs_on(times_s: Floats) -> bool:
+    return bool(np.diff(times_s).max(initial=0) <= min(DAY_S / 2, max(3 * usual_step_s(times_s), 2 * HOUR_S)))
 
 
 def _check_year_last(table: Table, column: int, stamps: Stamps) -> None:
@@ -207,7 +226,7 @@ def _from_numbers(table: Table, column: int, unit: str | None, whole_days: bool 
         return RowTimes("elapsed", values)
     low, high = float(known.min()), float(known.max())
     if max(-low, high) > 1e19:
-        raise InputError(f"{table.name}: {table.title(column)} holds numbers too large for times.")
+        raise table.fault(f"{table.title(column)} holds numbers too large for times.")
     if (packed := _packed_dates(values, low, high)) is not None:
         return RowTimes("date", packed)
     for per_second in (1.0, 1e3, 1e6, 1e9):

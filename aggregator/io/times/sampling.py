@@ -12,13 +12,13 @@ from aggregator.core.errors import InputError, counted
 from aggregator.io.tables.cells import quoted
 from aggregator.io.tables.trace import trace
 from aggregator.io.times.calendar import Calendar
+from aggregator.io.times.resampling import SLACK_S, interpolated, latest
 from aggregator.io.times.row_times import ORDER_CURE
 from aggregator.io.times.stamps import DAY_S, Stamps, civil_s, parse_stamp
 from aggregator.io.times.timeline import Timeline
 from aggregator.io.times.wall_clock import HOUR_S, usual_step_s
 
 _EPOCH = dt.datetime(1970, 1, 1)
-_SLACK_S = 1e-4  # so that 0.1 * 3 finds the sample at 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,10 +36,8 @@ class Series:
     """A file's samples, oldest first, none of them missing. Times are as in `Timeline`."""
 
     name: str
-    section: str
-    """The scenario's table, for messages."""
-    kind: Literal["date", "clock", "elapsed", "year"]
-    """`year` is a typical year, whose dates have none."""
+    section: str  # the scenario's table, for messages
+    kind: Literal["date", "clock", "elapsed", "year"]  # the last is a typical year, whose dates have none
     seconds: Floats
     clock_s: Floats
     values: Floats
@@ -83,8 +81,8 @@ class Series:
     def lasts_until_s(self, time_s: float, max_gap_s: float | None, least_gap_s: float) -> float:
         """When the values from this time on end, or meet a gap that `sample` would refuse."""
         step_s = usual_step_s(self.seconds)
-        wide = np.diff(self.seconds, append=np.inf) > _widest_s(step_s, max_gap_s, least_gap_s) + _SLACK_S
-        return float(self.seconds[wide & (self.seconds >= time_s - _SLACK_S)][0] + step_s - 2 * _SLACK_S)
+        wide = np.diff(self.seconds, append=np.inf) > _widest_s(step_s, max_gap_s, least_gap_s) + SLACK_S
+        return float(self.seconds[wide & (self.seconds >= time_s - SLACK_S)][0] + step_s - 2 * SLACK_S)
 
     def show(self, time_s: float) -> str:
         """A time as the file's clock had it."""
@@ -99,7 +97,7 @@ class Series:
         if start is None:
             return float(self.seconds[0])
         for time_s in self._candidates(start.strip(), date_order):
-            if self.seconds[0] - _SLACK_S <= time_s <= self.seconds[-1] + _SLACK_S:
+            if self.seconds[0] - SLACK_S <= time_s <= self.seconds[-1] + SLACK_S:
                 return time_s
         raise InputError(
             f"{self.name}: {self.section}.start is {quoted(start)}, but the file runs from "
@@ -153,7 +151,7 @@ class Series:
             _EPOCH + dt.timedelta(seconds=s) for s in (*days, *self.clock_s[[0, -1]].tolist())
         )
         years = np.arange(first.year, last.year + 1)
-        return list(civil_s(years, np.array(date.month), np.array(date.day)))
+        return list(civil_s(years, date.month, date.day))
 
     def _at_clock(self, clock_s: float) -> float:
         """When the clock first showed this time."""
@@ -174,17 +172,17 @@ class Series:
         """
         step_s = usual_step_s(self.seconds)
         end_s = self.seconds[-1] + step_s
-        if times_s[-1] + _SLACK_S >= end_s:
+        if times_s[-1] + SLACK_S >= end_s:
             raise InputError(
                 f"{self.name}: the {self.section} is too short. From {self.show(times_s[0])} it lasts "
                 f"{end_s - times_s[0]:,.10g} s, but "
                 f"the run's last step is at {times_s[-1] - times_s[0]:,.10g} s. "
                 f"Shorten duration_s, choose an earlier {self.section}.start, or use a longer file."
             )
-        before = np.maximum(np.searchsorted(self.seconds, times_s + _SLACK_S, "right") - 1, 0)
+        before = np.maximum(np.searchsorted(self.seconds, times_s + SLACK_S, "right") - 1, 0)
         widths_s = self.seconds[np.minimum(before + 1, len(self.seconds) - 1)] - self.seconds[before]
         stale_s = times_s - self.seconds[before]
-        bridged = (widths_s > 1.5 * step_s) & (stale_s > (_SLACK_S if interpolate else step_s - _SLACK_S))
+        bridged = (widths_s > 1.5 * step_s) & (stale_s > (SLACK_S if interpolate else step_s - SLACK_S))
         notes = []
         if bridged.any():
             worst = int(np.where(bridged, widths_s, 0).argmax())
@@ -192,7 +190,7 @@ class Series:
             until_s = since_s + widths_s[worst]
             gap = f"{_span(widths_s[worst])}, from {self.show(since_s)} to {self.show(until_s)}"
             limit_s = _widest_s(step_s, max_gap_s, least_gap_s)
-            if widths_s[worst] > limit_s + _SLACK_S:
+            if widths_s[worst] > limit_s + SLACK_S:
                 raise InputError(
                     f"{self.name}: the {self.section} has no values for {gap}, which the run needs. Choose "
                     f"another {self.section}.start, shorten duration_s, or raise {self.section}.max_gap_s "
@@ -203,8 +201,9 @@ class Series:
                 f"{self.name}: bridged {counted(len(np.unique(before[bridged])), 'gap')} in the run "
                 f"by {how}. The longest is {gap}."
             )
-        values = np.interp(times_s, self.seconds, self.values) if interpolate else self.values[before]
-        return values, notes
+        if interpolate:
+            return interpolated(self.seconds, self.values, times_s, np.inf, np.inf), notes
+        return latest(self.seconds, self.values, times_s), notes
 
 
 def _widest_s(step_s: float, max_gap_s: float | None, least_gap_s: float) -> float:

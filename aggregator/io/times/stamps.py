@@ -37,7 +37,7 @@ _DATES = (
 _CLOCK = (
     r"(?P<hour>9{1,4}?)(?:(?::|(?<=[t :_]99))(?P<minute>99)"
     r"(?:(?::|(?<=9999))(?P<second>99)(?:[.,](?P<fraction>9{1,9}))?)?|(?= ?[ap]\.?m))"
-    r" ?(?:(?P<half>[ap])\.?m\.?)? ?(?P<zone>[a-z]{1,4})?"
+    r" ?(?:(?P<half>[ap])\.?m\.?)? ?(?:\(?(?P<zone>[a-z]{1,4})\)?)?"
     r" ?(?:(?P<sign>[-+])(?P<zone_h>99?)(?::?(?P<zone_min>99))?)?"
 )
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
@@ -51,16 +51,13 @@ _BLOCK = 1 << 16
 class Stamps:
     """The parts of each cell. Where day and month could be either, they are held month first."""
 
-    year: Ints
-    """0 where a cell has no date."""
+    year: Ints  # 0 where a cell has no date
     month: Ints
     day: Ints
     either_order: Bools
     dotted: Bools
-    clock_s: Floats
-    """NaN where a cell has no clock time."""
-    offset_s: Floats
-    """From UTC; NaN where a cell gives none."""
+    clock_s: Floats  # NaN where a cell has no clock time
+    offset_s: Floats  # from UTC; NaN where a cell gives none
 
     def possible_dates_s(self, date_order: str | None) -> list[Floats]:
         """The distinct ways, month first before day first, in which every cell is a date."""
@@ -79,12 +76,12 @@ class Stamps:
         return np.repeat(dates_s, np.diff(heads, append=len(self.year)))
 
 
-def civil_s(year: Ints, month: Ints, day: Ints) -> Floats:
+def civil_s(year: Ints | int, month: Ints | int, day: Ints | int) -> Floats:
     """Midnight of each date in seconds since 1970; NaN where there is no such date."""
     valid = (year >= 1700) & (year <= 2200) & (month >= 1) & (month <= 12) & (day >= 1)
     firsts = np.arange("1700-01", "2201-02", dtype="datetime64[M]").astype("datetime64[D]")
     starts = firsts.astype(np.int64)
-    index = np.where(valid, (year.astype(np.int64) - 1700) * 12 + month - 1, 0)
+    index = np.where(valid, (np.asarray(year, np.int64) - 1700) * 12 + month - 1, 0)
     days = starts[index] + day - 1
     return np.where(valid & (days < starts[index + 1]), days * DAY_S, np.nan)
 
@@ -94,8 +91,8 @@ def nominal_s(month: Ints, day: Ints, clock_s: Floats) -> Floats:
     later = np.cumsum(np.diff(month, prepend=month[:1]) < -6)
     leap = (month == 2) & (day == 29) & (clock_s > 0)  # its 00:00 may only end the 28th
     year = later + (2000 - later[leap.argmax()] if leap.any() else 2001)
-    possible = ~np.isnan(civil_s(np.array(2000), month, day))
-    return np.where(possible, civil_s(year, month, np.array(1)) + (day - 1) * DAY_S + clock_s, np.nan)
+    possible = ~np.isnan(civil_s(2000, month, day))
+    return np.where(possible, civil_s(year, month, 1) + (day - 1) * DAY_S + clock_s, np.nan)
 
 
 def parse_stamps(cells: Texts, where: Callable[[int], str]) -> Stamps:

@@ -10,7 +10,7 @@ from pydantic import Field, field_validator
 
 from aggregator.core.errors import InputError
 from aggregator.core.settings import Section
-from aggregator.io.tables.cells import key, quoted
+from aggregator.io.tables.cells import quoted
 from aggregator.io.tables.columns import names_of
 from aggregator.io.tables.reader import read_table
 from aggregator.io.tables.table import Table
@@ -64,35 +64,20 @@ class TimedTable:
     def timeline(self, other_cure: str = "") -> Timeline:
         table, settings = self.table, self.settings
         if not self.time_columns:
-            raise InputError(
-                f"{table.name}: found no column of times. {table.listing()} "
+            raise table.fault(
+                f"found no column of times. {table.listing()} "
                 f"Name one in {self.section}.time_column{other_cure}. {PARTS_CURE}"
             )
         return read_times(table, self.time_columns, settings.date_order, settings.timezone, self.time_unit)
 
     def others(self) -> list[int]:
-        table = self.table
-        return [
-            c
-            for c, name in enumerate(table.names)
-            if c not in self.time_columns and (name or not table.sparse)
-        ]
+        kept = (c for c, name in enumerate(self.table.names) if name or not self.table.sparse)
+        return [column for column in kept if column not in self.time_columns]
 
     def value_columns(self) -> list[int]:
         """The only column beside the times, or else those that hold numbers."""
         others = self.others()
         return others if len(others) == 1 else _number_columns(self.table, others)
-
-    def the_one(self, likely: list[int], among: list[int], what: str, cure: str, usual: str) -> int:
-        """The one likely column. Unless it has the `usual` name, a choice among several is reported."""
-        table = self.table
-        if len(likely) != 1:
-            raise InputError(
-                f"{table.name}: cannot tell which column holds {what}. {table.listing()} Name it {cure}."
-            )
-        if len(among) > 1 and key(table.headers[likely[0]]) != key(usual):
-            table.note(f"{what} was taken from {table.title(likely[0])}. If that is wrong, name it {cure}.")
-        return likely[0]
 
 
 def open_series(settings: SeriesFile, section: str, like: str = "") -> TimedTable:
@@ -101,8 +86,8 @@ def open_series(settings: SeriesFile, section: str, like: str = "") -> TimedTabl
         raise InputError(f"{section}.file is not set. Name a file.")
     table = read_table(settings.file, sheet=settings.sheet, expect=names_of([settings.column]), like=like)
     if len(table.data_sheets) > 1:
-        raise InputError(
-            f"{table.name}: several sheets hold data: {', '.join(map(quoted, table.data_sheets[:20]))}. "
+        raise table.fault(
+            f"several sheets hold data: {', '.join(map(quoted, table.data_sheets[:20]))}. "
             f"Name one in {section}.sheet."
         )
     if settings.time_column is None:

@@ -1,10 +1,10 @@
 """A table's rows in the order of time, on a clock that never jumps."""
 
 import datetime as dt
-import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -14,33 +14,31 @@ from aggregator.core.errors import InputError, counted
 from aggregator.io.tables.cells import quoted
 from aggregator.io.tables.table import Table
 from aggregator.io.tables.trace import trace
+from aggregator.io.times import wall_clock
 from aggregator.io.times.row_times import RowTimes, read_columns
-from aggregator.io.times.stamps import DAY_S, ZONE_HOURS
-from aggregator.io.times.wall_clock import (
-    closing_midnights,
-    find_zone,
-    past_midnights,
-    runs_backwards,
-    undo_clock_changes,
-    utc_to_wall,
-    wall_to_utc,
-)
+from aggregator.io.times.stamps import DAY_S
+from aggregator.io.times.zones import by_zone
+
+_ZONE_CURE = "give the file's zone with --timezone (in a scenario, the key timezone)"
 
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
     """The rows that have a time of their own, oldest first."""
 
-    seconds: Floats
-    """Since the first of them, strictly increasing."""
+    seconds: Floats  # since the first of them, strictly increasing
     rows: Ints
-    origin: pd.Timestamp | None
-    """The first time, if the file has dates; with a zone, if one is known."""
+    origin: pd.Timestamp | None  # the first time, if the file has dates; with a zone, if one is known
     notes: list[str]
-    kind: Literal["date", "clock", "elapsed"]
+    kind: Literal["date", "clock", "elapsed"]  # this, `clock_s` and `swapped_s` are as in `RowTimes`
     clock_s: Floats
-    """What the clock showed. This and `kind` and `swapped_s` are as in `RowTimes`."""
     swapped_s: float = 0.0
+    closes_days: bool = False  # whether its days run up to 24:00, and never from 00:00
+    repeats: Ints = field(default_factory=lambda: np.empty((2, 0), int))  # rows left out, above their twins
+
+    @property
+    def utc_s(self) -> Floats:
+        return self.seconds + (self.origin.timestamp() if self.origin else np.nan)
 
     def of_column(self, table: Table, column: int) -> "Timeline":
         """The times of one column's own rows, still counted from `origin`."""
@@ -68,22 +66,20 @@ def read_times(
     notes = list(read.notes)
     rows = np.flatnonzero(~np.isnan(read.clock_s))
     if not len(rows):
-        raise InputError(f"{table.name}: {table.title(columns[0])} holds no times. Name another.")
+        raise table.fault(f"{table.title(columns[0])} holds no times. Name another.")
     if len(rows) < len(table):
         first = table.lines[np.isnan(read.clock_s)][0]
         notes.append(
             f"{table.name}: left out {counted(len(table) - len(rows), 'row')} with no time, "
             f"the first on line {first}."
         )
-    if runs_backwards(read.clock_s[rows], read.kind == "clock"):
+    if wall_clock.runs_backwards(read.clock_s[rows], read.kind == "clock"):
         rows = rows[::-1]
-    steady_s, clock_s, is_utc = _steady(table, read, rows, timezone, notes)
-    if timezone and read.kind == "date" and read.offset_s is None:
-        notes += _other_zone(table, columns, clock_s - steady_s, timezone)
+    steady_s, clock_s, is_utc = _steady(table, columns, read, rows, timezone, notes)
     if table.zone_line and read.kind == "date" and not is_utc:
         notes.append(
             f"{table.name}: line {table.zone_line} speaks of a time zone, but the times are taken as they "
-            "stand. To set them beside another file's, give --timezone (in a scenario, the key timezone)."
+            f"stand. To set them beside another file's, {_ZONE_CURE}."
         )
     origin = None
     if read.kind == "date":
@@ -98,70 +94,69 @@ def read_times(
             f"{table.name}: time steps back {counted(len(back), 'time')}, first on line "
             f"{table.lines[rows[back[0] + 1]]}. The rows were sorted."
         )
-    if not (steady_s[1:] > steady_s[:-1]).all():
-        kept = _without_repeats(table, columns, rows, steady_s, notes)
-        steady_s, rows, clock_s = steady_s[kept], rows[kept], clock_s[kept]
+    closes = read.of_day_s is not None and 0 < read.of_day_s[rows].min() < DAY_S <= read.of_day_s[rows].max()
+    kept, repeats = _without_repeats(table, columns, rows, steady_s, notes)
+    timeline = Timeline(
+        steady_s[kept], rows[kept], origin, notes, read.kind, clock_s[kept], read.swapped_s, closes, repeats
+    )
     for column in columns:
         table.used(column, "time")
-    trace(timeline := Timeline(steady_s, rows, origin, notes, read.kind, clock_s, read.swapped_s))
+    trace(timeline)
     return timeline
 
 
-def _other_zone(table: Table, columns: list[int], offsets_s: Floats, timezone: str) -> list[str]:
-    """EST in a header may mean the Eastern clock, or one that ignores summer time."""
-    words = [word for c in columns for word in re.findall("[a-z]{3,}", table.headers[c].lower())]
-    zones = [word for word in words if word in ZONE_HOURS]
-    if not zones or np.isin(np.round(offsets_s / 3600), [ZONE_HOURS[zone] for zone in zones]).all():
-        return []
-    return [
-        f"{table.name}: its header says {'/'.join(zones).upper()}, but its times were read on the clock of "
-        f"{timezone}, which differs then. Set the key timezone to the file's zone; or if its clock never "
-        f"changes, write UTC{ZONE_HOURS[zones[0]]:+} in the header."
-    ]
-
-
 def _steady(
-    table: Table, read: RowTimes, rows: Ints, timezone: str | None, notes: list[str]
+    table: Table, columns: list[int], read: RowTimes, rows: Ints, timezone: str | None, notes: list[str]
 ) -> tuple[Floats, Floats, bool]:
     """Times that never jump, the wall clock beside them, and whether the first are UTC."""
     clock_s = read.clock_s[rows]
-    zone = find_zone(timezone) if timezone else None
-    utc_s: Floats
+    zone = wall_clock.find_zone(timezone) if timezone else None
     if read.kind != "date":
-        counted_s = past_midnights(clock_s) if read.kind == "clock" else clock_s
+        counted_s = wall_clock.past_midnights(clock_s) if read.kind == "clock" else clock_s
         return counted_s, counted_s, False
-    if (closing := closing_midnights(clock_s)).any():
+    if (closing := wall_clock.closing_midnights(clock_s)).any():
         clock_s = clock_s + DAY_S * closing
         notes.append(f"{table.name}: 00:00 follows its own day's evening, and was read as 24:00.")
-    if read.offset_s is not None:
-        utc_s = clock_s - read.offset_s[rows]
-        return utc_s, utc_to_wall(utc_s, zone) if zone else clock_s, True
-    if zone:
-        utc_s = wall_to_utc(clock_s, zone)
-        if len(skipped := rows[np.isnan(utc_s)]):
-            raise InputError(
-                f"{table.place(skipped[0])}: clocks in {zone.key} skipped this time. If the "
-                "file's clock ignores daylight saving, give UTC as the time zone."
-            )
-        return utc_s, clock_s, True
-    if undone := undo_clock_changes(clock_s):
+    if (utc_s := _in_utc(table, columns, read, rows, clock_s, zone)) is not None:
+        return utc_s, wall_clock.utc_to_wall(utc_s, zone) if zone else clock_s, True
+    if undone := wall_clock.undo_clock_changes(clock_s):
         notes.append(
             f"{table.name}: the clock jumps an hour just when daylight saving changes in "
-            f"{undone[1]}, so the jump was undone. To overrule this, give --timezone (in a "
-            "scenario, the key timezone); UTC never changes."
+            f"{undone[1]}, so the jump was undone. To overrule this, {_ZONE_CURE}; UTC never changes."
         )
         return undone[0], clock_s, False
     return clock_s, clock_s, False
 
 
+def _in_utc(
+    table: Table, columns: list[int], read: RowTimes, rows: Ints, clock_s: Floats, zone: ZoneInfo | None
+) -> Floats | None:
+    stated_s = clock_s - (np.nan if read.offset_s is None else read.offset_s[rows])
+    if not (bare := np.isnan(stated_s)).any():
+        return stated_s
+    utc_s = by_zone(table, columns, clock_s, None if read.of_day_s is None else read.of_day_s[rows], zone)
+    # ENTSO-E marks only the times around a change of the clocks, and those must be its zone's.
+    if not bare.all() and (utc_s is None or np.mean(utc_s[~bare] != stated_s[~bare]) > 0.5):
+        raise InputError(
+            f"{table.place(rows[bare][0])}: this time has no time zone, though other rows do. Write every "
+            f"time the same way, or {_ZONE_CURE}."
+        )
+    if utc_s is not None and len(skipped := rows[np.isnan(utc_s) & bare]):
+        raise InputError(
+            f"{table.place(skipped[0])}: the clocks skipped this time, so {_ZONE_CURE}. A clock that "
+            "ignores daylight saving is UTC, or one such as Etc/GMT+5, which is UTC-5."
+        )
+    return None if utc_s is None else np.where(bare, utc_s, stated_s)
+
+
 def _without_repeats(
     table: Table, columns: list[int], rows: Ints, steady_s: Floats, notes: list[str]
-) -> Ints:
-    """Positions in `rows` by rising time, with the first row of each time alone."""
+) -> tuple[Ints, Ints]:
+    """Positions in `rows` by rising time, with the first row of each time alone; and `Timeline.repeats`."""
     order = np.argsort(steady_s, kind="stable")
     repeat = np.diff(steady_s[order], prepend=-np.inf) == 0
+    later, earlier = repeats = rows[order[np.flatnonzero(repeat) - np.arange(2)[:, None]]]
     if repeat.any():
-        later, earlier = rows[order[repeat]], rows[order[np.flatnonzero(repeat) - 1]]
         others = [c for c in range(len(table.headers)) if c not in columns]
         differ = (table.cells[later] != table.cells[earlier])[:, others].any(axis=1)
         if differ.sum() > max(2, 0.2 * len(rows)):
@@ -169,11 +164,11 @@ def _without_repeats(
                 f"{table.place(later[differ][0])}: the time is that of line "
                 f"{table.lines[earlier[differ][0]]} but the values differ, as in {differ.sum():,} "
                 f"of {len(rows):,} rows. Export one series, with seconds and AM or PM in its "
-                "times. If the clocks changed, give --timezone (in a scenario, the key timezone)."
+                f"times. If the clocks changed, {_ZONE_CURE}."
             )
         notes.append(
             f"{table.name}: left out {counted(len(later), 'row')} with a repeated time, {differ.sum():,} "
             f"of them with other values, the first on line {table.lines[later[0]]}. "
             "The first row of each time was kept."
         )
-    return order[~repeat]
+    return order[~repeat], repeats

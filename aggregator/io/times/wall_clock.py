@@ -75,11 +75,11 @@ def utc_to_wall(utc_s: Floats, zone: ZoneInfo) -> Floats:
 def wall_to_utc(wall_s: Floats, zone: ZoneInfo) -> Floats:
     """UTC for wall-clock times that come oldest first; NaN for a time that the clock skipped."""
     utc_s = _localised(wall_s, zone)
-    if (np.diff(utc_s) > 0).all():
+    if (np.diff(np.sort(utc_s)) > 0).all():
         return utc_s
     # A meter that stamps the end of each interval names the moment of a change by the old clock.
     as_ends_s = _localised(wall_s - 1, zone) + 1
-    return as_ends_s if (np.diff(as_ends_s) > 0).all() else utc_s
+    return as_ends_s if (np.diff(np.sort(as_ends_s)) > 0).all() else utc_s
 
 
 def _localised(wall_s: Floats, zone: ZoneInfo) -> Floats:

@@ -8,20 +8,24 @@ from aggregator.devices.fleet_table import REQUIRED_COLUMNS
 from aggregator.io.formats.device_table import tables_in
 from aggregator.io.formats.log_companions import meter_of
 from aggregator.io.formats.log_inputs import recognised
-from aggregator.io.formats.thermostat_log import inside_column, is_brewpi
+from aggregator.io.formats.thermostat_log import is_brewpi
 from aggregator.io.formats.typical_year import standard_form
 from aggregator.io.tables.cells import key
+from aggregator.io.tables.columns import by_name, matching
 from aggregator.io.tables.decoding import read_bytes
 from aggregator.io.tables.modes import mode_of
 from aggregator.io.tables.reader import read_table
+from aggregator.io.tables.roles import INSIDE, OUTDOORS
 from aggregator.io.tables.table import Table
-from aggregator.io.tables.temperatures import outdoor_columns
 from aggregator.io.tables.units import unit_in
 from aggregator.io.times.columns import find_time_columns
 from aggregator.io.times.labels import LABEL
 
 _EXPECTED = (*REQUIRED_COLUMNS, "from", "to", "file", "device", "start", "baseline_kw", "capacity_kw")
-_PRICE = re.compile(r"(?i)price|preis|lmp|reg_[cp]cp|rm[cp]cp|([$€£]|eur|usd) ?/ ?[km]w")
+_PRICE = re.compile(
+    r"(?i)price|preis|lb?mp|\b(spp|rrp|hoep|mcpc)\b|reg_[cp]cp|rm[cp]cp|regulation (up|capacity)"
+    r"|([$€£]|eur|usd) ?/ ?[km]w"
+)
 _SIGNAL = re.compile(r"(?i)signal|reg[ad]\b|regulation|agc|frr")
 
 
@@ -59,16 +63,13 @@ def _of_values(table: Table, times: list[int]) -> str:
     others = [c for c in range(len(table.headers)) if c not in times + labels]
     if _PRICE.search(words):
         return "prices"
-    inside, inputs = inside_column(table, {}), recognised(table, {})
+    inside, inputs = by_name(table, INSIDE) is not None, recognised(table, {})
     modes = any(mode_of(table.text(c)[0]) for c in others if table.kind(c) == "text")
     by_heat = any(key(name).startswith(("heat", "cool")) and unit_in(name, "power") for name in table.headers)
-    if (
-        (inside or table.find("T_int", "Ti", "solar_wm2", "heater_w") is not None)
-        and (by_heat or not inside)
-        and not modes
-    ):
+    of_a_test = table.find("T_int", "Ti", *("solar_wm2", "heater_w") * (not inside)) is not None
+    if (of_a_test or (inside and by_heat)) and not modes:
         return "log" if any(each.quantity == "mode" for each in inputs) else "building"
-    outdoors = outdoor_columns(table, others, unnamed=False) or re.search("(?i)outdoor|outside", words)
+    outdoors = matching(table, OUTDOORS, others) or re.search("(?i)outdoor|outside", words)
     runs = any(each.quantity == "mode" for each in inputs) or re.search("(?i)runtime", words)
     if is_brewpi(table) or (inside and (runs or modes)) or re.search(r"(?i)\b(switch|climate)\.", words):
         return "log"

@@ -1,5 +1,6 @@
-"""What the readers make of a file, shown before anything is run on it."""
+"""Each kind of file's reader, called with the options of `aggregator inspect`."""
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -14,20 +15,28 @@ from aggregator.io.formats.building_record import read_record
 from aggregator.io.formats.demand_record import DemandFile, read_demand
 from aggregator.io.formats.device_table import find_devices, tables_in
 from aggregator.io.formats.feeder import GridFile, read_feeder
-from aggregator.io.formats.findings import Log, findings
 from aggregator.io.formats.fleet import load_fleet
 from aggregator.io.formats.heat_network import read_network
-from aggregator.io.formats.kinds import guess_kind
 from aggregator.io.formats.log_companions import meter_of, with_meter
 from aggregator.io.formats.other_load import OtherLoadFile, read_other_load
-from aggregator.io.formats.prices import ENERGY, PriceKeys, read_prices
+from aggregator.io.formats.price_columns import PriceKeys, words_of
+from aggregator.io.formats.prices import read_prices
 from aggregator.io.formats.signal import SignalFile, signal_series
 from aggregator.io.formats.thermostat_log import open_thermostat_log, read_log
 from aggregator.io.formats.weather import WeatherFile, read_outdoors
+from aggregator.io.tables.cells import key
+from aggregator.io.tables.columns import headers_of
+from aggregator.io.tables.reader import read_table
+from aggregator.io.tables.roles import SERVICE
+from aggregator.io.tables.table import Table
 from aggregator.io.tables.trace import trace, tracing
+from aggregator.io.times.columns import moving_columns
 from aggregator.io.times.wall_clock import find_zone
+from aggregator.io.times.zones import ZONE_OF, zone_words
 from aggregator.markets.fcr import Fcr
-from aggregator.simulation.market import MarketKeys
+from aggregator.simulation.market import MarketKeys, currency_of
+from aggregator.studies.inspection.findings import Log, findings
+from aggregator.studies.inspection.kinds import guess_kind
 
 _SECTIONS = {
     "signal": "signal",
@@ -61,9 +70,13 @@ class Inspection:
                 f"--set {min(strange)}: give a key that says how to read the file, such as weather.unit."
             )
         told = next((_SECTIONS[name] for name in ("data", *_SECTIONS) if name in sections), None)
+        of_prices = "price" in self.columns or any(
+            re.match("market.*(column|area|marks|currency)", k) for k in self.keys
+        )
         kind = (
             kind
             or told
+            or "prices" * of_prices
             or ("log" if self.columns.keys() & {"on", "temperature_c"} else guess_kind(self.path))
         )
         kind = "weather" if kind == "signal" and "ambient_c" in self.columns else kind
@@ -89,7 +102,7 @@ class Inspection:
         named = {"file": self.path.name, "kind": kind, "series": self.series}
         return named | findings(self.path, kind, found, record) | {"notes": notes} | refusal
 
-    def _settings(self, schema: type[Schema], section: str, role: str = "") -> Schema:
+    def _settings(self, schema: type[Schema], section: str, role: str = "", **more: str) -> Schema:
         """The keys of one table of a scenario, with what the other options say of the same."""
         options = {
             "date_order": self.date_order,
@@ -99,6 +112,7 @@ class Inspection:
         }
         options |= {
             "column": self.columns.get(role),
+            "price_column": self.columns.get(role),
             "time_column": self.columns.get("time"),
             "file": str(self.path),
         }
@@ -106,10 +120,10 @@ class Inspection:
             key.partition(".")[2]: value for key, value in self.keys.items() if key.startswith(f"{section}.")
         }
         given = {key: value for key, value in options.items() if value and key in schema.model_fields}
-        return checked(schema, given | own, f"--set {section}")
+        return checked(schema, given | own | more, f"--set {section}")
 
     def _market(self) -> MarketKeys:
-        return self._settings(MarketKeys, "market")
+        return self._settings(MarketKeys, "market", "price")
 
     def signal(self, full_at_hz: float | None = None) -> list[str]:
         return signal_series(self._settings(SignalFile, "signal", "signal"), full_at_hz)[1]
@@ -148,26 +162,27 @@ class Inspection:
         return read_other_load(self._settings(OtherLoadFile, "other_load", "power_kw"), None).notes
 
     def prices(self) -> list[str]:
-        """As the product's if one is named; else as the first that the file suits."""
-        market, refusals = self._market(), []
-        for name in [market.product] if "market.product" in self.keys else ["pjm", "energy", "afrr", "fcr"]:
-            product = checked(MarketKeys, {"product": name}, "").chosen if name != "energy" else market.chosen
-            columns, services = (
-                (ENERGY, ()) if name == "energy" else (product.price_columns, product.services)
-            )
-            zone = find_zone(market.timezone or product.timezone)
-            try:
-                prices = read_prices(
-                    str(self.path), PriceKeys(columns, services, market.area, zone, market.date_order)
-                )
-            except InputError as error:
-                refusals.append(error)
-                continue
-            return [
-                f"Read as prices of {name}, in {zone.key}. market.product chooses another.",
-                *prices.notes,
-            ]
-        raise refusals[-1]
+        """As the product's if one is named; else as those that the file comes nearest to."""
+        market = self._market()
+        if "market.product" in self.keys:
+            ways = {market.product: market.for_prices(False)}
+        else:
+            ways = {"energy": market.for_prices(True)}
+            for name in ("pjm", "afrr", "fcr"):
+                ways[name] = self._settings(MarketKeys, "market", "price", product=name).for_prices(False)
+        roles = [role for keys in ways.values() for role in keys.roles]
+        table = read_table(self.path, expect=headers_of([*roles, SERVICE]))
+        name = max(ways, key=lambda name: _nearness(table, ways[name]))
+        keys, own = ways[name], zone_words(table, moving_columns(table))
+        if own and not market.timezone and name == "energy":  # which has no product to give a clock
+            keys = replace(keys, zone=find_zone(ZONE_OF[own[0]]))
+        trace(prices := read_prices(table, keys))
+        currency = currency_of([prices], market.currency, prices.notes) or keys.usual_currency
+        return [
+            f"Read as prices of {name}, in {currency}, on the clock of {prices.zone.key}. To change that, "
+            "set market.product, market.currency or market.timezone.",
+            *prices.notes,
+        ]
 
     def bids(self) -> list[str]:
         table, timeline, *_ = bid_rows(str(self.path), self._market().date_order)
@@ -193,6 +208,19 @@ class Inspection:
             f"{sum(feeder.other_load_kw.values()):,.0f} kW.",
             *feeder.notes,
         ]
+
+
+def _nearness(table: Table, keys: PriceKeys) -> int:
+    """How many of a reader's words for its prices and its service a table has."""
+    headers = [*map(key, table.headers)]
+    words = {
+        *words_of(" ".join(table.headers)),
+        *map(key, table.cells[:: 1 + len(table) // 50].ravel().tolist()),
+    }
+    prices = sum(
+        any(re.search(each, header) for header in headers) for role in keys.roles for each in role.like
+    )
+    return prices + sum(key(service) in words for service in keys.services)
 
 
 READERS: dict[str, Callable[[Inspection], Log | list[str]]] = {

@@ -10,8 +10,10 @@ from aggregator.core.arrays import Floats
 from aggregator.core.errors import InputError
 from aggregator.identification.building.record import BuildingRecord
 from aggregator.identification.device.log import DeviceLog
+from aggregator.io.formats.prices import Prices
 from aggregator.io.formats.typical_year import standard_form
 from aggregator.io.tables.table import Table, Use
+from aggregator.io.times.calendar import Calendar
 from aggregator.io.times.even_steps import longest_wait_s
 from aggregator.io.times.long_table import LongTable
 from aggregator.io.times.sampling import Series
@@ -19,7 +21,9 @@ from aggregator.io.times.timeline import Timeline
 from aggregator.io.times.wall_clock import HOUR_S, usual_step_s
 
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
+_VALUES = {"signal": "signal", "frequency": "signal", "weather": "ambient_c", "demand": "power_kw"}
 _MOST_GAPS = 20
+_FIRST_ROWS = 5
 Log = DeviceLog | BuildingRecord
 
 
@@ -29,8 +33,13 @@ def findings(path: Path, kind: str, found: list[object], record: Log | None) -> 
     uses = {(use.table.title(use.column), use.role): use for use in _among(found, Use)}.values()
     # A record of demand is read first, and then its weather.
     series = next(iter(_among(found, Series)[:: 1 if kind == "demand" else -1]), None)
-    if timelines and (record or not series or kind == "meter"):
+    values: dict[str, Any] = {_VALUES.get(kind, kind): series.values} if series else {}
+    if prices := next(iter(_among(found, Prices)), None):
+        series, values = prices.clock(prices.begins_s), prices.values
+    elif timelines and (not series or kind not in _VALUES):
         series = _used_times(path.name, timelines[0], record)
+        rows_at: Any = series.values[:_FIRST_ROWS].astype(int) if series else []
+        values = {use.table.title(use.column): _cells(use, rows_at) for use in uses if use.role != "time"}
     own = [int(use.table.own_rows(use.column).sum()) for use in uses if use.role != "time"]
     rows = max(own) if own else len(tables[-1]) if tables else len(series.values) if series else 0
     titles = {use.table.title(use.column) for use in uses}
@@ -39,10 +48,11 @@ def findings(path: Path, kind: str, found: list[object], record: Log | None) -> 
         "format": _format(path, tables),
         "series_in_file": next((each.names for each in _among(found, LongTable) if len(each.rows) > 1), []),
         "rows": rows,
-        "rows_left_out": max(0, rows - len(series.values)) if series else 0,
+        "rows_left_out": max(0, rows - (prices.rows_used if prices else len(series.values))) if series else 0,
         "columns": [*map(_column, uses)] if tables or not series else [_dry_bulb(series.values)],
         "unused_columns": [title for title in named if title not in titles],
-        **_times(series),
+        **_times(series, prices and prices.ends_s - prices.begins_s),
+        "first_rows": _first_rows(series, values) if series else [],
     }
 
 
@@ -52,7 +62,7 @@ def _among(found: list[object], kind: type) -> list[Any]:
 
 def _format(path: Path, tables: list[Table]) -> str:
     if not tables:
-        return found[0] if (found := standard_form(str(path))) else "JSON"
+        return found[0] if (found := standard_form(str(path))) else "not known"
     if tables[0].data_sheets:
         return f"workbook, sheet {tables[0].data_sheets[0]}"
     return f"text with {_SEPARATORS[tables[0].separator]}" if tables[0].separator else "lines of JSON"
@@ -86,20 +96,39 @@ def _described(name: str, role: str, unit: str | None, stated: bool, values: Flo
 
 
 def _used_times(name: str, timeline: Timeline, record: Log | None) -> Series | None:
-    """Of the rows that have a time, and in a record all else that a fit needs."""
-    values = np.zeros(len(timeline.rows))
+    """The rows that have a time, and in a record all else that a fit needs."""
+    values = timeline.rows.astype(float)
     if record:
         steps = np.round(timeline.seconds / record.step_s).astype(int).clip(max=len(record.usable) - 1)
         values[~record.usable[steps]] = np.nan
     return Series.of(name, "file", timeline, values) if np.isfinite(values).sum() > 1 else None
 
 
-def _times(series: Series | None) -> dict[str, Any]:
+def _cells(use: Use, rows: Any) -> list[Any]:
+    cells: list[Any] = use.table.text(use.column)[rows].tolist()
+    with suppress(InputError):  # a mode may be a word
+        cells = use.table.numbers(use.column)[rows].tolist()
+    return cells
+
+
+def _first_rows(series: Series, values: dict[str, Any]) -> list[dict[str, Any]]:
+    utc_s = series.origin_utc_s
+    return [
+        {
+            "utc": None if utc_s is None else f"{Calendar('date', utc_s).at([time_s])[0]:%Y-%m-%d %H:%M:%S}",
+            "local": series.show(time_s),
+            "values": {name: each[row] for name, each in values.items()},
+        }
+        for row, time_s in enumerate(series.seconds[:_FIRST_ROWS])
+    ]
+
+
+def _times(series: Series | None, lasts_s: Floats | None) -> dict[str, Any]:
     if series is None:
         return dict.fromkeys(["start", "end", "utc_offset_h", "step_s"]) | {"gap_count": 0, "gaps": []}
     seconds, offset_s = series.seconds, series.calendar_from(series.seconds[0]).offset_s
     waits_s = np.diff(seconds)
-    gaps = np.flatnonzero(waits_s > longest_wait_s(seconds))
+    gaps = np.flatnonzero(waits_s > (longest_wait_s(seconds) if lasts_s is None else lasts_s[:-1]))
     longest = gaps[np.argsort(-waits_s[gaps], kind="stable")][:_MOST_GAPS]
     return {
         "start": series.show(seconds[0]),
