@@ -28,6 +28,9 @@ _LEAST_TWIN_SHARE = 0.35  # of the variance, where white noise seems to explain 
 _SHARED = 0.25  # of the power in doubt: what a model that is wrong for all loads alike may cost
 _POWER_DRIFT = 0.025  # of the power
 _MEMORY_WINDOWS = 8
+# From a day of GridLAB-D's houses, whose twin is now and then out by a third.
+_DISTRUST = 3.0  # times the variance, once the twin has accused a meter that a report then cleared
+_DISTRUST_WINDOWS = 96
 # Judgements, fitted to no data.
 _FROZEN_CHANCE = 1e-8  # that a sound meter repeats itself so often
 _LEAST_REPEATS = 3
@@ -53,11 +56,12 @@ class StepCheck(Stateful):
         "excess": "_excess",
         "usual": "_usual",
         "pending": "_pending",
+        "distrust": "_distrust",
     }
     axes = {
         **dict.fromkeys(("last_kw", "repeats", "twin_kw"), ("reading",)),
         "pairs": ("", "substation"),
-        **dict.fromkeys(("excess", "usual", "pending")),
+        **dict.fromkeys(("excess", "usual", "pending", "distrust")),
     }
 
     def __init__(self, load_kw: Floats, window: int) -> None:
@@ -79,6 +83,7 @@ class StepCheck(Stateful):
         # Counts and sums of squared gaps: of sound readings, and of those that await a report.
         self._usual: Floats = np.zeros((2, meters + 1))
         self._pending: Floats = np.zeros((2, meters + 1))
+        self._distrust: Floats = np.zeros(meters + 1)  # from 1, just after that, down to 0
 
     @property
     def learnt(self) -> Floats:
@@ -126,7 +131,8 @@ class StepCheck(Stateful):
         modelled = _with_sum(
             own_variance + shared_kw**2, own_variance @ in_sum + (shared_kw @ in_sum) ** 2 + 1e-12
         )
-        scale = self._scale()
+        self._distrust *= 1 - _MEMORY_WINDOWS / (_DISTRUST_WINDOWS * self._memory)
+        scale = self._scale() * _DISTRUST**self._distrust
         variance = scale * modelled
         widest_kw = _OUTLIER * np.sqrt(variance[:-1])
         total_kw = np.maximum(np.minimum(gap_kw, widest_kw), -widest_kw)[in_sum].sum()
@@ -159,6 +165,10 @@ class StepCheck(Stateful):
         latest = self._pending * np.append(sound, judged.any() and (sound == judged).all())
         self._usual = self._usual * np.exp(-latest[0] / self._memory) + latest
         self._pending[:, np.append(judged, judged.any())] = 0
+
+    def learn_mistake(self, cleared: Bools) -> None:
+        """The twin accused these meters wrongly. Its rare, large errors are ones that no variance shows."""
+        self._distrust[np.append(cleared, cleared.mean() > 0.5)] = 1.0
 
     def start_afresh(self, meters: Bools) -> None:
         self._excess[:, np.append(meters, meters.any())] = 0

@@ -151,6 +151,7 @@ class MeterChecks(Stateful):
         sound = judged & ~self.aside & (before <= Cause.SUSPECT)
         self.at_steps.learn_repeats(sound, reading_kw)
         self.at_steps.learn_gaps(judged, sound)
+        self.at_steps.learn_mistake(sound & (before == Cause.SUSPECT))
         # A report that is late says nothing of a gap that has opened since.
         is_late = self.at_reports.end < now
         self.at_steps.start_afresh(judged & ((before != Cause.SOUND) | (not is_late)))
