@@ -21,7 +21,7 @@ class Afrr(Product):
     parts = ("composite", "in_channel", "shortfall_kwh")
     pass_mark, block_h, minimum_kw, endurance_s = 0.95, 4, 1000.0, 3600.0
     timezone, currency, services = "Europe/Berlin", "EUR", ("aFRR", "SRL")
-    price_columns = {"capacity": ("average_capacity_price", "capacity_price", "price")}
+    price_columns = {"capacity": ("average_capacity_price", "capacity_price", "leistungspreis", "price")}
 
     def score(self, delivery: Delivery) -> dict[str, float]:
         asked_mw, given_mw = (

@@ -34,12 +34,14 @@ class Pjm(Product):
     title = "PJM"
     parts = ("composite", "correlation", "delay", "precision", "mileage")
     minimum_kw, timezone, currency, services = 100.0, "America/New_York", "USD", ("REG", "regulation")
+    # Data Miner's names, and then those that gridstatus gives to the like in other markets.
     price_columns = {
         "capability": (
             "reg_ccp",
             "rmccp",
             "capability",
             "regulation_capacity",
+            "reg_capacity",
             "regulation_up",
             "reg_up",
             "mcpc",
@@ -51,6 +53,7 @@ class Pjm(Product):
             "mileage_clearing_price",
             "regulation_mileage",
             "regulation_movement",
+            "reg_service",
         ),
     }
 

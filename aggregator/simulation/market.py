@@ -1,6 +1,7 @@
 """A scenario's market: its keys, and the clock, prices and bids that they lead to."""
 
 import math
+import re
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
@@ -16,7 +17,7 @@ from aggregator.io.formats.price_columns import PriceKeys
 from aggregator.io.formats.prices import Prices, read_prices
 from aggregator.io.tables.cells import key, quoted
 from aggregator.io.tables.columns import headers_of
-from aggregator.io.tables.reader import read_table
+from aggregator.io.tables.reader import read_sheets
 from aggregator.io.tables.roles import ENERGY_PRICE, PRICE, SERVICE
 from aggregator.io.times.calendar import Calendar
 from aggregator.io.times.stamps import DAY_S, parse_stamp
@@ -63,7 +64,8 @@ class MarketKeys(Choice):
     price_column: str | None = Field(
         None,
         description="The column of the price, or several joined with + for their sum. For a product with two "
-        "prices, give both with a comma between, and `none` for one that is not paid. Default: by its name.",
+        "prices, give both with a comma between, and `none` for one that is not paid. A unit may follow, as "
+        "in `value:ct/kWh`. Default: by its name.",
     )
     currency: str | None = Field(
         None,
@@ -95,6 +97,9 @@ class MarketKeys(Choice):
         if of_energy:
             shared = {"area": self.area} if self.prices else given
             given = {name: getattr(self, f"energy_{name}") or shared.get(name) for name in _OF_A_FILE}
+        columns, _, unit = (given["price_column"] or "").rpartition(":")
+        if re.search("(?i)[km]wh?$", unit) and columns:
+            given |= {"price_column": columns, "unit": unit}
         roles = [
             replace(PRICE, name=name, names=words, like=tuple(map(key, words)))
             for name, words in product.price_columns.items()
@@ -105,6 +110,7 @@ class MarketKeys(Choice):
             both_ways=not of_energy,
             usual_currency=(self.currency or currency or product.currency).upper(),
             zone=find_zone(self.timezone or product.timezone),
+            zone_given=bool(self.timezone),
             date_order=self.date_order,
             prefix="market.energy_" if of_energy and self.prices else "market.",
             **given,
@@ -203,7 +209,7 @@ def read_market(keys: MarketKeys, duration_s: float, weather: Calendar, notes: l
 
 
 def _read(path: str, keys: PriceKeys) -> Prices:
-    return read_prices(read_table(path, expect=headers_of([*keys.roles, SERVICE])), keys)
+    return read_prices(read_sheets(path, headers_of([*keys.roles, SERVICE])), keys)
 
 
 def currency_of(files: list[Prices], given: str | None, notes: list[str]) -> str | None:

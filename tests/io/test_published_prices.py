@@ -322,7 +322,7 @@ def test_second_tenders_are_left_out(cli, save):
     second = first | {"TENDER_NUMBER": 2, "BELGIUM_SETTLEMENTCAPACITY_PRICE_[EUR/MW]": 400}
     path, notes = save(pd.concat(map(pd.DataFrame, (first, second)))), []
     assert read(8, notes, product="fcr", prices=path, area="Belgium").prices["capacity"].tolist() == [10] * 8
-    assert "left out 2 rows whose tender_number" in notes[-2]
+    assert "left out 2 rows whose tender_number" in notes[1] and "one direction" not in " ".join(notes)
     assert inspected(cli)["notes"][0].startswith(
         "Read as prices of fcr, in EUR, on the clock of Europe/Berlin"
     )
@@ -355,6 +355,59 @@ def test_a_place_is_known_by_telling_apart_rows_of_one_time(save, label, names):
     with pytest.raises(InputError, match=f"several places: {label} is '{names[0]}', '{names[1]}'"):
         read(1, energy_prices=path)
     assert read(1, energy_prices=path, area=str(names[1])).energy_price[0] == 10.5
+
+
+def test_a_number_names_a_place_and_not_an_hour_or_a_row(save):
+    hours = pd.DataFrame({"Date": TIMES.strftime("%F"), "Hr_End": TIMES.hour + 1, "price": price(TIMES)})
+    frame = in_places(hours, "Reserve Zone", "price", ["SOUTH", "2", "3", "SPP"]).replace("SOUTH", "1")
+    path = save(frame.assign(row=range(len(frame))))
+    assert read(24, energy_prices=path, area="1").energy_price.tolist() == price(TIMES).tolist()
+
+
+def test_a_place_in_a_header_beats_a_likelier_name_and_another_place_is_reported(save):
+    path = save({"start": PLAIN["time"], "PJM Total LMP": 3.5, "ComEd LMP": 10.25})
+    assert read(1, energy_prices=path, area="ComEd").energy_price[0] == 10.25
+    read(1, notes := [], energy_prices=path, area="PECO")
+    assert "those of 'PJM Total LMP', whose name is not that of market.area" in notes[-1]
+    zones = [
+        entsoe("2025-01-14").assign(Area=f"BZN|{zone}", Sequence=f"Sequence Sequence {k}")
+        for zone, k in (("DE-LU", 1), ("DE-LU", 2), ("AT", 1))
+    ]
+    assert read(1, energy_prices=save(pd.concat(zones)), area="DE-LU+Sequence 1").energy_price[0] == 10
+
+
+@pytest.mark.parametrize(
+    ("header", "choice", "per_mwh"),
+    [
+        ("price (Eurocent/kWh)", None, 20),
+        ("PriceCentsPerKWh", None, 20),
+        ("price [GBp/kWh]", None, 20),
+        ("price [GBP/kWh]", None, 2000),
+        ("price_ct", None, 20),
+        ("Central price", None, 2),
+        ("value", "value:p/kWh", 20),
+        ("price [EUR / MW / ISP]", None, 8),
+    ],
+)
+def test_units_of_a_price(save, header, choice, per_mwh):
+    path = save({"start": wall(begins("2024-07-19", CHICAGO, QUARTER)), header: 2})
+    assert read(1, energy_prices=path, price_column=choice).energy_price[0] == per_mwh
+
+
+def test_a_clock_that_was_assumed_is_reported_and_standard_time_is_kept(save):
+    for keys, reported in (({}, True), ({"timezone": CHICAGO}, False)):
+        read(1, notes := [], energy_prices=save(PLAIN), **keys)
+        assert any("read on the clock of" in note for note in notes) == reported
+    miso = save(PLAIN.rename(columns={"time": "MKTHOUR_EST", "price": "LMP"}).assign(CON_LMP=0.5))
+    assert read(1, energy_prices=miso, timezone=CHICAGO).start.utc_s == TIMES[0].timestamp()
+
+
+def test_a_workbook_with_a_sheet_for_each_month(tmp_path):
+    times = begins("2024-01-21", CHICAGO, days=22)
+    with pd.ExcelWriter(path := tmp_path / "year.xlsx") as book:
+        for month, rows in pd.DataFrame({"start": wall(times), "price": price(times)}).groupby(times.month):
+            rows.to_excel(book, sheet_name=f"Month {month}", index=False)
+    assert read(len(times), energy_prices=str(path)).energy_price.tolist() == price(times).tolist()
 
 
 def test_two_columns_of_time_are_checked_against_each_other(save):

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,7 +16,20 @@ from aggregator.io.times.intervals import ClockKeys
 
 _COUNTRIES = {"at": "austria", "be": "belgium", "ch": "switzerland", "de": "germany", "dk": "denmark"}
 _COUNTRIES |= {"cz": "czech", "fr": "france", "nl": "netherlands", "si": "slovenia", "deutschland": "germany"}
-_DIRECTIONS = (("up", "down"), ("up", "dn"), ("positiv", "negativ"), ("pos", "neg"), ("raise", "lower"))
+_COUNTRIES |= {"lu": "luxemburg", "österreich": "austria", "belgien": "belgium", "frankreich": "france"}
+_DIRECTIONS = {
+    "down": "up",
+    "dn": "up",
+    "negativ": "positiv",
+    "neg": "pos",
+    "lower": "raise",
+    "ned": "upp",
+    "rd": "ru",
+}
+_CENTS = re.compile(
+    r"(?i)(?<!per)cents?(?![a-oq-z])|(?<![a-z])(cts?|pence|[öø]re|snt)(?![a-z])|¢"
+    r"|(?<![a-z])((eur)?c|r?p|ore|gr|(?-i:GBp))(?![a-z]).*kw"
+)
 _OF_A_RESERVE = re.compile("cap|reg|reserve|mileage|frr|fcr|leistung")
 _SIGNS = {"€": "EUR", "£": "GBP", "$": "USD", "EURO": "EUR"}
 
@@ -31,22 +44,21 @@ class PriceKeys(ClockKeys):
     usual_currency: str  # taken where the file has a choice
     area: str | None = None
     price_column: str | None = None
+    unit: str = ""
 
 
 def opposites(names: Sequence[str]) -> dict[int, int]:
     """For each name that says up and has a twin that says down, the twin's place; and the other way."""
-    places = {key(name): at for at, name in enumerate(names)}
-    twins = ((name, name.replace(up, down)) for name in places for up, down in _DIRECTIONS if up in name)
+    places = {key(name.replace("(+)", "pos").replace("(-)", "neg")): at for at, name in enumerate(names)}
+    twins = (
+        (name, name.replace(up, down)) for name in places for down, up in _DIRECTIONS.items() if up in name
+    )
     pairs = {places[name]: places[twin] for name, twin in twins if twin in places}
     return pairs | {down: up for up, down in pairs.items()}
 
 
 def words_of(text: str) -> list[str]:
     return [_COUNTRIES.get(each, each) for each in re.findall(r"[^\W_]+", text.casefold())]
-
-
-def names_a_country(header: str) -> bool:
-    return not set(_COUNTRIES.values()).isdisjoint(re.findall(r"[^\W_]+", header.casefold()))
 
 
 def begins_with(header: str, area: str) -> bool:
@@ -71,24 +83,24 @@ def price_columns(table: Table, among: list[int], keys: PriceKeys) -> dict[str, 
 
 
 def _guessed(table: Table, role: Role, among: list[int], keys: PriceKeys) -> list[int]:
-    numbers = [
-        c for c in among if table.kind(c) == "number" and not re.search(role.never, key(table.headers[c]))
-    ]
-    cure = f"{keys.prefix}price_column"
-    if len(keys.roles) > 1:
-        cure += f", with a column or none for each of {','.join(each.name for each in keys.roles)}"
-    found = named = matching(table, role, numbers) or matching(table, role, among)
-    if not found and len(keys.roles) == 1:
-        found = [c for c in numbers if _currency_in(table.headers[c])] or numbers
-    rivals = len(found)
+    numbers = matching(table, replace(role, like=("",)), [c for c in among if table.kind(c) == "number"])
     # regelleistung.net and SMARD have a column for each country, and Energinet one for each currency.
-    found = [c for c in found if begins_with(table.headers[c], keys.area or "germany")] or found
-    found = [c for c in found if key(table.headers[c]) in role.like] or found
+    local = [c for c in numbers if begins_with(table.headers[c], keys.area or "germany")]
+    found = named = (
+        matching(table, role, local) or matching(table, role, numbers) or matching(table, role, among)
+    )
+    if not found and len(keys.roles) == 1:
+        found = local or [c for c in numbers if _currency_in(table.headers[c])] or numbers
+    is_a_choice = bool(local) or len(found) > 1 or not named
+    found = [c for c in found if key(table.headers[c]) in map(key, role.names)] or found
     for currency in (keys.usual_currency, "EUR"):
         found = [c for c in found if _currency_in(table.headers[c]) == currency] or found
     twins = opposites(table.headers) if keys.both_ways else {}
     found = sorted({*found, *(twins[c] for c in found if c in twins)})
     titles = [table.title(c) for c in found[:12]]
+    cure = f"{keys.prefix}price_column"
+    if len(keys.roles) > 1:
+        cure += f", with a column or none for each of {','.join(each.name for each in keys.roles)}"
     if is_pair := len(found) == 2 and twins.get(found[0]) == found[1]:
         if not _OF_A_RESERVE.search(key(titles[0])):
             raise table.fault(
@@ -99,7 +111,7 @@ def _guessed(table: Table, role: Role, among: list[int], keys: PriceKeys) -> lis
         lacking = f"there is no column {' or '.join(role.names)}. {table.listing()}"
         fault = f"it could be {', '.join(titles)}." if named else lacking
         raise table.fault(f"for the {role.name} price, {fault} Name it in {cure}.")
-    if rivals > 1 or is_pair or not named:
+    if is_a_choice or is_pair:
         table.note(
             f"{' plus '.join(titles)} was taken as the {role.name} price. To name another, set {cure}."
         )
@@ -117,16 +129,18 @@ def currency_of(table: Table, column: int) -> str | None:
     return _currency_in(" ".join([table.headers[column], *(table.text(c)[0] for c in beside)]))
 
 
-def per_mwh(table: Table, column: int, role: str) -> Floats:
-    """A column's prices for a MWh, or for a MW, by its header and any column of units."""
-
-    def factor(text: str) -> float:
-        if not re.search(r"(?i)kwh|(?<![a-z])kw(?![a-z])", text):
-            return 1.0
-        return 10.0 if re.search(r"(?i)(?<![a-z])(ct|cents?|c|p|pence|[öø]re|snt)(?![a-z])|¢", text) else 1e3
-
+def per_mwh(table: Table, column: int, role: str, given: str) -> Floats:
+    """A column's prices for a MWh or a MW: by the unit given, or by its header and any column of units."""
     unit = by_name(table, UNIT)
     which, texts = (np.zeros(len(table), int), [""]) if unit is None else table.distinct(unit)
-    factors = np.array([factor(f"{table.headers[column]} {text}") for text in texts])[which]
-    table.used(column, f"{role} price", {1: "per MW", 10: "cents per kW", 1e3: "per kW"}[factors[0]])
+    texts = [given or f"{table.headers[column]} {text}" for text in texts]
+    factors = np.array([*map(_factor, texts)])[which]
+    shown = {1: "per MW", 10: "cents per kW", 1e3: "per kW"}[factors[0]]
+    table.used(column, f"{role} price", shown, factors[0] > 1 or "mw" in texts[0].lower())
     return np.asarray(table.numbers(column) * factors)
+
+
+def _factor(unit: str) -> float:
+    if _CENTS.search(unit) and "mw" not in unit.lower():
+        return 10.0
+    return 1e3 if re.search(r"(?i)kwh|(?<![a-z])kw(?![a-z])", unit) else 1.0

@@ -38,7 +38,8 @@ def of_one_service(table: Table, keys: PriceKeys) -> Table:
 
 def of_area(table: Table, area: str | None) -> Table | None:
     """The rows of a place, if the table names it. Several names, joined by +, narrow it down."""
-    if area and (ours := rows_called(table, key(area))) is not None:
+    # ENTSO-E writes BZN|FR, and Sequence Sequence 1.
+    if area and (ours := rows_called(table, f"(bzn|sequence)?{key(area)}")) is not None:
         return table.only(ours)
     first, plus, rest = (area or "").partition("+")
     narrowed = of_area(table, first) if plus else None

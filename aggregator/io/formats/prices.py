@@ -11,7 +11,7 @@ from aggregator.core.arrays import Floats
 from aggregator.core.errors import InputError, counted
 from aggregator.io.formats import price_columns, price_rows
 from aggregator.io.formats.price_columns import PriceKeys
-from aggregator.io.tables.cells import key, quoted
+from aggregator.io.tables.cells import CURRENCIES, key, quoted
 from aggregator.io.tables.columns import by_name
 from aggregator.io.tables.roles import BLOCK
 from aggregator.io.tables.table import Table
@@ -22,7 +22,9 @@ from aggregator.io.times.sampling import Series
 from aggregator.io.times.wall_clock import HOUR_S, utc_to_wall
 
 _BLOCK = re.compile(r"(?i)(?:negpos|pos|neg)_([01]\d|2[0-3])_([01]\d|2[0-4])")
-_ONE_WAY = re.compile(r"(?<![A-Za-z])(?i:up|down|dn|pos|neg)(?![a-z])|(?<=[a-z])(Up|Down)(?![a-z])")
+_ONE_WAY = re.compile(
+    r"(?<![A-Za-z])(?i:upp?|down|dn|ned|pos|neg)(?![A-Za-z])|(Up|Down)(?![a-z])|\([-+]\)|^R[UD]$"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,10 +83,11 @@ def read_prices(table: Table, keys: PriceKeys) -> Prices:
     spans = [_spans(part, choices, block, columns, keys) for part in parts]
     if (frame := sum(spans[1:], spans[0]).dropna()).empty:
         raise table.fault("no time has a price for both directions. Export both.")
-    _note_what_is_lacking(table, among, used, keys, bool(placed), len(parts) > 1 or len(used) > len(columns))
+    is_sum = len(parts) > 1 or max(map(len, columns.values())) > 1
+    _note_what_is_lacking(table, used[0], keys, bool(placed), is_sum)
     begins_s, ends_s = (frame.index.get_level_values(level).to_numpy() for level in (0, 1))
-    if block is not None and re.search("(?<!h)(?<!hour)mw$", key(table.headers[used[0]])):
-        frame = frame.div((ends_s - begins_s) / HOUR_S, axis=0)  # since the price is for the whole block
+    if re.search("mwisp$" if block is None else "(?<!h)(?<!hour)mw$", key(table.headers[used[0]])):
+        frame = frame.div((ends_s - begins_s) / HOUR_S, axis=0)  # since the price is for the whole interval
     values = {name: frame[name].to_numpy() for name in columns}
     notes = sorted(table.notes, key=of_columns.__contains__)  # those of the times first
     currency = price_columns.currency_of(table, used[0])
@@ -97,7 +100,7 @@ def _spans(
     """The prices of one direction, by their begins and ends."""
     frame = pd.DataFrame(0.0, index=range(len(table)), columns=list(columns))
     for name, summed in columns.items():
-        frame[name] += sum(price_columns.per_mwh(table, column, name) for column in summed)
+        frame[name] += sum(price_columns.per_mwh(table, column, name, keys.unit) for column in summed)
     if not (priced := frame.notna().all(axis=1).to_numpy()).any():
         raise table.fault(f"no row has every price. Name other columns in {keys.prefix}price_column.")
     table, values = table.only(priced), frame[priced].to_numpy()
@@ -122,17 +125,14 @@ def _hours(table: Table, row: int, block: int) -> str:
     return f"{found[1]}:00 - {found[2]}:00"
 
 
-def _note_what_is_lacking(
-    table: Table, among: list[int], used: list[int], keys: PriceKeys, placed: bool, summed: bool
-) -> None:
+def _note_what_is_lacking(table: Table, price: int, keys: PriceKeys, placed: bool, is_sum: bool) -> None:
     """Of a file that may be for one direction alone, or for another place."""
-    title, texts = table.title(used[0]), [c for c in among if table.kind(c) == "text"]
-    labels = [table.text(c)[0] for c in texts]
-    if keys.both_ways and not summed and (one_way := next(filter(_ONE_WAY.search, [title, *labels]), None)):
+    labels = [table.text(c)[0] for c in range(len(table.names)) if table.kind(c) == "text"]
+    labels = [each for each in labels if not (re.fullmatch(CURRENCIES, each) or each in keys.services)]
+    labels.append(title := table.title(price))
+    if keys.both_ways and not is_sum and (one_way := next(filter(_ONE_WAY.search, labels), None)):
         table.note(
             f"{quoted(one_way)} is for one direction. A bid goes both ways, and earns this price alone."
         )
-    places = [label for label in labels if key(label) not in map(key, keys.services)]
-    places += [title] * price_columns.names_a_country(title)
-    if keys.area and places and not placed and not price_columns.begins_with(title, keys.area):
-        table.note(f"its prices are those of {quoted(places[0])}, which is not that of market.area.")
+    if keys.area and not placed and not price_columns.begins_with(title, keys.area):
+        table.note(f"its prices are those of {quoted(labels[0])}, whose name is not that of market.area.")

@@ -77,6 +77,16 @@ def read_table(
     return best
 
 
+def read_sheets(path: str | Path, expect: Collection[str]) -> Table:
+    """As `read_table`, and below that any other sheets with the same columns, such as a year's months."""
+    first = read_table(path, expect=expect)
+    later = (read_table(path, sheet=name, expect=expect) for name in first.data_sheets[1:])
+    if len(parts := [first, *(each for each in later if each.headers == first.headers)]) == 1:
+        return first
+    cells, lines = _joined([each.cells for each in parts]), np.concatenate([each.lines for each in parts])
+    return replace(first, cells=cells, lines=lines, notes=[f"{first.name}: joined {len(parts)} sheets."])
+
+
 def _noting_lines(numbered: Iterator[tuple[int, Block]], lines: list[Ints]) -> Iterator[Block]:
     for _, block in numbered:
         lines.append(block[1])

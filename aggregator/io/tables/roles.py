@@ -97,7 +97,7 @@ PRICE = Role("price", never=f"{_NO_PRICE}|energy|lmp|arbeit")
 ENERGY_PRICE = Role(
     "energy",
     ("lmp", "price"),
-    like=("totallmp", "lb?mp", "^(spp|rrp|hoep)", "energyprice", "price|preis|prix|prijs|precio|prezzo"),
+    like=("totallmp", "lb?mp", "^(spp|rrp|hoep)", "energyprice", "price|preis|prix|prijs|precio", "^energy$"),
     never=_NO_PRICE,
     avoid=("congest|loss|component", "intraday", "forecast|rolling"),
 )

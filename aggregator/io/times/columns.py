@@ -19,7 +19,7 @@ _PARTS = {
     "month": "month|mo|mon|mm|monat",
     "day": "day|dy|dd|tag",
     "day_of_year": "doy|dayofyear|jday|julian(day)?",
-    "hour": "(delivery|opr|trading)?(hour|hr|hh|stunde)(ending|beginning|of(the)?day)?(utc|[a-z]{2}t)?|he",
+    "hour": "(delivery|opr|trading)?(hour|hr|hh|stunde)(end|ending|beginning|of(the)?day)?(utc|..t)?|he",
     "interval": "(delivery|settlement|trading)?(interval|period|quarter(hour)?)",
     "minute": "minute|min|mi|mn",
     "second": "second|sec|ss",

@@ -10,6 +10,7 @@ import numpy as np
 
 from aggregator.core.arrays import Floats, Ints
 from aggregator.core.errors import InputError, counted
+from aggregator.io.tables.cells import key
 from aggregator.io.tables.columns import named_columns
 from aggregator.io.tables.roles import TIME_ZONE
 from aggregator.io.tables.table import Table
@@ -17,7 +18,7 @@ from aggregator.io.times.columns import Mark, chosen_time_columns, find_time_col
 from aggregator.io.times.stamps import DAY_S
 from aggregator.io.times.timeline import Timeline, read_times
 from aggregator.io.times.wall_clock import HOUR_S, usual_step_s, wall_to_utc
-from aggregator.io.times.zones import stated_offset_s
+from aggregator.io.times.zones import stated_offset_s, zone_words
 
 _OF_THE_FILE = re.compile("(?i)publi|updat|creat|modif")
 _WITH_OFFSET = re.compile(r"(?i):\d\d ?(z|utc|[-+]\d\d:?\d\d)$")
@@ -29,19 +30,24 @@ class ClockKeys:
     """What a user says of a file's times. `prefix` begins the names of that file's keys."""
 
     zone: ZoneInfo
+    zone_given: bool = False
     date_order: str | None = None
     time_column: str | None = None
     time_marks: Mark | None = None
     prefix: str = "market."
 
 
+def _states_a_zone(table: Table, columns: list[int]) -> bool:
+    return (
+        bool(_WITH_OFFSET.search(table.text(columns[-1])[0])) or stated_offset_s(table, columns) is not None
+    )
+
+
 def time_choices(table: Table, keys: ClockKeys) -> list[list[int]]:
     """The columns that could give the times: the user's first, then those that state the most."""
 
     def doubts(columns: list[int]) -> tuple[bool, int]:
-        has_offset = _WITH_OFFSET.search(table.text(columns[-1])[0])
-        no_zone = not has_offset and stated_offset_s(table, columns) is None
-        return no_zone, ("start", "end", None).index(mark_of(table, columns))
+        return not _states_a_zone(table, columns), ("start", "end", None).index(mark_of(table, columns))
 
     found = [[c] for c in moving_columns(table) if not _OF_THE_FILE.search(table.headers[c])]
     found = sorted(filter(None, found or [find_time_columns(table)]), key=doubts)
@@ -60,6 +66,10 @@ def read_intervals(
     """The rows, and their begins and ends in UTC. The first choice decides, and the others are checked."""
     columns, timeline = choices[0], _timeline(table, choices[0], keys)
     times_s, step_s = timeline.utc_s, usual_step_s(timeline.seconds)
+    # A column called start is in this product's own layout, whose clock is the market's.
+    is_known = keys.zone_given or key(table.names[columns[0]]) == "start" or zone_words(table, columns)
+    if not (is_known or _states_a_zone(table, columns)):
+        table.note(f"its times were read on the clock of {keys.zone.key}. For another, set market.timezone.")
     others = [*_other_times(table, choices, timeline.rows, keys)]
     mark = keys.time_marks or mark_of(table, columns)
     for _, other_mark, other_s in others:

@@ -46,7 +46,7 @@ def unit_column(table: Table) -> int | None:
 
 
 def is_whole(table: Table, column: int) -> bool:
-    return all(cell.isdecimal() or not cell for cell in _sample(table, column))
+    return all(cell.isalnum() or not cell for cell in _sample(table, column))
 
 
 def _sample(table: Table, column: int) -> set[str]:

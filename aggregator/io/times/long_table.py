@@ -14,6 +14,7 @@ from aggregator.io.tables.modes import mode_of
 from aggregator.io.tables.rows import check_cell_count
 from aggregator.io.tables.table import Table
 from aggregator.io.tables.trace import trace
+from aggregator.io.times.columns import find_time_columns
 from aggregator.io.times.labels import LABEL, QUANTITY, candidates, is_whole, series_of_rows, unit_column
 from aggregator.io.times.row_times import read_columns
 from aggregator.io.times.wall_clock import past_midnights
@@ -163,15 +164,15 @@ def _with_unit(table: Table) -> Table:
 
 
 def rows_called(table: Table, pattern: str) -> Bools | None:
-    """Those with such a name or number in some column. Of several, it is the one that picks the fewest."""
-    columns = (
-        c
-        for c in range(len(table.names))
-        if table.kind(c) == "text" or (pattern.isdecimal() and is_whole(table, c))
-    )
-    return min(
-        filter(np.any, (table.rows_like(c, pattern) for c in columns)), key=np.count_nonzero, default=None
-    )
+    """Those with such a name or number: in the column that leaves the most times, then the fewest rows."""
+    times = find_time_columns(table)
+    columns = (c for c in range(len(table.names)) if table.kind(c) == "text" or is_whole(table, c))
+    found = [rows for c in columns if c not in times and (rows := table.rows_like(c, pattern)).any()]
+
+    def merit(rows: Bools) -> tuple[int, int]:
+        return len(set(zip(*(table.text(c)[rows].tolist() for c in times), strict=True))), -int(rows.sum())
+
+    return max(found, key=merit, default=None)
 
 
 def long_table(table: Table, time_columns: list[int], date_order: str | None, unit: str | None) -> LongTable:

@@ -128,7 +128,8 @@ def _ends_of_counted_s(table: Table, parts: dict[str, int]) -> Floats:
     """Of intervals that are numbered through each hour, or through each day."""
     counts = table.numbers(parts["interval"])
     counts += np.nanmin(counts, initial=1) == 0
-    whole_s, usual = (HOUR_S, (2, 4, 6, 12)) if "hour" in parts else (DAY_S, (24, 48, 96, 288))
+    in_a_day = (48, 96) if "settlement" in key(table.names[parts["interval"]]) else (24, 48, 96, 288)
+    whole_s, usual = (HOUR_S, (2, 4, 6, 12)) if "hour" in parts else (DAY_S, in_a_day)
     hours = table.numbers(parts["hour"]) if "hour" in parts else np.zeros(1)
     hours -= np.nanmin(hours, initial=1) > 0
     most = np.nanmax(counts, initial=0)

@@ -64,8 +64,10 @@ def by_zone(
         utc_s[by_clock] = wall_to_utc(clock_s[by_clock], zone)
     if not winter_alone or np.allclose(clock_s - utc_s, HOUR_S * (hours := ZONE_HOURS[words[0]])):
         return utc_s
-    if len(np.unique(np.diff(clock_s))) < len(np.unique(np.diff(utc_s))):
-        return clock_s - HOUR_S * hours  # it runs on unbroken where that clock changes
+    # MISO keeps EST all year, far from New York. In Europe, CET mostly stands for the clock that changes.
+    is_elsewhere = zone is not given and not zone.key.startswith("Europe")
+    if is_elsewhere or len(np.unique(np.diff(clock_s))) < len(np.unique(np.diff(utc_s))):
+        return clock_s - HOUR_S * hours
     table.note(
         f"its header says {words[0].upper()}, but its times were read on the clock of {zone.key}, which "
         f"differs then. If its clock never changes, write UTC{hours:+} in the header."

@@ -36,7 +36,7 @@ def findings(path: Path, kind: str, found: list[object], record: Log | None) -> 
     values: dict[str, Any] = {_VALUES.get(kind, kind): series.values} if series else {}
     if prices := next(iter(_among(found, Prices)), None):
         series, values = prices.clock(prices.begins_s), prices.values
-    elif timelines and (not series or kind not in _VALUES):
+    elif timelines and kind != "prices" and (not series or kind not in _VALUES):
         series = _used_times(path.name, timelines[0], record)
         rows_at: Any = series.values[:_FIRST_ROWS].astype(int) if series else []
         values = {use.table.title(use.column): _cells(use, rows_at) for use in uses if use.role != "time"}

@@ -23,7 +23,7 @@ from aggregator.io.times.labels import LABEL
 
 _EXPECTED = (*REQUIRED_COLUMNS, "from", "to", "file", "device", "start", "baseline_kw", "capacity_kw")
 _PRICE = re.compile(
-    r"(?i)price|preis|lb?mp|\b(spp|rrp|hoep|mcpc)\b|reg_[cp]cp|rm[cp]cp|regulation (up|capacity)"
+    r"(?i)price|preis|lb?mp|\b(spp|rrp|hoep|mcpc)\b|reg_[cp]cp|rm[cp]cp|reg(ulation)?[ _]?(up|capacity)"
     r"|([$€£]|eur|usd) ?/ ?[km]w"
 )
 _SIGNAL = re.compile(r"(?i)signal|reg[ad]\b|regulation|agc|frr")

@@ -26,7 +26,7 @@ from aggregator.io.formats.thermostat_log import open_thermostat_log, read_log
 from aggregator.io.formats.weather import WeatherFile, read_outdoors
 from aggregator.io.tables.cells import key
 from aggregator.io.tables.columns import headers_of
-from aggregator.io.tables.reader import read_table
+from aggregator.io.tables.reader import read_sheets
 from aggregator.io.tables.roles import SERVICE
 from aggregator.io.tables.table import Table
 from aggregator.io.tables.trace import trace, tracing
@@ -171,7 +171,7 @@ class Inspection:
             for name in ("pjm", "afrr", "fcr"):
                 ways[name] = self._settings(MarketKeys, "market", "price", product=name).for_prices(False)
         roles = [role for keys in ways.values() for role in keys.roles]
-        table = read_table(self.path, expect=headers_of([*roles, SERVICE]))
+        table = read_sheets(self.path, headers_of([*roles, SERVICE]))
         name = max(ways, key=lambda name: _nearness(table, ways[name]))
         keys, own = ways[name], zone_words(table, moving_columns(table))
         if own and not market.timezone and name == "energy":  # which has no product to give a clock
