@@ -35,7 +35,7 @@ found = [time.process_time() - began, values.tolist()]
 """
 PRICES = """
 import time
-from aggregator.io.times.calendar import Calendar
+from aggregator.core.calendar import Calendar
 from aggregator.simulation.market import MarketKeys, read_market
 keys = MarketKeys(energy_prices=given[0], area="HUB_7")
 before_mb, began = peak_mb(), time.process_time()

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from aggregator.core.arrays import Floats
+from aggregator.core.calendar import Calendar
 from aggregator.core.errors import InputError
 from aggregator.core.fingerprint import code_digest
 from aggregator.core.kind import build, call
@@ -30,7 +31,6 @@ from aggregator.io.formats.other_load import HomesPower, read_other_load
 from aggregator.io.formats.signal import read_signal
 from aggregator.io.formats.weather import read_sunshine, read_weather
 from aggregator.io.tables.decoding import read_bytes
-from aggregator.io.times.calendar import Calendar
 from aggregator.io.times.sampling import Sampled
 from aggregator.markets.interface import Product, Setup
 from aggregator.simulation.market import Market, read_market

@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import Field, field_validator
 
 from aggregator.core.arrays import Floats
+from aggregator.core.calendar import Calendar
 from aggregator.core.errors import InputError
 from aggregator.core.registry import Choice
 from aggregator.core.settings import Section
@@ -19,7 +20,6 @@ from aggregator.io.tables.cells import key, quoted
 from aggregator.io.tables.columns import headers_of
 from aggregator.io.tables.reader import read_sheets
 from aggregator.io.tables.roles import ENERGY_PRICE, PRICE, SERVICE
-from aggregator.io.times.calendar import Calendar
 from aggregator.io.times.stamps import DAY_S, parse_stamp
 from aggregator.io.times.timed_table import toml_time_as_text
 from aggregator.io.times.wall_clock import HOUR_S, find_zone, wall_to_utc

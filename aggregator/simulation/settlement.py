@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from aggregator.core.arrays import Floats
+from aggregator.core.calendar import Calendar
 from aggregator.core.kind import call
-from aggregator.io.times.calendar import Calendar
 from aggregator.markets import Product
 from aggregator.markets.scoring import score_of
 from aggregator.simulation.case import Case

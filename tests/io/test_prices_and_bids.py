@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from aggregator import InputError
-from aggregator.io.times.calendar import Calendar
+from aggregator.core.calendar import Calendar
 from aggregator.simulation.market import MarketKeys, read_market
 
 FALL_BACK = pd.date_range("2022-11-06 03:00", periods=6, freq="h", tz="UTC")  # 23:00 to 03:00 in New York

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from aggregator import InputError
-from aggregator.io.times.calendar import Calendar
+from aggregator.core.calendar import Calendar
 from aggregator.simulation.market import MarketKeys, read_market
 from aggregator.studies.inspection import Inspection
 

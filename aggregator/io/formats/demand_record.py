@@ -9,13 +9,13 @@ from pydantic import Field
 from aggregator.core import limits
 from aggregator.core.arrays import Floats, Ints
 from aggregator.core.errors import InputError
+from aggregator.core.resampling import averaged
 from aggregator.io.formats.weather import WeatherFile, read_weather
 from aggregator.io.tables.cells import quoted
 from aggregator.io.tables.columns import Column, find_column, needed_column
 from aggregator.io.tables.roles import DEMAND, DEMAND_WITH_UNIT, OUTDOORS, TRUE_DEMAND
 from aggregator.io.tables.table import Table
 from aggregator.io.tables.units import unit_in
-from aggregator.io.times.resampling import averaged
 from aggregator.io.times.sampling import Series
 from aggregator.io.times.timed_table import SeriesFile, TimedTable, open_series
 from aggregator.io.times.timeline import Timeline

@@ -10,6 +10,7 @@ import numpy as np
 
 from aggregator.core.arrays import Floats
 from aggregator.core.errors import InputError
+from aggregator.core.resampling import interpolated
 from aggregator.identification.device.log import DeviceLog
 from aggregator.identification.device.rating import likeness
 from aggregator.io.tables.columns import Column, find_column, named
@@ -18,7 +19,6 @@ from aggregator.io.tables.table import Table
 from aggregator.io.tables.units import unit_named
 from aggregator.io.times.columns import mark_of
 from aggregator.io.times.even_steps import WEATHER_BRIDGE_S, Grid, open_log, read_grid
-from aggregator.io.times.resampling import interpolated
 from aggregator.io.times.sampling import Series
 
 _MOST_KW, _LEAST_W = 30.0, 60.0  # for one device

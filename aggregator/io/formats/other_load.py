@@ -8,9 +8,9 @@ from pydantic import Field
 
 from aggregator.core import limits
 from aggregator.core.arrays import Floats
+from aggregator.core.resampling import latest
 from aggregator.io.tables.columns import Column
 from aggregator.io.tables.units import unit_in
-from aggregator.io.times.resampling import latest
 from aggregator.io.times.sampling import Series
 from aggregator.io.times.timed_table import SeriesFile, open_series
 from aggregator.io.times.wall_clock import usual_step_s

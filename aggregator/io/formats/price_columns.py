@@ -135,12 +135,14 @@ def per_mwh(table: Table, column: int, role: str, given: str) -> Floats:
     which, texts = (np.zeros(len(table), int), [""]) if unit is None else table.distinct(unit)
     texts = [given or f"{table.headers[column]} {text}" for text in texts]
     factors = np.array([*map(_factor, texts)])[which]
-    shown = {1: "per MW", 10: "cents per kW", 1e3: "per kW"}[factors[0]]
+    shown = {1: "per MW", 4: "per MW and 15 minutes", 10: "cents per kW", 1e3: "per kW"}[factors[0]]
     table.used(column, f"{role} price", shown, factors[0] > 1 or "mw" in texts[0].lower())
     return np.asarray(table.numbers(column) * factors)
 
 
 def _factor(unit: str) -> float:
+    if key(unit).endswith("mwisp"):  # ENTSO-E's imbalance settlement period
+        return 4.0
     if _CENTS.search(unit) and "mw" not in unit.lower():
         return 10.0
     return 1e3 if re.search(r"(?i)kwh|(?<![a-z])kw(?![a-z])", unit) else 1.0

@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 
 from aggregator.core.arrays import Floats
+from aggregator.core.calendar import Calendar
 from aggregator.core.errors import InputError, counted
+from aggregator.core.resampling import averaged
 from aggregator.io.formats import price_columns, price_rows
 from aggregator.io.formats.price_columns import PriceKeys
 from aggregator.io.tables.cells import CURRENCIES, key, quoted
 from aggregator.io.tables.columns import by_name
 from aggregator.io.tables.roles import BLOCK
 from aggregator.io.tables.table import Table
-from aggregator.io.times.calendar import Calendar
 from aggregator.io.times.intervals import read_intervals, time_choices
-from aggregator.io.times.resampling import averaged
 from aggregator.io.times.sampling import Series
 from aggregator.io.times.wall_clock import HOUR_S, utc_to_wall
 
@@ -86,8 +86,8 @@ def read_prices(table: Table, keys: PriceKeys) -> Prices:
     is_sum = len(parts) > 1 or max(map(len, columns.values())) > 1
     _note_what_is_lacking(table, used[0], keys, bool(placed), is_sum)
     begins_s, ends_s = (frame.index.get_level_values(level).to_numpy() for level in (0, 1))
-    if re.search("mwisp$" if block is None else "(?<!h)(?<!hour)mw$", key(table.headers[used[0]])):
-        frame = frame.div((ends_s - begins_s) / HOUR_S, axis=0)  # since the price is for the whole interval
+    if block is not None and re.search("(?<!h)(?<!hour)mw$", key(table.headers[used[0]])):
+        frame = frame.div((ends_s - begins_s) / HOUR_S, axis=0)  # since the price is for the whole block
     values = {name: frame[name].to_numpy() for name in columns}
     notes = sorted(table.notes, key=of_columns.__contains__)  # those of the times first
     currency = price_columns.currency_of(table, used[0])

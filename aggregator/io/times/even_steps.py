@@ -10,13 +10,13 @@ import numpy as np
 from aggregator.core import limits
 from aggregator.core.arrays import Floats
 from aggregator.core.errors import counted
+from aggregator.core.resampling import averaged, interpolated, latest
 from aggregator.io.tables.columns import Column, names_of
 from aggregator.io.tables.reader import read_table
 from aggregator.io.tables.table import Table
 from aggregator.io.tables.temperatures import without_spikes
 from aggregator.io.times.columns import PARTS_CURE, chosen_time_columns
 from aggregator.io.times.long_table import LongTable, long_table
-from aggregator.io.times.resampling import averaged, interpolated, latest
 from aggregator.io.times.timeline import Timeline, read_times
 from aggregator.io.times.wall_clock import usual_step_s
 

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from aggregator.core.arrays import Floats
+from aggregator.core.calendar import Calendar
 from aggregator.core.errors import InputError
 from aggregator.identification.building.record import BuildingRecord
 from aggregator.identification.device.log import DeviceLog
 from aggregator.io.formats.prices import Prices
 from aggregator.io.formats.typical_year import standard_form
 from aggregator.io.tables.table import Table, Use
-from aggregator.io.times.calendar import Calendar
 from aggregator.io.times.even_steps import longest_wait_s
 from aggregator.io.times.long_table import LongTable
 from aggregator.io.times.sampling import Series

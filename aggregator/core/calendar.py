@@ -8,8 +8,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from aggregator.io.times.wall_clock import HOUR_S
-
 _FORMS = {"year": "%m-%d %H:%M:%S", "clock": "%H:%M:%S"}
 
 
@@ -53,4 +51,4 @@ class Calendar:
         return list(self.at(seconds).strftime(_FORMS[self.kind]))
 
     def hour_labels(self, hours: int) -> list[Any]:
-        return self.labels(int(HOUR_S) * np.arange(hours))
+        return self.labels(3600 * np.arange(hours))
