@@ -4,6 +4,7 @@ from .core.registry import register as register
 from .devices.broadcast import Broadcast as Broadcast
 from .devices.envelope import Flexibility as Flexibility
 from .devices.fleet import Fleet as Fleet
+from .devices.schedules import Schedules as Schedules
 from .io.formats.fleet import read_fleet as read_fleet
 from .runtime.aggregator import Aggregator as Aggregator
 from .simulation.simulation import Simulation as Simulation

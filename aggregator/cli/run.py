@@ -25,8 +25,8 @@ def command(
     Try: aggregator run lfc --out first (lfc is load-frequency control). With --set market.bids=FILE the run
     is a back-test, which follows those bids and settles each hour.
 
-    With --out, writes report.html, summary.json, timeseries.csv and scenario.toml. A run that was
-    interrupted resumes when the same command is given again.
+    With --out, writes report.html, summary.json, timeseries.csv, loads.csv and scenario.toml. A run that
+    was interrupted resumes when the same command is given again.
     """
     from aggregator.io.formats.results import Output, csv_pieces, json_text
     from aggregator.io.formats.settings_file import input_files, to_toml
@@ -47,6 +47,7 @@ def command(
             "scenario.toml": to_toml(case.scenario),
             "report.html": run_page(run),
             "timeseries.csv": csv_pieces(run.timeseries),
+            "loads.csv": csv_pieces(run.simulation.loads()),
         }
         warn(output.write(files))
         discard_checkpoint(output.folder)

@@ -46,6 +46,7 @@ class Situation:
         fleet: The loads.
         model: What is believed of them.
         soc: Each load's estimated state of charge: 0 where it switches on, and 1 where it switches off.
+            Those are the edges of the range that this step's comfort share gives it.
         on: Its likelier mode in the interval just ended.
         held: The steps for which it has held that mode.
         lockout: (2, loads): the least steps off (row 0) and on (row 1) between switches.
@@ -171,7 +172,11 @@ def checked_broadcast(sent: Any, zones: int) -> Broadcast:
             raise WrongResult("gave both a soc_threshold and bands by zone, but may give only one")
     elif not isinstance(sent.soc_threshold, Real) or not 0 <= float(sent.soc_threshold) <= 1:
         raise WrongResult(f"gave {sent.soc_threshold!r:.40} as soc_threshold, but it must be from 0 to 1")
-    numbers: Any = {name: float(getattr(sent, name)) for name in ("estimated_kw", "overload_kw")}
+    if not 0 <= sent.comfort_share <= 1:
+        raise WrongResult(f"gave {sent.comfort_share!r:.40} as comfort_share, but it must be from 0 to 1")
+    numbers: Any = {
+        name: float(getattr(sent, name)) for name in ("estimated_kw", "overload_kw", "comfort_share")
+    }
     numbers["soc_threshold"] = math.nan if sent.zone_bands else float(sent.soc_threshold)
     return replace(sent, **numbers, increase=bool(sent.increase), saturated=bool(sent.saturated))
 

@@ -37,7 +37,8 @@ _MOVED_IN_3 = {
 _HORIZON = ("path_c", "modes", "was_on", "was_held", "ambient_c", "bands", "readings", "noise_c", "errors")
 # What an earlier version may lack. It then keeps the value that a new aggregator has.
 _ADDED = (
-    r"history\.thermostats\.|model_ambient_c|clock\.|watch\.|alarms\.|estimation\.|feedback\.(?!fusion)"
+    r"history\.thermostats\.|model_ambient_c|customers\.|clock\.|watch\.|alarms\.|estimation\."
+    r"|feedback\.(?!fusion)|.*learner\.prior"
     r"|knowledge\.(outages|reports|spread\.|checks\.|clock\.|metering\.|loads\.(?!kinds)|loads\.kinds\.room\.tracker\.)"
     rf"|{_ESTIMATOR}particles\b"
 )

@@ -26,6 +26,8 @@ class Broadcast:
         saturated: Whether the set-point is out of the fleet's reach.
         overload_kw: The expected power above the limits, summed over them.
         zone_bands: What `by_zone` was given. Read it through `bands`.
+        comfort_share: From 0 to 1. Each load's range is its dead-band, with this share of its customer's
+            allowance added on each side. The states of charge from 0 to 1 span that range.
     """
 
     soc_threshold: float
@@ -35,6 +37,7 @@ class Broadcast:
     saturated: bool = False
     overload_kw: float = field(default=0.0, repr=False)
     zone_bands: tuple[tuple[float, ...], ...] = field(default=(), repr=False)
+    comfort_share: float = field(default=0.0, repr=False)
 
     @classmethod
     def by_zone(cls, bands: ArrayLike, increase: bool = True, **expected: Any) -> Self:
@@ -75,7 +78,7 @@ class Broadcast:
         """Without NaN, which would differ from itself."""
         figures = (self.soc_threshold, self.estimated_kw, self.uncertainty_kw, self.overload_kw)
         known = (None if math.isnan(number) else number for number in figures)
-        return (*known, self.increase, self.saturated, self.zone_bands)
+        return (*known, self.increase, self.saturated, self.zone_bands, self.comfort_share)
 
 
 IDLE = Broadcast(0.0, True)

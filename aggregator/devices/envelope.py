@@ -7,13 +7,17 @@ import numpy as np
 
 from aggregator.core.arrays import Bools, Floats
 
+_OVERSHOOT = 0.25  # of its range: a load that is further beyond an edge is on its way to a new set-point
+
 
 @dataclass(frozen=True)
 class Flexibility:
-    """How much more and less the fleet can take from now. Loads that have opted out do not count.
+    """How much more and less the fleet can take from now.
+
+    Loads that have opted out do not count, nor do those that must run or cannot.
 
     Attributes:
-        up_kw: The most power above the baseline.
+        up_kw: The most power above the baseline, which can be held for the time that was asked.
         down_kw: The most power below it.
         up_kwh: The energy above the baseline that would take every load to the top of its dead-band.
         down_kwh: The energy below it that would take every load to the bottom.
@@ -52,14 +56,26 @@ class Envelope:
             leak_kw=factor * self.leak_kw,
         )
 
-    def flexibility(self, responsive: Bools) -> Flexibility:
-        """The sum over the responsive loads. One that never runs sheds nothing, nor can a full one add."""
-        can_add = responsive & (self.duty < 1)
-        can_shed = responsive & (self.duty > 0)
+    def flexibility(self, responsive: Bools, baseline_kw: Floats, duration_s: float = 0.0) -> Flexibility:
+        """The sum over the responsive loads, about each one's `baseline_kw`, to be held for `duration_s`."""
+        movable = responsive & (np.abs(self.soc - 0.5) < 0.5 + _OVERSHOOT)
+        can_add = movable & (baseline_kw < self.power_kw)
+        can_shed = movable & (baseline_kw > 0)
         soc = np.clip(self.soc, 0, 1)
+        up_kw, down_kw = self.power_kw - baseline_kw, baseline_kw
+        if duration_s:
+            least_kw, most_kw = (self._reaching_kw(soc, edge, duration_s / 3600) for edge in (0.0, 1.0))
+            up_kw = np.clip(most_kw - baseline_kw, 0, up_kw)
+            down_kw = np.clip(baseline_kw - least_kw, 0, down_kw)
         return Flexibility(
-            up_kw=float(self.power_kw @ ((1 - self.duty) * can_add)),
-            down_kw=float(self.power_kw @ (self.duty * can_shed)),
+            up_kw=float(up_kw @ can_add),
+            down_kw=float(down_kw @ can_shed),
             up_kwh=float(self.size_kwh @ ((1 - soc) * can_add)),
             down_kwh=float(self.size_kwh @ (soc * can_shed)),
         )
+
+    def _reaching_kw(self, soc: Floats, edge: float, hours: float) -> Floats:
+        """The steady power that takes a leaking battery from `soc` to this `edge` in so many `hours`."""
+        leaked = np.maximum(self.leak_kw * hours / self.size_kwh, 1e-9)
+        moved = edge - 0.5 - (soc - 0.5) * np.exp(-leaked)
+        return self.power_kw * self.duty + moved * self.size_kwh / hours * leaked / -np.expm1(-leaked)

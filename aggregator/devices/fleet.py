@@ -11,10 +11,11 @@ from numpy.typing import NDArray
 
 from aggregator.core.arrays import Bools, Floats, Ints
 from aggregator.devices import fleet_table
-from aggregator.devices.fleet_table import ROOM_COLUMNS, TEXT_COLUMNS
+from aggregator.devices.fleet_table import CUSTOMER_COLUMNS, OPTIONAL_TEXTS, ROOM_COLUMNS, TEXT_COLUMNS
 from aggregator.devices.inputs import Inputs, Thermostats
 from aggregator.devices.interface import Device
 from aggregator.devices.room import Room
+from aggregator.devices.schedules import Schedules
 from aggregator.devices.thermostat import LONG_AGO
 
 
@@ -49,6 +50,12 @@ class Fleet:
             lacks, such as `cop`, is NaN.
         device_kinds: The class of each of those devices.
         device_columns: The columns that only devices other than rooms have.
+        comfort_below_c, comfort_above_c: How far beyond each edge of the dead-band its customer lets the
+            aggregator go. This and each of the following is None if the table lacks it.
+        other_rated_kw, other_cop: A reversible unit's figures in its other mode. NaN is the same.
+        off: Whether it is switched off at first. Its figures are then those for heating.
+        schedule: The name of its schedule, which takes the place of `setpoint_c`, or an empty text.
+        schedules: Those schedules.
     """
 
     load: NDArray[Any]
@@ -68,25 +75,45 @@ class Fleet:
     device: NDArray[Any] | None = None
     device_kinds: Mapping[str, type[Device]] = field(default_factory=dict)
     device_columns: Mapping[str, Floats] = field(default_factory=dict)
+    comfort_below_c: Floats | None = None
+    comfort_above_c: Floats | None = None
+    other_rated_kw: Floats | None = None
+    other_cop: Floats | None = None
+    off: Bools | None = None
+    schedule: NDArray[Any] | None = None
+    schedules: Schedules | None = None
 
     @classmethod
-    def from_frame(cls, frame: pd.DataFrame, *, places: Callable[[int], str] | None = None) -> "Fleet":
+    def from_frame(
+        cls,
+        frame: pd.DataFrame,
+        *,
+        places: Callable[[int], str] | None = None,
+        schedules: Schedules | pd.DataFrame | None = None,
+    ) -> "Fleet":
         """Check a table, and make a fleet of it.
 
         Args:
             frame: A row for each load, and a column for each attribute up to `zone`, of which the last five
-                are optional. `kind` stands for `heating`, and is "heating" or "cooling". Or it names another
-                device, which needs its own columns in place of a room's.
+                are optional. `kind` stands for `heating`, and is "heating", "cooling" or "off". Or it names
+                another device, which needs its own columns in place of a room's. It may also have `schedule`,
+                and the attributes from `comfort_below_c` to `other_cop`.
             places: Names a row, given its position, in error messages.
+            schedules: Those that the column `schedule` names, or a table for `Schedules.from_frame`.
         """
-        return cls(**fleet_table.checked(frame, places))
+        if not isinstance(schedules, Schedules | None):
+            schedules = Schedules.from_frame(schedules)
+        return cls(**fleet_table.checked(frame, places, schedules=schedules))
 
     def to_frame(self) -> pd.DataFrame:
         """The table that `from_frame` takes."""
         kind = np.where(self.heating, "heating", "cooling")
+        if self.off is not None:
+            kind = np.where(self.off, "off", kind)
         if self.device is not None:
             kind = np.where(self.is_room, kind, self.device)
-        names = (*TEXT_COLUMNS, *ROOM_COLUMNS, *["zone"] * (self.zone is not None))
+        optional = (name for name in (*OPTIONAL_TEXTS, *CUSTOMER_COLUMNS) if getattr(self, name) is not None)
+        names = (*TEXT_COLUMNS, *ROOM_COLUMNS, *optional)
         columns = {name: kind if name == "kind" else getattr(self, name) for name in names}
         return pd.DataFrame(columns | dict(self.device_columns))
 
@@ -153,13 +180,28 @@ class Fleet:
 
     @cached_property
     def is_room(self) -> Bools:
-        """Whether each load is of the kind `heating` or `cooling`."""
+        """Whether each load is of the kind `heating`, `cooling` or `off`."""
         return np.ones(len(self), dtype=bool) if self.device is None else self.device == "room"
 
     @cached_property
     def thermostats(self) -> Thermostats:
         """The thermostats as the table has them, with no load opted out."""
         return Thermostats(self.setpoint_c, self.deadband_c, self.heating, np.ones(len(self), dtype=bool))
+
+    @cached_property
+    def allowance_c(self) -> Floats | None:
+        """(2, loads): `comfort_below_c` and `comfort_above_c`, or None if no customer allows anything."""
+        sides = (self.comfort_below_c, self.comfort_above_c)
+        if not any(side is not None and side.any() for side in sides):
+            return None
+        return np.array([np.zeros(len(self)) if side is None else side for side in sides])
+
+    @cached_property
+    def schedule_index(self) -> Ints:
+        """Each load's position in `schedules.names`, or −1."""
+        if self.schedules is None:
+            return np.broadcast_to(-1, len(self))
+        return np.asarray(self.schedules.names.get_indexer(self.schedule))
 
     def columns_of(self, group: Group) -> dict[str, Floats]:
         """`rated_kw` and the device's own columns, for the loads of one of `groups`."""
@@ -176,9 +218,11 @@ class Fleet:
         return replace(self, **taken, device_columns=own)
 
 
-def fleet_of(frame: pd.DataFrame, kinds: Mapping[str, type[Device]]) -> Fleet:
+def fleet_of(
+    frame: pd.DataFrame, kinds: Mapping[str, type[Device]], schedules: Schedules | None = None
+) -> Fleet:
     """A fleet whose devices are among these `kinds`, which need not be registered in this process."""
-    return Fleet(**fleet_table.checked(frame, None, kinds))
+    return Fleet(**fleet_table.checked(frame, None, kinds, schedules))
 
 
 def column_of(fleet: Fleet, name: str) -> Floats:

@@ -9,10 +9,11 @@ from numpy.typing import NDArray
 
 from aggregator.core import limits
 from aggregator.core.arrays import Bools, Floats
-from aggregator.core.errors import InputError
+from aggregator.core.errors import InputError, suggest, warn_caller
 from aggregator.core.registry import kinds_of
 from aggregator.devices.interface import COMMON_COLUMNS, Column, Device
 from aggregator.devices.room import Room
+from aggregator.devices.schedules import Schedules
 
 Place = Callable[[int], str]  # names a row, given its position
 TEXT_COLUMNS = ("load", "substation", "kind")
@@ -20,7 +21,15 @@ ROOM_COLUMNS = (  # in the order in which tables are written
     *("rated_kw", "cop", "resistance_c_per_kw", "capacitance_kwh_per_c", "deadband_c", "setpoint_c"),
     *("ambient_offset_c", "min_on_s", "min_off_s", "indoor_c"),
 )
-_ROOM_KINDS: dict[str, type[Device]] = {"heating": Room, "cooling": Room}
+# A fleet has these only if its table does.
+CUSTOMER_COLUMNS = {
+    "comfort_below_c": Column(0.0, least=0.0, most=30.0),
+    "comfort_above_c": Column(0.0, least=0.0, most=30.0),
+    "other_rated_kw": Column(np.nan),
+    "other_cop": Column(np.nan),
+}
+OPTIONAL_TEXTS = ("zone", "schedule")
+_ROOM_KINDS: dict[str, type[Device]] = {"heating": Room, "cooling": Room, "off": Room}
 
 
 def known_kinds() -> dict[str, type[Device]]:
@@ -51,7 +60,10 @@ def devices_named(names: Iterable[str]) -> list[type[Device]]:
 
 
 def checked(
-    frame: pd.DataFrame, places: Place | None, kinds: Mapping[str, type[Device]] | None = None
+    frame: pd.DataFrame,
+    places: Place | None,
+    kinds: Mapping[str, type[Device]] | None = None,
+    schedules: Schedules | None = None,
 ) -> dict[str, Any]:
     """The fields of a `Fleet`. The devices other than rooms are `kinds`, or else the registered ones."""
     if not isinstance(frame, pd.DataFrame):
@@ -78,10 +90,22 @@ def checked(
     found = {
         "load": load.to_numpy(dtype=object),
         "substation": substation.to_numpy(dtype=object),
-        "heating": kind.isin(["heating", *(name for name in others if others[name].heating)]).to_numpy(),
+        "heating": kind.isin(
+            ["heating", "off", *(name for name in others if others[name].heating)]
+        ).to_numpy(),
         **{name: values.pop(name) for name in ROOM_COLUMNS},
         "zone": _zones(frame["zone"], substation) if "zone" in frame else None,
+        "off": off if (off := (kind == "off").to_numpy()).any() else None,
     }
+    every = np.ones(len(frame), dtype=bool)
+    for name in (name for name in CUSTOMER_COLUMNS if name in frame and name not in values):
+        found[name] = _values(frame, name, CUSTOMER_COLUMNS[name], every, place)
+    if "schedule" in frame:
+        found["schedule"] = _schedule_names(frame["schedule"], schedules, place)
+    if schedules is not None and "schedule" not in frame:
+        raise InputError(f"{source}: no column schedule. Add one, to name each load's in the table of them.")
+    if schedules is not None:
+        found["schedules"] = schedules
     if others:
         device = np.where(is_room, "room", kind.to_numpy(dtype=object))
         found |= {"device": device, "device_kinds": {"room": Room, **others}, "device_columns": values}
@@ -89,7 +113,7 @@ def checked(
 
 
 def _check_layout(frame: pd.DataFrame, source: str, kinds: Iterable[type[Device]]) -> None:
-    meant = (*TEXT_COLUMNS, *numeric_columns(kinds), "zone")
+    meant = (*TEXT_COLUMNS, *numeric_columns(kinds), *CUSTOMER_COLUMNS, *OPTIONAL_TEXTS)
     for name in frame.columns[frame.columns.duplicated()]:
         if name in meant:
             raise InputError(f"{source}: two columns are called {name}. Remove one.")
@@ -145,6 +169,19 @@ def _values(frame: pd.DataFrame, name: str, column: Column, rows: Bools, place: 
         wanted = f"a number {wanted}" if np.isnan(values[row]) else wanted
         raise InputError(f"{place(row)}: {name} is {found}, but must be {wanted}.")
     return np.where(empty, column.default or 0.0, values)[rows]
+
+
+def _schedule_names(given: pd.Series, schedules: Schedules | None, place: Place) -> NDArray[Any] | None:
+    """An empty one keeps the table's set-point. An older table may have this column for other ends."""
+    names = given.convert_dtypes().astype(str).str.strip().where(given.notna(), "").to_numpy(dtype=object)
+    unknown = (names != "") & ~pd.Index(names).isin([] if schedules is None else schedules.names)
+    if not unknown.any():
+        return names
+    named = f"{place(row := int(unknown.argmax()))}: the schedule {names[row]!r:.60}"
+    if schedules is None:
+        warn_caller(f"{named} is not followed, since no table of schedules was given. Give it as schedules.")
+        return None
+    raise InputError(f"{named} is not in the table of schedules. {suggest(names[row], schedules.names)}")
 
 
 def _zones(given: pd.Series, substation: pd.Series) -> NDArray[Any]:

@@ -40,8 +40,10 @@ class BurgerLearner(Stateful):
         "input_covariance": "_input_covariance",
         "last_c": "_last_c",
         "surprise": "_surprise",
+        "prior": "_prior",
     }
-    axes = dict.fromkeys(("theta", "ambient_c", *_KNOWN), ("load",)) | {
+    newer = ("prior",)
+    axes = dict.fromkeys(("theta", "ambient_c", "prior", *_KNOWN), ("load",)) | {
         "held_c": ("", "load"),
         "held_inputs": ("", "", "load"),
     }
@@ -73,6 +75,15 @@ class BurgerLearner(Stateful):
     @property
     def has_learnt(self) -> bool:
         return bool(np.isfinite(self._last_c).any())
+
+    def reverse(self, which: Ints, ratio: Floats) -> None:
+        """These loads start afresh from what was learnt, with their gains scaled to their other mode."""
+        self._theta[which, 1] *= ratio
+        self._prior[which] = to_rates(self._theta[which])[:, [0, 1, 0, 2]]
+        fresh = FilterState.from_prior(wide(self._prior[which]))
+        for name in _KNOWN:
+            getattr(self, f"_{name}")[which] = getattr(fresh, name)
+        self._held_c[:, which] = np.nan
 
     def update(
         self,

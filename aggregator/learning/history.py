@@ -4,9 +4,10 @@ from typing import Self
 
 import numpy as np
 
-from aggregator.core.arrays import Floats, Ints
+from aggregator.core.arrays import Bools, Floats, Ints
 from aggregator.core.state import Origins, Stateful
 from aggregator.devices.broadcast import IDLE, Broadcast, widened
+from aggregator.devices.customers import acting
 from aggregator.devices.fleet import Fleet
 from aggregator.devices.inputs import SETTINGS, Thermostats
 
@@ -24,40 +25,79 @@ class ThermostatHistory(Stateful):
     """The thermostats now, and what each recent change replaced. Few change, so only those take room.
 
     Attributes:
-        changed_at: The step from which each thermostat has been as it is now, or `NEVER`.
+        changed_at: The step from which each thermostat has been as its customer has it now, or `NEVER`.
+        off: Whether each load is switched off.
+        share: The comfort share of the latest broadcast.
+        scheduled_from: Before the first step: that from which each schedule has had its present set-point.
     """
 
     saved = {
-        **{name: f"_{name}" for name in (*SETTINGS, "steps", "loads", "replaced")},
-        "changed_at": "changed_at",
+        **{name: f"_{name}" for name in (*SETTINGS, "steps", "loads", "replaced", "shares", "shared_at")},
+        **{name: name for name in ("changed_at", "off", "share")},
     }
-    axes = dict.fromkeys((*SETTINGS, "changed_at"), ("load",))
+    newer = ("shares", "shared_at", "off", "share")
+    axes = dict.fromkeys((*SETTINGS, "changed_at", "off"), ("load",))
 
-    def __init__(self, thermostats: Thermostats) -> None:
-        self._use(thermostats)
-        self.changed_at = np.full(len(thermostats.setpoint_c), NEVER)
+    def __init__(self, fleet: Fleet, length: int) -> None:
+        self._fleet = fleet
+        self._use(fleet.thermostats)
+        self.changed_at = np.full(len(fleet), NEVER)
+        self.scheduled_from: Ints | int = NEVER
+        self.off: Bools = np.broadcast_to(False, len(fleet)) if fleet.off is None else fleet.off
+        self.share = 0.0
+        self._shares = np.zeros(length)  # a ring by step
+        self._shared_at = NEVER  # the step from which the share has been as it is
         # An entry for each change, in order of arrival.
         self._steps = np.zeros(0, dtype=np.int64)
         self._loads = np.zeros(0, dtype=np.int64)
         self._replaced = np.zeros((len(SETTINGS), 0))
 
     @property
-    def now(self) -> Thermostats:
+    def chosen(self) -> Thermostats:
+        """As their customers have set them."""
         return Thermostats(*(getattr(self, f"_{name}") for name in SETTINGS))
 
+    @property
+    def own(self) -> Thermostats:
+        """As they act with no broadcast."""
+        return acting(self.chosen, self._fleet, self.off)
+
+    @property
+    def now(self) -> Thermostats:
+        """As they act under the latest broadcast."""
+        return acting(self.chosen, self._fleet, self.off, self.share)
+
     def at(self, step: int) -> Thermostats:
-        """As they were during a recent step."""
+        """As they acted during a recent step."""
         later = np.flatnonzero(self._steps > step)[::-1]  # so that a load's earliest change is undone last
-        if not len(later):
-            return self.now
-        settings = [getattr(self.now, name).copy() for name in SETTINGS]
-        for values, replaced in zip(settings, self._replaced, strict=True):
-            values[self._loads[later]] = replaced[later]
-        return Thermostats(*settings)
+        settings = [getattr(self, f"_{name}") for name in SETTINGS]
+        if len(later):
+            settings = [values.copy() for values in settings]
+            for values, replaced in zip(settings, self._replaced, strict=True):
+                values[self._loads[later]] = replaced[later]
+        return acting(Thermostats(*settings), self._fleet, self.off, self._shares[step % len(self._shares)])
+
+    def known_from(self, loads: Ints) -> Ints:
+        """The step from which these loads have acted as they do now."""
+        if (allowance_c := self._fleet.allowance_c) is None:
+            return self.changed_at[loads]
+        widened_at = np.where(allowance_c[:, loads].any(axis=0), self._shared_at, NEVER)
+        return np.maximum(self.changed_at[loads], widened_at)
+
+    def use_share(self, share: float, step: int) -> bool:
+        """From this `step` on. Returns whether that changes any load's range."""
+        is_new = share != self.share
+        self._shared_at = step if is_new else self._shared_at
+        self._shares[step % len(self._shares)] = self.share = share
+        return is_new and self._fleet.allowance_c is not None
+
+    def switch_off(self, off: Bools, step: int) -> None:
+        self.changed_at[off != self.off] = step
+        self.off = off
 
     def change(self, new: Thermostats, from_step: Ints, oldest: int) -> None:
         """A thermostat that differs has done so since `from_step`. Changes up to `oldest` are dropped."""
-        old = self.now
+        old = self.chosen
         differs = np.any([getattr(old, name) != getattr(new, name) for name in SETTINGS], axis=0)
         loads = np.flatnonzero(differs)
         self.changed_at[loads] = np.maximum(from_step[loads], self.changed_at[loads])
@@ -101,7 +141,7 @@ class History(Stateful):
     def __init__(self, fleet: Fleet, step_s: float, now: int) -> None:
         self.now = now
         self.length = kept_steps(step_s)
-        self.thermostats = ThermostatHistory(fleet.thermostats)
+        self.thermostats = ThermostatHistory(fleet, self.length)
         self._bands = np.full((self.length, 1, 2), np.nan)
         self._ambient_c = np.full((self.length, 1), np.nan)
         meters = len(fleet.substations)
@@ -119,6 +159,7 @@ class History(Stateful):
         self._bands[slot] = sent.bands
         self._ambient_c[slot] = ambient_c[: self._ambient_c.shape[1]]
         self._readings[slot] = np.nan
+        self.thermostats.use_share(sent.comfort_share, self.now)
         self.now += 1
 
     def skip(self, steps: int) -> None:

@@ -5,7 +5,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from aggregator.core.arrays import Floats
+from aggregator.core.arrays import Floats, Ints
 from aggregator.core.state import Stateful
 from aggregator.devices.classes import classes_of
 from aggregator.devices.fleet import Fleet, Group
@@ -66,6 +66,13 @@ class KindLearner(Stateful):
         super().set_state(arrays)
         if self.burger:
             cast(RoomTracker, self.tracker).use_theta(self.burger.theta)
+
+    def reverse(self, which: Ints, lift_ratio: Floats) -> None:
+        tracker = cast(RoomTracker, self.tracker)
+        ratio = tracker.reverse(which, lift_ratio)
+        if self.burger:
+            self.burger.reverse(which, ratio)
+            tracker.use_theta(self.burger.theta)
 
     def learn(
         self, part: slice, rows: Observations, loads: LoadContext, before_c: Floats, last_sample_c: Floats

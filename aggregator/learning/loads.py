@@ -115,7 +115,7 @@ class LoadLearner(Stateful):
         start = rows.interval[0]
         thermostats = self._thermostats.now.take(which)
         # A change may have come at any time before the report that told of it.
-        known_from = np.maximum(self._thermostats.changed_at[which], self.joined_at[which])
+        known_from = np.maximum(self._thermostats.known_from(which), self.joined_at[which])
         return LoadContext(
             setpoint_c=thermostats.setpoint_c,
             span_c=thermostats.span_c,
@@ -132,6 +132,13 @@ class LoadLearner(Stateful):
             miss_rate=max(self.misses.learnt(), _LEAST_MISS_RATE),
             row_steps=rows.steps,
         )
+
+    def reverse(self, which: Bools, lift_ratio: Floats) -> None:
+        """These rooms have gone from heating to cooling, or back. Their present states are not known."""
+        for kind in (kind for kind in self.kinds if isinstance(kind.tracker, RoomTracker)):
+            own = np.flatnonzero(which[kind.group.loads])
+            kind.reverse(own, lift_ratio[kind.group.loads[own]])
+        self.last_sample_c[which] = self.last_on[which] = self._last_filtered_c[which] = np.nan
 
     def try_noise_levels(self, kind: KindLearner, rows: Rows, learnt_to: Ints) -> None:
         tried = kind.group.loads[kind.tracker.noise.loads]

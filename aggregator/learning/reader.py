@@ -172,12 +172,22 @@ class ReportReader(Stateful):
         super().inherit(old, origins)
 
     def _note_thermostats(self, thermostats: Thermostats, end_step: Ints) -> None:
-        """A setting holds from the end of its load's new rows, or with none from now."""
+        """A setting holds from the end of its load's new rows, or with none from now.
+
+        One that is older than the last change, as by a schedule, is no news.
+        """
         history = self._history
+        known = history.thermostats
         if history.now == 0:  # an earlier report's changes came before all of these rows
-            history.thermostats.changed_at[:] = NEVER
+            known.changed_at[:] = known.scheduled_from
         from_step = np.where(end_step > self.reported_at, end_step, history.now)
-        history.thermostats.change(thermostats, from_step, max(history.now - history.length, 0))
+        if history.now and (is_stale := (known.changed_at >= from_step) & (from_step < history.now)).any():
+            thermostats = replace(
+                thermostats,
+                setpoint_c=np.where(is_stale, known.chosen.setpoint_c, thermostats.setpoint_c),
+                responsive=np.where(is_stale, known.chosen.responsive, thermostats.responsive),
+            )
+        known.change(thermostats, from_step, max(history.now - history.length, 0))
 
     def _clean(self, rows: Rows) -> None:
         loads = self.loads
@@ -291,7 +301,7 @@ class ReportReader(Stateful):
         ]
         report = Report.of_states(
             age=age,
-            temperature_c=np.where(usable, states.temperature_c, history.thermostats.now.setpoint_c),
+            temperature_c=np.where(usable, states.temperature_c, history.thermostats.chosen.setpoint_c),
             spread_c=np.where(usable, states.spread_c, 0.0),
             reach=np.sqrt(3),  # the ends of a uniform distribution
             on=on,

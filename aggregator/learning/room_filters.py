@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aggregator.core.arrays import Floats, Ints
+from aggregator.core.arrays import Bools, Floats, Ints
 from aggregator.core.threads import in_blocks
 from aggregator.devices.inputs import Thermostats
 from aggregator.filters.kalman import Gaussian
@@ -87,6 +87,16 @@ class RoomFilters(FilterBank):
             return fit.by_row
 
         return sum(in_blocks(run, len(column), _BLOCK, self._threads), np.zeros(len(rows.on)))
+
+    def reverse(self, which: Ints, ratio: Floats, is_new: Bools) -> None:
+        """Scale these filters' gains, and forget their air. A gain that `is_new` is in more doubt."""
+        row, column = np.tril_indices(self._size)
+        self.mean[which, GAIN] *= ratio
+        scales = ratio[:, None] ** (1 * (row == GAIN) + (column == GAIN))
+        self.covariance[which] *= scales * (column != AIR)
+        self.covariance[which, AIR] = UNKNOWN_VARIANCE
+        doubt = is_new * (ONE_NODE.rate_spread * self.mean[which, GAIN]) ** 2
+        self.covariance[which] += np.outer(doubt, (row == GAIN) & (column == GAIN))
 
     def likeliest(self, which: Ints, rates: Floats) -> Floats:
         """These filters' means, moved where need be to a stable model with the sign of their `rates`."""

@@ -25,8 +25,9 @@ class RoomTracker(Tracker):
         given_theta: The parameters of the model `given`.
     """
 
-    saved = {"theta": "given_theta"}
-    axes = {"theta": ("load",)}
+    saved = {"theta": "given_theta", "other_lift_c": "_other_lift_c"}
+    newer = ("other_lift_c",)
+    axes = dict.fromkeys(saved, ("load",))
     tried_loads = 32
     banks: Sequence[RoomFilters]
 
@@ -44,6 +45,8 @@ class RoomTracker(Tracker):
         self._rated_kw = room.rated_kw
         self._theta = self.given_theta.copy()
         self._mass_share, self._mass_rate = np.zeros((2, len(group.loads)))
+        # θ2 as it was last learnt in a reversible unit's other mode.
+        self._other_lift_c: Floats = np.broadcast_to(np.float32(np.nan), len(group.loads))
         rates = to_rates(self.given_theta)
         models = MODELS if settings.method == "adaptive" else (GIVEN,)
         banks = [
@@ -67,6 +70,23 @@ class RoomTracker(Tracker):
         for filters in (self.banks[0], self.noise.filters):
             _set_rates(filters.mean, theta[filters.load])
         self._estimate_all()
+
+    def reverse(self, which: Ints, lift_ratio: Floats) -> Floats:
+        """Give these loads the gain of their other mode, and keep all else. Returns its ratio to the old.
+
+        That is what was last learnt in that mode, or else what the table's `lift_ratio` makes of this one's.
+        """
+        lift_c, is_new = self._theta[which, 1], np.isnan(self._other_lift_c[which])
+        ratio = np.where(is_new, lift_ratio, self._other_lift_c[which] / lift_c)
+        self._other_lift_c = self._other_lift_c.astype(float)
+        self._other_lift_c[which] = lift_c
+        self.given_theta[which, 1] *= lift_ratio
+        for bank in self.banks:
+            bank.reverse(which, lift_ratio if bank is self.banks[0] else ratio, is_new)
+        before, self.noise = self.noise, self._new_trial()
+        self.noise.inherit(before, {})
+        self._estimate_all()
+        return ratio
 
     def states_only(
         self, which: Ints, rows: Observations, loads: LoadContext, least_noise_c: Floats

@@ -38,8 +38,9 @@ class GridLabD(ModelPlant):
     feels_sun = True
     is_quick = False
     # GridLAB-D's state cannot be read out whole, so a checkpoint holds what was done to it, and replays that.
-    saved = {"steps": "_steps", "events": "_events"}
-    scratch = ("_simulator", "_now", "_setpoint_c")
+    saved = {"steps": "_steps", "events": "_events", "widths": "_widths"}
+    newer = ("widths",)
+    scratch = ("_simulator", "_now", "_setpoint_c", "_deadband_c")
 
     def __init__(self, setup: Setup, settings: ModelSettings) -> None:
         super().__init__(setup, settings)
@@ -58,6 +59,8 @@ class GridLabD(ModelPlant):
         self._setpoint_c = self.fleet.setpoint_c[self._houses]
         self._steps = 0
         self._events: list[float] = []  # in fours: step, house, override, set-point
+        self._deadband_c = self.fleet.deadband_c[self._houses]
+        self._widths: list[float] = []  # in threes: step, house, dead-band
         import gridlabd
 
         self._simulator: Any = gridlabd.GridLabD()
@@ -75,15 +78,20 @@ class GridLabD(ModelPlant):
     def advance(self, conditions: Conditions) -> None:
         """As a gateway does: compare each sensor with the band, and override the thermostats outside it."""
         houses = self._houses
-        soc = conditions.inputs(self.fleet).thermostats.soc(self.temperature_c)
+        thermostats = conditions.inputs(self.fleet).thermostats
+        soc = thermostats.soc(self.temperature_c)
         wanted = next_mode(soc, self.on, conditions.low, conditions.high)
         override = ((wanted.astype(int) - self.on) * is_inside(soc))[houses]
         setpoint_c = conditions.setpoint_c[houses]
         changed = np.flatnonzero((override != 0) | (setpoint_c != self._setpoint_c))
         events: list[list[float]] = [[self._steps, int(k), override[k], setpoint_c[k]] for k in changed]
         self._events += [float(number) for event in events for number in event]
+        deadband_c = thermostats.deadband_c[houses]
+        resized = np.flatnonzero(deadband_c != self._deadband_c)
+        widths: list[list[float]] = [[self._steps, int(k), deadband_c[k]] for k in resized]
+        self._widths += [float(number) for width in widths for number in width]
         super().advance(conditions)
-        power_kw, air_f = self._simulate(events)
+        power_kw, air_f = self._simulate(events, widths)
         self.on[houses] = power_kw > 0
         self.temperature_c[houses] = (air_f - 32) / 1.8
         self.running_kw[houses] = power_kw
@@ -95,20 +103,24 @@ class GridLabD(ModelPlant):
         super().set_state(arrays)
         steps = self._steps
         self._steps = 0
-        events = np.reshape(self._events, (-1, 4))
-        for part in np.split(events, np.searchsorted(events[:, 0], np.arange(1, steps)))[:steps]:
-            self._simulate(part.tolist())
+        logs = np.reshape(self._events, (-1, 4)), np.reshape(self._widths, (-1, 3))
+        by_step = (np.split(log, np.searchsorted(log[:, 0], np.arange(1, steps)))[:steps] for log in logs)
+        for events, widths in zip(*by_step, strict=True):
+            self._simulate(events.tolist(), widths.tolist())
 
     def close(self) -> None:
         self._simulator = None  # its only way to stop its process
 
-    def _simulate(self, events: list[list[float]]) -> tuple[Floats, Floats]:
+    def _simulate(self, events: list[list[float]], widths: list[list[float]]) -> tuple[Floats, Floats]:
         """One step. Returns each house's power at its middle, and its air in °F at its end."""
         simulator = self._simulator
         setup = self.setup
         ticks = int(self.setup.step_s)
         simulator.set_property("weather", "temperature", _fahrenheit(setup.ambient_c[self._steps]))
         simulator.set_property("weather", "solar_diffuse", float(_WALL_SUN * setup.sun_wm2[self._steps]))
+        for _, house, deadband_c in widths:
+            self._deadband_c[int(house)] = deadband_c
+            simulator.set_property(self._names[int(house)], "thermostat_deadband", float(1.8 * deadband_c))
         for _, house, override, setpoint_c in events:
             k = int(house)
             if setpoint_c != self._setpoint_c[k]:

@@ -52,7 +52,8 @@ class Conditions:
     Attributes:
         step: The step's number. It is negative in the warm-up.
         ambient_c: The temperature around each load.
-        setpoint_c: Its thermostat's set-point, as the occupant has left it.
+        setpoint_c: Its thermostat's set-point, as the occupant has left it. Under a comfort share it is the
+            middle of the wider range. For a load that is switched off, it is out of reach.
         low: It is asked to switch on at or below this state of charge.
         high: It is asked to switch off at or above this one. A load that heard nothing has 0 and 1.
         deadband_c: Its dead-band now. With None, that is the fleet table's.

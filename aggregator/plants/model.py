@@ -11,7 +11,7 @@ from aggregator.core.settings import Section
 from aggregator.core.streams import stream
 from aggregator.devices.classes import is_house
 from aggregator.devices.device_set import DeviceSet, full_state, with_rooms
-from aggregator.devices.fleet import Group, inputs_of
+from aggregator.devices.fleet import Fleet, Group, inputs_of
 from aggregator.devices.inputs import Inputs
 from aggregator.devices.interface import Device, device_of
 from aggregator.devices.noise import Noise, RandomNoise
@@ -38,9 +38,7 @@ class ModelPlant(Plant):
 
     def __init__(self, setup: Setup, settings: Any) -> None:
         super().__init__(setup, settings)
-        self._devices = DeviceSet.of(self.fleet, setup.step_s)
-        if setup.air_share < 1:
-            self._devices = with_rooms(self._devices, self._with_mass)
+        self._devices = true_devices(self.fleet, setup.step_s, setup.air_share, setup.mass_kw_per_c)
         first = inputs_of(self.fleet, setup.ambient_c[0])
         self._first_ambient_c = first.ambient_c
         self._hidden_states = self._devices.steady_state(first)[0][1:].copy()
@@ -66,12 +64,17 @@ class ModelPlant(Plant):
 
         return RandomNoise(uniform)
 
-    def _with_mass(self, loads: Ints) -> Device:
-        """Appliances keep their one node."""
-        setup = self.setup
-        columns = self.fleet.columns_of(Group("room", Room, loads))
-        one_node = Room.parameters_from(columns, setup.step_s)
-        two_nodes = with_mass(columns, setup.step_s, setup.air_share, setup.mass_kw_per_c)
-        has_mass = is_house(self.fleet)[loads]
+
+def true_devices(fleet: Fleet, step_s: float, air_share: float, mass_kw_per_c: float) -> DeviceSet:
+    """With mass in the houses if `air_share` is below 1. Appliances keep their one node."""
+
+    def rooms(loads: Ints) -> Device:
+        columns = fleet.columns_of(Group("room", Room, loads))
+        one_node = Room.parameters_from(columns, step_s)
+        two_nodes = with_mass(columns, step_s, air_share, mass_kw_per_c)
+        has_mass = is_house(fleet)[loads]
         parameters = {name: np.where(has_mass, two_nodes[name], one_node[name]) for name in one_node}
-        return device_of(Room, setup.step_s, parameters)
+        return device_of(Room, step_s, parameters)
+
+    devices = DeviceSet.of(fleet, step_s)
+    return with_rooms(devices, rooms) if air_share < 1 else devices

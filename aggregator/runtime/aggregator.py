@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
@@ -19,11 +20,12 @@ from aggregator.core.kind import WrongResult
 from aggregator.core.state import Origins, Stateful, nested, within
 from aggregator.core.turns import in_turn
 from aggregator.demand.fusion import Fusion
-from aggregator.devices.broadcast import Broadcast
+from aggregator.devices.broadcast import IDLE, Broadcast
 from aggregator.devices.device_set import DeviceSet
 from aggregator.devices.envelope import Flexibility
 from aggregator.devices.fleet import Fleet
-from aggregator.devices.fleet_table import TEXT_COLUMNS
+from aggregator.devices.fleet_table import OPTIONAL_TEXTS, TEXT_COLUMNS
+from aggregator.devices.schedules import Schedules
 from aggregator.devices.serving import uses_devices
 from aggregator.estimators.interface import Estimator
 from aggregator.estimators.messages import Estimate
@@ -69,7 +71,8 @@ class Aggregator(Stateful):
             solves keep busy, up to one for each core.
         loop_threads: The threads that share the loops over a large fleet. The default is one for each core.
         seed: For the random numbers of the estimator and the controller.
-        start: The time of the first step, as a datetime or in ISO 8601. It gives controllers the time of day.
+        start: The time of the first step, as a datetime or in ISO 8601. It gives schedules and controllers
+            the time of day.
         estimator_settings: Keys for the estimator alone. They are needed only if the controller has one of
             the same name.
         controller_settings: Keys for the controller alone.
@@ -126,6 +129,7 @@ class Aggregator(Stateful):
         )
         self._engine = Engine(fleet, self._options, noise, self._on_warning)
         self._engine.clock = clock
+        self._engine.follow_schedules()
         self._closed = False
 
     @in_turn
@@ -165,17 +169,34 @@ class Aggregator(Stateful):
         fleet = self.fleet
         given = temperature_c, on, age_steps, ambient_c, substation_kw, row_steps
         rows = arguments.report(fleet, engine.history, *given, self._options.thread_count)
-        before = engine.history.thermostats.now
-        thermostats = replace(
-            before,
-            setpoint_c=arguments.updated("setpoint_c", setpoint_c, before.setpoint_c, fleet),
-            responsive=arguments.updated("opted_out", opted_out, 1.0 - before.responsive, fleet) == 0,
-        )
+        thermostats = arguments.thermostats(engine.history.thermostats.chosen, setpoint_c, opted_out, fleet)
         if not engine.reported and not len(rows.packed.samples_c):
             warn_caller(
                 "The first report holds no temperature, so every load's state is a guess until one does."
             )
         engine.report(rows, thermostats)
+
+    @in_turn
+    def update_thermostats(self, *, setpoint_c: Any = None, kind: Any = None, opted_out: Any = None) -> None:
+        """Say what customers have just changed. It holds from now, and needs no report.
+
+        Each argument is one value for all loads, one for each, or a dict by name. NaN or None is no change.
+
+        Args:
+            setpoint_c: A new set-point. It holds until the next entry of the load's schedule, if it has one.
+            kind: "heating", "cooling" or "off", for rooms. A unit that reverses takes its other rating, and
+                keeps what was learnt of its home. That costs as much as `add`, so give many in one call.
+            opted_out: Whether the load now ignores broadcasts.
+        """
+        self._check_open()
+        fleet, known = self.fleet, self._engine.history.thermostats
+        setpoint_c = arguments.for_each("setpoint_c", setpoint_c, fleet)
+        opted_out = arguments.for_each("opted_out", opted_out, fleet)
+        thermostats = arguments.thermostats(known.chosen, setpoint_c, opted_out, fleet)
+        heating, off = arguments.kinds(kind, known.off, fleet)
+        if (reverses := heating != fleet.heating).any():
+            self._change(*membership.reversed_in(fleet, reverses), self._engine.noise)
+        self._engine.use_settings(replace(thermostats, heating=heating), off)
 
     @in_turn
     def step(
@@ -186,6 +207,7 @@ class Aggregator(Stateful):
         *,
         limit_kw: Any = None,
         forecast: Mapping[str, ArrayLike] | None = None,
+        comfort_share: float = 0.0,
     ) -> Broadcast:
         """Take the meters' readings, and choose the broadcast for the coming interval.
 
@@ -198,11 +220,37 @@ class Aggregator(Stateful):
                 per substation, or a dict by name. A tuple of names limits their sum. inf or NaN is no limit.
             forecast: For controllers that look ahead: a dict or a DataFrame of `setpoint_kw`, `ambient_c` or
                 both, with an entry for each step after the coming one. What is left out stays as it now is.
+            comfort_share: The share, from 0 to 1, of each customer's allowance that may be used. The loads
+                must widen their ranges by it, as `Broadcast.comfort_share` says.
         """
         wanted_kw = numbers("setpoint_kw", setpoint_kw)
         if wanted_kw.shape or not abs(wanted_kw) < 1e12:
             raise InputError(f"setpoint_kw is {setpoint_kw!r:.60}, but must be one finite number.")
-        return self._step(float(wanted_kw), ambient_c, substation_kw, limit_kw, forecast)
+        share = arguments.within("comfort_share", comfort_share, 1)
+        return self._step(float(wanted_kw), ambient_c, substation_kw, limit_kw, forecast, share)
+
+    @in_turn
+    def hand_back(
+        self, ambient_c: ArrayLike, substation_kw: ArrayLike | None = None, *, limit_kw: Any = None
+    ) -> Broadcast:
+        """Take a step with no set-point, as when a service has ended.
+
+        Loads that were taken beyond their dead-bands are led back within 15% of the baseline, so that they do
+        not all start together. After that, or if none was, the broadcast leaves them to their thermostats.
+
+        Args:
+            ambient_c, substation_kw, limit_kw: As for `step`.
+        """
+        self._check_open()
+        engine, outdoor_c = self._engine, arguments.ambient(ambient_c, self.fleet)
+        arguments.readings(substation_kw, self.fleet.substations)  # before anything changes
+        way = engine.customers.on_the_way_back(engine.estimation.temperature_c, self.devices, outdoor_c)
+        if way is None:
+            return self._step(IDLE, outdoor_c, substation_kw)
+        factor, share = way
+        return self._step(
+            factor * engine.baseline_kw(outdoor_c), outdoor_c, substation_kw, limit_kw, None, share
+        )
 
     @in_turn
     def step_open_loop(
@@ -229,7 +277,7 @@ class Aggregator(Stateful):
                 "threshold from 0 to 1, or Broadcast.by_zone(bands), with a row for each zone. "
                 f"It {fault}."
             ) from None
-        return self._step(sent, ambient_c, substation_kw)
+        return self._step(sent, ambient_c, substation_kw, share=sent.comfort_share)
 
     @in_turn
     def skip(self, steps: int) -> None:
@@ -285,15 +333,43 @@ class Aggregator(Stateful):
     def baseline_kw(self, ambient_c: ArrayLike) -> float:
         """What the fleet would use if left alone, by what has been learnt of it, sun and occupants included.
 
+        It is that of the coming step. So it is low after a set-back, and high while homes recover from one.
+
         Args:
             ambient_c: The outdoor temperature: one number, or one per load.
         """
         return self._engine.baseline_kw(arguments.ambient(ambient_c, self.fleet))
 
     @in_turn
-    def flexibility(self, ambient_c: ArrayLike) -> Flexibility:
-        """How much more and less than its baseline the fleet can take from now, at this `ambient_c`."""
-        return self._engine.flexibility(arguments.ambient(ambient_c, self.fleet))
+    def baseline_forecast_kw(self, ambient_c: ArrayLike) -> Floats:
+        """The same for each step from the coming one on, as the schedules will have it.
+
+        Args:
+            ambient_c: The outdoor temperature in each of those steps.
+        """
+        engine, step_s = self._engine, self._options.step_s
+        weather_c = arguments.forecast({"ambient_c": ambient_c}, 0.0, 0.0, step_s).ambient_c[:, None]
+        self._check_clock()
+        steps = [(each, engine.clock.at(engine.elapsed_s + k * step_s)) for k, each in enumerate(weather_c)]
+        by_load_kw = engine.customers.baseline.ahead(self.devices, steps, engine.customers.programmers)
+        return np.array([engine.factors(each) @ kw for each, kw in zip(weather_c, by_load_kw, strict=True)])
+
+    @in_turn
+    def flexibility(
+        self, ambient_c: ArrayLike, duration_s: float | None = None, comfort_share: float = 0.0
+    ) -> Flexibility:
+        """How much more and less than its baseline the fleet can take from now.
+
+        Args:
+            ambient_c: As for `step`.
+            duration_s: For how long it must be held, with the set-points as they are. Default: a moment.
+            comfort_share: As for `step`.
+        """
+        outdoor_c = arguments.ambient(ambient_c, self.fleet)
+        held_s = arguments.within("duration_s", duration_s or 0, 1e9)
+        return self._engine.flexibility(
+            outdoor_c, held_s, arguments.within("comfort_share", comfort_share, 1)
+        )
 
     @property
     @in_turn
@@ -341,6 +417,7 @@ class Aggregator(Stateful):
     @in_turn
     def time(self, time: dt.datetime | str) -> None:
         self._engine.clock.set("time", time, self._engine.elapsed_s)
+        self._engine.follow_schedules()
 
     @property
     def fleet(self) -> Fleet:
@@ -414,8 +491,10 @@ class Aggregator(Stateful):
         """Write the whole state to the file `path`, learnt parameters included, for `Aggregator.load`."""
         self._check_open()
         frame = self.fleet.to_frame()
-        text = frame.filter([*TEXT_COLUMNS, "zone"]).to_dict("list")
+        text = frame.filter([*TEXT_COLUMNS, *OPTIONAL_TEXTS]).to_dict("list")
         header = {"options": self._options.stored(), "fleet": text}
+        if schedules := self.fleet.schedules:
+            header["schedules"] = {"table": schedules.to_frame().to_dict("list"), "zone": schedules.timezone}
         fleet = {name: frame[name].to_numpy() for name in frame if name not in text}
         arrays = (
             nested("fleet", fleet) | nested("noise", self._engine.noise) | nested("state", self.get_state())
@@ -444,7 +523,11 @@ class Aggregator(Stateful):
         header, arrays = read_archive(Path(path), "aggregator")
         loaded = None
         try:
-            fleet = Fleet.from_frame(pd.DataFrame(header["fleet"] | within("fleet", arrays)))
+            saved = header.get("schedules")
+            schedules = saved and Schedules.from_frame(pd.DataFrame(saved["table"]), saved["zone"])
+            fleet = Fleet.from_frame(
+                pd.DataFrame(header["fleet"] | within("fleet", arrays)), schedules=schedules
+            )
             options: dict[str, Any] = migrations.aggregator_options(header["options"], header["version"]) | {
                 "workers": workers,
                 "loop_threads": loop_threads,
@@ -491,8 +574,10 @@ class Aggregator(Stateful):
         substation_kw: ArrayLike | None,
         limit_kw: Any = None,
         forecast: Any = None,
+        share: float = 0.0,
     ) -> Broadcast:
         self._check_open()
+        self._check_clock()
         if not self._engine.reported:
             raise InputError("step came before any report. Call report(temperature_c, on) first.")
         outside_c = arguments.ambient(ambient_c, self.fleet)
@@ -502,7 +587,7 @@ class Aggregator(Stateful):
         ahead = Forecast()
         if not isinstance(goal, Broadcast):
             ahead = arguments.forecast(forecast, goal, float(outside_c.mean()), self._options.step_s)
-        return self._engine.step(goal, outside_c, readings_kw, limits, ahead)
+        return self._engine.step(goal, outside_c, readings_kw, limits, ahead, share)
 
     def _change(self, fleet: Fleet, origins: Origins, noise: Mapping[str, Floats]) -> None:
         """The new engine is built beside the old, so that a failure changes nothing."""
@@ -516,6 +601,10 @@ class Aggregator(Stateful):
             spare = old
         finally:
             spare.close()
+
+    def _check_clock(self) -> None:
+        if self.fleet.schedules and self.time is None:
+            raise InputError("This fleet has schedules, which need the time. Give Aggregator(start=...).")
 
     def _check_open(self) -> None:
         if self._closed:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from functools import cache
 from numbers import Integral
 from typing import Any
@@ -12,11 +13,12 @@ from numpy.typing import ArrayLike
 
 from aggregator.controllers.interface import Forecast
 from aggregator.core import limits
-from aggregator.core.arrays import Floats, Ints, numbers, one_per
+from aggregator.core.arrays import Bools, Floats, Ints, numbers, one_per
 from aggregator.core.errors import InputError, warn_caller
 from aggregator.core.threads import in_blocks
 from aggregator.devices.broadcast import IDLE
 from aggregator.devices.fleet import Fleet
+from aggregator.devices.inputs import Thermostats
 from aggregator.devices.transformers import Group, Limits, check_named, in_words
 from aggregator.learning.history import History
 from aggregator.learning.rows import Rows, block_of, is_sure, pack, precision_for
@@ -286,7 +288,54 @@ def _ambient_rows(ambient_c: ArrayLike, steps: int, loads: int) -> Floats:
     return np.broadcast_to(_as_ambient(array), (steps, np.atleast_1d(array).shape[-1]))
 
 
-def updated(name: str, value: ArrayLike | None, old: Floats, fleet: Fleet) -> Floats:
+def within(name: str, value: Any, most: float) -> float:
+    if (number := numbers(name, value)).shape or not 0 <= number <= most:
+        raise InputError(f"{name} is {value!r:.60}, but must be one number from 0 to {most:g}.")
+    return float(number)
+
+
+def for_each(name: str, value: Any, fleet: Fleet) -> Any:
+    """A list by load, with None for no change, from one value for all or from some by name."""
+    if isinstance(value, pd.Series) and len(value) != len(fleet):
+        value = value.to_dict()
+    if isinstance(value, Mapping):
+        by_name = {str(load): each for load, each in value.items()}
+        for unknown in by_name.keys() - set(fleet.load):
+            raise InputError(
+                f"{name}: the fleet has no load {unknown!r:.60}. Give names from its load column."
+            )
+        return [by_name.get(load) for load in fleet.load]
+    return [value] * len(fleet) if np.ndim(value) == 0 else _in_order(name, value, fleet.load)
+
+
+def kinds(kind: Any, off: Bools, fleet: Fleet) -> tuple[Bools, Bools]:
+    """Whether each load now heats, and whether it is off."""
+    given = pd.Series(list(for_each("kind", kind, fleet)), dtype=object)
+    if len(given) != len(fleet):
+        raise InputError(f"kind has {len(given)} values, but takes one for each of the {len(fleet)} loads.")
+    words = given.astype(str).str.strip().str.lower().where(given.notna(), "").to_numpy(dtype=object)
+    allowed = np.isin(words, ["", "off"]) | (np.isin(words, ["heating", "cooling"]) & fleet.is_room)
+    if fleet.device is not None:
+        allowed |= words == fleet.device
+    if not allowed.all():
+        at = int(allowed.argmin())
+        raise InputError(
+            f"kind is {given[at]!r:.40} for the load {fleet.load[at]!r:.60}, but must be heating, cooling or "
+            "off. A device other than a room takes only off, or its own name."
+        )
+    heating = np.where(np.isin(words, ["heating", "cooling"]), words == "heating", fleet.heating)
+    return heating, np.where(words == "", off, words == "off")
+
+
+def thermostats(before: Thermostats, setpoint_c: Any, opted_out: Any, fleet: Fleet) -> Thermostats:
+    return replace(
+        before,
+        setpoint_c=_updated("setpoint_c", setpoint_c, before.setpoint_c, fleet),
+        responsive=_updated("opted_out", opted_out, 1.0 - before.responsive, fleet) == 0,
+    )
+
+
+def _updated(name: str, value: ArrayLike | None, old: Floats, fleet: Fleet) -> Floats:
     """A setting of each load, which stays as it was where it is NaN or not given."""
     if value is None:
         return old

@@ -17,6 +17,7 @@ from aggregator.core.errors import InputError, warn_caller
 from aggregator.core.kind import blamed, build, call
 from aggregator.core.state import Origins, Stateful, nested, within
 from aggregator.devices.broadcast import IDLE, Broadcast
+from aggregator.devices.customers import acting
 from aggregator.devices.envelope import Flexibility
 from aggregator.devices.fleet import Fleet, inputs_of, lockout_steps
 from aggregator.devices.inputs import Inputs, Thermostats
@@ -32,6 +33,7 @@ from aggregator.learning.room_filters import MODELS
 from aggregator.learning.rows import Rows
 from aggregator.runtime import membership
 from aggregator.runtime.clock import Clock
+from aggregator.runtime.customers import Customers
 from aggregator.runtime.estimation import Estimation
 from aggregator.runtime.feedback import Feedback
 from aggregator.runtime.health import HealthMonitor, likely_cause
@@ -58,7 +60,9 @@ class Engine(Stateful):
         "reported": "reported",
         "clock": "clock",
         "model_ambient_c": "_model_outdoor_c",
+        "customers": "customers",
     }
+    newer = ("customers",)
 
     def __init__(
         self,
@@ -80,6 +84,7 @@ class Engine(Stateful):
         self._model_outdoor_c = math.nan  # the weather for which the model has the loads' power
         self.history = History(fleet, options.step_s, now)
         self.reader = ReportReader(fleet, options.learning_settings(), noise, self.history)
+        self.customers = Customers(fleet, self.history, options.step_s)
         self.feedback = Feedback(fleet, options)
         self.alarms = Alarms(warn)
         self.monitor = HealthMonitor(fleet, options.step_s, self.alarms)
@@ -120,6 +125,7 @@ class Engine(Stateful):
         reader = self.reader
         estimation = self.estimation
         before = reader.reported_at
+        self.customers.before_change(thermostats, self.model.devices)
         report = reader.read(
             rows, thermostats, Expected(estimation.on, estimation.held, estimation.hidden_states)
         )
@@ -131,11 +137,27 @@ class Engine(Stateful):
         self._meter_alarms.update(self.history.now)
         self.reported = True
 
+    def use_settings(self, thermostats: Thermostats, off: Bools) -> None:
+        """The customers' own, from now on."""
+        self.customers.change(thermostats, off, self.model.devices)
+        self._refresh_model()
+
+    def follow_schedules(self) -> None:
+        if (due := self.customers.due(self.clock.at(self.elapsed_s))) is not None:
+            self.use_settings(due, self.history.thermostats.off)
+
     def step(
-        self, goal: float | Broadcast, outdoor_c: Floats, raw_kw: Floats, limits: Limits, forecast: Forecast
+        self,
+        goal: float | Broadcast,
+        outdoor_c: Floats,
+        raw_kw: Floats,
+        limits: Limits,
+        forecast: Forecast,
+        share: float,
     ) -> Broadcast:
-        """`goal` is a set-point, or in open loop the broadcast itself."""
+        """`goal` is a set-point, or in open loop the broadcast itself. `share` is that of comfort."""
         until = time.monotonic() + self._deadline_s
+        self._use_share(share)
         if (hidden_states := self.reader.go_on_learning()) is not None:
             self._refresh_model()
             self.estimation.use_hidden_states(hidden_states)
@@ -162,33 +184,46 @@ class Engine(Stateful):
                 situation, readings_kw, doubted_kw, self.monitor.meter_fallback
             )
             sent = call(self.controller, "decide", situation)
-        sent = self._expect(situation, sent)
+        sent = self._expect(situation, replace(sent, comfort_share=share))
         deviation_kw = self.estimation.advance(sent, inputs)
         self.reader.interval_width.expect(self.history.now, sent.estimated_kw, deviation_kw)
+        self.customers.advance(sent, self.model.devices, outdoor_c)
         self.history.add_step(sent, outdoor_c)
+        self.follow_schedules()
         return replace(sent, uncertainty_kw=self.reader.interval_width.factor * deviation_kw)
 
     def skip(self, steps: int) -> None:
         history = self.history
         if not steps or not history.now:
             return
-        inputs = self.inputs(history.ambient_c)
-        for _ in range(min(steps, history.length)):  # after that, only a report can say where the loads are
-            self.estimation.advance(IDLE, inputs)
-        history.skip(steps)
+        self._use_share(0.0)
+        outdoor_c = history.ambient_c
+        followed = min(steps, history.length)  # after that, only a report can say where the loads are
+        for part in [1] * (followed - 1) + [steps - followed + 1]:
+            self.estimation.advance(IDLE, self.inputs(outdoor_c))
+            self.customers.advance(IDLE, self.model.devices, outdoor_c)
+            history.skip(part)
+            self.follow_schedules()
         self.estimation.held = np.minimum(self.estimation.held + steps, LONG_AGO)
         self.feedback.predicted_kw = np.full_like(self.bias_kw, np.nan)
         self.monitor.awake_at = history.now
         self.reader.outages += 1
 
-    def baseline_kw(self, outdoor_c: Floats) -> float:
-        factors = self.reader.metering.load_factors(float(outdoor_c.mean()))
-        return float(factors @ self.model.devices.baseline_kw(self.inputs(outdoor_c)))
+    def factors(self, outdoor_c: Floats) -> Floats:
+        """Each load's true power over its nameplate's."""
+        return self.reader.metering.load_factors(float(outdoor_c.mean()))
 
-    def flexibility(self, outdoor_c: Floats) -> Flexibility:
-        factors = self.reader.metering.load_factors(float(outdoor_c.mean()))
-        envelope = self.model.devices.envelope(self.estimation.x, self.inputs(outdoor_c))
-        return envelope.scaled(factors).flexibility(self.model.responsive)
+    def baseline_kw(self, outdoor_c: Floats) -> float:
+        return float(
+            self.factors(outdoor_c) @ self.customers.baseline.by_load_kw(self.model.devices, outdoor_c)
+        )
+
+    def flexibility(self, outdoor_c: Floats, duration_s: float, share: float) -> Flexibility:
+        known, devices, factors = self.history.thermostats, self.model.devices, self.factors(outdoor_c)
+        thermostats = acting(known.chosen, self.fleet, known.off, share)
+        envelope = devices.envelope(self.estimation.x, inputs_of(self.fleet, outdoor_c, thermostats))
+        baseline_kw = factors * self.customers.baseline.by_load_kw(devices, outdoor_c)
+        return envelope.scaled(factors).flexibility(thermostats.responsive, baseline_kw, duration_s)
 
     @property
     def health(self) -> dict[str, Any]:
@@ -252,14 +287,33 @@ class Engine(Stateful):
 
     def inherit(self, old: Self, origins: Origins) -> None:
         super().inherit(old, origins)
+        loads = origins["load"]
+        if (reverses := (loads >= 0) & (self.fleet.heating != old.fleet.heating[loads])).any():
+            self._reverse(reverses, old.fleet.take(loads))
         self._refresh_model()
+        self.follow_schedules()
         if self.reported:  # for whatever the estimator cannot inherit
             self.estimation.tell(self._present_states())
+        origins = {**origins, "load": np.where(reverses, -1, loads)}
         for kind, before in zip(self._solvers().values(), old._solvers().values(), strict=True):
             with blamed(type(kind), "inherit"):
                 kind.inherit(before, origins)  # type: ignore[arg-type]
             kind.solves = before.solves
-        self.estimate = old.estimate and membership.estimate_for(old.estimate, origins["load"])
+        self.estimate = old.estimate and membership.estimate_for(old.estimate, loads)
+
+    def _reverse(self, which: Bools, before: Fleet) -> None:
+        """These units stop, and go from heating to cooling or back. Their rows from before teach nothing."""
+        known, fleet = self.history.thermostats, self.fleet
+        self.customers.change(replace(known.chosen, heating=fleet.heating), known.off, self.model.devices)
+        self.reader.loads.reverse(which, -fleet.rated_kw * fleet.cop / (before.rated_kw * before.cop))
+        if self.history.now:
+            self.reader.reported_at[which] = self.history.now
+        for states in (self.estimation, self.estimation.twin):
+            states.on = states.on & ~which
+
+    def _use_share(self, share: float) -> None:
+        if self.history.thermostats.use_share(share, self.history.now):
+            self._refresh_model()
 
     def _solvers(self) -> dict[str, Estimator | Controller]:
         """By the key of their solves in a checkpoint."""

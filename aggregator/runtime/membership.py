@@ -5,11 +5,13 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 import pandas as pd
 
-from aggregator.core.arrays import Floats, Ints
+from aggregator.core.arrays import Bools, Floats, Ints
 from aggregator.core.errors import InputError, warn_caller
 from aggregator.core.state import Origins
+from aggregator.devices.customers import reversed_fleet
 from aggregator.devices.device_set import state_rows
 from aggregator.devices.fleet import Fleet, fleet_of
+from aggregator.devices.schedules import merged
 from aggregator.estimators import Estimate
 
 
@@ -20,7 +22,9 @@ def joined(fleet: Fleet, more: Fleet) -> tuple[Fleet, Ints]:
             f"add: the load {known[0]!r:.60} is in the fleet already. Leave it out, or remove it first."
         )
     frame = pd.concat([fleet.to_frame(), more.to_frame()], ignore_index=True)
-    whole = fleet_of(frame, {**fleet.device_kinds, **more.device_kinds})
+    whole = fleet_of(
+        frame, {**fleet.device_kinds, **more.device_kinds}, merged(fleet.schedules, more.schedules)
+    )
     return whole, np.concatenate([np.arange(len(fleet)), np.full(len(more), -1)])
 
 
@@ -37,6 +41,14 @@ def without(fleet: Fleet, names: str | Iterable[str]) -> tuple[Fleet, Ints]:
     if not len(staying):
         raise InputError("remove would leave no loads. Add the new ones first, or close the aggregator.")
     return fleet.take(staying), staying
+
+
+def reversed_in(fleet: Fleet, which: Bools) -> tuple[Fleet, Origins]:
+    """The fleet with these units in their other mode. Their meters' earlier readings no longer fit it."""
+    new = reversed_fleet(fleet, which)
+    origins = dict(origins_of(fleet, new, np.arange(len(fleet))))
+    origins["reading"][fleet.substation_index[which]] = -1
+    return new, origins
 
 
 def origins_of(old: Fleet, new: Fleet, loads: Ints) -> Origins:

@@ -5,7 +5,6 @@ from typing import Any
 from aggregator.devices.classes import class_averages
 from aggregator.runtime.options import ControllerChoice, EstimatorChoice, arguments_for, has_key
 from aggregator.simulation.case import Case
-from aggregator.simulation.settlement import calendar_of
 
 
 def aggregator_options(case: Case) -> dict[str, Any]:
@@ -25,8 +24,8 @@ def aggregator_options(case: Case) -> dict[str, Any]:
         **arguments_for(scenario.controller, ControllerChoice),
         **scenario.compute.model_dump(include={"workers", "loop_threads", "scheduler"}),
     }
-    if (start := calendar_of(case)).kind != "elapsed" and not has_key(options, "start"):
-        options["start"] = start.at([0])[0].to_pydatetime()
+    if (start := case.time_at(0)) and not has_key(options, "start"):
+        options["start"] = start
     if keys.known_noise:
         options |= {"process_noise_c": scenario.noise.process_c, "measurement_noise_kw": case.meter_noise_kw}
     if keys.chosen.reference:  # the truth needs no correcting

@@ -1,11 +1,13 @@
 """From a scenario to the fleet, weather and signal that it describes."""
 
+import datetime as dt
 import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
@@ -17,10 +19,12 @@ from aggregator.core.kind import build, call
 from aggregator.core.registry import kinds_of
 from aggregator.core.streams import stream
 from aggregator.devices import Device, DeviceSet
-from aggregator.devices.classes import is_appliance
+from aggregator.devices.classes import is_appliance, is_house
+from aggregator.devices.customers import usual_inputs
 from aggregator.devices.feeder import Feeder
-from aggregator.devices.fleet import Fleet, inputs_of
+from aggregator.devices.fleet import Fleet
 from aggregator.devices.presets import PRESETS, draw_fleet
+from aggregator.devices.schedules import Schedules
 from aggregator.devices.serving import check_serves
 from aggregator.devices.transformers import Limits
 from aggregator.devices.uncertainty import departed
@@ -28,16 +32,19 @@ from aggregator.estimators.interface import check_estimator_serves
 from aggregator.io.formats.feeder import read_feeder
 from aggregator.io.formats.fleet import load_fleet
 from aggregator.io.formats.other_load import HomesPower, read_other_load
+from aggregator.io.formats.schedules import read_schedules
 from aggregator.io.formats.signal import read_signal
 from aggregator.io.formats.weather import read_sunshine, read_weather
 from aggregator.io.tables.decoding import read_bytes
 from aggregator.io.times.sampling import Sampled
 from aggregator.markets.interface import Product, Setup
+from aggregator.runtime.clock import Clock
 from aggregator.simulation.market import Market, read_market
 from aggregator.simulation.overloads import limits_of
 from aggregator.simulation.scenario import Scenario, load_scenario
 from aggregator.simulation.signals import high_pass, synthetic_signal
 
+_MONDAY_NOON = dt.datetime(2001, 1, 1, 12)
 _USUAL_SWING_HZ = 0.04  # which gives a synthetic frequency about the spread of the continent's
 _WHOLE_LOAD = 5.0  # thermostatic loads are a fifth of a substation's (Vrettos et al., Section VI)
 
@@ -57,6 +64,7 @@ class Inputs:
     market: Market
     uncertainty: dict[str, Floats]  # the fleet table's columns of it
     devices: Mapping[str, type[Device]]  # those that the fleet has, or that its presets name
+    schedules: Schedules | None = None
 
 
 @dataclass(frozen=True)
@@ -77,6 +85,28 @@ class Case:
     def ambient_at(self, step: int) -> float:
         return float(self.ambient_c[self.scenario.lead_steps + step])
 
+    @property
+    def calendar(self) -> Calendar:
+        """The market's or the weather's, or failing those the signal's."""
+        start, signal = self.inputs.market.start, self.inputs.signal
+        return signal.start if signal and start.kind == "elapsed" else start
+
+    @cached_property
+    def clock(self) -> Clock:
+        """It is not set if the inputs have no time, and no schedule needs one."""
+        clock, schedules = Clock(), self.fleet.schedules
+        if self.calendar.kind != "elapsed" or schedules:
+            start = (
+                _MONDAY_NOON if self.calendar.kind == "elapsed" else self.calendar.at([0])[0].to_pydatetime()
+            )
+            if schedules and schedules.timezone and not start.tzinfo:
+                start = start.replace(tzinfo=ZoneInfo(schedules.timezone))
+            clock.set("start", start, 0.0)
+        return clock
+
+    def time_at(self, step: int) -> dt.datetime | None:
+        return self.clock.at(step * self.scenario.step_s)
+
     @cached_property
     def devices(self) -> DeviceSet:
         """Those of the true fleet, as its table describes them."""
@@ -95,7 +125,9 @@ def read_inputs(scenario: Scenario, sample_steps: int = 0) -> Inputs:
         notes.append("weather.warming_c_per_h has no effect with weather.file.")
     feeder = read_feeder(scenario.grid) if scenario.grid.file else None
     uncertainty: dict[str, Floats] = {}
-    fleet = load_fleet(scenario.fleet.file, feeder, notes, uncertainty) if scenario.fleet.file else None
+    keys, zone = scenario.fleet, scenario.fleet.timezone or scenario.weather.timezone
+    schedules = read_schedules(keys.schedules, zone, notes) if keys.schedules else None
+    fleet = load_fleet(keys.file, feeder, notes, uncertainty, schedules) if keys.file else None
     weather = (
         read_weather(scenario.weather, step_s, steps, scenario.lead_steps) if scenario.weather.file else None
     )
@@ -121,7 +153,8 @@ def read_inputs(scenario: Scenario, sample_steps: int = 0) -> Inputs:
         None,
         (
             scenario.grid.file,
-            scenario.fleet.file,
+            keys.file,
+            keys.schedules,
             scenario.other_load.file,
             *scenario.kinds_files,
             *scenario.market.files,
@@ -144,6 +177,7 @@ def read_inputs(scenario: Scenario, sample_steps: int = 0) -> Inputs:
         market,
         uncertainty,
         devices,
+        schedules,
     )
 
 
@@ -194,7 +228,9 @@ def _mean_kw(fleet: Fleet, step_s: float, ambient_c: Floats) -> Floats:
     """Each substation's baseline, over the run's weather."""
     typical_c = np.quantile(ambient_c, np.linspace(0.05, 0.95, 10))
     devices = DeviceSet.of(fleet, step_s)
-    by_load_kw = np.mean([devices.baseline_kw(inputs_of(fleet, each)) for each in typical_c.tolist()], axis=0)
+    by_load_kw = np.mean(
+        [devices.baseline_kw(usual_inputs(fleet, each)) for each in typical_c.tolist()], axis=0
+    )
     mean_kw = fleet.sum_by_substation(by_load_kw)
     if not mean_kw.sum() > 0:
         raise InputError(
@@ -236,6 +272,12 @@ def _fleet(scenario: Scenario, inputs: Inputs) -> Fleet:
         mix = {str(name): share for name, share in sorted(keys.mix.items())}
         rng = stream(scenario.seed, "fleet")
         fleet = draw_fleet(mix or keys.preset, substation, rng, indoor_c, inputs.devices)
+        if schedules := inputs.schedules:
+            names = np.where(is_house(fleet), np.resize(schedules.names.to_numpy(), len(fleet)), "")
+            fleet = replace(fleet, schedule=names, schedules=schedules)
+    if keys.comfort_c and fleet.comfort_below_c is None and fleet.comfort_above_c is None:
+        allowance_c = np.full(len(fleet), keys.comfort_c)
+        fleet = replace(fleet, comfort_below_c=allowance_c, comfort_above_c=allowance_c)
     return replace(
         fleet,
         min_on_s=np.maximum(fleet.min_on_s, keys.min_on_s),

@@ -1,6 +1,7 @@
 """A plant among its occupants, at the far end of a channel that loses and delays broadcasts."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from aggregator.core.kind import build, call
 from aggregator.core.state import Stateful, nested, within
 from aggregator.core.streams import stream
 from aggregator.devices.broadcast import IDLE, Broadcast, by_load
+from aggregator.devices.customers import Programmers, acting, outside_c, scheduled_c, widened
 from aggregator.devices.fleet import surroundings
 from aggregator.devices.inputs import Thermostats
 from aggregator.devices.thermostat import heard_band
@@ -20,7 +22,11 @@ _NOON_S = 43200.0  # when a run with no weather file begins
 
 
 class Homes(Stateful):
-    """The truth at `step`, which is negative in the warm-up. Only a `Simulation` advances it."""
+    """The truth at `step`, which is negative in the warm-up. Only a `Simulation` advances it.
+
+    Attributes:
+        outside_c: How far each load is beyond the range that its customer allows.
+    """
 
     saved = {
         "step": "step",
@@ -28,20 +34,26 @@ class Homes(Stateful):
         "settling": "settling",
         "back_at": "_back_at",
         "last_band": "_last_band",
+        "share": "_share",
+        "programmers": "_programmers",
     }
+    newer = ("share", "programmers")
 
     def __init__(self, case: Case) -> None:
         self._case = case
         self._fleet = fleet = case.fleet
         self._scenario = scenario = case.scenario
         self.step = -scenario.lead_steps
-        self.setpoint_c = fleet.setpoint_c
+        self._programmers = Programmers(fleet)
+        self.setpoint_c = scheduled_c(fleet, case.time_at(self.step))
+        self.overridden = np.zeros(0, dtype=np.int64)  # the loads whose occupants acted in the last step
+        self._share: Floats | float = 0.0  # of comfort, as each load last heard it
         self.settling = np.zeros(len(fleet), dtype=bool)  # on its way to a new set-point
         self._back_at = np.full(len(fleet), self.step)  # the step at which an opt-out ends
         self._last_band = IDLE.bands
         start_s = case.inputs.weather.start.clock_s if case.inputs.weather else _NOON_S
         setup = Setup(
-            fleet=fleet,
+            fleet=replace(fleet, setpoint_c=self.setpoint_c) if fleet.schedules else fleet,
             step_s=scenario.step_s,
             seed=scenario.seed,
             ambient_c=case.ambient_c,
@@ -53,6 +65,13 @@ class Homes(Stateful):
             mass_kw_per_c=scenario.fleet.mass_kw_per_c,
         )
         self.plant: Plant = build(scenario.plant.chosen, setup, scenario.plant.settings_for())
+        self._follow_schedules()
+        self.outside_c = self._outside_c()
+
+    @property
+    def allowed(self) -> Thermostats:
+        """The ranges that the customers allow, whether or not they have opted out for now."""
+        return widened(self.thermostats, self._fleet, 1.0)
 
     @property
     def thermostats(self) -> Thermostats:
@@ -74,19 +93,19 @@ class Homes(Stateful):
     def substation_kw(self) -> Floats:
         return self._fleet.sum_by_substation(self.plant.running_kw * self.plant.on)
 
-    @property
-    def strayed_c(self) -> float:
-        """The furthest that any load is outside its dead-band, unless it is on its way to a new set-point."""
-        outside_c = np.abs(self.plant.temperature_c - self.setpoint_c) - self._fleet.deadband_c / 2
-        return float(outside_c[~self.settling].max(initial=0.0))
-
     def advance(self, sent: Broadcast) -> None:
         """Each thermostat acts on what it hears, and then a step passes."""
-        ambient_c = surroundings(self._fleet, self._case.ambient_at(self.step))
+        fleet = self._fleet
+        ambient_c = surroundings(fleet, self._case.ambient_at(self.step))
         low, high = self._heard(sent)
-        call(self.plant, "advance", Conditions(self.step, ambient_c, self.setpoint_c, low, high))
+        now = acting(self.thermostats, fleet, fleet.off, self._share)
+        deadband_c = None if fleet.allowance_c is None else now.deadband_c
+        call(self.plant, "advance", Conditions(self.step, ambient_c, now.setpoint_c, low, high, deadband_c))
         self.step += 1
+        self._follow_schedules()
         self._occupants()
+        self.outside_c = self._outside_c()
+        self.settling &= self.outside_c > 0
 
     def close(self) -> None:
         call(self.plant, "close")
@@ -107,25 +126,42 @@ class Homes(Stateful):
         before = self._last_band
         self._last_band = sent.bands
         heard = np.array(by_load(sent.bands, self._fleet))
+        share: Floats | float = sent.comfort_share
         if comms.broadcast_loss or comms.broadcast_late:
             lost, late = self._rng("broadcast").random((2, len(self._fleet)))
             responsive &= lost >= comms.broadcast_loss
             heard = np.where(late < comms.broadcast_late, by_load(before, self._fleet), heard)
+            share = np.where(responsive & (late >= comms.broadcast_late), share, self._share)
+        self._share = 0.0 if self._fleet.allowance_c is None else share
         return heard_band(heard[0], heard[1], responsive)
+
+    def _outside_c(self) -> Floats:
+        """How far each load is beyond its range. One that is switched off has none."""
+        found_c = outside_c(self.plant.temperature_c, self.allowed)
+        return found_c if self._fleet.off is None else found_c * ~self._fleet.off
+
+    def _follow_schedules(self) -> None:
+        time = self._case.time_at(self.step) if self._fleet.schedules else None
+        if time and (due_c := self._programmers.due_c(time)) is not None:
+            self._move_setpoints(~np.isnan(due_c), due_c)
+
+    def _move_setpoints(self, moved: Bools, setpoint_c: Floats) -> None:
+        self.setpoint_c = np.where(moved, setpoint_c, self.setpoint_c)
+        self.settling = self.settling | moved
 
     def _occupants(self) -> None:
         keys = self._scenario.occupants
         per_step = self._scenario.step_s / 86400
         loads = len(self._fleet)
+        self.overridden = np.zeros(0, dtype=np.int64)
         if keys.setpoint_changes_per_day:
             when, where = self._rng("set-points").random((2, loads))
-            moved = when < keys.setpoint_changes_per_day * per_step
-            self.setpoint_c = np.where(
-                moved, self._fleet.setpoint_c + (2 * where - 1) * keys.setpoint_change_c, self.setpoint_c
-            )
-            self.settling = (self.settling | moved) & (np.abs(self.soc - 0.5) > 0.5)
+            if (moved := when < keys.setpoint_changes_per_day * per_step).any():
+                usual_c = scheduled_c(self._fleet, self._case.time_at(self.step))
+                self._move_setpoints(moved, usual_c + (2 * where - 1) * keys.setpoint_change_c)
+                self.overridden = np.flatnonzero(moved)
         if keys.opt_outs_per_day:
             leaves = self._rng("opt-outs").random(loads) < keys.opt_outs_per_day * per_step
-            self._back_at = np.where(
-                leaves, self.step + self._scenario.steps_in(min(keys.opt_out_s, 1e12)), self._back_at
-            )
+            until = self.step + self._scenario.steps_in(min(keys.opt_out_s, 1e12))
+            self._back_at = np.where(leaves, until, self._back_at)
+            self.overridden = np.union1d(self.overridden, np.flatnonzero(leaves))

@@ -2,13 +2,17 @@
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
+from dataclasses import replace
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from aggregator.core.arrays import Floats
+from aggregator.devices.baseline import left_alone
+from aggregator.devices.customers import acting, scheduled_c, usual_inputs
 from aggregator.devices.fleet import inputs_of
+from aggregator.plants.model import true_devices
 from aggregator.simulation.case import Case
 
 
@@ -28,9 +32,9 @@ class Requests:
 
         @lru_cache(len(self._ahead) + 1)
         def true_baseline_kw(ambient_c: float) -> float:
-            return float(case.devices.baseline_kw(inputs_of(case.fleet, ambient_c)).sum())
+            return float(case.devices.baseline_kw(usual_inputs(case.fleet, ambient_c)).sum())
 
-        self._true_baseline_kw = true_baseline_kw
+        self._steady_kw = true_baseline_kw
 
     def at(self, step: int, signal: float, own_baseline_kw: Callable[[float], float] | None) -> Request:
         """Without bids, the baseline is the true one, or the aggregator's own for an ambient temperature."""
@@ -39,7 +43,8 @@ class Requests:
             baseline_kw = float(bids.baseline_kw[scenario.hour_of(step)])
             capacity_kw = float(bids.capacity_kw[scenario.hour_of(step)])
             return Request(signal, baseline_kw, capacity_kw, baseline_kw - capacity_kw * signal)
-        baseline_kw = float((own_baseline_kw or self._true_baseline_kw)(self._case.ambient_at(step)))
+        ambient_c = self._case.ambient_at(step)
+        baseline_kw = float(own_baseline_kw(ambient_c) if own_baseline_kw else self._true_baseline_kw(step))
         band = scenario.signal.band
         return Request(signal, baseline_kw, band * baseline_kw, _in_band(baseline_kw, band, signal))
 
@@ -57,9 +62,36 @@ class Requests:
         else:
             baseline_kw = np.full(len(steps), now.baseline_kw)
             if foresight and scenario.signal.baseline == "true":
-                baseline_kw[:] = [self._true_baseline_kw(each) for each in ambient_c.tolist()]
+                baseline_kw[:] = [self._true_baseline_kw(each) for each in steps.tolist()]
             setpoint_kw = _in_band(baseline_kw, scenario.signal.band, signal)
         return {"setpoint_kw": setpoint_kw, "ambient_c": ambient_c}
+
+    def comfort_share(self, step: int) -> float:
+        scenario, bids = self._case.scenario, self._case.inputs.market.bids
+        share = (
+            bids.comfort_share[scenario.hour_of(step)] if bids and bids.comfort_share is not None else np.nan
+        )
+        return scenario.controller.comfort_share if np.isnan(share) else float(share)
+
+    def _true_baseline_kw(self, step: int) -> float:
+        if self._case.fleet.schedules:
+            return self._scheduled_kw[self._case.scenario.lead_steps + step]
+        return self._steady_kw(self._case.ambient_at(step))
+
+    @cached_property
+    def _scheduled_kw(self) -> list[float]:
+        """The true baseline from the start of the warm-up, if nobody departs from their schedule."""
+        case, fleet, scenario = self._case, self._case.fleet, self._case.scenario
+        devices = true_devices(fleet, scenario.step_s, scenario.fleet.air_share, scenario.fleet.mass_kw_per_c)
+        found, x = [], None
+        for step in range(-scenario.lead_steps, scenario.steps):
+            chosen = replace(fleet.thermostats, setpoint_c=scheduled_c(fleet, case.time_at(step)))
+            if x is None:
+                x = devices.steady_state(inputs_of(fleet, case.ambient_at(step), chosen))[0]
+            inputs = inputs_of(fleet, case.ambient_at(step), acting(chosen, fleet, fleet.off))
+            x, power_kw = left_alone(devices, x, inputs)
+            found.append(float(power_kw.sum()))
+        return found
 
 
 def _in_band(baseline_kw: Any, band: float, signal: Any) -> Any:

@@ -62,6 +62,21 @@ class FleetKeys(Section):
         "= 1 }`.",
     )
     file: str | None = Field(None, description="A fleet table, in place of a preset and its sizes.")
+    schedules: str | None = Field(
+        None,
+        description="A table of weekly set-points. The fleet table's column `schedule` names each load's, "
+        "and a preset's loads take them in turn.",
+    )
+    timezone: str | None = Field(
+        None, description="The zone of the schedules' times. Default: `weather.timezone`, or the market's."
+    )
+    comfort_c: float = Field(
+        0.0,
+        ge=0,
+        le=30,
+        description="How far beyond each edge of the dead-band every customer lets the aggregator go, unless "
+        "the fleet table says.",
+    )
     substations: int = Field(
         2, ge=1, le=limits.LOADS, description="The number of substations, unless `grid.file` gives them."
     )
@@ -239,6 +254,11 @@ class OccupantKeys(Section):
         0.0, ge=0, le=1000, description="How often each load stops following broadcasts."
     )
     opt_out_s: float = Field(3600.0, gt=0, description="How long such an opt-out lasts.")
+    left_alone: bool | None = Field(
+        None,
+        description="Also simulate the same homes with no control, to compare their comfort. Default: if the "
+        "fleet has a comfort range or schedules, or its occupants act.",
+    )
 
 
 class EstimatorKeys(EstimatorChoice):
@@ -338,6 +358,18 @@ class ComputeKeys(ComputeSettings):
     checkpoint_s: float = Field(60.0, ge=0, description="The wall time between checkpoints, with `--out`.")
 
 
+class ControllerKeys(ControllerChoice):
+    """How each broadcast is chosen."""
+
+    added_later = frozenset({"comfort_share"})
+    comfort_share: float = Field(
+        1.0,
+        ge=0,
+        le=1,
+        description="The share of each customer's allowance that is used, unless the bids give one.",
+    )
+
+
 class Scenario(Section):
     """A closed-loop or open-loop study of a simulated fleet."""
 
@@ -356,7 +388,8 @@ class Scenario(Section):
         7200.0,
         ge=0,
         le=30 * 86400,
-        description="The time before the run, in which the loads are left alone and send reports.",
+        description="The time before the run, in which the loads are left alone and send reports. With "
+        "schedules the default is a day, so that the homes' mass has followed them.",
     )
     fleet: FleetKeys = Field(default_factory=FleetKeys.model_construct)
     grid: GridFile = Field(default_factory=GridFile.model_construct)
@@ -369,7 +402,7 @@ class Scenario(Section):
     faults: FaultKeys = Field(default_factory=FaultKeys.model_construct)
     occupants: OccupantKeys = Field(default_factory=OccupantKeys.model_construct)
     estimator: EstimatorKeys = _chosen_by_default()
-    controller: ControllerChoice = _chosen_by_default()
+    controller: ControllerKeys = _chosen_by_default()
     forecast: ForecastKeys = Field(default_factory=ForecastKeys.model_construct)
     plant: PlantKeys = _chosen_by_default()
     frequency: FrequencyKeys = _chosen_by_default()
@@ -431,6 +464,14 @@ class Scenario(Section):
     def lead_steps(self) -> int:
         """The warm-up. There is always one step of it, for the first report to describe."""
         return max(self.steps_in(self.warmup_s), 1)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _a_day_of_schedules(cls, values: Any) -> Any:
+        fleet = values.get("fleet") if isinstance(values, dict) else None
+        return (
+            {"warmup_s": 86400.0} | values if isinstance(fleet, dict) and fleet.get("schedules") else values
+        )
 
     @model_validator(mode="after")
     def _fits_the_step(self) -> Self:

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from aggregator.core.arrays import Floats
-from aggregator.core.calendar import Calendar
 from aggregator.core.kind import call
 from aggregator.markets import Product
 from aggregator.markets.scoring import score_of
@@ -36,13 +35,6 @@ def run_score(case: Case, rows: pd.DataFrame) -> dict[str, float | None]:
     return score_of(case.product, rows.assign(capacity_kw=offered_kw(case, rows)))
 
 
-def calendar_of(case: Case) -> Calendar:
-    """The market's or the weather's, or failing those the signal's."""
-    start = case.inputs.market.start
-    signal = case.inputs.signal
-    return signal.start if signal and start.kind == "elapsed" else start
-
-
 def earnings_of(
     case: Case, hour: int, capacity_kw: float, score: float | None, until_s: float
 ) -> float | None:
@@ -61,7 +53,7 @@ def settle(case: Case, rows: pd.DataFrame, tally: Tally) -> list[Hour]:
     market = case.inputs.market
     until_s = len(rows) * case.scenario.step_s
     hours = []
-    starts = calendar_of(case).hour_labels(len(tally.hourly))
+    starts = case.calendar.hour_labels(len(tally.hourly))
     for hour, own in rows.groupby(case.scenario.hour_of(rows.index.to_numpy())):
         sums = dict(zip(HOURLY, tally.hourly[hour].tolist(), strict=True))
         loads = len(case.fleet)

@@ -21,11 +21,11 @@ from aggregator.runtime.aggregator import Aggregator
 from aggregator.simulation.accuracy import Accuracy
 from aggregator.simulation.aggregator_options import aggregator_options
 from aggregator.simulation.case import Case, load_case
+from aggregator.simulation.comfort import HomesComfort
 from aggregator.simulation.homes import Homes
 from aggregator.simulation.meters import Meters
 from aggregator.simulation.recording import Recording
 from aggregator.simulation.requests import Request, Requests
-from aggregator.simulation.settlement import calendar_of
 from aggregator.simulation.signals import forcing
 from aggregator.simulation.summary import summary_of, timeseries_of
 from aggregator.simulation.tally import Tally
@@ -54,7 +54,9 @@ class Simulation(Stateful):
         "meters": "meters",
         "controller": "aggregator",
         "tally": "tally",
+        "comfort": "comfort",
     }
+    newer = ("comfort", "idle_homes")
 
     def __init__(self, scenario: str | Path, overrides: Mapping[str, Any] | None = None) -> None:
         self._open(load_case(scenario, overrides), controlled=True, metered=True)
@@ -96,7 +98,8 @@ class Simulation(Stateful):
             opened.callback(call, self._grid, "close")
             self.homes = opened.enter_context(closing(Homes(case)))
             # The same loads and noise, left alone.
-            compared = controlled and (case.inputs.feeder or case.inputs.market.compares)
+            compared = controlled and _compares(case)
+            self.comfort = HomesComfort(case, compared, drawn=controlled)
             self._idle_homes = opened.enter_context(closing(Homes(case))) if compared else None
             if metered:
                 self.meters = Meters(case)
@@ -157,9 +160,14 @@ class Simulation(Stateful):
         summary["step_ms"] |= {
             name: 1e3 * s / max(self._timed_steps, 1) for name, s in self._solving_s.items()
         }
+        summary["comfort"] = self.comfort.summary()
         summary["wall_s"] = time.perf_counter() - self._began
         summary["warnings"] += self.recording.notes
         return Result(summary, timeseries_of(self.case, rows).join(self.traces.frame(rows)))
+
+    def loads(self) -> pd.DataFrame:
+        """The table `loads.csv`, for the steps that have run: each home's comfort, starts and overrides."""
+        return self.comfort.frame()
 
     def warm_up(self, after_step: Callable[[], None] = lambda: None) -> None:
         """Ordinary operation, up to the first step. The plant's is the same whatever the aggregator."""
@@ -185,6 +193,9 @@ class Simulation(Stateful):
 
     def set_state(self, arrays: Mapping[str, Any]) -> None:
         super().set_state(arrays)
+        if not within("idle_homes", arrays) and self._idle_homes:  # an earlier release did not compare these
+            self._idle_homes = None
+            self.comfort = HomesComfort(self.case, compared=False, drawn=True)
         call(self._grid, "set_state", within("grid", arrays))
         self._request = None
 
@@ -197,7 +208,7 @@ class Simulation(Stateful):
             if step == scenario.outage.stop and scenario.comms.outage_told:
                 self._timed(self.aggregator.skip, len(scenario.outage))
             elif step == scenario.outage.stop and self.aggregator.time:
-                self.aggregator.time = calendar_of(self.case).at([step * scenario.step_s])[0].to_pydatetime()
+                self.aggregator.time = self.case.time_at(step) or ""
             if step not in scenario.outage and (report := self.meters.report(self.homes)):
                 self._timed(self.aggregator.report, **report)
         signal = call(self._grid, "signal", step)
@@ -209,15 +220,16 @@ class Simulation(Stateful):
         step = self.homes.step
         if step in self.case.scenario.outage:
             return IDLE
-        if chosen is None and self.case.inputs.market.bids and not request.capacity_kw:
-            chosen = IDLE  # the fleet rests in an hour with no bid
-        elif chosen is None and self._forced:
-            chosen = self._forced[step]
         measured = (self.case.ambient_at(step), self.meters.reading_kw)
+        if chosen is None and self.case.inputs.market.bids and not request.capacity_kw:
+            return self._timed(self.aggregator.hand_back, *measured, limit_kw=self._limit_kw)
+        if chosen is None and self._forced:
+            chosen = self._forced[step]
         if chosen is not None:
             return self._timed(self.aggregator.step_open_loop, chosen, *measured)
         known = {"limit_kw": self._limit_kw, "forecast": self._requests.forecast(step, request)}
-        return self._timed(self.aggregator.step, request.setpoint_kw, *measured, **known)
+        share = self._requests.comfort_share(step)
+        return self._timed(self.aggregator.step, request.setpoint_kw, *measured, **known, comfort_share=share)
 
     def _timed(self, method: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
         began = time.perf_counter()
@@ -268,6 +280,8 @@ class Simulation(Stateful):
         self.homes.advance(sent)
         if step >= 0:
             self.tally.add(step, self.homes, was_on)
+        if step >= 0 and self._controlled:
+            self.comfort.add(step, self.homes, was_on)
         if self._metered:
             self.meters.measure(self.homes)
             if step >= 0:
@@ -277,3 +291,14 @@ class Simulation(Stateful):
             idle.advance(IDLE)
             if step >= 0:
                 self.tally.add_idle(step, self.homes, idle, was_on)
+                self.comfort.add_alone(step, idle, was_on)
+
+
+def _compares(case: Case) -> bool:
+    """Whether the run needs the same homes left alone."""
+    keys, fleet = case.scenario.occupants, case.fleet
+    has_customers = bool(fleet.schedules or keys.setpoint_changes_per_day or keys.opt_outs_per_day)
+    for_comfort = (
+        has_customers or fleet.allowance_c is not None if keys.left_alone is None else keys.left_alone
+    )
+    return bool(for_comfort or case.inputs.feeder or case.inputs.market.compares)

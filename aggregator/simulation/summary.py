@@ -15,7 +15,6 @@ from aggregator.simulation.fallbacks import fallback_warnings, windows_of
 from aggregator.simulation.recording import SERIES
 from aggregator.simulation.scenario import Scenario
 from aggregator.simulation.settlement import (
-    calendar_of,
     money,
     offered_kw,
     rmse_of,
@@ -43,7 +42,7 @@ def timeseries_of(case: Case, rows: pd.DataFrame) -> pd.DataFrame:
     settles = case.inputs.market.settles
     if settles:
         series["capacity_kw"] = offered_kw(case, rows)
-    start = calendar_of(case)
+    start = case.calendar
     if (settles or case.scenario.market.start) and start.kind != "elapsed":
         series["time"] = start.labels(series["time_s"])
     return series
@@ -100,6 +99,7 @@ def summary_of(case: Case, rows: pd.DataFrame, tally: Tally, aggregator: Aggrega
         *case.inputs.notes,
         *unused_parameters(case),
         *_unsuited(case),
+        *clock_of_schedules(case),
         *health["warnings"],
         *_warnings(summary, case, len(rows)),
     ]
@@ -125,6 +125,21 @@ def unused_parameters(case: Case) -> list[str]:
             "The controller started from class averages, and the plant is exactly the fleet's file. To start "
             "from the identified values, on a plant that departs from them, set estimator.parameters to file."
         ]
+    return []
+
+
+def clock_of_schedules(case: Case) -> list[str]:
+    """Says what was assumed, if the inputs leave the day or the zone of the schedules open."""
+    schedules, start = case.fleet.schedules, case.time_at(0)
+    if not schedules or not start:
+        return []
+    if case.calendar.kind != "date":
+        return [
+            f"The inputs have no full date, so the schedules begin on a {start:%A at %H:%M}. Set "
+            "market.start."
+        ]
+    if start.tzinfo and not schedules.timezone:
+        return [f"The schedules are read on the clock of {start.tzinfo}. For another, set fleet.timezone."]
     return []
 
 

@@ -17,7 +17,8 @@ class Tally(Stateful):
 
     Attributes:
         switches: Of all loads together.
-        strayed_c: The furthest that any load has been outside its dead-band.
+        strayed_c: The furthest that any load has been outside the range that its customer allows, unless it
+            was on its way to a new set-point.
         peak_kw: Each substation's highest power.
         hourly: A row for each hour, with the sums in `HOURLY`.
     """
@@ -38,7 +39,7 @@ class Tally(Stateful):
     def add(self, step: int, homes: Homes, was_on: Bools) -> None:
         switches = int(np.count_nonzero(homes.plant.on != was_on))
         self.switches += switches
-        self.strayed_c = max(self.strayed_c, homes.strayed_c)
+        self.strayed_c = max(self.strayed_c, float(homes.outside_c[~homes.settling].max(initial=0.0)))
         self._add_hourly(step, "switches", switches)
 
     def add_readings(self, step: int, true_kw: Floats) -> None:

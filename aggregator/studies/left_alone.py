@@ -48,6 +48,7 @@ def left_alone(case: Case, progress: Progress = silent) -> LeftAlone:
     size = len(case.table)
     copies = -(-_CROWD // size) if scenario.plant.chosen.is_quick else 1
     fleet = case.table.take(np.tile(np.arange(size), copies))
+    is_running = True if fleet.off is None else ~fleet.off
     hours = hours_in(scenario.duration_s)
     power_kw, could_run, could_stop, free = np.zeros((4, hours, size))
     steps, looks, ambient_c = np.zeros((3, hours))
@@ -67,7 +68,7 @@ def left_alone(case: Case, progress: Progress = silent) -> LeftAlone:
             power_kw[hour] += drawn_kw.reshape(copies, size).sum(axis=0)
             ambient_c[hour] += case.ambient_at(step)
             if not steps[hour] % max(scenario.steps_in(_LOOK_S), 1):
-                inside = is_inside(homes.soc) & ~homes.opted_out
+                inside = is_inside(homes.soc) & ~homes.opted_out & is_running
                 for sums, values in ((could_run, fleet.rated_kw * ~on), (could_stop, drawn_kw), (free, 1)):
                     sums[hour] += (inside * values).reshape(copies, size).sum(axis=0)
                 looks[hour] += 1

@@ -14,7 +14,7 @@ from aggregator import InputError, run_scenario
 from aggregator.io.formats.settings_file import shipped
 
 QUICK = ["--set", "estimator.kind=predictor", "--set", "duration_s=300", "--set", "warmup_s=0"]
-FILES = ["report.html", "scenario.toml", "summary.json", "timeseries.csv"]
+FILES = ["loads.csv", "report.html", "scenario.toml", "summary.json", "timeseries.csv"]
 
 
 def contents(folder):

@@ -136,10 +136,12 @@ def test_the_baseline_and_flexibility_come_from_what_was_learnt():
     steering.report(*houses.history(1440), ambient_c=5.0)
     assert steering.baseline_kw(5.0) == pytest.approx(houses.baseline, rel=0.02)
     room = steering.flexibility(5.0)
+    can_rest = 5.0 + houses.lift > houses.setpoint  # the others must run, and so offer nothing
+    baseline_kw = houses.rated * (houses.setpoint - 5.0) / houses.lift
     assert (room.down_kw, room.up_kw + room.down_kw) == pytest.approx(
-        (houses.baseline, houses.rated.sum()), rel=0.02
+        (baseline_kw @ can_rest, houses.rated @ can_rest), rel=0.02
     )
-    kwh_per_c = FRAME["capacitance_kwh_per_c"] / FRAME["cop"] * (5.0 + houses.lift > houses.setpoint)
+    kwh_per_c = FRAME["capacitance_kwh_per_c"] / FRAME["cop"] * can_rest
     assert room.up_kwh == pytest.approx(
         kwh_per_c @ (houses.setpoint + houses.band / 2 - houses.temperature), rel=0.05
     )

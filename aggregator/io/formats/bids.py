@@ -11,9 +11,9 @@ import pandas as pd
 from aggregator.core.arrays import Floats
 from aggregator.core.calendar import Calendar
 from aggregator.core.errors import InputError, counted
-from aggregator.io.tables.columns import named_columns
+from aggregator.io.tables.columns import by_name, in_range, named_columns
 from aggregator.io.tables.reader import read_table
-from aggregator.io.tables.roles import BIDS, Role
+from aggregator.io.tables.roles import BIDS, COMFORT_SHARE, Role
 from aggregator.io.tables.table import Table
 from aggregator.io.times.stamps import DAY_S
 from aggregator.io.times.timeline import Timeline, read_times
@@ -28,6 +28,7 @@ class Bids:
 
     baseline_kw: Floats
     capacity_kw: Floats
+    comfort_share: Floats | None = None  # NaN where the file gives none
 
 
 def bids_table(hours: Sequence[Mapping[str, Any]], product: str) -> pd.DataFrame:
@@ -61,7 +62,9 @@ def read_bids(
             f"{table.name}: left out {counted(len(table) - 1 - place[-1], 'bid')} beyond duration_s."
         )
     notes += table.notes + timeline.notes
-    return Bids(baseline_kw[timeline.rows[place]], capacity_kw[timeline.rows[place]])
+    rows, column = timeline.rows[place], by_name(table, COMFORT_SHARE)
+    shares = None if column is None else in_range(table, COMFORT_SHARE, column)[rows]
+    return Bids(baseline_kw[rows], capacity_kw[rows], shares)
 
 
 def bid_rows(path: str, date_order: str | None) -> tuple[Table, Timeline, Floats, Floats]:

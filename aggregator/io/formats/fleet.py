@@ -12,6 +12,8 @@ from aggregator.core.errors import InputError, counted, warn_caller
 from aggregator.devices.feeder import Feeder
 from aggregator.devices.fleet import Fleet
 from aggregator.devices.fleet_table import (
+    CUSTOMER_COLUMNS,
+    OPTIONAL_TEXTS,
     TEXT_COLUMNS,
     devices_named,
     known_kinds,
@@ -19,6 +21,8 @@ from aggregator.devices.fleet_table import (
     required_columns,
 )
 from aggregator.devices.interface import Device
+from aggregator.devices.schedules import Schedules
+from aggregator.io.formats.schedules import read_schedules
 from aggregator.io.tables.cells import quoted
 from aggregator.io.tables.columns import in_range, named_columns
 from aggregator.io.tables.reader import read_table
@@ -26,10 +30,18 @@ from aggregator.io.tables.roles import UNCERTAINTIES, Role
 from aggregator.io.tables.table import Table
 
 
-def read_fleet(path: str | Path) -> Fleet:
-    """Read a fleet from the CSV or .xlsx file at `path`. Anything doubtful about the reading is a warning."""
+def read_fleet(path: str | Path, schedules: str | Path | None = None, timezone: str | None = None) -> Fleet:
+    """Read a fleet from a CSV or .xlsx file. Anything doubtful about the reading is a warning.
+
+    Args:
+        path: The fleet table.
+        schedules: The table of the schedules that its column `schedule` names.
+        timezone: The zone of their times. Default: that of the aggregator's clock.
+    """
     notes: list[str] = []
-    fleet = load_fleet(path, notes=notes)
+    fleet = load_fleet(
+        path, None, notes, None, read_schedules(schedules, timezone, notes) if schedules else None
+    )
     for note in notes:
         warn_caller(note)
     return fleet
@@ -40,6 +52,7 @@ def load_fleet(
     feeder: Feeder | None = None,
     notes: list[str] | None = None,
     uncertainty: dict[str, Floats] | None = None,
+    schedules: Schedules | None = None,
 ) -> Fleet:
     """Read and check a fleet. With a feeder, a `bus` column decides each load's substation.
 
@@ -58,7 +71,7 @@ def load_fleet(
     frame = pd.DataFrame(
         {
             name: table.text(column).astype(object)
-            if name in (*TEXT_COLUMNS, "bus", "zone")
+            if name in (*TEXT_COLUMNS, "bus", *OPTIONAL_TEXTS)
             else table.numbers(column)
             for name, column in found.items()
         }
@@ -91,14 +104,19 @@ def load_fleet(
             )
     if "zone" in frame and (doubt := _respelt(table, frame["zone"])):
         told.append(doubt)  # only a note, since a file may have had this column for another purpose
-    fleet = Fleet.from_frame(frame, places=table.place)
+    if schedules is None and "schedule" in frame and frame.pop("schedule").ne("").any():
+        told.append(
+            f"{table.name}: its schedules are not followed, since no table of them was given. Name one in "
+            "the key schedules."
+        )
+    fleet = Fleet.from_frame(frame, places=table.place, schedules=schedules)
     if notes is not None:
         notes.extend(told)
     return fleet
 
 
 def _columns_of(kinds: Iterable[type[Device]]) -> tuple[str, ...]:
-    return (*TEXT_COLUMNS, *numeric_columns(kinds), "bus", "zone")
+    return (*TEXT_COLUMNS, *numeric_columns(kinds), *CUSTOMER_COLUMNS, "bus", *OPTIONAL_TEXTS)
 
 
 def _check_columns(table: Table, found: dict[str, int], required: list[str], on_feeder: bool) -> None:

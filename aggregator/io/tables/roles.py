@@ -108,6 +108,9 @@ CURRENCY = Role("currency", ("währung",))
 TIME = Role("time", quantity="time")
 TIME_ZONE = Role("time_zone", ("tz",))
 
+SCHEDULE = (Role("schedule", ("name",)), Role("days", ("day", "weekday")), Role("time", ("start", "from")))
+SET_TO = Role("setpoint_c", ("setpoint", "temperature", "target"), "temperature")
+COMFORT_SHARE = Role("comfort_share", low=0, high=1)
 BIDS = (Role("start", ("time",)), Role("baseline_kw", low=0, high=1e9), Role("capacity_kw", low=0, high=1e9))
 DEVICE_FILES = (
     Role("file", ("log", "file_name")),

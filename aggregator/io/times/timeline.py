@@ -151,8 +151,10 @@ def _in_utc(
 
 def _without_repeats(
     table: Table, columns: list[int], rows: Ints, steady_s: Floats, notes: list[str]
-) -> tuple[Ints, Ints]:
+) -> tuple[Ints | slice, Ints]:
     """Positions in `rows` by rising time, with the first row of each time alone; and `Timeline.repeats`."""
+    if (steady_s[1:] > steady_s[:-1]).all():  # which spares a long file some copies
+        return slice(None), np.empty((2, 0), int)
     order = np.argsort(steady_s, kind="stable")
     repeat = np.diff(steady_s[order], prepend=-np.inf) == 0
     later, earlier = repeats = rows[order[np.flatnonzero(repeat) - np.arange(2)[:, None]]]

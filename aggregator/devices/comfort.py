@@ -1,0 +1,26 @@
+"""Proof of comfort: how long and how far each home has been outside the range that its customer allows."""
+
+import numpy as np
+
+from aggregator.core.arrays import Bools, Floats
+from aggregator.core.state import Stateful
+
+MEASURES = ("minutes_outside", "degree_hours_outside", "starts")
+
+
+class Comfort(Stateful):
+    """Running sums of `MEASURES`, with a row for each and a column for each load."""
+
+    saved = {"sums": "sums"}
+
+    def __init__(self, loads: int) -> None:
+        self.sums: Floats = np.zeros((len(MEASURES), loads), np.float32 if loads > 100_000 else float)
+
+    def add(self, outside_c: Floats, seconds: Floats | float, started: Bools) -> None:
+        """Take how far outside each home was for so many `seconds`, and the loads that have started."""
+        self.sums[0] += (outside_c > 0) * seconds / 60
+        self.sums[1] += outside_c * seconds / 3600
+        self.sums[2] += started
+
+    def columns(self, suffix: str = "") -> dict[str, Floats]:
+        return {name + suffix: row.astype(float) for name, row in zip(MEASURES, self.sums, strict=True)}
