@@ -16,9 +16,10 @@ def command(
 ) -> None:
     """Drive real relays by the service's broadcasts.
 
-    It keeps each load's dead-band and lockout itself. No physical device has been tried with it.
+    It keeps each load's range, schedule and lockout itself, and obeys the customer before the service. No
+    physical device has been tried with it.
     """
-    from aggregator.live.gateway.relays import run_gateway
+    from aggregator.live.gateway.loop import run_gateway
     from aggregator.live.gateway.settings import GatewayKeys
     from aggregator.live.settings import read_settings
 

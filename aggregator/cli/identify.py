@@ -56,8 +56,8 @@ def command(
 
     Reads exports of ecobee, Nest and Home Assistant, BrewPi logs, and tables with the columns time,
     temperature_c, ambient_c and on. Fits the first 70% of each device's log, and tests the model on the
-    rest. NAME-meter.csv beside NAME.csv gives that device's power. --out gets summary.json, report.html
-    and fleet.csv.
+    rest. NAME-meter.csv beside NAME.csv gives that device's power. --out gets summary.json, report.html,
+    fleet.csv, and schedules.csv if any device keeps a weekly schedule.
     """
     from aggregator.io.formats.results import Output, csv_text, json_text
     from aggregator.io.formats.settings_file import own_or_sample, parse_overrides
@@ -96,6 +96,8 @@ def command(
             or any("measured_kw" in each or "fleet_row" in each for each in summaries)
         ):
             texts["fleet.csv"] = csv_text(found.fleet_table())
+        if not (schedules := found.schedules_table()).empty:
+            texts["schedules.csv"] = csv_text(schedules)
         warn(output.write(texts))
     warn(sources.notes, "Note")
     if as_json:

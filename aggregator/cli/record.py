@@ -33,6 +33,9 @@ def command(
     less_bias: Annotated[
         bool, typer.Option("--less-bias", help="Take the meters' learnt bias off their readings.")
     ] = False,
+    no_comfort: Annotated[
+        bool, typer.Option("--no-comfort", help="Leave out the homes' comfort, which reads every message.")
+    ] = False,
     set_: Annotated[
         list[str] | None,
         typer.Option("--set", metavar="KEY=VALUE", help="A key of the product, such as precision_only=true."),
@@ -44,12 +47,13 @@ def command(
     """Score what a live service has recorded.
 
     Only what the meters saw is scored. It works while the service runs, and afterwards. With --out, writes
-    report.html, summary.json and timeseries.csv.
+    report.html, summary.json and timeseries.csv. Given the service file, it also has each home's comfort, in
+    loads.csv.
     """
     from aggregator.core.settings import checked
     from aggregator.io.formats.results import Output, csv_pieces, json_text
     from aggregator.live.payloads import iso
-    from aggregator.live.stretch import record_of, review
+    from aggregator.live.stretch import record_of, review, with_comfort
     from aggregator.report.stretch import answer, headline, stretch_page
     from aggregator.simulation.market import MarketKeys
     from aggregator.simulation.recording import SERIES
@@ -60,10 +64,11 @@ def command(
     if capacity_kw is not None and not 0 < capacity_kw < 1e12:
         raise InputError(f"--capacity-kw is {capacity_kw:g}, but must be a number above 0.")
     market = checked(MarketKeys, own | {"product": product}, "record")
-    stretch = review(
-        record_of(place), _time("--from", begin), _time("--to", end), market, capacity_kw, less_bias
-    )
-    summary, rows = stretch
+    path, keys = record_of(place)
+    stretch = review(path, _time("--from", begin), _time("--to", end), market, capacity_kw, less_bias)
+    if keys and not no_comfort:
+        stretch = with_comfort(stretch, path, keys)
+    summary, rows, comfort = stretch
     if out:
         series = rows[[*SERIES, "baseline_kw", "capacity_kw", "state"]].assign(time=rows["time"].map(iso))
         files: dict[str, Iterable[str]] = {
@@ -71,6 +76,8 @@ def command(
             "report.html": stretch_page(stretch, market.chosen),
             "timeseries.csv": csv_pieces(series),
         }
+        if comfort:
+            files["loads.csv"] = csv_pieces(comfort.loads)
         warn(Output(out).write(files))
     warn(summary["warnings"])
     if as_json:

@@ -1,6 +1,9 @@
 """Proof of comfort: how long and how far each home has been outside the range that its customer allows."""
 
+from typing import Protocol
+
 import numpy as np
+import pandas as pd
 
 from aggregator.core.arrays import Bools, Floats
 from aggregator.core.state import Stateful
@@ -24,3 +27,20 @@ class Comfort(Stateful):
 
     def columns(self, suffix: str = "") -> dict[str, Floats]:
         return {name + suffix: row.astype(float) for name, row in zip(MEASURES, self.sums, strict=True)}
+
+
+class Proof(Protocol):
+    """From a run or from a record."""
+
+    @property
+    def loads(self) -> pd.DataFrame:
+        """The table `loads.csv`."""
+
+    def curves(self, load: int) -> pd.DataFrame:
+        """By the second: `temperature_c`, the range from `lowest_c` to `highest_c`, and perhaps `alone_c`."""
+
+
+def summary_of(loads: pd.DataFrame) -> dict[str, float]:
+    """The mean home's figures, and the most minutes of any."""
+    means = {str(name): float(mean) for name, mean in loads.select_dtypes("number").mean().items()}
+    return means | {"most_minutes_outside": float(loads["minutes_outside"].max())}

@@ -14,11 +14,13 @@ from aggregator.devices.schedules import WEEK_S
 _OUT_OF_REACH_C = 100.0  # a set-point this far away keeps a load off, under every statement of the rule
 
 
-def widened(thermostats: Thermostats, fleet: Fleet, share: Floats | float) -> Thermostats:
+def with_allowance(
+    thermostats: Thermostats, allowance_c: Floats | None, share: Floats | float
+) -> Thermostats:
     """Each range, with this `share` of the load's allowance added on each side."""
-    if fleet.allowance_c is None or not np.any(share):
+    if allowance_c is None or not np.any(share):
         return thermostats
-    below_c, above_c = share * fleet.allowance_c
+    below_c, above_c = share * allowance_c
     return replace(
         thermostats,
         setpoint_c=thermostats.setpoint_c + (above_c - below_c) / 2,
@@ -28,7 +30,8 @@ def widened(thermostats: Thermostats, fleet: Fleet, share: Floats | float) -> Th
 
 def acting(own: Thermostats, fleet: Fleet, off: Bools | None, share: Floats | float = 0.0) -> Thermostats:
     """How thermostats act under a broadcast with this comfort `share`. One that opted out hears none."""
-    found = widened(own, fleet, share * own.responsive) if fleet.allowance_c is not None else own
+    allowance_c = fleet.allowance_c
+    found = own if allowance_c is None else with_allowance(own, allowance_c, share * own.responsive)
     if off is None or not off.any():
         return found
     far_c = found.setpoint_c - np.copysign(_OUT_OF_REACH_C, found.span_c)

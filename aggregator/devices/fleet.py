@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from aggregator.core.arrays import Bools, Floats, Ints
 from aggregator.devices import fleet_table
-from aggregator.devices.fleet_table import CUSTOMER_COLUMNS, OPTIONAL_TEXTS, ROOM_COLUMNS, TEXT_COLUMNS
+from aggregator.devices.fleet_table import OPTIONAL_NUMBERS, OPTIONAL_TEXTS, ROOM_COLUMNS, TEXT_COLUMNS
 from aggregator.devices.inputs import Inputs, Thermostats
 from aggregator.devices.interface import Device
 from aggregator.devices.room import Room
@@ -53,6 +53,7 @@ class Fleet:
         comfort_below_c, comfort_above_c: How far beyond each edge of the dead-band its customer lets the
             aggregator go. This and each of the following is None if the table lacks it.
         other_rated_kw, other_cop: A reversible unit's figures in its other mode. NaN is the same.
+        air_share, mass_kw_per_c: A house's hidden mass, for simulations. NaN is as the scenario's keys say.
         off: Whether it is switched off at first. Its figures are then those for heating.
         schedule: The name of its schedule, which takes the place of `setpoint_c`, or an empty text.
         schedules: Those schedules.
@@ -79,6 +80,8 @@ class Fleet:
     comfort_above_c: Floats | None = None
     other_rated_kw: Floats | None = None
     other_cop: Floats | None = None
+    air_share: Floats | None = None
+    mass_kw_per_c: Floats | None = None
     off: Bools | None = None
     schedule: NDArray[Any] | None = None
     schedules: Schedules | None = None
@@ -97,7 +100,7 @@ class Fleet:
             frame: A row for each load, and a column for each attribute up to `zone`, of which the last five
                 are optional. `kind` stands for `heating`, and is "heating", "cooling" or "off". Or it names
                 another device, which needs its own columns in place of a room's. It may also have `schedule`,
-                and the attributes from `comfort_below_c` to `other_cop`.
+                and the attributes from `comfort_below_c` to `mass_kw_per_c`.
             places: Names a row, given its position, in error messages.
             schedules: Those that the column `schedule` names, or a table for `Schedules.from_frame`.
         """
@@ -112,7 +115,7 @@ class Fleet:
             kind = np.where(self.off, "off", kind)
         if self.device is not None:
             kind = np.where(self.is_room, kind, self.device)
-        optional = (name for name in (*OPTIONAL_TEXTS, *CUSTOMER_COLUMNS) if getattr(self, name) is not None)
+        optional = (name for name in (*OPTIONAL_TEXTS, *OPTIONAL_NUMBERS) if getattr(self, name) is not None)
         names = (*TEXT_COLUMNS, *ROOM_COLUMNS, *optional)
         columns = {name: kind if name == "kind" else getattr(self, name) for name in names}
         return pd.DataFrame(columns | dict(self.device_columns))

@@ -22,11 +22,13 @@ ROOM_COLUMNS = (  # in the order in which tables are written
     *("ambient_offset_c", "min_on_s", "min_off_s", "indoor_c"),
 )
 # A fleet has these only if its table does.
-CUSTOMER_COLUMNS = {
+OPTIONAL_NUMBERS = {
     "comfort_below_c": Column(0.0, least=0.0, most=30.0),
     "comfort_above_c": Column(0.0, least=0.0, most=30.0),
     "other_rated_kw": Column(np.nan),
     "other_cop": Column(np.nan),
+    "air_share": Column(np.nan, least=0.001, most=1.0),
+    "mass_kw_per_c": Column(np.nan),
 }
 OPTIONAL_TEXTS = ("zone", "schedule")
 _ROOM_KINDS: dict[str, type[Device]] = {"heating": Room, "cooling": Room, "off": Room}
@@ -98,8 +100,8 @@ def checked(
         "off": off if (off := (kind == "off").to_numpy()).any() else None,
     }
     every = np.ones(len(frame), dtype=bool)
-    for name in (name for name in CUSTOMER_COLUMNS if name in frame and name not in values):
-        found[name] = _values(frame, name, CUSTOMER_COLUMNS[name], every, place)
+    for name in (name for name in OPTIONAL_NUMBERS if name in frame and name not in values):
+        found[name] = _values(frame, name, OPTIONAL_NUMBERS[name], every, place)
     if "schedule" in frame:
         found["schedule"] = _schedule_names(frame["schedule"], schedules, place)
     if schedules is not None and "schedule" not in frame:
@@ -113,7 +115,7 @@ def checked(
 
 
 def _check_layout(frame: pd.DataFrame, source: str, kinds: Iterable[type[Device]]) -> None:
-    meant = (*TEXT_COLUMNS, *numeric_columns(kinds), *CUSTOMER_COLUMNS, *OPTIONAL_TEXTS)
+    meant = (*TEXT_COLUMNS, *numeric_columns(kinds), *OPTIONAL_NUMBERS, *OPTIONAL_TEXTS)
     for name in frame.columns[frame.columns.duplicated()]:
         if name in meant:
             raise InputError(f"{source}: two columns are called {name}. Remove one.")

@@ -104,7 +104,7 @@ def room_of(theta: Floats, rated_kw: Floats, step_s: float) -> Device:
 
 
 def with_mass(
-    columns: Mapping[str, Floats], step_s: float, air_share: float, mass_kw_per_c: float
+    columns: Mapping[str, Floats], step_s: float, air_share: Floats | float, mass_kw_per_c: Floats | float
 ) -> dict[str, Floats]:
     """The exact step of houses that have only `air_share` of their heat capacity in the air."""
     air_kwh_per_c = air_share * columns["capacitance_kwh_per_c"]

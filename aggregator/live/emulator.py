@@ -1,5 +1,6 @@
 """A scenario's plant and meters behind the service's topics."""
 
+import datetime as dt
 import json
 import math
 import time
@@ -42,6 +43,7 @@ class Emulator:
         self._bands = Bands(case.fleet.zones, keys.prefix, self._notices)
         self._rows: list[dict[str, Any]] = []
         self.start_s = 0.0
+        self._set_clock(time.time())
         topics = [f"{keys.prefix}/{topic}" for topic in ("band/#", "step", "status")]
         with ExitStack() as opened:
             name = f"tcl-emulate-{uuid.uuid4().hex[:8]}"
@@ -69,6 +71,9 @@ class Emulator:
         step_s = self.case.scenario.step_s
         self.start_s = math.ceil(time.time() / step_s + (0 if self._lockstep else 1)) * step_s
         self._began = time.monotonic() + self.start_s - time.time()
+        if (schedules := self.case.fleet.schedules) and self._lockstep and (start := self.case.time_at(0)):
+            self.start_s = (start if schedules.timezone else start.replace(tzinfo=dt.UTC)).timestamp()
+        self._set_clock(self.start_s)
 
     def step(self, wait: bool = True) -> None:
         """Without `wait`, a step in lockstep goes on with no answer, as it would in an outage."""
@@ -81,7 +86,8 @@ class Emulator:
             self._send(outgoing)
             answer = self._answer(k, outgoing) if wait else None
         time_s = self._time_of(k)
-        self._simulation.step(Broadcast.by_zone(self._bands.at(time_s, time_s)))
+        share = float(self._bands.shares_at(time_s, time_s).max())
+        self._simulation.step(Broadcast.by_zone(self._bands.at(time_s, time_s), comfort_share=share))
         row = {key: (answer or {}).get(key) for key in _TOLD} | {"time_s": k * scenario.step_s}
         row |= {key: asked[key] for key in ("time", "signal", "baseline_kw") if key in asked}
         row |= {"setpoint_kw": asked["kw"]} if "kw" in asked else {}
@@ -114,6 +120,11 @@ class Emulator:
 
     def close(self) -> None:
         self._opened.close()
+
+    def _set_clock(self, start_s: float) -> None:
+        """The homes' schedules must be on the service's clock."""
+        if self.case.fleet.schedules and not self._lockstep:
+            self.case.clock.set("start", dt.datetime.fromtimestamp(start_s, dt.UTC), 0.0)
 
     def _time_of(self, step: Any) -> Any:
         return np.round(self.start_s + step * self.case.scenario.step_s, 6).tolist()

@@ -5,7 +5,7 @@ import socket
 import ssl
 import sys
 import threading
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from typing import Any, NamedTuple
 
 from aggregator.core.errors import InputError, missing_extra
@@ -30,6 +30,7 @@ class Link:
     Attributes:
         connected: Whether it is subscribed now.
         connections: How often it has been.
+        optional: The topics that it can do without, if the broker refuses them.
     """
 
     def __init__(
@@ -44,6 +45,7 @@ class Link:
         self._status, self._announces = f"{keys.prefix}/status", announces
         self._where = f"broker at {self._address.host}:{self._address.port}"
         self.connected, self.connections = False, 0
+        self.optional: Container[str] = ()
         # Not a SimpleQueue, whose `get` waits for ever if a signal's handler outlasts its timeout.
         self._queue: queue.Queue[Message | InputError] = queue.Queue()
         self._put_bytes = self._got_bytes = 0  # each is written by one thread
@@ -106,7 +108,8 @@ class Link:
             client.subscribe([(topic, 0) for topic in self._topics])
 
     def _on_subscribe(self, client: Any, data: Any, number: int, reasons: Any, properties: Any) -> None:
-        if refused := [topic for topic, each in zip(self._topics, reasons, strict=False) if each.is_failure]:
+        answers = zip(self._topics, reasons, strict=False)
+        if refused := [topic for topic, each in answers if each.is_failure and topic not in self.optional]:
             self._trouble(f"The {self._where} does not let us read {refused[0]}. Check its ACL.", True)
             return
         self.connected, self.connections = True, self.connections + 1

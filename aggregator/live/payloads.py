@@ -3,12 +3,17 @@
 import datetime as dt
 import json
 import math
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import quote
 
+import numpy as np
+
+from aggregator.core.arrays import Floats
+from aggregator.devices.fleet import Fleet
 from aggregator.live.notices import Bad
 
 MESSAGE_BYTES = 256_000
+KINDS = ("heating", "cooling", "off", "own")  # the last stands for the name of a device other than a room
 _ABSURD_C = 45.0  # from a load's set-point, which a room's temperature in °F is
 _COLD_C = -5.0  # to which any load may fall, such as a tank that is full of cold water
 _ENDS_S = 1e11  # which a time in milliseconds is beyond
@@ -68,6 +73,37 @@ def flag(entry: dict, key: str, needed: bool = True) -> float:
     if value is None and not needed:
         return math.nan
     raise Bad("malformed", f"{key} must be true, false, 1 or 0")
+
+
+class Wishes(NamedTuple):
+    """What a load's message says of its customer's settings. NaN is not said."""
+
+    setpoint_c: float
+    opted_out: float
+    kind: float  # a position in `KINDS`
+
+
+def wishes_in(entry: dict, fleet: Fleet, load: int) -> Wishes:
+    kind = math.nan
+    if (word := entry.get("kind")) is not None:
+        known = KINDS[:3] if fleet.device is None or fleet.is_room[load] else (fleet.device[load], "off")
+        if (word := str(word).strip().lower()) not in known:
+            raise Bad("malformed", f"kind must be {' or '.join(known)}")
+        kind = KINDS.index(word if word in KINDS else "own")
+    near = possible_c(float(fleet.setpoint_c[load]))
+    return Wishes(number(entry, "setpoint_c", *near, needed=False), flag(entry, "opted_out", False), kind)
+
+
+def kinds_in(fleet: Fleet) -> Floats:
+    """Those of the table, as positions in `KINDS`."""
+    kinds = np.where(fleet.heating, KINDS.index("heating"), KINDS.index("cooling"))
+    kinds = np.where(fleet.is_room, kinds, KINDS.index("own"))
+    return (kinds if fleet.off is None else np.where(fleet.off, KINDS.index("off"), kinds)).astype(float)
+
+
+def kind_in_words(kind: float, fleet: Fleet, load: int) -> str:
+    word = KINDS[int(kind)]
+    return str(fleet.device[load]) if word == "own" and fleet.device is not None else word
 
 
 def time_of(entry: Any, key: str = "time") -> float:

@@ -3,7 +3,7 @@
 import ipaddress
 import os
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import Literal, NamedTuple, Self
 from urllib.parse import urlsplit
 
 from pydantic import Field, field_validator, model_validator
@@ -101,14 +101,38 @@ class MqttKeys(Section):
         return self
 
 
+class FleetKeys(Section):
+    """What the service file and the gateway file share."""
+
+    version: Literal[1] = Field(default=1, description="The version of this format.")
+    fleet: str = Field(description="The fleet table. It is read again whenever it changes.")
+    schedules: str | None = Field(
+        default=None, description="The table of the schedules that it names, which is read again likewise."
+    )
+    timezone: str | None = Field(
+        default=None, description="The zone of the schedules' times, such as `America/Chicago`."
+    )
+
+    @model_validator(mode="after")
+    def _has_a_zone(self) -> Self:
+        if self.schedules and not self.timezone:
+            raise ValueError('schedules are in local time. Add its zone, as in timezone = "America/Chicago"')
+        return self
+
+
 def read_settings(schema: type[Schema], path: Path) -> Schema:
     """A service or gateway file, whose paths count from its own folder."""
     values = read_toml(path)
     check_version(values, path)
     if (folder := schema.model_fields.get("state")) and isinstance(folder.default, str):
         values.setdefault("state", folder.default)
+    if "holds" in schema.model_fields:
+        values.setdefault("holds", f"{path.stem}-holds.json")
     mqtt = values["mqtt"] if isinstance(values.get("mqtt"), dict) else {}
-    for table, keys in ((values, ("fleet", "state")), (mqtt, (*_TLS_FILES, "password_file"))):
+    for table, keys in (
+        (values, ("fleet", "schedules", "state", "holds")),
+        (mqtt, (*_TLS_FILES, "password_file")),
+    ):
         for key in (key for key in keys if isinstance(table.get(key), str)):
             if not table[key].strip():
                 raise InputError(f"{path}: {key} is empty. Give a path.")

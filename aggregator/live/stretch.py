@@ -2,7 +2,8 @@
 
 import json
 import sqlite3
-from contextlib import closing
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,6 +13,9 @@ import pandas as pd
 from aggregator.core.errors import InputError, counted
 from aggregator.core.kind import build, name_of
 from aggregator.devices.broadcast import broadcast_of
+from aggregator.devices.comfort import summary_of
+from aggregator.live.comfort import RecordedComfort
+from aggregator.live.fleet_file import read_tables
 from aggregator.live.payloads import iso
 from aggregator.live.service.record import COLUMNS, RECORD, credited_kw, damaged, open_record
 from aggregator.live.service.settings import ServiceKeys
@@ -38,17 +42,31 @@ _READ = ", ".join(
 class Stretch(NamedTuple):
     summary: dict[str, Any]
     rows: pd.DataFrame
+    comfort: RecordedComfort | None = None
 
 
-def record_of(place: Path) -> Path:
-    """From a service file or its folder, the state folder, or the record itself."""
+def record_of(place: Path) -> tuple[Path, ServiceKeys | None]:
+    """From a service file or its folder, the state folder, or the record itself. Also any service file."""
     if not (place / RECORD).exists() and (place / "service.toml").is_file():
         place /= "service.toml"
-    if place.suffix.lower() == ".toml":
-        place = Path(read_settings(ServiceKeys, place).state)
+    keys = read_settings(ServiceKeys, place) if place.suffix.lower() == ".toml" else None
+    place = Path(keys.state) if keys else place
     if not (path := place / RECORD if place.is_dir() else place).is_file():
         raise InputError(f"{path}: there is no record here. Give a service file, or its state folder.")
-    return path
+    return path, keys
+
+
+def with_comfort(stretch: Stretch, path: Path, keys: ServiceKeys) -> Stretch:
+    """The ranges and schedules are those that the tables have now."""
+    summary, rows, _ = stretch
+    try:
+        fleet = read_tables(keys)
+    except InputError as error:
+        return Stretch(summary | {"warnings": [*summary["warnings"], f"Comfort is left out. {error}"]}, rows)
+    end_s = rows["time"].iloc[-1] + rows["step_s"].iloc[-1]
+    with _reading(path) as db:
+        comfort = RecordedComfort(db, fleet, keys.mqtt.prefix, rows["time"].iloc[0], end_s)
+    return Stretch(summary | {"comfort": summary_of(comfort.loads)}, rows, comfort)
 
 
 def review(
@@ -119,18 +137,24 @@ def review(
     return Stretch(summary | {"warnings": _warnings(summary) + notes}, rows)
 
 
-def _rows(path: Path, begin_s: float | None, end_s: float | None, notes: list[str]) -> pd.DataFrame:
+@contextmanager
+def _reading(path: Path) -> Iterator[sqlite3.Connection]:
     try:
         with closing(open_record(path, writes=False)) as db:
             db.execute("PRAGMA busy_timeout = 10000")
-            first, last = db.execute("SELECT min(time), max(time) FROM steps").fetchone()
-            ends = (-np.inf if begin_s is None else begin_s, np.inf if end_s is None else end_s)
-            query = f"SELECT {_READ} FROM steps WHERE time >= ? AND time < ? + 1.5 * step_s ORDER BY id"
-            rows = pd.DataFrame(db.execute(query, ends).fetchall(), columns=COLUMNS)
+            yield db
     except sqlite3.OperationalError as error:
         raise InputError(f"{path}: cannot be read ({error}). Run this as the service's own user.") from None
     except sqlite3.DatabaseError:
         raise damaged(path) from None
+
+
+def _rows(path: Path, begin_s: float | None, end_s: float | None, notes: list[str]) -> pd.DataFrame:
+    with _reading(path) as db:
+        first, last = db.execute("SELECT min(time), max(time) FROM steps").fetchone()
+        ends = (-np.inf if begin_s is None else begin_s, np.inf if end_s is None else end_s)
+        query = f"SELECT {_READ} FROM steps WHERE time >= ? AND time < ? + 1.5 * step_s ORDER BY id"
+        rows = pd.DataFrame(db.execute(query, ends).fetchall(), columns=COLUMNS)
     rows = rows.astype(dict.fromkeys(set(COLUMNS) - {"state", "bands"}, float))
     # A step's readings are of the interval for which the step before it had the set-point.
     read = ["metered_kw", "read_share", "bias_kw"]

@@ -52,4 +52,10 @@ def service_files(case: Case, clock: str, url: str, http_port: int) -> dict[str,
             key: each.tolist() if isinstance(each, np.ndarray) else each for key, each in options.items()
         },
     }
-    return {"service.toml": tomli_w.dumps(with_values(service)), "fleet.csv": csv_text(fleet.to_frame())}
+    tables = {"fleet.csv": csv_text(fleet.to_frame())}
+    if fleet.schedules:
+        service |= {"schedules": "schedules.csv", "timezone": fleet.schedules.timezone or "UTC"}
+        tables["schedules.csv"] = csv_text(fleet.schedules.to_frame())
+    if fleet.allowance_c is not None:
+        service["comfort_share"] = case.scenario.controller.comfort_share
+    return {"service.toml": tomli_w.dumps(with_values(service)), **tables}

@@ -66,15 +66,19 @@ class ModelPlant(Plant):
 
 
 def true_devices(fleet: Fleet, step_s: float, air_share: float, mass_kw_per_c: float) -> DeviceSet:
-    """With mass in the houses if `air_share` is below 1. Appliances keep their one node."""
+    """With mass in the houses whose `air_share` is below 1: their own in the table, or else this one."""
+    shares, conductances = (
+        np.full(len(fleet), usual) if own is None else np.where(np.isnan(own), usual, own)
+        for own, usual in ((fleet.air_share, air_share), (fleet.mass_kw_per_c, mass_kw_per_c))
+    )
 
     def rooms(loads: Ints) -> Device:
         columns = fleet.columns_of(Group("room", Room, loads))
+        has_mass = is_house(fleet)[loads] & (shares[loads] < 1)  # appliances keep their one node
         one_node = Room.parameters_from(columns, step_s)
-        two_nodes = with_mass(columns, step_s, air_share, mass_kw_per_c)
-        has_mass = is_house(fleet)[loads]
+        two_nodes = with_mass(columns, step_s, np.where(has_mass, shares[loads], 0.5), conductances[loads])
         parameters = {name: np.where(has_mass, two_nodes[name], one_node[name]) for name in one_node}
         return device_of(Room, step_s, parameters)
 
     devices = DeviceSet.of(fleet, step_s)
-    return with_rooms(devices, rooms) if air_share < 1 else devices
+    return with_rooms(devices, rooms) if (shares < 1).any() else devices

@@ -19,6 +19,7 @@ _ENERGY = {"metered_kwh": "Energy by the meter (kWh)", "model_kwh": "Energy by t
 OVERVIEW = (
     *("File", "Reliable", "Time constant (h)", "Full-on effect θ2 (°C)", "Forecast error (°C)"),
     *('Error of "no change" (°C)', "Share on, log", "Share on, model", "Rating (kW)"),
+    "Set-point",
 )
 
 
@@ -42,6 +43,10 @@ def facts(summary: Mapping[str, Any]) -> list[tuple[str, object]]:
         ("Time constant (h)", shown(summary["time_constant_h"], summary["time_constant_std_h"])),
         ("Set-point (°C)", summary["setpoint_c"]),
         ("Dead-band (°C)", summary["deadband_c"]),
+        ("Over the week, the set-point is", summary["habit"]),
+        *((f"From {each['time']}, {each['days']} (°C)", each["setpoint_c"]) for each in summary["schedule"]),
+        ("Least time on, if the log shows it (s)", summary["min_on_s"]),
+        ("Least time off, likewise (s)", summary["min_off_s"]),
         (f"Forecast error, {minutes:.0f} min ahead (°C)", summary["forecast_rmse_c"]),
         ('Error of "no change" (°C)', summary["persistence_rmse_c"]),
         ("Share of time running", summary["run_time"]),
@@ -69,7 +74,7 @@ def overview(summaries: Sequence[Mapping[str, Any]]) -> list[list[object]]:
             each[name] for name in ("forecast_rmse_c", "persistence_rmse_c", "run_time", "model_run_time")
         )
         rated_kw = each.get("fleet_row", {}).get("rated_kw", each.get("measured_kw"))
-        rows.append([log_name(each), verdict, *model, *tests, rated_kw])
+        rows.append([log_name(each), verdict, *model, *tests, rated_kw, each["habit"]])
     return rows
 
 
@@ -82,11 +87,13 @@ def fleet_in_a_sentence(summaries: Sequence[Mapping[str, Any]]) -> str:
     loads, rated_kw = (
         sum(each["count"] * (each["fleet_row"]["rated_kw"] if kw else 1) for each in kept) for kw in (0, 1)
     )
-    cops = ", ".join(f"{cop:g}" for cop in sorted({each["fleet_row"]["cop"] for each in kept})[:5])
+    cops = ", ".join(f"{cop:.3g}" for cop in sorted({each["fleet_row"]["cop"] for each in kept})[:5])
     text = f"{len(kept)} of {len(summaries)} devices are in the fleet"
     if not kept:
         return f"{text}."
-    return f"{text}, as {counted(loads, 'load')} rated at {cell(rated_kw)} kW in all, with a COP of {cops}."
+    text += f", as {counted(loads, 'load')} rated at {cell(rated_kw)} kW in all, with a COP of {cops}."
+    weekly = sum(each["habit"] == "weekly" for each in kept)
+    return text + f" Schedules were learnt for {weekly}." * bool(weekly)
 
 
 def device_page(
@@ -103,25 +110,24 @@ def device_page(
     )
     if many:
         _run_times(page, summaries)
-        page.table("Overview", OVERVIEW, overview(summaries), f"Up to {MOST_KEPT} logs are plotted below.")
-    for at, summary in enumerate(summaries):
-        prefix = f"{log_name(summary)}: " if many else ""
-        page.notes((prefix + text for text in summary.get("warnings", []) if many), warning=True)
-        if at in fits:
-            log, rest = fits[at].log, np.arange(fits[at].split, len(fits[at].log.on))
-            page.figure(
-                f"{prefix}Forecast, one hour ahead",
-                forecast_plot(log, rest, log.temperature_c[rest], fits[at].forecast_c[rest]),
-                "The last 30% of the log, with the parameters fixed and the inputs as recorded.",
-            )
-            page.table(
-                f"{prefix}Model, by the {summary['method']} filter",
-                ("Quantity", "Value"),
-                facts(summary),
-                "± is one standard deviation.",
-            )
-            page.notes(summary["notes"])
-            _plots(page, fits[at], prefix)
+        caption = f"Up to {MOST_KEPT} logs are plotted below. For all of one log's plots, identify it alone."
+        page.table("Overview", OVERVIEW, overview(summaries), caption)
+        said = [[log_name(each), text] for each in summaries for text in each.get("warnings", [])]
+        if said:
+            page.table("Warnings", ["File", "Warning"], said)
+    for at, fit in fits.items():
+        log, rest = fit.log, np.arange(fit.split, len(fit.log.on))
+        prefix = f"{log_name(summaries[at])}: " * many
+        page.figure(
+            f"{prefix}Forecast, one hour ahead",
+            forecast_plot(log, rest, log.temperature_c[rest], fit.forecast_c[rest]),
+            "The last 30% of the log, with the parameters fixed and the inputs as recorded.",
+        )
+        if not many:
+            title = f"Model, by the {fit.method} filter"
+            page.table(title, ("Quantity", "Value"), facts(summaries[at]), "± is one standard deviation.")
+            page.notes(summaries[at]["notes"])
+            _plots(page, fit)
     page.notes(notes)
     return page.html()
 
@@ -149,7 +155,7 @@ def _run_times(page: Page, summaries: Sequence[Mapping[str, Any]]) -> None:
     page.figure("Share of time running", figure.update_yaxes(range=[0, 100]), caption)
 
 
-def _plots(page: Page, fit: DeviceFit, prefix: str) -> None:
+def _plots(page: Page, fit: DeviceFit) -> None:
     log, track, steps = fit.log, fit.track, np.arange(len(fit.log.on))
     theta, std, hourly = to_theta(track.rates.mean), theta_std(track.rates), 3600 / log.step_s
     panels = {f"1 − θ1, per {log.step_s:g} s": (1 - theta[:, 0], std[:, 0])}
@@ -158,14 +164,14 @@ def _plots(page: Page, fit: DeviceFit, prefix: str) -> None:
         panels[f"Effect of {name} (°C/h)"] = (hourly * track.rates.mean[:, j], hourly * track.rates.std[:, j])
     panels[f"θ3 (°C per {log.step_s:g} s)"] = (theta[:, -1], std[:, -1])
     page.figure(
-        f"{prefix}Convergence",
+        "Convergence",
         estimates_plot(log, track.steps, fit.split, panels),
         "The shading is two standard deviations. The model above is the estimate at the dashed line.",
         80 + PANEL_HEIGHT * len(panels),
     )
     x, title = clock(log, steps)
     page.figure(
-        f"{prefix}RMSE300",
+        "RMSE300",
         lines(x, {"RMSE300": fit.rmse300_c}, title, "Error (°C)"),
         "The one-step error of the running estimate, over the last 300 steps.",
         240,

@@ -13,12 +13,14 @@ from aggregator.learning.calibration import INTERVAL_90
 from aggregator.markets import Product
 from aggregator.report.alarms import add_alarms
 from aggregator.report.cells import cell
+from aggregator.report.comfort import add_comfort, comfort_figures
 from aggregator.report.feeder import add_feeder
 from aggregator.report.hours import add_hours, answer
 from aggregator.report.limits import add_limits
 from aggregator.report.loop import add_loop
 from aggregator.report.page import COLOURS, Page, bars, lines, plain, thinned
 from aggregator.report.traces import add_traces
+from aggregator.simulation.comfort import has_customers
 from aggregator.simulation.summary import ESTIMATION_ERRORS, solves_by_role
 from aggregator.studies.run import Run
 
@@ -46,6 +48,8 @@ def run_page(run: Run) -> str:
     add_alarms(page, summary["health"])
     if not open_loop and "hours" not in summary:
         add_score(page, summary, type(case.product))
+    if has_customers(case):
+        add_comfort(page, run.simulation.comfort)
     _errors(page, run, minutes, open_loop)
     if run.simulation.tally.overloads:
         add_limits(page, run.simulation.tally.overloads, case.scenario.step_s)
@@ -119,6 +123,8 @@ def headline(run: Run) -> dict[str, object]:
         figures["Worst overload (kW)"] = summary["worst_overload_kw"]
     if run.rows["soc_threshold"].isna().any():
         figures[f"Bands changed in a step, of {summary['zones']:,}"] = summary["band_changes_per_step"]
+    if has_customers(run.simulation.case):
+        figures |= comfort_figures(summary["comfort"])
     return figures | {
         "Switches per load": summary["switches_per_load"],
         "Worst comfort violation (°C)": summary["comfort_violation_c"],

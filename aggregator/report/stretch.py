@@ -6,6 +6,7 @@ from aggregator.core.errors import counted
 from aggregator.live.stretch import Stretch
 from aggregator.markets import Product
 from aggregator.report.cells import cell
+from aggregator.report.comfort import add_comfort, comfort_figures
 from aggregator.report.page import Page, lines, table_of
 from aggregator.report.run import add_broadcast, add_score, power_figure, score_figures, scored
 
@@ -34,6 +35,7 @@ def answer(summary: dict[str, Any], product: type[Product]) -> str:
 
 def headline(summary: dict[str, Any], product: type[Product]) -> dict[str, object]:
     return score_figures(summary, product) | {
+        **comfort_figures(summary.get("comfort", {})),
         "Steps missed": summary["missed_steps"],
         "Steps that no meter saw": summary["unmetered_steps"],
         "Time to broadcast, 99th percentile (ms)": summary["latency_ms"]["p99"],
@@ -41,7 +43,7 @@ def headline(summary: dict[str, Any], product: type[Product]) -> dict[str, objec
 
 
 def stretch_page(stretch: Stretch, product: type[Product]) -> str:
-    summary, rows = stretch
+    summary, rows, comfort = stretch
     about = f"From {summary['start']} to {summary['end']}."
     page = Page("The live record", answer(summary, product), about, summary["warnings"])
     minutes = rows["time_s"].to_numpy() / 60
@@ -49,6 +51,8 @@ def stretch_page(stretch: Stretch, product: type[Product]) -> str:
     page.figure("Tracking", power_figure(rows, minutes, "Metered"), caption, height=400)
     page.headline(headline(summary, product))
     add_score(page, summary, product)
+    if comfort:
+        add_comfort(page, comfort)
     errors = {"Power less set-point": rows["power_kw"] - rows["setpoint_kw"]}
     page.figure("Error", lines(minutes, errors, _TIME, "Error (kW)"), height=280)
     if summary["hours"]:

@@ -21,6 +21,7 @@ from aggregator.core.state import Origins, Stateful, nested, within
 from aggregator.core.turns import in_turn
 from aggregator.demand.fusion import Fusion
 from aggregator.devices.broadcast import IDLE, Broadcast
+from aggregator.devices.customers import scheduled_c
 from aggregator.devices.device_set import DeviceSet
 from aggregator.devices.envelope import Flexibility
 from aggregator.devices.fleet import Fleet
@@ -199,6 +200,19 @@ class Aggregator(Stateful):
         self._engine.use_settings(replace(thermostats, heating=heating), off)
 
     @in_turn
+    def revise(self, fleet: Fleet) -> None:
+        """Take new comfort ranges and schedules, and keep all that was learnt. It costs as much as `add`.
+
+        Args:
+            fleet: A fleet that has each of the present loads. Its other columns are not read.
+        """
+        self._check_open()
+        old, new = self.fleet, membership.revised(self.fleet, arguments.fleet(fleet))
+        self._change(new, membership.origins_of(old, new, np.arange(len(old))), self._engine.noise)
+        before_c, after_c = (scheduled_c(each, self.time) for each in (old, new))
+        self.update_thermostats(setpoint_c=np.where(before_c == after_c, np.nan, after_c))
+
+    @in_turn
     def step(
         self,
         setpoint_kw: float,
@@ -235,7 +249,7 @@ class Aggregator(Stateful):
     ) -> Broadcast:
         """Take a step with no set-point, as when a service has ended.
 
-        Loads that were taken beyond their dead-bands are led back within 15% of the baseline, so that they do
+        Loads that were taken beyond their dead-bands are led back within 8% of the baseline, so that they do
         not all start together. After that, or if none was, the broadcast leaves them to their thermostats.
 
         Args:

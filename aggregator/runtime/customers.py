@@ -54,7 +54,6 @@ class Customers(Stateful):
 
     def advance(self, sent: Broadcast, devices: DeviceSet, outdoor_c: Floats) -> None:
         self.baseline.advance(devices, outdoor_c)
-        self._hand_back.was_saturated = sent.saturated
         self._hand_back.is_due |= sent.comfort_share > 0 and self._fleet.allowance_c is not None
 
     def on_the_way_back(
@@ -67,4 +66,5 @@ class Customers(Stateful):
         widest = acting(known.chosen, self._fleet, known.off, 1.0)
         in_reach = widest.responsive & (outside_c(temperature_c, widest) < widest.deadband_c / 4)
         weights = in_reach * self.baseline.by_load_kw(devices, outdoor_c)
-        return self._hand_back.next_step(known.share, known.own.soc(temperature_c), weights)
+        soc, wider_soc = (each.soc(temperature_c) for each in (known.own, known.now))
+        return self._hand_back.next_step(known.share, soc, wider_soc, weights)

@@ -1,6 +1,7 @@
 """Loads that join and leave: the new fleet, and where each of its parts was in the old."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,8 @@ from aggregator.devices.device_set import state_rows
 from aggregator.devices.fleet import Fleet, fleet_of
 from aggregator.devices.schedules import merged
 from aggregator.estimators import Estimate
+
+TERMS = ("comfort_below_c", "comfort_above_c", "schedule")  # the columns that `revised` takes
 
 
 def joined(fleet: Fleet, more: Fleet) -> tuple[Fleet, Ints]:
@@ -41,6 +44,18 @@ def without(fleet: Fleet, names: str | Iterable[str]) -> tuple[Fleet, Ints]:
     if not len(staying):
         raise InputError("remove would leave no loads. Add the new ones first, or close the aggregator.")
     return fleet.take(staying), staying
+
+
+def revised(fleet: Fleet, table: Fleet) -> Fleet:
+    """The fleet with the comfort ranges and schedules that this `table` has for its loads."""
+    places = pd.Index(table.load).get_indexer(fleet.load)
+    if (places < 0).any():
+        raise InputError(
+            f"revise: the table lacks the load {fleet.load[places.argmin()]!r:.60}. Give it a row, or remove "
+            "it from the fleet first."
+        )
+    table = table.take(places)
+    return replace(fleet, **{name: getattr(table, name) for name in (*TERMS, "schedules")})
 
 
 def reversed_in(fleet: Fleet, which: Bools) -> tuple[Fleet, Origins]:

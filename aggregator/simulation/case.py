@@ -276,7 +276,7 @@ def _fleet(scenario: Scenario, inputs: Inputs) -> Fleet:
             names = np.where(is_house(fleet), np.resize(schedules.names.to_numpy(), len(fleet)), "")
             fleet = replace(fleet, schedule=names, schedules=schedules)
     if keys.comfort_c and fleet.comfort_below_c is None and fleet.comfort_above_c is None:
-        allowance_c = np.full(len(fleet), keys.comfort_c)
+        allowance_c = np.resize(np.array(keys.comfort_c, dtype=float), len(fleet))
         fleet = replace(fleet, comfort_below_c=allowance_c, comfort_above_c=allowance_c)
     return replace(
         fleet,

@@ -11,7 +11,7 @@ from aggregator.core.kind import build, call
 from aggregator.core.state import Stateful, nested, within
 from aggregator.core.streams import stream
 from aggregator.devices.broadcast import IDLE, Broadcast, by_load
-from aggregator.devices.customers import Programmers, acting, outside_c, scheduled_c, widened
+from aggregator.devices.customers import Programmers, acting, outside_c, scheduled_c, with_allowance
 from aggregator.devices.fleet import surroundings
 from aggregator.devices.inputs import Thermostats
 from aggregator.devices.thermostat import heard_band
@@ -71,7 +71,7 @@ class Homes(Stateful):
     @property
     def allowed(self) -> Thermostats:
         """The ranges that the customers allow, whether or not they have opted out for now."""
-        return widened(self.thermostats, self._fleet, 1.0)
+        return with_allowance(self.thermostats, self._fleet.allowance_c, 1.0)
 
     @property
     def thermostats(self) -> Thermostats:

@@ -48,6 +48,9 @@ def _chosen_by_default() -> Any:
     return Field({}, validate_default=True)
 
 
+_Allowance = Annotated[float, Field(ge=0, le=30)]
+
+
 class FleetKeys(Section):
     """The loads. A preset draws synthetic ones, and a file gives your own."""
 
@@ -70,12 +73,10 @@ class FleetKeys(Section):
     timezone: str | None = Field(
         None, description="The zone of the schedules' times. Default: `weather.timezone`, or the market's."
     )
-    comfort_c: float = Field(
+    comfort_c: _Allowance | Annotated[list[_Allowance], Field(min_length=1)] = Field(
         0.0,
-        ge=0,
-        le=30,
-        description="How far beyond each edge of the dead-band every customer lets the aggregator go, unless "
-        "the fleet table says.",
+        description="How far beyond each edge of the dead-band customers let the aggregator go, unless the "
+        "fleet table says. The loads take the values of a list in turn.",
     )
     substations: int = Field(
         2, ge=1, le=limits.LOADS, description="The number of substations, unless `grid.file` gives them."

@@ -15,13 +15,14 @@ from aggregator.core.errors import InputError
 from aggregator.core.kind import build, call
 from aggregator.core.state import Stateful, nested, within
 from aggregator.core.threads import quiet_blas
+from aggregator.devices import comfort
 from aggregator.devices.broadcast import IDLE, Broadcast
 from aggregator.estimators import Estimate
 from aggregator.runtime.aggregator import Aggregator
 from aggregator.simulation.accuracy import Accuracy
 from aggregator.simulation.aggregator_options import aggregator_options
 from aggregator.simulation.case import Case, load_case
-from aggregator.simulation.comfort import HomesComfort
+from aggregator.simulation.comfort import HomesComfort, has_customers
 from aggregator.simulation.homes import Homes
 from aggregator.simulation.meters import Meters
 from aggregator.simulation.recording import Recording
@@ -160,14 +161,14 @@ class Simulation(Stateful):
         summary["step_ms"] |= {
             name: 1e3 * s / max(self._timed_steps, 1) for name, s in self._solving_s.items()
         }
-        summary["comfort"] = self.comfort.summary()
+        summary["comfort"] = comfort.summary_of(self.comfort.loads)
         summary["wall_s"] = time.perf_counter() - self._began
         summary["warnings"] += self.recording.notes
         return Result(summary, timeseries_of(self.case, rows).join(self.traces.frame(rows)))
 
     def loads(self) -> pd.DataFrame:
         """The table `loads.csv`, for the steps that have run: each home's comfort, starts and overrides."""
-        return self.comfort.frame()
+        return self.comfort.loads
 
     def warm_up(self, after_step: Callable[[], None] = lambda: None) -> None:
         """Ordinary operation, up to the first step. The plant's is the same whatever the aggregator."""
@@ -296,9 +297,6 @@ class Simulation(Stateful):
 
 def _compares(case: Case) -> bool:
     """Whether the run needs the same homes left alone."""
-    keys, fleet = case.scenario.occupants, case.fleet
-    has_customers = bool(fleet.schedules or keys.setpoint_changes_per_day or keys.opt_outs_per_day)
-    for_comfort = (
-        has_customers or fleet.allowance_c is not None if keys.left_alone is None else keys.left_alone
-    )
+    asked = case.scenario.occupants.left_alone
+    for_comfort = has_customers(case) if asked is None else asked
     return bool(for_comfort or case.inputs.feeder or case.inputs.market.compares)

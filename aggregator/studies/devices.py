@@ -15,6 +15,7 @@ from aggregator.core.progress import Progress
 from aggregator.core.settings import checked as checked_keys
 from aggregator.core.threads import cores
 from aggregator.devices.fleet_table import REQUIRED_COLUMNS
+from aggregator.devices.schedules import COLUMNS
 from aggregator.identification.device.checks import checked
 from aggregator.identification.device.filters import check_method
 from aggregator.identification.device.fit import DeviceFit, check_positive, fit_device
@@ -28,7 +29,7 @@ from aggregator.io.times.long_table import LongTable
 from aggregator.io.times.sampling import Series
 from aggregator.solving.pool import open_pool
 
-MOST_KEPT = 12  # whole fits, which take memory and are needed only for plots
+MOST_KEPT = 4  # whole fits, which take memory and are needed only for plots
 USUAL_COP = 2.5
 _LOGS_A_WORKER = 10  # fewer are done before it has started
 _AT_ODDS = 0.15  # between a given rating and a measured one
@@ -60,6 +61,16 @@ class Devices:
         return (
             pd.DataFrame(rows).dropna(axis=1, how="all") if rows else pd.DataFrame(columns=REQUIRED_COLUMNS)
         )
+
+    def schedules_table(self) -> pd.DataFrame:
+        """Of the fleet's loads. Each schedule is named after its device."""
+        rows = [
+            {"schedule": summary["load"], **entry}
+            for summary in self.summaries
+            if "fleet_row" in summary
+            for entry in summary["schedule"]
+        ]
+        return pd.DataFrame(rows, columns=list(COLUMNS))
 
 
 @dataclass(frozen=True)
@@ -127,7 +138,8 @@ class DeviceStudy:
             for summary, fit in results[at]:
                 if summary["load"] != device.name:  # two files may each have a hall
                     summary["load"] = unused_name(summary["load"], names)
-                    summary.get("fleet_row", {})["load"] = summary["load"]
+                    row = summary.get("fleet_row", {})
+                    row |= dict.fromkeys(row.keys() & {"load", "schedule"}, summary["load"])
                 if fit and len(found.summaries) < MOST_KEPT:
                     found.fits[len(found.summaries)] = fit
                 found.summaries.append(summary)
@@ -194,9 +206,9 @@ class DeviceStudy:
             summary["left_out"] = fit.why_unreliable or f"{cause}. Give rated_kw in --devices, or --rated-kw"
         else:
             try:
-                summary["fleet_row"] = (
-                    fit.fleet_row(device.name, rated_kw, cop or USUAL_COP, self.substation) | given
-                )
+                other = rating_of(fit.log, fit.modes[1].input) if len(fit.modes) > 1 else None
+                figures = rated_kw, cop or USUAL_COP, self.substation, other and other.rated_kw
+                summary["fleet_row"] = fit.fleet_row(device.name, *figures) | given
             except InputError as error:
                 summary["left_out"] = fit.why_unreliable
                 summary["warnings"].append(str(error))

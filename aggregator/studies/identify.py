@@ -44,6 +44,10 @@ def identify_device(
         gains_c: θ2 of every input.
         time_constant_h, time_constant_std_h: The product of resistance and capacitance.
         setpoint_c, deadband_c: From the median temperatures at which the main input switches.
+        modes: "heating", "cooling" or both, with the main input's first.
+        habit, schedule: Whether the set-point is "constant", "weekly", "irregular" or "unknown" in the latest
+            mode, and the `days`, `time` and `setpoint_c` of each entry of a weekly one.
+        min_on_s, min_off_s: The lockout, if the log shows it.
         forecast_rmse_c, persistence_rmse_c: The error `horizon_s` ahead over the last 30%, with `theta` fixed
             and the inputs as recorded, and the error of assuming no change.
         rmse300_c: The one-step error of the running estimate, over the last 300 steps.

@@ -13,7 +13,8 @@ from processes import wait_for
 
 from aggregator import read_fleet
 from aggregator.core.errors import InputError
-from aggregator.live.gateway.relays import Gateway, _driven
+from aggregator.live.gateway.loop import driven
+from aggregator.live.gateway.relays import Gateway
 from aggregator.live.gateway.settings import GatewayKeys
 from aggregator.live.link import Message
 from aggregator.live.notices import Notices
@@ -87,7 +88,7 @@ class Tasmota(Relay):
 class Room:
     def __init__(self, make, **changes):
         keys = read_settings(GatewayKeys, EXAMPLES / f"{make.__name__.lower()}.toml").model_copy(
-            update=changes
+            update={"holds": None} | changes
         )
         self.now, self.wire, self.reports, self.notices, self.sensor_works = 0, [], [], Notices(), True
         self.relay = make(lambda topic, payload: self.wire.append(Message(topic, payload.encode())))
@@ -245,7 +246,7 @@ def test_a_payloads_own_unit_is_heeded(tmp_path):
 
 
 def test_a_switch_by_hand_begins_a_lockout():
-    room = Room(Shelly)
+    room = Room(Shelly, hold_s=10)
     room.relay.temperature_c = 23.0
     room.run(200)
     room.relay.switch(True, room.now)
@@ -293,7 +294,7 @@ def test_an_unsafe_gateway_file_is_refused(tmp_path, old, new, cure):
     shutil.copy(EXAMPLES / "fleet.csv", tmp_path)
     (tmp_path / "g.toml").write_text((EXAMPLES / "shelly.toml").read_text().replace(old, new))
     with pytest.raises(InputError, match=re.escape(cure)):
-        _driven(read_settings(GatewayKeys, tmp_path / "g.toml"))
+        driven(read_settings(GatewayKeys, tmp_path / "g.toml"))
 
 
 @pytest.mark.slow

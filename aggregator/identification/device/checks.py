@@ -13,6 +13,7 @@ from aggregator.core.arrays import Floats
 from aggregator.filters.kalman import Gaussian
 from aggregator.identification.device.fit import COLDEST_ROOM_C, DeviceFit
 from aggregator.identification.device.log import DeviceLog, Windows
+from aggregator.identification.device.mass import fit_mass
 from aggregator.identification.record import score
 
 _ROOM_C = (COLDEST_ROOM_C, 32.0)  # set-points beyond these are those of fridges and tanks
@@ -27,6 +28,17 @@ RUN_TIME_SLACK = 0.01  # of the time, for a device that hardly runs
 
 
 def checked(fit: DeviceFit) -> DeviceFit:
+    """As `_plausible`, and with a room's mass if the log shows one that could exist."""
+    fit = _plausible(fit)
+    if not (fit.reliable and _bounds(fit) is _ROOM and (mass := fit_mass(fit.log, fit.split))):
+        return fit
+    values = mass.time_constant_h, abs(mass.lifts_c[0]), mass.offset_c
+    is_possible = all(low <= value <= high for value, (low, high) in zip(values, _ROOM, strict=True))
+    agrees = all((mass.lifts_c[mode.input] > 0) == mode.heating for mode in fit.modes)
+    return replace(fit, mass=mass) if is_possible and agrees else fit
+
+
+def _plausible(fit: DeviceFit) -> DeviceFit:
     """The same fit with its faults and its own run time, or one from the heat balance if that has none."""
     if not fit.gain_is_clear or fit.log.ambient_c is None:
         return fit
@@ -45,14 +57,18 @@ def checked(fit: DeviceFit) -> DeviceFit:
     return replace(second, warnings=(said, *kept))
 
 
-def replayed(log: DeviceLog, rates: Floats, setpoint_c: float, deadband_c: float) -> Floats:
-    """The main input's share of each usable step under the model's own thermostat. Others are as logged."""
+def replayed(log: DeviceLog, rates: Floats, setpoint_c: Floats | float, deadband_c: float) -> Floats:
+    """The main input's share of each usable step under the model's own thermostat. Others are as logged.
+
+    Where the set-point is NaN, the input is off.
+    """
     leak, gain, *gains, offset = rates.tolist()
     usable, sign, half_c = log.usable, np.sign(gain), deadband_c / 2
     pushes_c = (leak * log.outside_c + log.on[:, 1:] @ gains + offset)[usable].tolist()
     air_c, on, found = float(log.temperature_c[usable][0]), bool(log.on[usable, 0][0] > 0.5), []
-    for push_c in pushes_c:
-        charge_c = sign * (air_c - setpoint_c)
+    setpoints_c = np.broadcast_to(setpoint_c, usable.shape)[usable].tolist()
+    for push_c, wanted_c in zip(pushes_c, setpoints_c, strict=True):
+        charge_c = sign * (air_c - wanted_c)
         on = charge_c <= -half_c or (on and charge_c < half_c)
         air_c += push_c + gain * on - leak * air_c
         found.append(on)
@@ -96,10 +112,8 @@ def _judged(fit: DeviceFit) -> DeviceFit:
         return replace(
             fit, faults=(*faults, "its log shows no whole cycles, so its run time cannot be checked")
         )
-    own, later = (
-        replayed(log, fit.rates.mean, fit.setpoint_c, fit.deadband_c),
-        np.arange(len(log.on)) >= fit.split,
-    )
+    own = replayed(log, fit.rates.mean, fit.modes[0].setpoints_c(log), fit.deadband_c)
+    later = np.arange(len(log.on)) >= fit.split
     for steps, allowed, where in (
         (log.usable, RUN_TIME_ERROR, "the log"),
         (log.usable & later, _RUN_TIME_LATER, "its last 30%"),

@@ -1,6 +1,7 @@
 """Identifies one device from its log, and says how far the result can be trusted."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,11 @@ from aggregator.core.errors import InputError
 from aggregator.filters.kalman import Gaussian
 from aggregator.identification.device.filters import check_method
 from aggregator.identification.device.log import DeviceLog, Windows
+from aggregator.identification.device.mass import Mass
 from aggregator.identification.device.model import at_step, roll, theta_std, to_theta
-from aggregator.identification.device.thermostat import estimate_band
+from aggregator.identification.device.modes import Mode, modes_of
+from aggregator.identification.device.schedule import Habit
+from aggregator.identification.device.thermostat import estimate_band, estimate_lockout_s
 from aggregator.identification.device.tracking import (
     FEWEST_WINDOWS,
     Plan,
@@ -43,8 +47,10 @@ class DeviceFit:
     rmse300_c: Floats  # (steps,)
     setpoint_c: float
     deadband_c: float
+    modes: tuple[Mode, ...] = ()  # that of the main input first
     warnings: tuple[str, ...] = ()
-    faults: tuple[str, ...] = ()  # this and the next are for `checks` to find
+    faults: tuple[str, ...] = ()  # this and the rest are for `checks` to find
+    mass: Mass | None = None
     own_on: Floats | None = None  # (steps,): the main input under the model's own thermostat
 
     @property
@@ -77,6 +83,21 @@ class DeviceFit:
     def time_constant_h(self) -> float:
         return float(-self.log.step_s / 3600 / np.log1p(-self.rates.mean[0]))
 
+    @property
+    def latest_mode(self) -> Mode | None:
+        """That in which the log ends, unless it has too few cycles to show its thermostat."""
+        known = [mode for mode in self.modes if mode.deadband_c > 0]
+        return max(known, key=lambda mode: np.flatnonzero(mode.in_season)[-1], default=None)
+
+    @cached_property
+    def lockout(self) -> dict[str, tuple[float, bool]]:
+        """As `estimate_lockout_s`, by the fleet table's names. Any stage counts as running."""
+        on = np.minimum(self.log.on.sum(axis=1), 1)
+        return {
+            name: estimate_lockout_s(held, self.log.step_s)
+            for name, held in (("min_on_s", on), ("min_off_s", 1 - on))
+        }
+
     def summary(self, step_s: float | None = None) -> dict[str, Any]:
         """What `aggregator identify --json` prints. θ is per `step_s`, or else the log's step."""
         check_positive("step_s", step_s)
@@ -98,6 +119,7 @@ class DeviceFit:
             "time_constant_std_h": self.time_constant_h * float(self.rates.std[0] / self.rates.mean[0]),
             "setpoint_c": self.setpoint_c,
             "deadband_c": self.deadband_c,
+            **self._thermostat(),
             "rows_used": self.log.rows_used,
             "block_steps": self.plan.block,
             "horizon_s": self.log.horizon * self.log.step_s,
@@ -109,36 +131,90 @@ class DeviceFit:
             "notes": list(self.log.notes),
             "warnings": [
                 *self.warnings,
+                *self._of_habits(),
                 *(f"The fit is not reliable: {fault}." for fault in (*self.log.faults, *self.faults)),
             ],
         }
 
-    def fleet_row(self, load: str, rated_kw: float, cop: float, substation: str = "1") -> dict[str, Any]:
-        """The device as a row of a fleet table: R = |θ2| / (rated power × COP), and C = τ / R."""
-        if not (self.reliable and self.deadband_c > 0):
+    def fleet_row(
+        self,
+        load: str,
+        rated_kw: float,
+        cop: float,
+        substation: str = "1",
+        other_rated_kw: float | None = None,
+    ) -> dict[str, Any]:
+        """The device as a row of a fleet table: R = |θ2| / (rated power × COP), and C = τ / R.
+
+        The figures that are given are those of the main input. The row is for the `latest_mode`. Where the
+        log shows a mass, θ2 and τ are those of that model.
+        """
+        if not (self.reliable and self.deadband_c > 0 and (mode := self.latest_mode)):
             cause = self.why_unreliable or "its log shows no whole cycles"
             raise InputError(f"No fleet row, because the fit is not reliable: {cause}.")
         leak, gain, *_, offset = self.rates.mean.tolist()
-        resistance = abs(gain / leak) / (rated_kw * cop)
-        indoors = gain < 0 and self.setpoint_c < COLDEST_ROOM_C
+        model = self.mass or Mass(
+            self.rates.mean[1:-1] / leak, offset / leak, self.time_constant_h, 1.0, np.nan
+        )
+        lifts_c = np.abs(model.lifts_c).tolist()
+        resistance = lifts_c[0] / (rated_kw * cop)
+        capacitance = model.time_constant_h / resistance
+        mass_kw_per_c = (1 - model.air_share) * capacitance / model.lag_h
+        ratings = [(rated_kw, cop)]
+        for other in self.modes[1:]:
+            other_kw = other_rated_kw or rated_kw
+            other_cop = lifts_c[other.input] / (resistance * other_kw)
+            ratings.insert(other is not mode, (other_kw, other_cop))
+        indoors = not mode.heating and mode.setpoint_c < COLDEST_ROOM_C
         return {
             "load": load,
             "substation": substation,
-            "kind": "heating" if gain > 0 else "cooling",
-            "rated_kw": rated_kw,
-            "cop": cop,
+            "kind": mode.kind,
+            **dict(zip(("rated_kw", "cop", "other_rated_kw", "other_cop"), sum(ratings, ()), strict=False)),
             "resistance_c_per_kw": resistance,
-            "capacitance_kwh_per_c": self.time_constant_h / resistance,
-            "setpoint_c": self.setpoint_c,
-            "deadband_c": self.deadband_c,
-            "ambient_offset_c": offset / leak,
+            "capacitance_kwh_per_c": capacitance,
+            **({"air_share": model.air_share, "mass_kw_per_c": mass_kw_per_c} if self.mass else {}),
+            "setpoint_c": mode.setpoint_c,
+            "deadband_c": mode.deadband_c,
+            **({"schedule": load} if mode.habit.verdict == "weekly" else {}),
+            # What has no compressor needs no lockout, unless its log shows one.
+            **{name: seconds * (is_shown or cop > 1) for name, (seconds, is_shown) in self.lockout.items()},
+            "ambient_offset_c": model.offset_c,
             "indoor_c": float(np.nanmean(self.log.outside_c)) if indoors else np.nan,
             # The log tells the gain and the leak in a step, which go as 1 / C and 1 / RC.
             "resistance_error": float(np.clip(self.rates.std[0] / leak, *_ERRORS)),
             "capacitance_error": float(np.clip(self.rates.std[1] / abs(gain), *_ERRORS)),
             "baseline_error": float(np.clip(abs(self.run_time[1] / self.run_time[0] - 1), *_ERRORS)),
-            "logged_ambient_c": float(self.log.outside_c[self.log.usable].mean()),
+            "logged_ambient_c": float(self.log.outside_c[self.log.usable & mode.in_season].mean()),
         }
+
+    def _thermostat(self) -> dict[str, Any]:
+        habit = mode.habit if (mode := self.latest_mode) else Habit("unknown")
+        schedules = habit.schedules("")
+        return {
+            "modes": [each.kind for each in self.modes],
+            "habit": habit.verdict,
+            "schedule": schedules.to_frame().drop(columns="schedule").to_dict("records") if schedules else [],
+            **{name: seconds if is_shown else np.nan for name, (seconds, is_shown) in self.lockout.items()},
+        }
+
+    def _of_habits(self) -> list[str]:
+        if not (mode := self.latest_mode):
+            return []
+        found = []
+        for other in (each for each in self.modes if each is not mode):
+            set_to = f" It was set to {other.setpoint_c:.1f} °C then." * (other.deadband_c > 0)
+            found.append(
+                f"It both heats and cools. Its fleet row is for {mode.kind}, and other_rated_kw and "
+                f"other_cop are for {other.kind}.{set_to}"
+            )
+        if mode.habit.verdict == "irregular":
+            found.append(
+                f"It has no regular schedule: no weekly one explains {mode.habit.unexplained:.0%} of its "
+                f"log. Its usual set-point of {mode.setpoint_c:.1f} °C stands for all hours, so its hourly "
+                "baseline is uncertain."
+            )
+        return found
 
 
 def check_positive(name: str, value: float | None) -> None:
@@ -168,17 +244,26 @@ def fit_device(log: DeviceLog, method: str = "single") -> DeviceFit:
     path = replace(path, rates=Gaussian(path.rates.mean, path.rates.covariance * _overlap(path, split)))
     rates = path.at(split)
     forecast_c = Windows(log, log.horizon).forecast_c(rates.mean)
-    band = _band(log, rates) if log.inputs else _band(whole, None)
+    modes = modes_of(log, _directions(log, rates)) if log.inputs else ()
+    band = (modes[0].setpoint_c, modes[0].deadband_c) if modes else _band(whole)
     result = score(log.temperature_c, forecast_c, log.horizon, split)
     fit = DeviceFit(log, method, split, plan, path, rates, forecast_c, result, _rmse300(log, path), *band)
-    return replace(fit, warnings=(*log.warnings, *result.warnings(), *_doubts(fit, whole)))
+    return replace(fit, modes=modes, warnings=(*log.warnings, *result.warnings(), *_doubts(fit, whole)))
 
 
-def _band(log: DeviceLog, rates: Gaussian | None) -> tuple[float, float]:
-    """It needs no ambient temperature, and no fit: with none, the busiest input's slope says if it heats."""
-    main = 0 if rates else int(np.nansum(log.on, axis=0).argmax())
+def _directions(log: DeviceLog, rates: Gaussian) -> Floats:
+    """Whether each input heats or cools. Any but the main one must clearly do so."""
+    gains, std = rates.mean[1:-1], rates.std[1:-1]
+    directions = np.where(np.abs(gains) > std, np.sign(gains), 0.0)
+    directions[0] = log.signs[0] or (1 if gains[0] > 0 else -1)
+    return directions
+
+
+def _band(log: DeviceLog) -> tuple[float, float]:
+    """It needs no ambient temperature, and no fit: the busiest input's slope says if it heats."""
+    main = int(np.nansum(log.on, axis=0).argmax())
     on, rise_c = log.on[:, main], np.diff(log.temperature_c)
-    effect = log.signs[main] or (rates.mean[1] if rates else np.nansum(rise_c * (on[:-1] - np.nanmean(on))))
+    effect = log.signs[main] or np.nansum(rise_c * (on[:-1] - np.nanmean(on)))
     return estimate_band(log.temperature_c, on, bool(effect > 0))
 
 

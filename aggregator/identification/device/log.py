@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from scipy.optimize import lsq_linear, minimize_scalar
 from scipy.signal import lfilter
 
@@ -28,6 +30,15 @@ class DeviceLog(Record):
     power_kw: Floats | None = None  # (steps,): what a meter measured
     meter_steps: int = 1  # over which each of its readings is a mean
     faults: tuple[str, ...] = ()  # signs that it was misread, which make any fit unreliable
+    timezone: str | None = None
+
+    @cached_property
+    def times(self) -> pd.DatetimeIndex | None:
+        """Of each step on the customer's clock, if the log has dates."""
+        if self.origin is None or not 1700 < self.origin.year < 2200:
+            return None
+        times = pd.Timestamp(self.origin) + pd.to_timedelta(np.arange(len(self.on)) * self.step_s, unit="s")
+        return (times.tz_convert(self.timezone) if self.timezone and times.tz else times).tz_localize(None)
 
     @property
     def outside_c(self) -> Floats:

@@ -13,7 +13,7 @@ _LEAST_LIKENESS = 0.5  # between the power and the run time, as a correlation
 
 
 class Rating(NamedTuple):
-    """Of the main input, and without what the meter shows while nothing runs."""
+    """Of one input, and without what the meter shows while nothing runs."""
 
     rated_kw: float
     metered_kwh: float
@@ -29,15 +29,15 @@ def likeness(log: DeviceLog, power_kw: Floats) -> float:
     return float(np.corrcoef(both)[0, 1]) if np.ptp(both, axis=1).min() > 1e-9 else 0.0
 
 
-def rating_of(log: DeviceLog) -> Rating | None:
+def rating_of(log: DeviceLog, which: int = 0) -> Rating | None:
     """Energy over run time, which holds even if the two files' clocks are a row apart."""
     if log.power_kw is None or not log.inputs:
         return None
     known = np.isfinite(log.power_kw) & log.usable
     near = maximum_filter1d(np.nan_to_num(log.on) > _RUNS, 2 * log.meter_steps + 1, axis=0)
-    alone, quiet = known & ~near[:, 1:].any(axis=1), known & ~near.any(axis=1)
+    alone, quiet = known & ~np.delete(near, which, axis=1).any(axis=1), known & ~near.any(axis=1)
     if (
-        not log.on[alone, 0].sum() > 1
+        not log.on[alone, which].sum() > 1
         or likeness(log, np.where(alone, log.power_kw, np.nan)) < _LEAST_LIKENESS
     ):
         return None
@@ -45,8 +45,12 @@ def rating_of(log: DeviceLog) -> Rating | None:
         idle_kw = float(log.power_kw[quiet].mean())
     else:  # it never rests for long, so follow the line to no run time
         on, power_kw = (
-            uniform_filter1d(each[alone], 6 * log.meter_steps) for each in (log.on[:, 0], log.power_kw)
+            uniform_filter1d(each[alone], 6 * log.meter_steps) for each in (log.on[:, which], log.power_kw)
         )
         idle_kw = float(np.clip(np.polyfit(on, power_kw, 1)[1], 0, max(log.power_kw[alone].min(), 0)))
     used = float((log.power_kw[alone] - idle_kw).sum())
-    return Rating(used / float(log.on[alone, 0].sum()), used * log.step_s / 3600, alone) if used > 0 else None
+    return (
+        Rating(used / float(log.on[alone, which].sum()), used * log.step_s / 3600, alone)
+        if used > 0
+        else None
+    )

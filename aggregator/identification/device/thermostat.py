@@ -1,10 +1,15 @@
-"""A thermostat's set-point and dead-band, from the temperatures at which it switches."""
+"""A thermostat's set-point, dead-band and lockout, from when and at what temperatures it switches."""
 
 import numpy as np
 
 from aggregator.core.arrays import Floats
 
 _FEWEST_RUNS = 3
+_SHORT_ROWS = 2.5  # in a mean run
+_STRETCH_ROWS = 24
+USUAL_LOCKOUT_S = 300.0  # by which thermostats protect a compressor, as they leave the factory
+_LONGEST_LOCKOUT_S = 900.0
+_HEAP = 5  # runs of one length, which suggest a timer
 
 
 def estimate_band(temperature_c: Floats, on: Floats, heating: bool) -> tuple[float, float]:
@@ -27,5 +32,44 @@ def estimate_band(temperature_c: Floats, on: Floats, heating: bool) -> tuple[flo
         return np.nan, np.nan
     setpoint_c, rise_c, swing_c = np.median(cycles, axis=0)
     width_c = rise_c if heating else -rise_c
+    if np.nansum(on) < _SHORT_ROWS * len(cycles):
+        return _from_spread(temperature_c, on) or (float(setpoint_c), float(swing_c or np.nan))
     # A sensor that lags the device hides the edges. The swing is then the band that repeats the cycle.
     return float(setpoint_c), float(width_c if width_c > 0.4 * swing_c else swing_c or np.nan)
+
+
+def _from_spread(temperature_c: Floats, on: Floats) -> tuple[float, float] | None:
+    """For runs so short that the readings miss their ends. A sawtooth is √12 standard deviations high."""
+    rows = len(on) // _STRETCH_ROWS * _STRETCH_ROWS
+    readings_c, modes = (each[:rows].reshape(-1, _STRETCH_ROWS) for each in (temperature_c, on))
+    cycling = ((np.diff(modes > 0) & (modes[:, 1:] > 0)).sum(axis=1) >= 2) & np.isfinite(
+        readings_c.sum(axis=1)
+    )
+    if cycling.sum() < _FEWEST_RUNS or not (spread_c := np.median(readings_c[cycling].std(axis=1, ddof=1))):
+        return None
+    return float(np.median(readings_c[cycling].mean(axis=1))), float(np.sqrt(12) * spread_c)
+
+
+def estimate_lockout_s(held: Floats, step_s: float) -> tuple[float, bool]:
+    """The least time in a mode, given the share of each step in it; and whether the log shows that time.
+
+    No run is shorter than the lockout, and runs that it has drawn out are all equally long. If neither tells,
+    because the thermostat never wanted so short a run, it is the usual one.
+    """
+    begins = np.diff(held > 0, prepend=True) & (held > 0)
+    ends = np.flatnonzero(np.diff(held > 0) & (held[:-1] > 0))
+    lengths_s = step_s * np.bincount(np.cumsum(begins), np.nan_to_num(held))[1:]
+    before = np.flatnonzero(begins) - 1
+    after = 1 + np.r_[ends, len(held) - 1][np.searchsorted(ends, before + 1)]
+    is_whole = (held[before] == 0) & (np.r_[held, np.nan][after] == 0)
+    if len(lengths_s := np.sort(lengths_s[is_whole])) < 2 * _FEWEST_RUNS:
+        return USUAL_LOCKOUT_S, False
+    grain_s = step_s if np.isin(held[np.isfinite(held)], (0, 1)).all() else step_s / 10
+    shortest_s = float(lengths_s[_FEWEST_RUNS - 1])  # the first few may be glitches, or a customer's
+    if shortest_s <= grain_s:
+        return (0.0, True) if grain_s < USUAL_LOCKOUT_S else (USUAL_LOCKOUT_S, False)
+    heap, following = np.histogram(lengths_s - shortest_s, np.array([-0.5, 0.5, 2.5]) * max(grain_s, 30))[0]
+    is_heaped = heap >= max(_HEAP, following) and shortest_s <= _LONGEST_LOCKOUT_S
+    if is_heaped or shortest_s <= USUAL_LOCKOUT_S:
+        return 10.0 * round(shortest_s / 10), True
+    return USUAL_LOCKOUT_S, False

@@ -12,7 +12,7 @@ from aggregator.core.errors import InputError, counted, warn_caller
 from aggregator.devices.feeder import Feeder
 from aggregator.devices.fleet import Fleet
 from aggregator.devices.fleet_table import (
-    CUSTOMER_COLUMNS,
+    OPTIONAL_NUMBERS,
     OPTIONAL_TEXTS,
     TEXT_COLUMNS,
     devices_named,
@@ -116,7 +116,7 @@ def load_fleet(
 
 
 def _columns_of(kinds: Iterable[type[Device]]) -> tuple[str, ...]:
-    return (*TEXT_COLUMNS, *numeric_columns(kinds), *CUSTOMER_COLUMNS, "bus", *OPTIONAL_TEXTS)
+    return (*TEXT_COLUMNS, *numeric_columns(kinds), *OPTIONAL_NUMBERS, "bus", *OPTIONAL_TEXTS)
 
 
 def _check_columns(table: Table, found: dict[str, int], required: list[str], on_feeder: bool) -> None:

@@ -20,6 +20,7 @@ from aggregator.io.tables.temperatures import check_temperature_units, mixed_sen
 from aggregator.io.times.even_steps import WEATHER_BRIDGE_S, Grid, open_log, read_grid
 from aggregator.io.times.long_table import LongTable
 from aggregator.io.times.sampling import Series
+from aggregator.io.times.wall_clock import find_zone
 
 _ROLES = ("time", "temperature_c", "ambient_c", "on", "heat_w", "power_kw", "on_NAME")
 _BREWPI_STATES = {"cooling": ((4, 8), -1), "heating": ((3, 9), 1)}
@@ -80,6 +81,7 @@ def read_log(
         warnings=_unit_doubts(table, inside, temperature_c[seen]),
         faults=tuple(fault.rstrip(".") for fault in faults),
         origin=grid.timeline.origin,
+        timezone=timezone and find_zone(timezone).key,
         power_kw=None if measured_kw is None else grid.held(measured_kw),
     )
     own_c = np.nan * temperature_c if ambient_c is None else ambient_c

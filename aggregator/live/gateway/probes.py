@@ -24,10 +24,9 @@ class Probes:
     """
 
     def __init__(self, fleet: Fleet, stuck_s: float | None, poll_s: float, stale_s: float) -> None:
-        is_tank = (fleet.setpoint_c >= _TANK_FROM_C).astype(int)
-        self._jump_c = np.take(_JUMP_C, is_tank)
-        usual_s = np.take(_UNSEEN_C, is_tank) / _running_c_per_s(fleet)
-        self._stuck_s = stuck_s or np.maximum(np.minimum(usual_s, _LONGEST_S), 2 * _KEPT * poll_s)
+        self._given_stuck_s = stuck_s
+        self._poll_s = poll_s
+        self.use(fleet)
         self._stale_s = stale_s
         self.temperature_c = np.full(len(fleet), np.nan)
         self.read_at = np.full(len(fleet), -np.inf)
@@ -36,6 +35,13 @@ class Probes:
         self._answered_c = np.full(len(fleet), np.nan)  # where each probe stood after its last move
         self._ran_s = np.zeros(len(fleet))  # since then
         self._counted_to = np.inf
+
+    def use(self, fleet: Fleet) -> None:
+        """The same loads, from a new table."""
+        is_tank = (fleet.setpoint_c >= _TANK_FROM_C).astype(int)
+        self._jump_c = np.take(_JUMP_C, is_tank)
+        usual_s = np.minimum(np.take(_UNSEEN_C, is_tank) / _running_c_per_s(fleet), _LONGEST_S)
+        self._stuck_s = self._given_stuck_s or np.maximum(usual_s, 2 * _KEPT * self._poll_s)
 
     @property
     def stuck(self) -> Bools:

@@ -1,49 +1,39 @@
 """A thermostat for relays that have none: it compares the band with each sensor, and drives each relay."""
 
-import hashlib
-import threading
-import time
+import datetime as dt
+import math
 from collections import defaultdict
 from collections.abc import Callable
-from contextlib import closing
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from aggregator.core.errors import InputError, suggest
+from aggregator.core.arrays import Bools
+from aggregator.devices.customers import acting, scheduled_c
 from aggregator.devices.fleet import Fleet
-from aggregator.devices.thermostat import is_locked, next_mode
-from aggregator.io.formats.fleet import read_fleet
+from aggregator.devices.thermostat import heard_band, is_locked, next_mode
 from aggregator.live.bands import Bands
+from aggregator.live.gateway.holds import Holds
 from aggregator.live.gateway.probes import Probes
-from aggregator.live.gateway.settings import GatewayKeys, filled
-from aggregator.live.link import Link, Message
-from aggregator.live.notices import Bad, Notices
-from aggregator.live.payloads import encoded, level, number, possible_c
+from aggregator.live.gateway.settings import LONGEST_HOLD_S, GatewayKeys, filled
+from aggregator.live.link import Message
+from aggregator.live.notices import Bad, Notices, log
+from aggregator.live.payloads import (
+    KINDS,
+    decoded,
+    encoded,
+    kind_in_words,
+    level,
+    number,
+    possible_c,
+    time_of,
+    wishes_in,
+)
 
-_TURN_S = 0.1
 _CONFIRM_S = 2.0  # within which a state that contradicts a command may have been sent before it
 _POLLS = 3  # with no answer, after which a relay's state is not known
-
-
-def run_gateway(keys: GatewayKeys, stop: threading.Event) -> None:
-    """Until `stop` is set. Nothing is sent then, since each relay's own timer leads it to the safe mode."""
-    notices = Notices()
-    gateway = Gateway(keys, _driven(keys), notices, lambda topic, payload: link.publish(topic, payload))
-    name = "tcl-gateway-" + hashlib.sha256(repr(sorted(gateway.topics)).encode()).hexdigest()[:10]
-    with closing(Link(keys.mqtt, name, gateway.topics, notices)) as link:
-        link.start()
-        connections, due = 0, 0.0
-        while not stop.is_set():
-            if connections != link.connections:
-                connections = link.connections
-                gateway.start_afresh(time.monotonic())
-            if message := link.get(due - time.monotonic()):
-                gateway.take(message, time.time(), time.monotonic())
-            if time.monotonic() >= due:
-                due = time.monotonic() + _TURN_S
-                if link.connected and connections == link.connections:
-                    gateway.act(time.time(), time.monotonic())
+_TOO_FAR_C = 4.0  # beyond its range, where a load that was switched on by hand is stopped. A judgement.
+_OWN = {"by": "gateway"}  # in its own reports, which come back to it
 
 
 class Gateway:
@@ -59,7 +49,13 @@ class Gateway:
         for k, name in enumerate(self._ids):
             for source, read in ((keys.state, self._read_state), (keys.sensor, self._read_sensor)):
                 self._readers[filled(source.topic, id=name)].append((read, k))
-        self.topics = [*self._bands.topics, *self._readers]
+        self.own_topics = [f"{keys.mqtt.prefix}/load/{level(load)}" for load in fleet.load]
+        for k, topic in enumerate(self.own_topics):
+            self._readers[topic].append((self._read_wishes, k))
+        self._holds = Holds(fleet, keys.holds, notices)
+        self._settings = np.full((4, len(fleet)), np.nan)  # as the service last heard them
+        self._wished_s = np.full(len(fleet), -np.inf)
+        self._unechoed_since = math.inf
         self._on = np.zeros(len(fleet), dtype=bool)
         self._probes = Probes(fleet, keys.sensor_stuck_s, keys.poll_s, keys.sensor_stale_s)
         # When each mode began, when the relay last spoke, and when we last did to each side.
@@ -69,9 +65,22 @@ class Gateway:
         self._unconfirmed, self._refuses = np.zeros((2, len(fleet)), dtype=bool)
         self._polled, self._began = -np.inf, 0.0
 
+    @property
+    def topics(self) -> list[str]:
+        return [*self._bands.topics, *self._readers]
+
+    def use(self, fleet: Fleet) -> None:
+        """The same loads, from a new table."""
+        if fleet.zones != self._fleet.zones:
+            self._bands = Bands(fleet.zones, self._keys.mqtt.prefix, self._notices)
+        self._fleet = fleet
+        self._probes.use(fleet)
+        self._holds.use(fleet)
+
     def start_afresh(self, now: float) -> None:
         """While the broker was away, any relay may have switched by its timer."""
         self._polled, self._began = -np.inf, now
+        self._unechoed_since = math.inf
 
     def take(self, message: Message, time_s: float, now: float) -> None:
         if message.topic in self._bands.topics:
@@ -89,9 +98,9 @@ class Gateway:
         known = self._is_known(now)
         probes.count_running(self._on & known, now)
         sensed = probes.is_fresh(now) & ~probes.doubted
-        low, high = self._bands.at(time_s, now)[fleet.zone_index].T
-        soc = fleet.thermostats.soc(probes.temperature_c)
-        wanted = np.where(sensed, next_mode(soc, self._on, low, high), self._safe)
+        self._holds.advance(time_s)
+        wanted = self._wanted(sensed, time_s, now)
+        self._tell_changes(time_s, now)
         locked = is_locked(self._on, now - self._since, np.stack([fleet.min_off_s, fleet.min_on_s]))
         # A relay that refuses a command is not asked again and again.
         switches = known & ~locked & (wanted != self._on) & ~self._unconfirmed
@@ -112,7 +121,7 @@ class Gateway:
                     self._publish(filled(request.topic, id=name), filled(request.payload, id=name))
         for k in np.flatnonzero(probes.doubted & known & (now - self._doubt_told >= keys.sample_s)).tolist():
             self._doubt_told[k] = now
-            self._report(k, time_s, sensor_fault=True)
+            self._report(k, time_s, now, sensor_fault=True)
         self._warn("refusals", self._refuses, "relays do not obey. Check [command] and [timed_command]")
         kept = f"so their loads are kept {keys.safe}"
         self._warn("jumps", probes.jumped, f"sensors have jumped, {kept}. Check their wiring")
@@ -120,6 +129,51 @@ class Gateway:
         if now - self._began > _POLLS * keys.poll_s:
             self._warn("relays", ~known, "relays do not answer, and are left to their timers")
             self._warn("sensors", ~sensed & ~probes.doubted, f"sensors are silent, {kept}")
+        deaf = "The gateway cannot hear its customers. Let it read its loads' topics, in the broker's ACL."
+        self._notices.warn("deaf", deaf if now - self._unechoed_since > keys.timer_s / 2 else None)
+
+    def _wanted(self, sensed: Bools, time_s: float, now: float) -> Bools:
+        """A press of the button comes first, then being switched off, the load's range, and last the band."""
+        fleet, holds, temperature_c = self._fleet, self._holds, self._probes.temperature_c
+        own = holds.thermostats(time_s)
+        too_far = (own.soc(temperature_c) - 1) * own.deadband_c > _TOO_FAR_C
+        for k in np.flatnonzero((holds.pressed == 1) & (too_far | ~sensed)).tolist():
+            log.warning(f"{fleet.load[k]:.60} was switched on by hand, but its sensor no longer allows that.")
+            holds.release(k)
+        thermostats = acting(own, fleet, None, self._bands.shares_at(time_s, now)[fleet.zone_index])
+        low, high = self._bands.at(time_s, now)[fleet.zone_index].T
+        band = heard_band(low, high, own.responsive)
+        wanted = np.where(sensed, next_mode(thermostats.soc(temperature_c), self._on, *band), self._safe)
+        wanted &= holds.kinds != KINDS.index("off")
+        return np.where(np.isnan(holds.pressed), wanted, holds.pressed == 1)
+
+    def _tell_changes(self, time_s: float, now: float) -> None:
+        """Also when a schedule moves under a hold, since the service would take that to have ended it."""
+        own = self._holds.thermostats(time_s)
+        usual_c = scheduled_c(self._fleet, dt.datetime.fromtimestamp(time_s, dt.UTC))
+        before = self._settings
+        self._settings = np.stack([own.setpoint_c, own.responsive, self._holds.kinds, usual_c])
+        for k in np.flatnonzero((self._settings != before).any(axis=0) & ~np.isnan(before[0])).tolist():
+            self._send(k, time_s, now, self._settings_of(k))
+
+    def _settings_of(self, k: int) -> dict[str, Any]:
+        setpoint_c, responsive, kind, _ = self._settings[:, k].tolist()
+        kind_of = kind_in_words(kind, self._fleet, k)
+        return {"setpoint_c": setpoint_c, "opted_out": not responsive, "kind": kind_of, **_OWN}
+
+    def _read_wishes(self, k: int, payload: bytes, time_s: float, now: float) -> None:
+        self._unechoed_since = math.inf
+        value = decoded(payload)
+        for entry in sorted(value if isinstance(value, list) else [value], key=time_of):
+            wishes = wishes_in(entry, self._fleet, k)
+            if entry.get("by") == _OWN["by"] or all(map(math.isnan, wishes)):
+                continue
+            hold_s = number(entry, "hold_s", 0, LONGEST_HOLD_S, needed=False)
+            hold_s = self._keys.hold_s if math.isnan(hold_s) else hold_s
+            if (wished_s := min(time_of(entry), time_s)) < self._wished_s[k]:
+                raise Bad("late", "a later change by that customer came first")
+            self._wished_s[k] = wished_s
+            self._holds.wish(k, wishes, time_s + hold_s)
 
     def _is_known(self, now: float) -> np.ndarray:
         return (self._seen >= self._began) & (now - self._seen <= _POLLS * self._keys.poll_s)
@@ -128,14 +182,21 @@ class Gateway:
         on = self._keys.mode(payload)
         if on != self._on[k] and now - self._commanded[k] < min(_CONFIRM_S, self._keys.poll_s):
             return
+        if on != self._on[k] and self._is_by_hand(k, on, now):
+            self._holds.press(k, on, time_s + self._keys.hold_s)
         if self._unconfirmed[k]:
             self._refuses[k], self._unconfirmed[k] = on != self._on[k], False
         if on != self._on[k] or self._told[k] < 0:  # it may have switched just now, so a lockout begins
             self._on[k], self._since[k], self._commanded[k] = on, now, -np.inf
         if on != self._told[k]:
             self._told[k] = on
-            self._report(k, time_s)
+            self._report(k, time_s, now)
         self._seen[k] = now
+
+    def _is_by_hand(self, k: int, on: bool, now: float) -> bool:
+        """A switch that is no refusal, no end of the relay's timer, and was not made while we were away."""
+        timed_out = on == self._safe and now - self._commanded[k] > self._keys.timer_s - _CONFIRM_S
+        return bool(self._is_known(now)[k] and not self._unconfirmed[k] and not timed_out)
 
     def _read_sensor(self, k: int, payload: bytes, time_s: float, now: float) -> None:
         reading_c = self._keys.sensor.temperature_c(payload)
@@ -148,7 +209,9 @@ class Gateway:
         is_due = now - self._sampled[k] >= 0.95 * self._keys.sample_s
         if is_due and self._is_known(now)[k] and not self._probes.doubted[k]:
             self._sampled[k] = now
-            self._report(k, time_s, temperature_c=reading_c)
+            # With the settings, so that the service soon makes up for a change that it missed.
+            settings = {} if np.isnan(self._settings[0, k]) else self._settings_of(k)
+            self._report(k, time_s, now, temperature_c=reading_c, **settings)
 
     def _command(self, k: int, now: float) -> None:
         keys, on = self._keys, bool(self._on[k])
@@ -162,26 +225,13 @@ class Gateway:
         self._publish(filled(command.topic, **values), filled(command.payload, **values))
         self._commanded[k] = now
 
-    def _report(self, k: int, time_s: float, **sample: float) -> None:
-        topic = f"{self._keys.mqtt.prefix}/load/{level(self._fleet.load[k])}"
-        self._publish(topic, encoded({"time": round(time_s, 3), "on": bool(self._told[k]), **sample}))
+    def _report(self, k: int, time_s: float, now: float, **sample: Any) -> None:
+        self._send(k, time_s, now, {"on": bool(self._told[k]), **sample})
+
+    def _send(self, k: int, time_s: float, now: float, entry: dict[str, Any]) -> None:
+        self._publish(self.own_topics[k], encoded({"time": round(time_s, 3), **entry}))
+        self._unechoed_since = min(self._unechoed_since, now)
 
     def _warn(self, matter: str, which: np.ndarray, text: str) -> None:
         names = ", ".join(self._fleet.load[which][:3])
         self._notices.warn(matter, f"{which.sum()} {text}: {names:.200}." if which.any() else None)
-
-
-def _driven(keys: GatewayKeys) -> Fleet:
-    fleet = read_fleet(keys.fleet)
-    places = pd.Index(fleet.load).get_indexer(list(keys.devices))
-    if (places < 0).any():
-        name = list(keys.devices)[places.argmin()]
-        raise InputError(
-            f"[devices] has {name!r:.60}, but {keys.fleet} has no such load. {suggest(name, fleet.load)}"
-        )
-    fleet = fleet.take(places)
-    if (lockout_s := (fleet.min_off_s if keys.safe == "on" else fleet.min_on_s).max()) > keys.timer_s:
-        raise InputError(
-            f"timer_s is {keys.timer_s}, and would cut a lockout of {lockout_s:g} s short. Raise it."
-        )
-    return fleet

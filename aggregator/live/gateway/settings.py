@@ -9,8 +9,9 @@ from pydantic import AfterValidator, Field, model_validator
 from aggregator.core.settings import Section
 from aggregator.live.notices import Bad
 from aggregator.live.payloads import decoded, number
-from aggregator.live.settings import MqttKeys
+from aggregator.live.settings import FleetKeys, MqttKeys
 
+LONGEST_HOLD_S = 366 * 86400.0
 _PLACE = re.compile(r"\{(\w+)\}")
 _UNIT_KEYS = ("tempunit", "temp_unit", "temperature_unit", "unit", "unit_of_measurement")
 _TO_C = {"c": (0.0, 1.0), "f": (32.0, 1.8), "k": (273.15, 1.0)}  # each scale's 0 °C, and its steps in one °C
@@ -84,14 +85,12 @@ class Sensor(Source):
         return (number({"temperature": value}, "temperature", -1e4, 1e4) - zero) / degree
 
 
-class GatewayKeys(Section):
+class GatewayKeys(FleetKeys):
     """The settings of `aggregator gateway`.
 
     In a topic or a payload, `{id}` stands for a device's id.
     """
 
-    version: Literal[1] = Field(default=1, description="The version of this format.")
-    fleet: str = Field(description="The fleet table. It is read once, at the start.")
     safe: Literal["off", "on"] = Field(
         description="The mode that a relay returns to when its timer runs out."
     )
@@ -110,6 +109,17 @@ class GatewayKeys(Section):
         gt=0,
         description="The longest that a load runs with no answer from its sensor. Default: as long as it "
         "needs, by the fleet table, to move a room by 2 °C or a tank by 15, but at most an hour.",
+    )
+    hold_s: float = Field(
+        7200.0,
+        gt=0,
+        le=LONGEST_HOLD_S,
+        description="How long an opt-out, a new set-point or a press of the relay's button holds, unless its "
+        "message has a `hold_s` of its own.",
+    )
+    holds: str | None = Field(
+        default=None,
+        description="Where those are kept for a restart. Default: `NAME-holds.json` beside `NAME.toml`.",
     )
     words: tuple[str, str] = Field(
         default=("off", "on"), description="What `{mode}` stands for in a command, when off and when on."

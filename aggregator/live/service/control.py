@@ -26,8 +26,8 @@ from aggregator.runtime.options import ComputeSettings
 
 STATES = {
     "following": "The fleet is following the set-point.",
-    "resting": "No capacity is offered now, so the fleet is on its own thermostats.",
-    "no_setpoint": "There is no fresh set-point, so the fleet is on its own thermostats.",
+    "resting": "No capacity is offered now, so the fleet is handed back to its own thermostats.",
+    "no_setpoint": "There is no fresh set-point, so the fleet is handed back to its own thermostats.",
     "waiting": "The service is waiting for the weather and for a first temperature from a load.",
     "offline": "The broker cannot be reached, so the fleet is on its own thermostats.",
     "fault": "The controller has failed, so the fleet is on its own thermostats.",
@@ -74,18 +74,19 @@ class Control:
                 for message in messages:
                     self.inbox.take(message)
                 fits = len(step.bands) in (1, len(self.aggregator.fleet.zones))
-                self.step(step.time, step.number - self.number, np.array(step.bands) if fits else IDLE.bands)
+                sent = replace(broadcast_of(np.array(step.bands)), comfort_share=step.comfort_share or 0.0)
+                self.step(step.time, step.number - self.number, sent if fits else IDLE)
         self.inbox.reader.accepted.clear()
 
-    def step(self, time_s: float, steps: int, bands: Any = None) -> Step:
-        """With `bands`, the loads get those whatever the set-point. It never raises."""
+    def step(self, time_s: float, steps: int, sent: Broadcast | None = None) -> Step:
+        """With `sent`, the loads get that whatever the set-point. It never raises."""
         self.number, self.time_s = self.number + steps, time_s
         idle = Step(self.number, time_s, self._keys.step_s, "waiting", IDLE.bands.tolist())
         try:
             self.inbox.advance(self.number, time_s, self.begun)
             if self._broken:
                 self._mend()
-            return self._step(idle, None if bands is None else broadcast_of(bands))
+            return self._step(idle, sent)
         except Exception as error:
             self._fail(error)
             return replace(idle, state="fault")
@@ -108,18 +109,20 @@ class Control:
     def change(self, fleet: Fleet) -> None:
         """Make the loads those of this fleet."""
         self._fleet, old = fleet, self.aggregator.fleet
-        stay = roster.unchanged(old, fleet)
-        if self._broken or len(stay) == len(old) == len(fleet):
+        if self._broken:
             return
+        stay = roster.unchanged(old, fleet)
         try:
-            self._follow(stay)
+            is_revised = self._follow(stay)
         except Exception as error:
             self._fail(error)
             return
-        log.info(
-            f"The fleet has {len(fleet):,} loads, of which {len(fleet) - len(stay):,} are new or changed."
-        )
-        self.save(now=True)
+        if is_revised or not len(stay) == len(old) == len(fleet):
+            log.info(
+                f"The fleet has {len(fleet):,} loads, of which {len(fleet) - len(stay):,} are new or changed."
+                + " Its customers' settings have changed." * is_revised
+            )
+            self.save(now=True)
 
     def save(self, now: bool = False) -> None:
         """Write a checkpoint, if one is due."""
@@ -133,6 +136,7 @@ class Control:
             time=self.time_s or 0.0,
             ambient_c=known(self.inbox.ambient_c),
             file=saved.file if saved else "",
+            listed=roster.edits(roster.settings_of(self.aggregator.fleet), self._listed),
         )
         try:
             self._saved = folder.save(self._folder, self.aggregator, known_now)
@@ -161,6 +165,8 @@ class Control:
                 raise InputError(
                     f"The service file's [aggregator]: {str(error).removeprefix('Aggregator: ')}"
                 ) from None
+        self._listed = roster.settings_of(self.aggregator.fleet)
+        self._listed.update(pd.DataFrame(saved.listed if saved else {}))
         self.begun, self._stepped = bool(saved), saved.number if saved else 0
 
     def _fail(self, error: Exception) -> None:
@@ -175,9 +181,14 @@ class Control:
         self._follow(roster.unchanged(self.aggregator.fleet, self._fleet))
         self._broken = False
 
-    def _follow(self, stay: Any) -> None:
+    def _follow(self, stay: Any) -> bool:
+        """Returns whether the customers' settings have changed."""
+        is_revised = False
         if len(stay):
-            roster.follow(self.aggregator, self._fleet, stay)
+            if not len(stay) == len(self.aggregator.fleet) == len(self._fleet):
+                roster.follow(self.aggregator, self._fleet, stay)
+            is_revised = roster.follow_customers(self.aggregator, self._fleet, self._listed.loc[stay])
+            self._listed = roster.settings_of(self._fleet)
         else:
             self.close()
             folder.forget(self._folder)
@@ -186,6 +197,7 @@ class Control:
         same_order = np.array_equal(self.aggregator.fleet.load, self.inbox.loads.names)
         if not same_order or len(stay) < len(self._fleet):
             self.inbox.change(self.aggregator.fleet, stay[pd.Index(stay).isin(self.inbox.loads.names)])
+        return is_revised
 
     def _step(self, step: Step, chosen: Broadcast | None) -> Step:
         aggregator, inbox, keys = self.aggregator, self.inbox, self._keys
@@ -194,30 +206,36 @@ class Control:
             return step
         if self.begun:
             aggregator.skip(min(self.number - self._stepped - 1, limits.STEPS))
+        aggregator.time = dt.datetime.fromtimestamp(step.time, dt.UTC)
         reported = False
         # A report that comes while the last is being learnt would make this step finish that at once.
         for report in () if aggregator.health["learning"] else inbox.reports(self.begun, ambient_c):
             aggregator.report(**report)
             reported = True
+        if changes := inbox.loads.changes(aggregator.fleet):
+            aggregator.update_thermostats(**changes)
         if not (self.begun or reported):
             return step
         step = self._asked(replace(step, ambient_c=ambient_c, baseline_kw=aggregator.baseline_kw(ambient_c)))
-        aggregator.time = dt.datetime.fromtimestamp(step.time, dt.UTC)
-        if step.state == "following" and not chosen:
-            limit_kw = {
-                name: keys.limit_kw[name] for name in aggregator.fleet.substations if name in keys.limit_kw
-            }
+        measured = ambient_c, inbox.readings_kw
+        limited = [name for name in aggregator.fleet.substations if name in keys.limit_kw]
+        limit_kw = {name: keys.limit_kw[name] for name in limited} or None
+        if chosen:
+            sent = aggregator.step_open_loop(chosen, *measured)
+        elif step.state == "following":
+            setpoint_kw = step.setpoint_kw or 0.0
             sent = aggregator.step(
-                step.setpoint_kw or 0.0, ambient_c, inbox.readings_kw, limit_kw=limit_kw or None
+                setpoint_kw, *measured, limit_kw=limit_kw, comfort_share=keys.comfort_share
             )
         else:
-            sent = aggregator.step_open_loop(chosen or IDLE, ambient_c, inbox.readings_kw)
+            sent = aggregator.hand_back(*measured, limit_kw=limit_kw)
         self.begun, self._stepped = True, self.number
         inbox.expect(sent.estimated_kw)
         self._by_zone |= bool(sent.zone_bands)
         return replace(
             step,
             bands=sent.bands.tolist(),
+            comfort_share=sent.comfort_share,
             saturated=sent.saturated,
             estimated_kw=known(sent.estimated_kw),
             uncertainty_kw=known(sent.uncertainty_kw),

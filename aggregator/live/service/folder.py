@@ -28,6 +28,7 @@ class Saved(Section):
     time: float
     ambient_c: float | None
     file: str = ""
+    listed: dict[str, dict[str, Any]] = {}  # the fleet table's settings, where the aggregator's fleet differs
 
 
 @contextmanager

@@ -84,7 +84,7 @@ class Inbox:
             senders.step(time_s)
         step, meters = self._due("meter", rows, time_s, oldest)
         self._readings_kw[step % length, meters[:, 1].astype(int)] = meters[:, 2]
-        self._correct_clocks(rows["load"], time_s)
+        self._correct_clocks(rows["load"][~np.isnan(rows["load"][:, 2])], time_s)
         step, loads = self._due("load", rows, time_s, oldest)
         overtaken = self.loads.file(step, loads)
         self._drop("late", "load", overtaken, time_s, "A later message of that load came first.")
@@ -170,8 +170,8 @@ class Inbox:
 
     def _note_sensor_faults(self, rows: Floats) -> None:
         """A gateway tells of one until the load sends a sample again."""
-        is_news = (rows[:, 6] == 1) | ~np.isnan(rows[:, 3])
-        self._sensor_fault[rows[is_news, 1].astype(np.int64)] = rows[is_news, 6] == 1
+        is_news = (rows[:, 4] == 1) | ~np.isnan(rows[:, 3])
+        self._sensor_fault[rows[is_news, 1].astype(np.int64)] = rows[is_news, 4] == 1
         names = self.loads.names[self._sensor_fault]
         text = f"The gateway doubts the sensors of {named(names)}, and keeps those loads in its safe mode."
         self._notices.warn("sensor_fault", text if len(names) else None, names)

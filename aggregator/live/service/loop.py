@@ -1,5 +1,6 @@
 """The service's loop: read until a step is due, take it, publish its bands, and record it."""
 
+import datetime as dt
 import hashlib
 import threading
 import time
@@ -11,10 +12,10 @@ from pathlib import Path
 
 import numpy as np
 
-from aggregator.core.errors import InputError
 from aggregator.devices.broadcast import IDLE
 from aggregator.devices.fleet import Fleet
 from aggregator.devices.transformers import check_named
+from aggregator.live.fleet_file import SETTLE_S, FleetFile
 from aggregator.live.link import Link, Message
 from aggregator.live.notices import Bad, Notices, log
 from aggregator.live.payloads import band_topic, encoded
@@ -22,7 +23,6 @@ from aggregator.live.service import folder
 from aggregator.live.service.clocks import Lockstep, Tick, WallClock
 from aggregator.live.service.control import STATES, Control
 from aggregator.live.service.record import Record, Step
-from aggregator.live.service.roster import FleetFile
 from aggregator.live.service.settings import ServiceKeys
 from aggregator.live.service.status import Status
 from aggregator.live.service.web import serving
@@ -30,7 +30,6 @@ from aggregator.runtime.aggregator import Aggregator
 
 _LIFE_STEPS = 2  # of a band, so that a load rides out one that is lost
 _POLL_S = 0.1
-_SETTLE_S = 1.0
 _QUIET_S = 10.0  # between two changes of state in the log
 _ANSWER = ("time", "setpoint_kw", "estimated_kw", "uncertainty_kw", "saturated", "baseline_kw", "state")
 
@@ -44,7 +43,7 @@ def serve(keys: ServiceKeys, stop: threading.Event, relearn: bool = False) -> No
         opened.enter_context(warnings.catch_warnings())
         warnings.showwarning = lambda text, *rest: notices.event("input", str(text))  # type: ignore[assignment]
         link = Link(keys.mqtt, name, topics, notices, announces=True)
-        file = FleetFile(keys.fleet, _SETTLE_S * (keys.clock == "wall"))
+        file = FleetFile(keys, SETTLE_S * (keys.clock == "wall"))
         check_named("limit_kw", keys.limit_kw, file.fleet.substations)
         opened.enter_context(folder.owning(state))
         status = Status(keys, link, notices)
@@ -71,7 +70,7 @@ class Service:
         keys: ServiceKeys,
         link: Link,
         control: Control,
-        file: FleetFile,
+        file: FleetFile[ServiceKeys],
         record: Record,
         status: Status,
         notices: Notices,
@@ -91,7 +90,7 @@ class Service:
         """Give the loads back to their thermostats now, and not only when the last band expires."""
         time_s = time.time() if self._keys.clock == "wall" else self._control.time_s
         if time_s is not None:
-            self._send_bands(time_s, IDLE.bands.tolist())
+            self._send_bands(time_s, IDLE.bands.tolist(), 0.0)
 
     def _by_the_wall_clock(self, stop: threading.Event) -> None:
         control = self._control
@@ -145,7 +144,7 @@ class Service:
             self._notices.event("spacing", f"{text} Send one for each step, or change step_s.")
         if clock.is_repeat(time_s):  # its sender may have missed the answer
             if self._last:
-                self._send_bands(self._last.time, self._last.bands)
+                self._send_bands(self._last.time, self._last.bands, self._last.comfort_share)
                 self._send_answer(self._last)
             return
         try:
@@ -161,8 +160,8 @@ class Service:
         offline = self._keys.clock == "wall" and not self._link.connected
         messages, reader.accepted = reader.accepted, []
         self._notices.step(tick.time_s)
-        step = control.step(tick.time_s, tick.steps, IDLE.bands if offline else None)
-        self._send_bands(step.time, step.bands)
+        step = control.step(tick.time_s, tick.steps, IDLE if offline else None)
+        self._send_bands(step.time, step.bands, step.comfort_share)
         state = "offline" if offline else step.state
         step = replace(step, state=state, latency_ms=1e3 * (time.monotonic() - tick.began))
         with self._guarded():
@@ -186,21 +185,16 @@ class Service:
             self._notices.fault("status", f"A step's figures could not be worked out: {error!r}")
 
     def _follow_file(self) -> None:
-        try:
-            if not self._file.has_changed():
-                return
-        except InputError as error:
-            self._notices.fault("fleet", f"The fleet stays as it was. {error}", lasts=True)
-            return
-        self._notices.warn("fleet", None)
-        self._control.change(self._file.fleet)
-        self._status.show(self._control)
+        if self._file.has_changed(self._notices):
+            self._control.change(self._file.fleet)
+            self._status.show(self._control)
 
-    def _send_bands(self, time_s: float, bands: list[list[float]]) -> None:
+    def _send_bands(self, time_s: float, bands: list[list[float]], share: float | None) -> None:
         zones = self._control.aggregator.fleet.zones if self._control.by_zone else [None]
         expires = time_s + _LIFE_STEPS * self._keys.step_s
         for zone, (low, high) in zip(zones, bands * len(zones) if len(bands) == 1 else bands, strict=False):
-            payload = encoded({"time": time_s, "expires": expires, "low": low, "high": high})
+            band = {"time": time_s, "expires": expires, "low": low, "high": high}
+            payload = encoded(band | {"comfort_share": share or 0.0})
             self._link.publish(f"{self._keys.mqtt.prefix}/{band_topic(zone)}", payload)
 
     def _send_answer(self, step: Step) -> None:
@@ -220,6 +214,7 @@ def _warm_up(keys: ServiceKeys, fleet: Fleet) -> None:
         warnings.catch_warnings(action="ignore"),
         Aggregator(few, keys.step_s, **options) as trial,
     ):
+        trial.time = dt.datetime.now(dt.UTC)
         for step in range(6):
             if step % 3 == 0:
                 trial.report(np.tile(few.setpoint_c, (3, 1)), np.zeros((3, len(few))), ambient_c=10.0)

@@ -12,11 +12,11 @@ from aggregator.core.arrays import Floats
 from aggregator.devices.fleet import Fleet
 from aggregator.live.link import Message
 from aggregator.live.notices import Bad, Notices
-from aggregator.live.payloads import decoded, flag, level, number, possible_c, time_of
+from aggregator.live.payloads import Wishes, decoded, flag, level, number, possible_c, time_of, wishes_in
 
 # The numbers in each kind's rows, after the time and the sender's position.
 FIELDS = {
-    "load": ("on", "temperature_c", "setpoint_c", "opted_out", "sensor_fault"),
+    "load": ("on", "temperature_c", "sensor_fault", *Wishes._fields),
     "meter": ("kw",),
     "weather": ("ambient_c",),
     "setpoint": ("kw", "signal", "capacity_kw", "capacity_share", "baseline_kw"),
@@ -57,6 +57,9 @@ class Reader:
         except Bad as bad:
             self._notices.drop(bad.cause, f"{message.topic:.100}: {bad}.")
         return kind, rows
+
+    def kind_of(self, topic: str) -> str | None:
+        return self._senders[topic][0] if topic in self._senders else None
 
     def keep(self, kind: str, rows: Iterable[Row]) -> None:
         for row in rows:
@@ -102,10 +105,10 @@ class Reader:
         self._all_spent += size
 
     def _load(self, entry: dict, load: int) -> Row:
-        near = possible_c(self._setpoint_c[load])
-        temperatures = (number(entry, key, *near, needed=False) for key in ("temperature_c", "setpoint_c"))
-        flags = (flag(entry, key, needed=False) for key in ("opted_out", "sensor_fault"))
-        return flag(entry, "on"), *temperatures, *flags
+        temperature_c = number(entry, "temperature_c", *possible_c(self._setpoint_c[load]), needed=False)
+        wishes = wishes_in(entry, self._fleet, load)
+        is_alone = math.isnan(temperature_c) and not all(map(math.isnan, wishes))
+        return flag(entry, "on", not is_alone), temperature_c, flag(entry, "sensor_fault", False), *wishes
 
     def _meter(self, entry: dict, substation: int) -> Row:
         most_kw = _RAW_KW if self._raw else _ABSURD_TIMES * float(self._fleet.substation_rated_kw[substation])

@@ -23,7 +23,7 @@ CREATE TABLE steps (
     id INTEGER PRIMARY KEY, number INTEGER NOT NULL, time REAL NOT NULL, step_s REAL NOT NULL,
     state TEXT NOT NULL, bands TEXT NOT NULL, saturated INTEGER NOT NULL, setpoint_kw REAL, baseline_kw REAL,
     capacity_kw REAL, ambient_c REAL, estimated_kw REAL, uncertainty_kw REAL, metered_kw REAL,
-    read_share REAL, latency_ms REAL, bias_kw REAL
+    read_share REAL, latency_ms REAL, bias_kw REAL, comfort_share REAL
 );
 CREATE INDEX steps_by_number ON steps (number);
 CREATE TABLE messages (step INTEGER NOT NULL REFERENCES steps, topic TEXT NOT NULL, payload TEXT NOT NULL);
@@ -33,7 +33,14 @@ COMMIT;
 """
 # In version 1, `metered_kw` had the learnt bias taken off, and the estimate in place of any missing reading.
 # Its rows keep that meaning, and are told by having no `bias_kw`.
-_UPGRADE = f"BEGIN; ALTER TABLE steps ADD COLUMN bias_kw REAL; PRAGMA user_version = {_VERSION}; COMMIT;"
+_UPGRADE = f"""
+BEGIN;
+ALTER TABLE steps ADD COLUMN bias_kw REAL;
+ALTER TABLE steps ADD COLUMN comfort_share REAL;
+PRAGMA user_version = {_VERSION};
+COMMIT;
+"""
+_OLD_VIEW = "CREATE TEMP VIEW steps AS SELECT *, NULL AS bias_kw, NULL AS comfort_share FROM main.steps"
 
 
 @dataclass(frozen=True)
@@ -56,6 +63,7 @@ class Step:
     read_share: float | None = None
     latency_ms: float | None = None
     bias_kw: float | None = None
+    comfort_share: float | None = None
 
 
 def credited_kw(metered_kw: Any, read_share: Any, baseline_kw: Any) -> Any:
@@ -84,7 +92,7 @@ def open_record(path: Path, writes: bool) -> sqlite3.Connection:
         if version == 1 and writes:
             db.executescript(_UPGRADE)
         elif version == 1:
-            db.execute("CREATE TEMP VIEW steps AS SELECT *, NULL AS bias_kw FROM main.steps")
+            db.execute(_OLD_VIEW)
     except BaseException as error:
         db.close()
         if type(error) is sqlite3.DatabaseError:

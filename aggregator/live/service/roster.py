@@ -1,44 +1,21 @@
 """Keeping an aggregator's loads the same as those of the fleet file."""
 
-import os
-import time
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from aggregator.devices.customers import reversed_fleet
 from aggregator.devices.fleet import Fleet
-from aggregator.io.formats.fleet import read_fleet
 from aggregator.runtime.aggregator import Aggregator
+from aggregator.runtime.membership import TERMS
 
-
-class FleetFile:
-    def __init__(self, path: str, settle_s: float) -> None:
-        """A file is left for `settle_s` after it changes, since half of one would remove the other loads."""
-        self._path, self._settle_s = path, settle_s
-        self._read = self._stamp()
-        self.fleet = read_fleet(path)
-
-    def has_changed(self) -> bool:
-        """Raises `InputError` once for each state of the file that cannot be read."""
-        stamp = self._stamp()
-        if stamp == self._read or (stamp and 0 <= time.time() - stamp[0] / 1e9 < self._settle_s):
-            return False
-        self._read = stamp
-        self.fleet = read_fleet(self._path)
-        return True
-
-    def _stamp(self) -> tuple[int, ...]:
-        try:
-            found = os.stat(self._path)
-        except OSError:
-            return ()
-        return found.st_mtime_ns, found.st_ctime_ns, found.st_size, found.st_ino
+_SETTINGS = ["kind", "setpoint_c"]
 
 
 def unchanged(old: Fleet, new: Fleet) -> NDArray[Any]:
-    """The names of the loads whose rows are the same in both."""
+    """The names of the loads that are the same in both, whatever their customers have chosen."""
     before, after = (_rows(each) for each in (old, new))
     both = before.index.intersection(after.index)
     before, after = before.loc[both].align(after.loc[both], axis=1)  # each device has its own columns
@@ -56,6 +33,39 @@ def follow(aggregator: Aggregator, fleet: Fleet, stay: NDArray[Any]) -> None:
         aggregator.add(fleet.take(joining))
 
 
+def settings_of(fleet: Fleet) -> pd.DataFrame:
+    """The columns that customers also change by message, so that only an edit of the table is news."""
+    return fleet.to_frame().set_index("load")[_SETTINGS]
+
+
+def edits(before: pd.DataFrame, after: pd.DataFrame) -> dict[str, dict[str, Any]]:
+    """For each of those columns, the new values by load."""
+    both = after.loc[before.index.intersection(after.index)]
+    return {name: both[name][both[name] != before[name][both.index]].to_dict() for name in _SETTINGS}
+
+
+def follow_customers(aggregator: Aggregator, fleet: Fleet, before: pd.DataFrame) -> bool:
+    """Take over the edits that cost no learning, since the table had the settings `before`, if any."""
+    if is_revised := _terms(aggregator.fleet) != _terms(fleet):
+        aggregator.revise(fleet)
+    edited = edits(before, settings_of(fleet))
+    for load in fleet.load[fleet.schedule_index >= 0]:
+        edited["setpoint_c"].pop(load, None)
+    if any(edited.values()):
+        aggregator.update_thermostats(**edited)
+    return is_revised or any(edited.values())
+
+
+def _terms(fleet: Fleet) -> tuple[Any, ...]:
+    table = fleet.to_frame().set_index("load").sort_index().filter(TERMS)
+    schedules = fleet.schedules and (fleet.schedules.timezone, fleet.schedules.to_frame().to_dict("list"))
+    return table.to_dict("list"), schedules
+
+
 def _rows(fleet: Fleet) -> pd.DataFrame:
+    """Each room as if it were cooling, with its figures for both modes."""
     zone = np.array(fleet.zones, dtype=object)[fleet.zone_index]
-    return fleet.to_frame().assign(zone=zone).set_index("load")
+    frame = reversed_fleet(fleet, fleet.heating & fleet.is_room).to_frame().assign(zone=zone)
+    for name in ("rated_kw", "cop"):
+        frame[f"other_{name}"] = frame.get(f"other_{name}", frame[name]).fillna(frame[name])
+    return frame.drop(columns=["setpoint_c", *TERMS], errors="ignore").set_index("load")

@@ -5,7 +5,7 @@ from typing import Any, Literal, Self
 from pydantic import Field, NonNegativeFloat, model_validator
 
 from aggregator.core.settings import Section
-from aggregator.live.settings import MqttKeys
+from aggregator.live.settings import FleetKeys, MqttKeys
 
 
 class HttpKeys(Section):
@@ -15,11 +15,9 @@ class HttpKeys(Section):
     port: int = Field(8080, ge=0, le=65535, description="The port. 0 takes a free one.")
 
 
-class ServiceKeys(Section):
+class ServiceKeys(FleetKeys):
     """The settings of `aggregator serve`."""
 
-    version: Literal[1] = Field(default=1, description="The version of this format.")
-    fleet: str = Field(description="The fleet table. Loads join and leave when this file changes.")
     state: str = Field(
         default="state",
         description="The folder for the checkpoint and the record. Only one service can own it.",
@@ -45,6 +43,9 @@ class ServiceKeys(Section):
         le=60,
         description="The outdoor temperature until a weather message comes. Without either, the service "
         "waits.",
+    )
+    comfort_share: float = Field(
+        1.0, ge=0, le=1, description="The share of each customer's comfort range that control may use."
     )
     checkpoint_s: float = Field(300.0, gt=0, le=86400, description="The time between checkpoints.")
     retention_days: float = Field(

@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from aggregator.core.arrays import Floats, Ints
+from aggregator.core.arrays import Bools, Floats, Ints
 from aggregator.core.threads import blocks
+from aggregator.devices.fleet import Fleet
 from aggregator.learning.rows import precision_for
+from aggregator.live.payloads import kind_in_words
 
 _NEVER = -(2**40)
 _SILENCE = 1.5  # usual waits between a load's samples, beyond which a message has been lost
@@ -31,7 +33,11 @@ class Timeline:
         self._sampled, self._switched, self._modes = np.full((3, length, loads), -1, np.int8)
         self.sample_at, self._known, self._handed = np.full((3, loads), _NEVER)
         self._spacing, self._longest = np.full((2, loads), np.inf)
-        self._setpoint_c, self._opted_out = np.full((2, loads), np.nan)
+        # The customers' settings that the aggregator has yet to hear, and the step of the latest.
+        self._setpoint_c, self._opted_out, self._kind = np.full((3, loads), np.nan)
+        self._wished_at = np.full(loads, _NEVER)
+        self._is_urgent = np.zeros(loads, dtype=bool)
+        self._last_kind = np.full(loads, np.nan)
 
     @property
     def unheard(self) -> Ints:
@@ -59,6 +65,9 @@ class Timeline:
 
     def file(self, step: Ints, rows: Floats) -> Floats:
         """Take rows as `Reader` makes them. Returns those that later ones have overtaken."""
+        self._file_wishes(step, rows)
+        has_mode = ~np.isnan(rows[:, 2])
+        step, rows = step[has_mode], rows[has_mode]
         load, is_sample = rows[:, 1].astype(np.int64), ~np.isnan(rows[:, 3])
         place = step % self.length, load
         fresh = step >= self._handed[load] + is_sample  # what the aggregator has been told must not change
@@ -67,9 +76,6 @@ class Timeline:
         self._temperature_c[place[0][samples], load[samples]] = rows[samples, 3]
         self._sampled[place[0][samples], load[samples]] = rows[samples, 2]
         self._switched[place[0][switches], load[switches]] = rows[switches, 2]
-        for setting, values in ((self._setpoint_c, rows[:, 4]), (self._opted_out, rows[:, 5])):
-            given = ~np.isnan(values) & (step >= self.sample_at[load])
-            setting[load[given]] = values[given]
         self._note_spacing(step[samples], load[samples])
         # A relay change waits for a sample that is due soon. Told alone, it would start the load's estimate
         # again from a mere prediction, and would shut out any earlier samples that are still to come.
@@ -88,12 +94,47 @@ class Timeline:
     def report(self, intervals: range) -> dict[str, Any]:
         """With all else that is known of them, since a meter teaches only beside all of its loads' modes."""
         slots = np.array(intervals) % self.length
-        return {
+        wishes = self._take_wishes(~self._is_urgent)
+        return wishes | {
             "temperature_c": self._temperature_c[(slots + 1) % self.length],
             "on": np.array([0, 1, np.nan], dtype=np.float32)[self._modes[slots]],
-            "setpoint_c": self._setpoint_c,
-            "opted_out": self._opted_out,
         }
+
+    def changes(self, fleet: Fleet) -> dict[str, Any]:
+        """The arguments of `update_thermostats`, for whatever cannot wait for a report."""
+        if not self._is_urgent.any():
+            return {}
+        loads = np.flatnonzero(~np.isnan(self._kind)).tolist()
+        kinds = {self.names[load]: kind_in_words(self._kind[load], fleet, load) for load in loads}
+        wishes = self._take_wishes(self._is_urgent)
+        self._kind[:] = np.nan
+        self._is_urgent[:] = False
+        return wishes | {"kind": kinds}
+
+    def _take_wishes(self, which: Bools) -> dict[str, Any]:
+        """Each is told once, or it would undo the next entry of a schedule."""
+        found = {}
+        for name, values in (("setpoint_c", self._setpoint_c), ("opted_out", self._opted_out)):
+            found[name] = np.where(which, values, np.nan)
+            values[which] = np.nan
+        return found
+
+    def _file_wishes(self, step: Ints, rows: Floats) -> None:
+        """Those that come with a sample are told with it, and any other at once."""
+        load = rows[:, 1].astype(np.int64)
+        is_alone = np.isnan(rows[:, 3])
+        is_latest = (step >= self._wished_at[load]) & (is_alone | (step >= self.sample_at[load]))
+        setpoint_c, opted_out, kind = np.where(is_latest, rows[:, 5:].T, np.nan)
+        given = ~np.isnan(kind)
+        is_new_kind = given & (is_alone | (kind != self._last_kind[load]))
+        self._last_kind[load[given]] = kind[given]
+        self._is_urgent[load[is_new_kind]] = True
+        self._kind[load[is_new_kind]] = self._last_kind[load[is_new_kind]]
+        for setting, values in ((self._setpoint_c, setpoint_c), (self._opted_out, opted_out)):
+            setting[load[~np.isnan(values)]] = values[~np.isnan(values)]
+            given |= ~np.isnan(values)
+        self._is_urgent[load[given & is_alone]] = True
+        self._wished_at[load[given]] = step[given]
 
     def _note_spacing(self, step: Ints, load: Ints) -> None:
         new = step > self.sample_at[load]

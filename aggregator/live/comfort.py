@@ -1,0 +1,116 @@
+"""Each home's comfort, from the samples and settings in a service's record."""
+
+import datetime as dt
+import math
+import sqlite3
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from aggregator.core.arrays import Floats, Ints
+from aggregator.devices.customers import outside_c, with_allowance
+from aggregator.devices.fleet import Fleet
+from aggregator.devices.inputs import Thermostats
+from aggregator.live.link import Message
+from aggregator.live.notices import Notices
+from aggregator.live.payloads import KINDS, Wishes, kinds_in
+from aggregator.live.service.messages import FIELDS, Reader
+
+_LATE_S = 3600.0  # by which a message may follow its time
+_LONGEST_GAP_S = 1800.0  # for which a sample stands for the temperature
+_STEPS = "SELECT id FROM steps WHERE time >= ? AND time < ?"
+_DURING = f"SELECT topic, payload FROM messages WHERE step IN ({_STEPS}) ORDER BY rowid"
+_LAST_BEFORE = (
+    f"SELECT topic, payload, max(rowid) FROM messages WHERE step IN ({_STEPS}) AND instr(payload, ?) "
+    "GROUP BY topic"
+)
+
+
+class RecordedComfort:
+    """Of the time from `begin_s` up to `end_s`.
+
+    Attributes:
+        loads: The table `loads.csv`. A home that sent no sample has no minutes, rather than 0.
+    """
+
+    def __init__(
+        self, db: sqlite3.Connection, fleet: Fleet, prefix: str, begin_s: float, end_s: float
+    ) -> None:
+        self._begin_s = begin_s
+        rows = _with_settings(_entries(db, fleet, prefix, begin_s, end_s), fleet)
+        load = rows["load"].to_numpy()
+        own = Thermostats(
+            rows["setpoint_c"].to_numpy(), fleet.deadband_c[load], fleet.heating[load], load >= 0
+        )
+        allowed = with_allowance(own, None if fleet.allowance_c is None else fleet.allowance_c[:, load], 1.0)
+        is_on = rows["kind"] != KINDS.index("off")
+        rows["lowest_c"] = is_on.where(is_on) * (allowed.setpoint_c - allowed.deadband_c / 2)
+        rows["highest_c"] = rows["lowest_c"] + allowed.deadband_c
+        rows["outside_c"] = is_on * outside_c(rows["temperature_c"].to_numpy(), allowed)
+        rows["starts"] = rows["on"].groupby(load).ffill().groupby(load).diff() == 1
+        samples = rows[rows["temperature_c"].notna()]
+        until_s = samples["time"].groupby(samples["load"]).shift(-1).fillna(end_s)
+        until_s = np.minimum(until_s, samples["time"] + _LONGEST_GAP_S).clip(begin_s, end_s)
+        minutes = (until_s - samples["time"].clip(begin_s, end_s)) / 60
+        seen = {
+            "minutes_outside": minutes * (samples["outside_c"] > 0),
+            "degree_hours_outside": minutes * samples["outside_c"] / 60,
+            "minutes_seen": minutes,
+        }
+        sums = pd.DataFrame(seen)[minutes > 0].groupby(samples["load"]).sum().reindex(range(len(fleet)))
+        during = rows[rows["time"] >= begin_s]
+        counts = during.groupby("load")[["starts", "overrides"]].sum().reindex(sums.index, fill_value=0)
+        names = pd.DataFrame({"load": fleet.load, "substation": fleet.substation})
+        self.loads = names.join(sums).join(counts.astype(int)).fillna({"minutes_seen": 0.0})
+        self._samples = samples[samples["time"] >= begin_s]
+
+    def curves(self, load: int) -> pd.DataFrame:
+        """One home's temperature and range, by the second from the beginning."""
+        own = self._samples[self._samples["load"] == load]
+        return own[["temperature_c", "lowest_c", "highest_c"]].set_axis(own["time"] - self._begin_s)
+
+
+def _entries(db: sqlite3.Connection, fleet: Fleet, prefix: str, begin_s: float, end_s: float) -> pd.DataFrame:
+    """In order of time, with each customer's last word from before."""
+    reader = Reader(fleet, prefix, False, Notices())
+    for message in _messages(db, begin_s - _LONGEST_GAP_S, end_s + _LATE_S):
+        if reader.kind_of(message.topic) == "load":  # and so not of a load that has left
+            reader.keep(*reader.read(message, charged=False))
+    rows = pd.DataFrame(reader.take()["load"], columns=["time", "load", *FIELDS["load"]])
+    return rows[rows["time"] < end_s].astype({"load": int}).reset_index(drop=True)
+
+
+def _messages(db: sqlite3.Connection, begin_s: float, end_s: float) -> Iterator[Message]:
+    for name in Wishes._fields:
+        for topic, payload, _ in db.execute(_LAST_BEFORE, (-math.inf, begin_s, name)):
+            yield Message(topic, payload.encode())
+    for topic, payload in db.execute(_DURING, (begin_s, end_s)):
+        yield Message(topic, payload.encode())
+
+
+def _with_settings(rows: pd.DataFrame, fleet: Fleet) -> pd.DataFrame:
+    """With the set-point and the kind in force at each entry, and whether it tells of an override."""
+    load = rows["load"].to_numpy()
+    usual_c, period = _scheduled(fleet, rows["time"].to_numpy(), load)
+    told_c = rows["setpoint_c"].groupby([load, period]).ffill()
+    before_c = told_c.groupby([load, period]).shift()
+    moved = told_c.notna() & ~np.isclose(told_c, usual_c) & (told_c != before_c)
+    opted_out = rows["opted_out"].groupby(load).ffill().fillna(0)
+    leaves = opted_out > opted_out.groupby(load).shift(fill_value=0)
+    kind = rows["kind"].groupby(load).ffill().fillna(pd.Series(kinds_in(fleet)[load]))
+    return rows.assign(setpoint_c=told_c.fillna(pd.Series(usual_c)), kind=kind, overrides=moved | leaves)
+
+
+def _scheduled(fleet: Fleet, times_s: Floats, load: Ints) -> tuple[Floats, Ints]:
+    """The schedule's set-point at each of these times, and a number that rises with each of its entries."""
+    schedules, index = fleet.schedules, fleet.schedule_index[load]
+    if schedules is None or not len(load):
+        return fleet.setpoint_c[load], np.zeros_like(load)
+    minutes, at = np.unique(times_s // 60, return_inverse=True)
+    entries = np.array(
+        [schedules.entries_at(dt.datetime.fromtimestamp(60 * each, dt.UTC)) for each in minutes]
+    )
+    periods = np.cumsum(np.diff(entries, axis=0, prepend=entries[:1]) != 0, axis=0)
+    setpoint_c = np.where(index < 0, fleet.setpoint_c[load], schedules.setpoint_c[entries[at, index]])
+    return setpoint_c, np.where(index < 0, 0, periods[at, index])
