@@ -67,9 +67,9 @@ class KindLearner(Stateful):
         if self.burger:
             cast(RoomTracker, self.tracker).use_theta(self.burger.theta)
 
-    def reverse(self, which: Ints, lift_ratio: Floats) -> None:
+    def reverse(self, which: Ints, lift_ratio: Floats, air: Floats) -> None:
         tracker = cast(RoomTracker, self.tracker)
-        ratio = tracker.reverse(which, lift_ratio)
+        ratio = tracker.reverse(which, lift_ratio, air)
         if self.burger:
             self.burger.reverse(which, ratio)
             tracker.use_theta(self.burger.theta)

@@ -133,11 +133,15 @@ class LoadLearner(Stateful):
             row_steps=rows.steps,
         )
 
-    def reverse(self, which: Bools, lift_ratio: Floats) -> None:
-        """These rooms have gone from heating to cooling, or back. Their present states are not known."""
+    def reverse(self, which: Bools, lift_ratio: Floats, air: Floats) -> None:
+        """These rooms have gone from heating to cooling, or back.
+
+        `air` is (2, loads): each temperature now, and its standard deviation.
+        """
         for kind in (kind for kind in self.kinds if isinstance(kind.tracker, RoomTracker)):
             own = np.flatnonzero(which[kind.group.loads])
-            kind.reverse(own, lift_ratio[kind.group.loads[own]])
+            loads = kind.group.loads[own]
+            kind.reverse(own, lift_ratio[loads], air[:, loads])
         self.last_sample_c[which] = self.last_on[which] = self._last_filtered_c[which] = np.nan
 
     def try_noise_levels(self, kind: KindLearner, rows: Rows, learnt_to: Ints) -> None:

@@ -88,13 +88,14 @@ class RoomFilters(FilterBank):
 
         return sum(in_blocks(run, len(column), _BLOCK, self._threads), np.zeros(len(rows.on)))
 
-    def reverse(self, which: Ints, ratio: Floats, is_new: Bools) -> None:
-        """Scale these filters' gains, and forget their air. A gain that `is_new` is in more doubt."""
+    def reverse(self, which: Ints, ratio: Floats, is_new: Bools, air: Floats) -> None:
+        """Scale these filters' gains, and restart their air. A gain that `is_new` is in more doubt."""
         row, column = np.tril_indices(self._size)
         self.mean[which, GAIN] *= ratio
         scales = ratio[:, None] ** (1 * (row == GAIN) + (column == GAIN))
         self.covariance[which] *= scales * (column != AIR)
-        self.covariance[which, AIR] = UNKNOWN_VARIANCE
+        self.mean[which, AIR] = air[0]
+        self.covariance[which, AIR] = air[1] ** 2
         doubt = is_new * (ONE_NODE.rate_spread * self.mean[which, GAIN]) ** 2
         self.covariance[which] += np.outer(doubt, (row == GAIN) & (column == GAIN))
 

@@ -71,7 +71,7 @@ class RoomTracker(Tracker):
             _set_rates(filters.mean, theta[filters.load])
         self._estimate_all()
 
-    def reverse(self, which: Ints, lift_ratio: Floats) -> Floats:
+    def reverse(self, which: Ints, lift_ratio: Floats, air: Floats) -> Floats:
         """Give these loads the gain of their other mode, and keep all else. Returns its ratio to the old.
 
         That is what was last learnt in that mode, or else what the table's `lift_ratio` makes of this one's.
@@ -82,7 +82,7 @@ class RoomTracker(Tracker):
         self._other_lift_c[which] = lift_c
         self.given_theta[which, 1] *= lift_ratio
         for bank in self.banks:
-            bank.reverse(which, lift_ratio if bank is self.banks[0] else ratio, is_new)
+            bank.reverse(which, lift_ratio if bank is self.banks[0] else ratio, is_new, air)
         before, self.noise = self.noise, self._new_trial()
         self.noise.inherit(before, {})
         self._estimate_all()

@@ -19,6 +19,7 @@ from aggregator.live.service.messages import FIELDS, Reader
 
 _LATE_S = 3600.0  # by which a message may follow its time
 _LONGEST_GAP_S = 1800.0  # for which a sample stands for the temperature
+_SKEW_S = 120.0  # by which a thermostat may keep its schedule early or late
 _STEPS = "SELECT id FROM steps WHERE time >= ? AND time < ?"
 _DURING = f"SELECT topic, payload FROM messages WHERE step IN ({_STEPS}) ORDER BY rowid"
 _LAST_BEFORE = (
@@ -92,10 +93,13 @@ def _messages(db: sqlite3.Connection, begin_s: float, end_s: float) -> Iterator[
 def _with_settings(rows: pd.DataFrame, fleet: Fleet) -> pd.DataFrame:
     """With the set-point and the kind in force at each entry, and whether it tells of an override."""
     load = rows["load"].to_numpy()
-    usual_c, period = _scheduled(fleet, rows["time"].to_numpy(), load)
+    times_s = rows["time"].to_numpy()
+    usual_c, period = _scheduled(fleet, times_s, load)
     told_c = rows["setpoint_c"].groupby([load, period]).ffill()
     before_c = told_c.groupby([load, period]).shift()
-    moved = told_c.notna() & ~np.isclose(told_c, usual_c) & (told_c != before_c)
+    nearby_c = [_scheduled(fleet, times_s + skew_s, load)[0] for skew_s in (-_SKEW_S, _SKEW_S)]
+    is_usual = np.isclose(told_c.to_numpy(), [usual_c, *nearby_c], atol=0.06).any(axis=0)
+    moved = told_c.notna() & ~is_usual & (told_c != before_c)
     opted_out = rows["opted_out"].groupby(load).ffill().fillna(0)
     leaves = opted_out > opted_out.groupby(load).shift(fill_value=0)
     kind = rows["kind"].groupby(load).ffill().fillna(pd.Series(kinds_in(fleet)[load]))

@@ -129,6 +129,9 @@ def device_page(
             page.notes(summaries[at]["notes"])
             _plots(page, fit)
     page.notes(notes)
+    if many:
+        read = (f"{log_name(each)}: {note}" for each in summaries for note in each.get("notes", []))
+        page.settings("\n".join(read), "What was read")
     return page.html()
 
 

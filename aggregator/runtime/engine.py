@@ -305,7 +305,10 @@ class Engine(Stateful):
         """These units stop, and go from heating to cooling or back. Their rows from before teach nothing."""
         known, fleet = self.history.thermostats, self.fleet
         self.customers.change(replace(known.chosen, heating=fleet.heating), known.off, self.model.devices)
-        self.reader.loads.reverse(which, -fleet.rated_kw * fleet.cop / (before.rated_kw * before.cop))
+        lift_ratio = -fleet.rated_kw * fleet.cop / (before.rated_kw * before.cop)
+        self.reader.loads.reverse(
+            which, lift_ratio, np.stack([self.estimation.twin.temperature_c, self._spread_c()])
+        )
         if self.history.now:
             self.reader.reported_at[which] = self.history.now
         for states in (self.estimation, self.estimation.twin):

@@ -281,7 +281,7 @@ class Simulation(Stateful):
         self.homes.advance(sent)
         if step >= 0:
             self.tally.add(step, self.homes, was_on)
-        if step >= 0 and self._controlled:
+        if step >= 0 and self._metered:
             self.comfort.add(step, self.homes, was_on)
         if self._metered:
             self.meters.measure(self.homes)

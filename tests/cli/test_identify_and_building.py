@@ -41,7 +41,7 @@ def test_a_bad_file_stops_no_other_and_the_fleet_runs(cli, tmp_path, house, open
     assert fleet["load"].tolist() == ["'=a", "'=a-2"]
     found = fleet.loc[0, ["resistance_c_per_kw", "capacitance_kwh_per_c", "setpoint_c", "deadband_c"]]
     assert found.tolist() == pytest.approx([2, 5, 21, 1], rel=0.15)
-    assert MARKUP in open_page(tmp_path / "out/report.html", 390).inner_text("body")
+    assert MARKUP in open_page(tmp_path / "out/report.html", 390).text_content("details")
     run = cli("run", "lfc", "--set", "fleet.file=out/fleet.csv", "--set", "duration_s=300", "--json")
     assert json.loads(run.stdout)["baseline_kw"] == pytest.approx(2 * 6 * 16 / 30, rel=0.05)
 

@@ -156,7 +156,8 @@ def test_a_model_that_would_run_otherwise_than_its_log_is_not_reliable(tmp_path,
     known[1].to_csv(tmp_path / "a.csv")
     fit = fit_device(read_log(tmp_path / "a.csv"))
     assert checked(fit).run_time[1] == pytest.approx(known[1]["on"].mean(), rel=0.03)
-    assert "it would run" in checked(replace(fit, setpoint_c=fit.setpoint_c + 6)).why_unreliable
+    warmer = replace(fit.modes[0], setpoint_c=fit.setpoint_c + 6)
+    assert "it would run" in checked(replace(fit, modes=(warmer,))).why_unreliable
 
 
 @pytest.mark.parametrize("week", ["01-19", "06-21", "07-05"])

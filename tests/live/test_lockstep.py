@@ -4,30 +4,19 @@ import json
 import os
 import resource
 import signal
-from contextlib import closing
 
 import numpy as np
 import pandas as pd
 import pytest
 from house import fleet_frame
-from mqtt import T0, Program, Street, write_service
+from mqtt import T0, Program, Street, twin, write_service
 from processes import wait_for
 
 from aggregator import Aggregator, run_scenario
-from aggregator.live.emulator import Emulator
-from aggregator.live.settings import MqttKeys
 from aggregator.live.stretch import review
-from aggregator.live.twin import load_twin, service_files
 from aggregator.simulation.market import MarketKeys
 
 pytestmark = pytest.mark.slow
-
-
-def twin(folder, broker, name, overrides):
-    case = load_twin(name, overrides)
-    for file, text in service_files(case, "setpoint", broker.url, 0).items():
-        (folder / file).write_text(text)
-    return closing(Emulator(case, MqttKeys(url=broker.url), lockstep=True))
 
 
 def rmse(rows):

@@ -16,6 +16,9 @@ from house import Houses, fleet_frame
 from processes import WARM_PYTHON, wait_for
 
 from aggregator.live.broker import free_port, start_broker, stop_process
+from aggregator.live.emulator import Emulator
+from aggregator.live.settings import MqttKeys
+from aggregator.live.twin import load_twin, service_files
 
 T0 = 1_700_000_000
 
@@ -88,6 +91,13 @@ def write_service(folder, url, frame=None, **keys):
     tables = {"version": 1, "fleet": "fleet.csv", "clock": "setpoint", "mqtt": {"url": url}}
     tables |= {"aggregator": {"estimator": "predictor", "feedback": "estimate"}, "http": {"port": 0}}
     (folder / "service.toml").write_text(tomli_w.dumps(tables | keys))
+
+
+def twin(folder, broker, name, overrides):
+    case = load_twin(name, overrides)
+    for file, text in service_files(case, "setpoint", broker.url, 0).items():
+        (folder / file).write_text(text)
+    return closing(Emulator(case, MqttKeys(url=broker.url), lockstep=True))
 
 
 class Program:

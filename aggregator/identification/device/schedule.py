@@ -90,14 +90,15 @@ class _Evidence:
             int
         )
         self._slot = _slots(times)
-        self._on = np.clip(on, 0, 1)
+        # Resting and running count alike, however rare one is.
+        self._weights = np.array([each / max(2 * each.mean(), 0.02) for each in (1 - on, on)])
         # How far each temperature is past each set-point, in the direction that running moves it.
         past_c = (1 if heating else -1) * (self.levels_c[:, None] - self.levels_c)
         self._odds_c = np.clip(np.stack([-past_c, past_c]) - deadband_c / 2, 0, _FAR_C)  # if off, and if on
         self._costs = self._odds_c + _NEAR * np.minimum(np.abs(past_c), 2 * _FAR_C)
 
     def best_constant(self) -> int:
-        return int(self._slot_costs(_WEEKS[0], self._on >= 0).sum(axis=0).argmin())
+        return int(self._slot_costs(_WEEKS[0], self._slot >= 0).sum(axis=0).argmin())
 
     def fit(self, week: Ints, rows: np.ndarray) -> Ints:
         costs = self._slot_costs(week, rows)
@@ -109,16 +110,16 @@ class _Evidence:
         return path
 
     def unexplained(self, path: Ints, rows: np.ndarray) -> float:
-        if_off, if_on = self._odds_c[:, self._level, path[self._slot]] > _SLACK_C
-        return float(np.mean((self._on * if_on + (1 - self._on) * if_off)[rows]))
+        is_at_odds = self._odds_c[:, self._level, path[self._slot]] > _SLACK_C
+        return float((self._weights * is_at_odds)[:, rows].sum() / self._weights[:, rows].sum())
 
     def _slot_costs(self, week: Ints, rows: np.ndarray) -> Floats:
         """(slots of a week, set-points): the mean over these rows, on all the days that are alike."""
         weekday, of_day = np.divmod(self._slot[rows], _SLOTS)
         counts = np.zeros((2, 7, _SLOTS, len(self.levels_c)))
-        for mode, share in enumerate((1 - self._on[rows], self._on[rows])):
+        for mode, share in enumerate(self._weights[:, rows]):
             np.add.at(counts[mode], (week[weekday], of_day, self._level[rows]), share)
-        costs = (counts @ self._costs[:, None]).sum(axis=0) / np.maximum(counts.sum(axis=(0, 3)), 1)[
+        costs = (counts @ self._costs[:, None]).sum(axis=0) / np.maximum(counts.sum(axis=(0, 3)), 0.1)[
             ..., None
         ]
         return np.asarray(costs[week].reshape(7 * _SLOTS, -1))
