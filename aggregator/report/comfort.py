@@ -75,7 +75,7 @@ def add_comfort(page: Page, proof: Proof) -> None:
 
 
 def _temperatures(homes: dict[str, pd.DataFrame]) -> go.Figure:
-    titles = [plain(name[:60]) for name in homes]
+    titles = [plain(f"Home {name:.60}") for name in homes]
     figure = make_subplots(len(homes), 1, shared_xaxes=True, subplot_titles=titles)
     for row, curves in enumerate(homes.values(), 1):
         kept = curves.iloc[thinned(curves["temperature_c"])]

@@ -34,8 +34,9 @@ def run_scenario(name_or_path: str | Path, overrides: Mapping[str, Any] | None =
     Keys of the summary:
         rmse_kw, baseline_kw: The tracking error, and the mean baseline.
         switches_per_load: The changes of mode over the run, the thermostats' own included.
-        comfort_violation_c: The furthest that any load strayed outside its dead-band. A load on its way to
-            a new temperature does not count, but one that is too small for the weather does.
+        comfort_violation_c: The furthest that any load strayed outside the range that its customer allows. A
+            load on its way to a new temperature does not count, but one too small for the weather does.
+        comfort: The mean of each column of `loads.csv`, and `most_minutes_outside` of any load.
         score: The parts of the product's score. PJM's are `correlation`, `delay`, `precision` and
             `composite`, with the signal's `mileage`.
         soc_mae, on_off_mae, power_mae_kw: The mean estimation errors of Vrettos et al., before any feedback.
