@@ -62,15 +62,12 @@ def baseline(quick: bool, seeds: range = range(5)) -> None:
                 log[-15 * DAY : -DAY].to_csv(path, index=False)
             logs[0][["time", "ambient_c"]].to_csv(folder / "weather.csv", index=False)
             forecasts_kw = forecast_kw(folder, paths, start)
-        if not quick:  # the same homes under other noise, which no forecast could beat by much
-            again = (home_logs(count, days + 1, seed, noise_seed=k)[1] for k in range(6))
-            forecasts_kw.append(sum(hourly(log["power_kw"]) - IDLE_KW for logs in again for log in logs) / 6)
         errors = [100 * np.abs(each - true_kw).max() / true_kw.max() for each in forecasts_kw]
         rows.append([seed, true_kw.max(), *errors])
-    headers = ["Seed", "Peak (kW)", "Learnt", "With no schedules", "The mean of six reruns of the true homes"]
+    headers = ["Seed", "Peak (kW)", "Learnt", "With no schedules"]
     title = "The next day's baseline from two weeks of logs: the worst hour's error, in % of the peak"
-    print_table(title, headers[: len(rows[0])], rows)
-    require("The mean seed's worst hour", np.mean([row[2] for row in rows]), most=20 if quick else 10)
+    print_table(title, headers, rows)
+    require("The worst hour of any seed", max(row[2] for row in rows), most=20 if quick else 10)
 
 
 def heat_pump(quick: bool) -> None:

@@ -61,20 +61,13 @@ def habits_c(count: int, times: pd.Series, rng: np.random.Generator) -> np.ndarr
 
 
 def home_logs(
-    count: int,
-    days: int,
-    seed: int,
-    raised_c: Callable = habits_c,
-    lockout_s: float = 300.0,
-    noise_seed: int | None = None,
+    count: int, days: int, seed: int, raised_c: Callable = habits_c, lockout_s: float = 300.0
 ) -> tuple[Fleet, list[pd.DataFrame]]:
     """Air-conditioned homes with hidden mass and set-backs. Their logs are as those of `heater_logs`."""
     rng, step_s = np.random.default_rng(seed), 30
     fleet = draw_fleet("houses", [1] * count, rng)
     weather = summer(np.arange(days * 86400 // step_s) * step_s / 3600)
     setpoint_c = fleet.setpoint_c.round(1) + raised_c(count, weather["time"], rng)
-    if noise_seed is not None:
-        rng = np.random.default_rng([seed, 1 + noise_seed])
     devices = true_devices(fleet, step_s, air_share=0.25, mass_kw_per_c=2.0)
     x, _ = devices.steady_state(inputs_of(fleet, weather["ambient_c"][0]))
     on, held_s = np.zeros(count, dtype=bool), np.full(count, np.inf)

@@ -1,6 +1,7 @@
 """A thermostat's set-point, dead-band and lockout, from when and at what temperatures it switches."""
 
 import numpy as np
+import pandas as pd
 
 from aggregator.core.arrays import Floats
 
@@ -33,21 +34,25 @@ def estimate_band(temperature_c: Floats, on: Floats, heating: bool) -> tuple[flo
     setpoint_c, rise_c, swing_c = np.median(cycles, axis=0)
     width_c = rise_c if heating else -rise_c
     if np.nansum(on) < _SHORT_ROWS * len(cycles):
-        return _from_spread(temperature_c, on) or (float(setpoint_c), float(swing_c or np.nan))
+        return _from_starts(temperature_c, on, heating) or (float(setpoint_c), float(swing_c or np.nan))
     # A sensor that lags the device hides the edges. The swing is then the band that repeats the cycle.
     return float(setpoint_c), float(width_c if width_c > 0.4 * swing_c else swing_c or np.nan)
 
 
-def _from_spread(temperature_c: Floats, on: Floats) -> tuple[float, float] | None:
-    """For runs so short that the readings miss their ends. A sawtooth is √12 standard deviations high."""
-    rows = len(on) // _STRETCH_ROWS * _STRETCH_ROWS
-    readings_c, modes = (each[:rows].reshape(-1, _STRETCH_ROWS) for each in (temperature_c, on))
-    cycling = ((np.diff(modes > 0) & (modes[:, 1:] > 0)).sum(axis=1) >= 2) & np.isfinite(
-        readings_c.sum(axis=1)
-    )
-    if cycling.sum() < _FEWEST_RUNS or not (spread_c := np.median(readings_c[cycling].std(axis=1, ddof=1))):
-        return None
-    return float(np.median(readings_c[cycling].mean(axis=1))), float(np.sqrt(12) * spread_c)
+def _from_starts(temperature_c: Floats, on: Floats, heating: bool) -> tuple[float, float] | None:
+    """For runs so short that the readings miss their ends: from the mean, and the edge where they start."""
+    starts = np.r_[False, (on[1:] > 0) & (on[:-1] == 0)]
+    drift_c = np.diff(temperature_c, prepend=np.nan)
+    if np.isin(on[starts], (0, 1)).all():  # a sampled mode, whose first reading is after the start
+        edges_c = np.roll(temperature_c + drift_c / 2, 1)
+    else:
+        edges_c = temperature_c + drift_c / 2
+    rows = pd.DataFrame({"mean_c": temperature_c, "edge_c": np.where(starts, edges_c, np.nan)})
+    stretches = rows.groupby(np.arange(len(on)) // _STRETCH_ROWS)
+    cycling = stretches.mean()[stretches["edge_c"].count() >= 2]
+    width_c = 2 * (-1 if heating else 1) * (cycling["edge_c"] - cycling["mean_c"]).median()
+    is_known = len(cycling) >= _FEWEST_RUNS and width_c > 0
+    return (float(cycling["mean_c"].median()), float(width_c)) if is_known else None
 
 
 def estimate_lockout_s(held: Floats, step_s: float) -> tuple[float, bool]:
@@ -69,7 +74,9 @@ def estimate_lockout_s(held: Floats, step_s: float) -> tuple[float, bool]:
     if shortest_s <= grain_s:
         return (0.0, True) if grain_s < USUAL_LOCKOUT_S else (USUAL_LOCKOUT_S, False)
     heap, following = np.histogram(lengths_s - shortest_s, np.array([-0.5, 0.5, 2.5]) * max(grain_s, 30))[0]
-    is_heaped = heap >= max(_HEAP, following) and shortest_s <= _LONGEST_LOCKOUT_S
+    # Where the other mode never fills a row, few runs can be told apart, and those are whole rows long.
+    others = np.count_nonzero(np.diff(held < 1) & (held[1:] < 1))
+    is_heaped = heap >= max(_HEAP, following, others / 20) and shortest_s <= _LONGEST_LOCKOUT_S
     if is_heaped or shortest_s <= USUAL_LOCKOUT_S:
         return 10.0 * round(shortest_s / 10), True
     return USUAL_LOCKOUT_S, False
