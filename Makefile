@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo live docs lint bytecode loops check test test-installs
+.PHONY: demo live docs lint bytecode loops check test test-installs test-benchmarks
 
 demo: $(VENV)/.product
 	$(BIN)/aggregator demo --out out
@@ -33,11 +33,15 @@ check: lint bytecode
 
 test: $(VENV)/.tests
 	$(MAKE) --no-print-directory -j2 lint loops
-	$(BIN)/pytest -q -n 2 --dist worksteal -m "not install"
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not install and not benchmark"
 
 # What a fresh install does, and how a cluster's faults are met.
 test-installs: loops
 	$(BIN)/pytest -q -n 2 --dist worksteal -m install
+
+# Each script in benchmarks/, shortened, against its seeded bounds.
+test-benchmarks: loops
+	$(BIN)/pytest -q -n 2 --dist worksteal -m benchmark
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else "Python 3.11 or later is needed: make PYTHON=python3.12")'

@@ -8,10 +8,7 @@ from processes import WARM_PYTHON
 pytestmark = pytest.mark.slow
 
 FOLDER = Path(__file__).parents[1] / "benchmarks"
-SCRIPTS = [
-    pytest.param(path, marks=[pytest.mark.install] * (path.stem == "dask_faults"))
-    for path in sorted(FOLDER.glob("[!_]*.py"))
-]
+SCRIPTS = [pytest.param(path, marks=pytest.mark.benchmark) for path in sorted(FOLDER.glob("[!_]*.py"))]
 
 
 @pytest.mark.parametrize("found", [0.4, 1.1, float("nan")])

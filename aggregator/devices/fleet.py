@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -252,10 +253,15 @@ def inputs_of(fleet: Fleet, outdoor_c: Floats | float, thermostats: Thermostats 
     return Inputs(ambient_c, thermostats)
 
 
+_LOCKOUTS: WeakKeyDictionary[Fleet, dict[float, Ints]] = WeakKeyDictionary()
+
+
 def lockout_steps(fleet: Fleet, step_s: float) -> Ints:
-    """The least steps off (row 0) and on (row 1) between switches."""
-    steps = np.ceil(np.stack([fleet.min_off_s, fleet.min_on_s]) / step_s - 1e-9)
-    return np.minimum(steps, LONG_AGO).astype(np.int64)
+    """The least steps off (row 0) and on (row 1) between switches. All callers share one array."""
+    if step_s not in (found := _LOCKOUTS.setdefault(fleet, {})):
+        steps = np.ceil(np.stack([fleet.min_off_s, fleet.min_on_s]) / step_s - 1e-9)
+        found[step_s] = np.minimum(steps, LONG_AGO).astype(np.int64)
+    return found[step_s]
 
 
 def _numbered(names: NDArray[Any]) -> Ints:

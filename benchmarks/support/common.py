@@ -21,7 +21,7 @@ NO_DATA = 77  # the exit status that tests read as a skip
 
 def arguments(doc: str | None, parts: Collection[str] = ()) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=doc)
-    parser.add_argument("--quick", action="store_true", help="a few seconds' worth, which the tests run")
+    parser.add_argument("--quick", action="store_true", help="a few seconds' worth, which CI runs")
     if parts:
         parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
     return parser
