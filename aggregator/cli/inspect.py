@@ -20,7 +20,7 @@ def command(
             "--as",
             metavar="KIND",
             help="signal, frequency, weather, log, meter, building, demand, other_load, prices, bids, fleet, "
-            "devices or network. Default: a guess from the content.",
+            "schedules, devices or network. Default: a guess from the content.",
         ),
     ] = None,
     column: Columns = None,

@@ -30,6 +30,7 @@ OPTIONAL_NUMBERS = {
     "air_share": Column(np.nan, least=0.001, most=1.0),
     "mass_kw_per_c": Column(np.nan),
 }
+_FURTHEST_C = 28.0  # that a schedule may be above the table. A set-point in °F is further.
 OPTIONAL_TEXTS = ("zone", "schedule")
 _ROOM_KINDS: dict[str, type[Device]] = {"heating": Room, "cooling": Room, "off": Room}
 
@@ -108,6 +109,7 @@ def checked(
         raise InputError(f"{source}: no column schedule. Add one, to name each load's in the table of them.")
     if schedules is not None:
         found["schedules"] = schedules
+        _check_setpoints(schedules, found["schedule"], found["setpoint_c"], place)
     if others:
         device = np.where(is_room, "room", kind.to_numpy(dtype=object))
         found |= {"device": device, "device_kinds": {"room": Room, **others}, "device_columns": values}
@@ -184,6 +186,17 @@ def _schedule_names(given: pd.Series, schedules: Schedules | None, place: Place)
         warn_caller(f"{named} is not followed, since no table of schedules was given. Give it as schedules.")
         return None
     raise InputError(f"{named} is not in the table of schedules. {suggest(names[row], schedules.names)}")
+
+
+def _check_setpoints(schedules: Schedules, names: NDArray[Any], setpoint_c: Floats, place: Place) -> None:
+    highest_c = pd.Series(schedules.setpoint_c).groupby(schedules.name).max().reindex(names).to_numpy()
+    if (is_far := highest_c - setpoint_c > _FURTHEST_C).any():
+        row = int(is_far.argmax())
+        raise InputError(
+            f"{place(row)}: setpoint_c is {setpoint_c[row]:g}, but the schedule {names[row]!r:.60} goes up "
+            f"to {highest_c[row]:g} °C. If that is in °F, call its column setpoint_f. Or bring the two "
+            "nearer."
+        )
 
 
 def _zones(given: pd.Series, substation: pd.Series) -> NDArray[Any]:

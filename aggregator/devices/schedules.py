@@ -51,6 +51,8 @@ class Schedules:
             places: Names a row, given its position, in error messages.
         """
         place = places or (lambda row: f"schedules, row {frame.index[row]}")
+        if isinstance(frame, pd.DataFrame):
+            frame = frame.rename(columns=lambda name: str(name).strip().lower())
         if not isinstance(frame, pd.DataFrame) or frame.empty or set(COLUMNS) - {*frame.columns, "days"}:
             raise InputError(f"Schedules need a table with rows, and the columns {', '.join(COLUMNS)}.")
         entries: dict[tuple[str, int], float] = {}
@@ -58,6 +60,8 @@ class Schedules:
         for row, (name, days, time, setpoint) in enumerate(cells.itertuples(index=False)):
             try:
                 setpoint_c = _setpoint_c(setpoint)
+                if "days" in frame and not str(days).strip():
+                    raise ValueError("days is empty. Give the days of this row, or the word all")
                 for day in _days(str(days)):
                     begins = _name(name), (day * DAY_S + _seconds(str(time))) % WEEK_S
                     if entries.setdefault(begins, setpoint_c) != setpoint_c:
@@ -102,11 +106,22 @@ class Schedules:
 
 
 def merged(first: Schedules | None, second: Schedules | None) -> Schedules | None:
-    """Of two schedules with one name, the second counts."""
+    """Those of a fleet, and of loads that join it."""
     if first is None or second is None:
         return first or second
-    kept = first.to_frame().loc[lambda frame: ~frame["schedule"].isin(second.names)]
-    return Schedules.from_frame(pd.concat([kept, second.to_frame()]), first.timezone or second.timezone)
+    if first.timezone != (second.timezone or first.timezone):
+        raise InputError(
+            f"add: these schedules are in {second.timezone}, and the fleet's in {first.timezone}. A fleet "
+            "has one zone, so give their times in that."
+        )
+    old, new = first.to_frame(), second.to_frame()
+    for name in first.names.intersection(second.names):
+        if old[old["schedule"] == name].values.tolist() != new[new["schedule"] == name].values.tolist():
+            raise InputError(
+                f"add: the fleet has another schedule called {name!r:.60}. Rename this one, or call revise "
+                "first."
+            )
+    return Schedules.from_frame(pd.concat([old, new]), first.timezone)
 
 
 def _zone(timezone: str | None) -> str | None:

@@ -12,6 +12,7 @@ from aggregator.core.arrays import Floats, Ints
 from aggregator.devices.customers import outside_c, with_allowance
 from aggregator.devices.fleet import Fleet
 from aggregator.devices.inputs import Thermostats
+from aggregator.devices.schedules import WEEK_S
 from aggregator.live.link import Message
 from aggregator.live.notices import Notices
 from aggregator.live.payloads import KINDS, Wishes, kinds_in
@@ -107,14 +108,14 @@ def _with_settings(rows: pd.DataFrame, fleet: Fleet) -> pd.DataFrame:
 
 
 def _scheduled(fleet: Fleet, times_s: Floats, load: Ints) -> tuple[Floats, Ints]:
-    """The schedule's set-point at each of these times, and a number that rises with each of its entries."""
+    """The schedule's set-point at each of these times, and the time at which its entry began."""
     schedules, index = fleet.schedules, fleet.schedule_index[load]
     if schedules is None or not len(load):
         return fleet.setpoint_c[load], np.zeros_like(load)
     minutes, at = np.unique(times_s // 60, return_inverse=True)
-    entries = np.array(
-        [schedules.entries_at(dt.datetime.fromtimestamp(60 * each, dt.UTC)) for each in minutes]
-    )
-    periods = np.cumsum(np.diff(entries, axis=0, prepend=entries[:1]) != 0, axis=0)
+    times = [dt.datetime.fromtimestamp(60 * each, dt.UTC) for each in minutes]
+    entries = np.array([schedules.entries_at(time) for time in times])
+    since_s = (np.array([[schedules.week_s(time)] for time in times]) - schedules.begins_s[entries]) % WEEK_S
+    periods = (60 * minutes[:, None] - since_s).astype(np.int64)
     setpoint_c = np.where(index < 0, fleet.setpoint_c[load], schedules.setpoint_c[entries[at, index]])
     return setpoint_c, np.where(index < 0, 0, periods[at, index])

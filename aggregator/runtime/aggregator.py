@@ -208,9 +208,10 @@ class Aggregator(Stateful):
         """
         self._check_open()
         old, new = self.fleet, membership.revised(self.fleet, arguments.fleet(fleet))
+        chosen_c = self._engine.history.thermostats.chosen.setpoint_c
         self._change(new, membership.origins_of(old, new, np.arange(len(old))), self._engine.noise)
         before_c, after_c = (scheduled_c(each, self.time) for each in (old, new))
-        self.update_thermostats(setpoint_c=np.where(before_c == after_c, np.nan, after_c))
+        self.update_thermostats(setpoint_c=np.where(before_c == after_c, chosen_c, after_c))
 
     @in_turn
     def step(

@@ -56,6 +56,8 @@ def test_an_entry_in_a_skipped_or_repeated_hour_begins_once(day, entry, utc):
         ("a,Mon,06:00,22", "line 3: an earlier row has another set-point"),
         (",Mon,07:00,20", "line 3: schedule is empty"),
         ("a,Mon,07:00,", "line 3"),
+        ("a,,07:00,20", "line 3: days is empty"),
+        ("a,Mon,07:00,68", "goes up to 68 °C. If that is in °F"),
     ],
 )
 def test_a_bad_row_is_named(tmp_path, row, said):
@@ -75,3 +77,8 @@ def test_a_schedule_in_fahrenheit_is_read_and_one_that_is_missing_is_told(tmp_pa
     (tmp_path / "s.csv").write_text("schedule,time,setpoint_c\nofice,07:00,20\n")
     with pytest.raises(InputError, match=r"line 2: the schedule 'office' is not in .* Did you mean ofice"):
         read_fleet(tmp_path / "fleet.csv", tmp_path / "s.csv")
+
+
+def test_inspect_shows_the_entries_as_they_were_understood(cli, tmp_path):
+    (tmp_path / "s.csv").write_text("Schedule;Days;Time;Setpoint (°F)\noffice;weekdays;5:30 pm;68\n")
+    assert "office: 20.0 °C from 17:30, Mon-Fri." in cli("inspect", "s.csv").stdout

@@ -66,6 +66,27 @@ def test_a_heater_that_was_switched_on_by_hand_cannot_overheat_its_room():
     assert 25.5 < room.relay.switches[-1][2] < 25.7 and not room.relay.on
 
 
+def test_a_cooler_that_is_off_and_is_pressed_runs_until_it_is_too_cold(tmp_path):
+    room = settled(fleet=with_columns(tmp_path, kind="off"), temperature_c=28.0, hold_s=1e5)
+    room.relay.switch(True, room.now)
+    for _ in range(200):
+        room.relay.temperature_c -= 0.1 * room.relay.on
+        room.run(60, heats=False)
+    assert 16.2 < room.relay.temperature_c < 16.5
+
+
+def test_an_old_or_absurd_wish_is_dropped_and_an_edit_of_the_table_ends_a_season(tmp_path):
+    room = settled(holds=str(tmp_path / "holds.json"))
+    wish(room, setpoint_c=40)
+    wish(room, setpoint_c=25, time=T0 - 4000)
+    assert not room.relay.on and sum(room.notices.summary()["dropped"].values()) == 2
+    wish(room, kind="cooling", setpoint_c=18)
+    assert room.relay.on
+    edited = read_fleet(with_columns(tmp_path, kind="off"))
+    room.gateway = Gateway(room.keys, edited, room.notices, room.publish)
+    assert not under(room, 100, 1, 1)
+
+
 def test_a_relays_own_timer_is_not_taken_for_a_press():
     room = settled(temperature_c=19.0)
     room.run(1000, alive=False, heats=False)
@@ -175,6 +196,9 @@ def test_the_service_heeds_settings_that_come_alone_and_edits_that_cost_no_learn
     service = serve()
     assert street.step()["baseline_kw"] == 0
     assert "0 are new or changed. Its customers' settings have changed" in service.log
+    assert service.recorded("SELECT topic FROM messages WHERE payload LIKE '%off%'")[-1] == (
+        "tcl/load/house 3",
+    )
 
 
 @pytest.mark.slow

@@ -116,3 +116,16 @@ def test_new_terms_cost_no_learning():
     steering.revise(Fleet.from_frame(terms, schedules=SET_BACK.assign(setpoint_c=25.0)))
     assert steering.loads()["theta1"].equals(learnt)
     assert steering.baseline_kw(5) == pytest.approx(houses.rated.sum(), rel=0.1)  # all must warm up
+
+
+def test_neither_a_new_table_nor_a_newcomer_changes_a_customers_set_point():
+    frame = FRAME.assign(schedule="a", setpoint_c=21.0)
+    steering, _ = started(frame, schedules=SET_BACK, start="2026-01-05T10:00")
+    steering.update_thermostats(setpoint_c=10.0)
+    earlier = SET_BACK.assign(time=["06:00", "08:30"])
+    with pytest.raises(InputError, match="another schedule called 'a'"):
+        steering.add(Fleet.from_frame(frame[:1].assign(load="new"), schedules=earlier))
+    steering.revise(Fleet.from_frame(frame, schedules=earlier))
+    steering.step(0, 5.0)
+    assert not steering.baseline_forecast_kw(np.full(360, 5.0)).any()
+    steering.add(Fleet.from_frame(frame[:1].assign(load="new"), schedules=earlier))

@@ -28,6 +28,7 @@ class Hold(Section):
     setting: Setting
     value: float
     until: float | None  # in Unix seconds
+    listed_kind: float  # that of the table at the time
 
 
 class HoldsFile(Section):
@@ -46,8 +47,9 @@ class Holds:
         self._until_s = {name: np.full(len(fleet), np.inf) for name in _SETTINGS}
         self._is_saved = True
         places = {load: k for k, load in enumerate(fleet.load)}
-        for hold in _read(self._path):
-            if hold.load in places:
+        listed = kinds_in(fleet)
+        for hold in (hold for hold in _read(self._path) if hold.load in places):
+            if hold.setting != "kind" or hold.listed_kind == listed[places[hold.load]]:
                 self._hold(hold.setting, places[hold.load], hold.value, hold.until or math.inf)
 
     @property
@@ -106,8 +108,15 @@ class Holds:
         self._is_saved = False
 
     def _write(self, path: Path) -> None:
+        listed = kinds_in(self._fleet)
         holds = [
-            Hold(load=self._fleet.load[k], setting=name, value=values[k], until=known(self._until_s[name][k]))
+            Hold(
+                load=self._fleet.load[k],
+                setting=name,
+                value=values[k],
+                until=known(self._until_s[name][k]),
+                listed_kind=listed[k],
+            )
             for name, values in self._values.items()
             for k in np.flatnonzero(~np.isnan(values))
         ]

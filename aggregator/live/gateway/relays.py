@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from aggregator.core.arrays import Bools
-from aggregator.devices.customers import acting, scheduled_c
+from aggregator.devices.customers import acting, outside_c, scheduled_c
 from aggregator.devices.fleet import Fleet
 from aggregator.devices.thermostat import heard_band, is_locked, next_mode
 from aggregator.live.bands import Bands
@@ -33,6 +33,10 @@ from aggregator.live.payloads import (
 _CONFIRM_S = 2.0  # within which a state that contradicts a command may have been sent before it
 _POLLS = 3  # with no answer, after which a relay's state is not known
 _TOO_FAR_C = 4.0  # beyond its range, where a load that was switched on by hand is stopped. A judgement.
+_MOVED_C = 0.5  # which shows whether it heats or cools
+_LATE_S = 3600.0  # as for the service
+_ROOM_C = (4.0, 35.0)  # the set-points that a room may be given
+_OTHER_C = 25.0  # by which another load may be set away from the table
 _OWN = {"by": "gateway"}  # in its own reports, which come back to it
 
 
@@ -55,6 +59,7 @@ class Gateway:
         self._holds = Holds(fleet, keys.holds, notices)
         self._settings = np.full((4, len(fleet)), np.nan)  # as the service last heard them
         self._wished_s = np.full(len(fleet), -np.inf)
+        self._pressed_c = np.full(len(fleet), np.nan)
         self._unechoed_since = math.inf
         self._on = np.zeros(len(fleet), dtype=bool)
         self._probes = Probes(fleet, keys.sensor_stuck_s, keys.poll_s, keys.sensor_stale_s)
@@ -136,7 +141,11 @@ class Gateway:
         """A press of the button comes first, then being switched off, the load's range, and last the band."""
         fleet, holds, temperature_c = self._fleet, self._holds, self._probes.temperature_c
         own = holds.thermostats(time_s)
-        too_far = (own.soc(temperature_c) - 1) * own.deadband_c > _TOO_FAR_C
+        beyond_c = (own.soc(temperature_c) - 1) * own.deadband_c
+        # A unit that is switched off may heat or cool when it is pressed, so the way that it goes must tell.
+        away = np.sign(temperature_c - own.setpoint_c) * (temperature_c - self._pressed_c)
+        either_c = np.where(away <= _MOVED_C, 0.0, outside_c(temperature_c, own))
+        too_far = np.where(holds.kinds == KINDS.index("off"), either_c, beyond_c) > _TOO_FAR_C
         for k in np.flatnonzero((holds.pressed == 1) & (too_far | ~sensed)).tolist():
             log.warning(f"{fleet.load[k]:.60} was switched on by hand, but its sensor no longer allows that.")
             holds.release(k)
@@ -170,8 +179,12 @@ class Gateway:
                 continue
             hold_s = number(entry, "hold_s", 0, LONGEST_HOLD_S, needed=False)
             hold_s = self._keys.hold_s if math.isnan(hold_s) else hold_s
-            if (wished_s := min(time_of(entry), time_s)) < self._wished_s[k]:
-                raise Bad("late", "a later change by that customer came first")
+            if (wished_s := min(time_of(entry), time_s)) < max(self._wished_s[k], time_s - _LATE_S):
+                raise Bad("late", "it is over an hour old, or a later change by that customer came first")
+            usual_c = self._fleet.setpoint_c[k]
+            is_room = self._fleet.is_room[k] and 12 <= usual_c <= _ROOM_C[1]
+            low_c, high_c = _ROOM_C if is_room else (usual_c - _OTHER_C, usual_c + _OTHER_C)
+            number(entry, "setpoint_c", low_c, high_c, needed=False)
             self._wished_s[k] = wished_s
             self._holds.wish(k, wishes, time_s + hold_s)
 
@@ -184,6 +197,7 @@ class Gateway:
             return
         if on != self._on[k] and self._is_by_hand(k, on, now):
             self._holds.press(k, on, time_s + self._keys.hold_s)
+            self._pressed_c[k] = self._probes.temperature_c[k]
         if self._unconfirmed[k]:
             self._refuses[k], self._unconfirmed[k] = on != self._on[k], False
         if on != self._on[k] or self._told[k] < 0:  # it may have switched just now, so a lockout begins

@@ -15,8 +15,9 @@ from aggregator.core.errors import InputError
 from aggregator.devices.broadcast import IDLE, Broadcast, broadcast_of
 from aggregator.devices.fleet import Fleet
 from aggregator.learning.checks.causes import WORDING, Cause
+from aggregator.live.link import Message
 from aggregator.live.notices import Notices, log
-from aggregator.live.payloads import known
+from aggregator.live.payloads import encoded, known, level
 from aggregator.live.service import folder, roster
 from aggregator.live.service.inbox import Inbox
 from aggregator.live.service.record import Record, Step
@@ -187,7 +188,9 @@ class Control:
         if len(stay):
             if not len(stay) == len(self.aggregator.fleet) == len(self._fleet):
                 roster.follow(self.aggregator, self._fleet, stay)
-            is_revised = roster.follow_customers(self.aggregator, self._fleet, self._listed.loc[stay])
+            edited = roster.follow_customers(self.aggregator, self._fleet, self._listed.loc[stay])
+            is_revised = edited is not None
+            self._record_edits(edited or {})
             self._listed = roster.settings_of(self._fleet)
         else:
             self.close()
@@ -198,6 +201,15 @@ class Control:
         if not same_order or len(stay) < len(self._fleet):
             self.inbox.change(self.aggregator.fleet, stay[pd.Index(stay).isin(self.inbox.loads.names)])
         return is_revised
+
+    def _record_edits(self, edited: dict[str, dict[str, Any]]) -> None:
+        """As the messages that they stand for, or the record would take a customer's older word."""
+        for name, values in edited.items() if self.time_s else ():
+            for load, value in values.items():
+                payload = encoded({"time": self.time_s, name: value}).encode()
+                self.inbox.reader.accepted.append(
+                    Message(f"{self._keys.mqtt.prefix}/load/{level(load)}", payload)
+                )
 
     def _step(self, step: Step, chosen: Broadcast | None) -> Step:
         aggregator, inbox, keys = self.aggregator, self.inbox, self._keys

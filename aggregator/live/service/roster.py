@@ -1,5 +1,6 @@
 """Keeping an aggregator's loads the same as those of the fleet file."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,13 @@ _SETTINGS = ["kind", "setpoint_c"]
 
 def unchanged(old: Fleet, new: Fleet) -> NDArray[Any]:
     """The names of the loads that are the same in both, whatever their customers have chosen."""
+    same = pd.Index(_alike(old, new))
+    if new.off is not None:  # a cooler's row may have been switched off with its figures left as they were
+        same = same.union(pd.Index(_alike(old, replace(new, heating=new.heating & ~new.off, off=None))))
+    return old.load[pd.Index(old.load).isin(same)]
+
+
+def _alike(old: Fleet, new: Fleet) -> NDArray[Any]:
     before, after = (_rows(each) for each in (old, new))
     both = before.index.intersection(after.index)
     before, after = before.loc[both].align(after.loc[both], axis=1)  # each device has its own columns
@@ -30,6 +38,8 @@ def follow(aggregator: Aggregator, fleet: Fleet, stay: NDArray[Any]) -> None:
     old = aggregator.fleet.load
     aggregator.remove(old[~pd.Index(old).isin(stay)])
     if len(joining := np.flatnonzero(~pd.Index(fleet.load).isin(stay))):
+        if aggregator.fleet.schedules:  # the newcomers' schedules must agree with the others'
+            aggregator.revise(fleet)
         aggregator.add(fleet.take(joining))
 
 
@@ -44,8 +54,13 @@ def edits(before: pd.DataFrame, after: pd.DataFrame) -> dict[str, dict[str, Any]
     return {name: both[name][both[name] != before[name][both.index]].to_dict() for name in _SETTINGS}
 
 
-def follow_customers(aggregator: Aggregator, fleet: Fleet, before: pd.DataFrame) -> bool:
-    """Take over the edits that cost no learning, since the table had the settings `before`, if any."""
+def follow_customers(
+    aggregator: Aggregator, fleet: Fleet, before: pd.DataFrame
+) -> dict[str, dict[str, Any]] | None:
+    """Take over the edits that cost no learning, since the table had the settings `before`.
+
+    Returns the settings that were edited, as `edits` does, or None if nothing was.
+    """
     if is_revised := _terms(aggregator.fleet) != _terms(fleet):
         aggregator.revise(fleet)
     edited = edits(before, settings_of(fleet))
@@ -53,7 +68,7 @@ def follow_customers(aggregator: Aggregator, fleet: Fleet, before: pd.DataFrame)
         edited["setpoint_c"].pop(load, None)
     if any(edited.values()):
         aggregator.update_thermostats(**edited)
-    return is_revised or any(edited.values())
+    return edited if is_revised or any(edited.values()) else None
 
 
 def _terms(fleet: Fleet) -> tuple[Any, ...]:

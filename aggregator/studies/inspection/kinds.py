@@ -44,6 +44,8 @@ def guess_kind(path: Path) -> str:
     times, names = find_time_columns(table), set(map(key, table.names))
     if len(names & set(map(key, REQUIRED_COLUMNS))) > 4:
         return "fleet"
+    if "schedule" in names and any(name.startswith(("setpoint", "target")) for name in names):
+        return "schedules"
     if names & {"baselinekw", "capacitykw"} and len(names) > 2 and not names & {"powerkw", "setpointkw"}:
         return "bids"
     if not times and names & {"file", "log", "filename"}:

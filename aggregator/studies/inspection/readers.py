@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from aggregator.core.errors import InputError, suggest
+from aggregator.core.errors import InputError, counted, suggest
 from aggregator.core.settings import Schema, checked
 from aggregator.identification.building.record import BuildingRecord
 from aggregator.identification.device.log import DeviceLog
@@ -21,6 +21,7 @@ from aggregator.io.formats.log_companions import meter_of, with_meter
 from aggregator.io.formats.other_load import OtherLoadFile, read_other_load
 from aggregator.io.formats.price_columns import PriceKeys, words_of
 from aggregator.io.formats.prices import read_prices
+from aggregator.io.formats.schedules import read_schedules
 from aggregator.io.formats.signal import SignalFile, signal_series
 from aggregator.io.formats.thermostat_log import open_thermostat_log, read_log
 from aggregator.io.formats.weather import WeatherFile, read_outdoors
@@ -194,6 +195,15 @@ class Inspection:
         fleet = load_fleet(self.path, feeder, notes)
         return [f"{len(fleet.load):,} loads, rated at {fleet.rated_kw.sum():,.0f} kW in all.", *notes]
 
+    def schedules(self) -> list[str]:
+        notes: list[str] = []
+        found = read_schedules(self.path, None, notes)
+        rows = found.to_frame().head(12).itertuples(index=False)
+        entries = [
+            f"{name}: {setpoint_c:.1f} °C from {time}, {days}." for name, days, time, setpoint_c in rows
+        ]
+        return [f"{counted(len(found.names), 'schedule')}.", *entries, *notes]
+
     def devices(self) -> list[str]:
         notes: list[str] = []
         found = find_devices([], self.path, notes)
@@ -235,6 +245,7 @@ READERS: dict[str, Callable[[Inspection], Log | list[str]]] = {
     "prices": Inspection.prices,
     "bids": Inspection.bids,
     "fleet": Inspection.fleet,
+    "schedules": Inspection.schedules,
     "devices": Inspection.devices,
     "network": Inspection.feeder,
 }
