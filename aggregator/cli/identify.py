@@ -16,6 +16,10 @@ def command(
     method: Annotated[
         str, typer.Option(metavar="NAME", help="Burger and Moura's filter: single, joint, dual or triple.")
     ] = "single",
+    kind: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="room or water-heater. Default: told from the temperatures."),
+    ] = None,
     column: Columns = None,
     series: SeriesName = None,
     devices: Annotated[
@@ -44,7 +48,10 @@ def command(
         ),
     ] = None,
     cop: Annotated[
-        float | None, typer.Option(metavar="NUMBER", help="Heat moved per unit of electricity. Default: 2.5.")
+        float | None,
+        typer.Option(
+            metavar="NUMBER", help="Heat moved per unit of electricity. Default: 2.5, or for a tank 1 or 3."
+        ),
     ] = None,
     substation: Annotated[str, typer.Option(metavar="NAME", help="The substation in the fleet rows.")] = "1",
     date_order: DateOrder = None,
@@ -74,7 +81,16 @@ def command(
     from aggregator.studies.devices import DeviceStudy
 
     study = DeviceStudy(
-        method, parse_columns(column or []), step_s, date_order, timezone, rated_kw, cop, substation, series
+        method,
+        parse_columns(column or []),
+        step_s,
+        date_order,
+        timezone,
+        rated_kw,
+        cop,
+        substation,
+        series,
+        kind,
     )
     paths = [own_or_sample(path) for path in files]
     sources = study.sources(paths, devices, weather, parse_overrides(set_ or []))

@@ -91,8 +91,9 @@ class Situation:
 
     @cached_property
     def free(self) -> Bools:
-        """The loads that can follow a broadcast: neither locked out nor opted out."""
-        return self.model.responsive & ~is_locked(self.on, self.held, self.lockout)
+        """The loads that can follow a broadcast: not locked out, opted out, or off with no way to start."""
+        locked = is_locked(self.on, self.held, self.lockout)
+        return self.model.responsive & ~locked & (self.fleet.can_start | self.idle_on)
 
     @cached_property
     def rates(self) -> Floats:

@@ -95,7 +95,9 @@ def broadcast_of(bands: Floats) -> Broadcast:
 def by_load(bands: Floats, fleet: Fleet) -> tuple[Floats, Floats]:
     """Low and high from bands of shape (…, zones, 2), with a last axis that is 1 or the loads."""
     own = bands if bands.shape[-2] == 1 else bands[..., fleet.zone_index, :]
-    return own[..., 0], own[..., 1]
+    if fleet.switch is None:
+        return own[..., 0], own[..., 1]
+    return own[..., 0] * fleet.can_start, own[..., 1] * np.ones(len(fleet))
 
 
 def widened(record: Floats, columns: int) -> Floats:

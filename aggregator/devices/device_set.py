@@ -11,9 +11,10 @@ from aggregator.core.kind import call
 from aggregator.devices.envelope import Envelope
 from aggregator.devices.fleet import Fleet, Group
 from aggregator.devices.inputs import Inputs
-from aggregator.devices.interface import Device, device_of, from_columns, some_of, stepped
+from aggregator.devices.interface import Device, device_of, from_columns, some_of, stepped, with_parameters
 from aggregator.devices.noise import Noise
 from aggregator.devices.room import Room
+from aggregator.devices.water_heater import WaterHeater
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,6 +157,17 @@ def with_rooms(devices: DeviceSet, change: Callable[[Ints], Device]) -> DeviceSe
     """The same set, with the device that `change` makes for the rooms at these positions."""
     changed = (
         change(group.loads) if group.kind is Room else device
+        for group, device in zip(devices.groups, devices.devices, strict=True)
+    )
+    return DeviceSet(devices.groups, tuple(changed))
+
+
+def with_tanks(devices: DeviceSet, **parameters: Floats) -> DeviceSet:
+    """The same set, whose water heaters have these parameters, given for the whole fleet."""
+    changed = (
+        with_parameters(device, **{name: values[group.loads] for name, values in parameters.items()})
+        if isinstance(device, WaterHeater)
+        else device
         for group, device in zip(devices.groups, devices.devices, strict=True)
     )
     return DeviceSet(devices.groups, tuple(changed))

@@ -56,20 +56,28 @@ class Envelope:
             leak_kw=factor * self.leak_kw,
         )
 
-    def flexibility(self, responsive: Bools, baseline_kw: Floats, duration_s: float = 0.0) -> Flexibility:
-        """The sum over the responsive loads, about each one's `baseline_kw`, to be held for `duration_s`."""
+    def flexibility(
+        self, responsive: Bools, can_start: Bools, baseline_kw: Floats, duration_s: float = 0.0
+    ) -> Flexibility:
+        """The sum over the responsive loads, about each one's `baseline_kw`, to be held for `duration_s`.
+
+        Only one that a broadcast `can_start` can add anything.
+        """
         movable = responsive & (np.abs(self.soc - 0.5) < 0.5 + _OVERSHOOT)
-        can_add = movable & (baseline_kw < self.power_kw)
+        can_add = movable & can_start & (baseline_kw < self.power_kw)
         can_shed = movable & (baseline_kw > 0)
         soc = np.clip(self.soc, 0, 1)
         up_kw, down_kw = self.power_kw - baseline_kw, baseline_kw
+        # What must run, as a tank must after a draw, takes more than its baseline whatever is asked of it.
+        must_run = responsive & ~movable & (self.soc < 0)
+        forced_kw = float(up_kw @ must_run)
         if duration_s:
             least_kw, most_kw = (self._reaching_kw(soc, edge, duration_s / 3600) for edge in (0.0, 1.0))
             up_kw = np.clip(most_kw - baseline_kw, 0, up_kw)
             down_kw = np.clip(baseline_kw - least_kw, 0, down_kw)
         return Flexibility(
-            up_kw=float(up_kw @ can_add),
-            down_kw=float(down_kw @ can_shed),
+            up_kw=float(up_kw @ (can_add | must_run & can_add.any())),
+            down_kw=max(float(down_kw @ can_shed) - forced_kw, 0.0),
             up_kwh=float(self.size_kwh @ ((1 - soc) * can_add)),
             down_kwh=float(self.size_kwh @ (soc * can_shed)),
         )

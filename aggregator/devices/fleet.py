@@ -18,6 +18,7 @@ from aggregator.devices.interface import Device
 from aggregator.devices.room import Room
 from aggregator.devices.schedules import Schedules
 from aggregator.devices.thermostat import LONG_AGO
+from aggregator.devices.water_heater import WaterHeater
 
 
 class Group(NamedTuple):
@@ -56,6 +57,7 @@ class Fleet:
         other_rated_kw, other_cop: A reversible unit's figures in its other mode. NaN is the same.
         air_share, mass_kw_per_c: A house's hidden mass, for simulations. NaN is as the scenario's keys say.
         off: Whether it is switched off at first. Its figures are then those for heating.
+        switch: "both", or "off-only" if a broadcast can stop it but never start it.
         schedule: The name of its schedule, which takes the place of `setpoint_c`, or an empty text.
         schedules: Those schedules.
     """
@@ -84,6 +86,7 @@ class Fleet:
     air_share: Floats | None = None
     mass_kw_per_c: Floats | None = None
     off: Bools | None = None
+    switch: NDArray[Any] | None = None
     schedule: NDArray[Any] | None = None
     schedules: Schedules | None = None
 
@@ -198,7 +201,24 @@ class Fleet:
         sides = (self.comfort_below_c, self.comfort_above_c)
         if not any(side is not None and side.any() for side in sides):
             return None
-        return np.array([np.zeros(len(self)) if side is None else side for side in sides])
+        below_c, above_c = (np.zeros(len(self)) if side is None else side for side in sides)
+        # Behind a relay that can only hold it off, a load's own thermostat still stops it.
+        return np.array(
+            [below_c * (self.heating | self.can_start), above_c * (~self.heating | self.can_start)]
+        )
+
+    @cached_property
+    def can_start(self) -> Bools:
+        """Whether a broadcast can start each load, as well as stop it."""
+        return np.ones(len(self), dtype=bool) if self.switch is None else self.switch != "off-only"
+
+    @cached_property
+    def is_tank(self) -> Bools:
+        """Whether each load is a water heater."""
+        found = np.zeros(len(self), dtype=bool)
+        for group in self.groups:
+            found[group.loads] = issubclass(group.kind, WaterHeater)
+        return found
 
     @cached_property
     def schedule_index(self) -> Ints:

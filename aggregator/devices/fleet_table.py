@@ -31,7 +31,7 @@ OPTIONAL_NUMBERS = {
     "mass_kw_per_c": Column(np.nan),
 }
 _FURTHEST_C = 28.0  # that a schedule may be above the table. A set-point in °F is further.
-OPTIONAL_TEXTS = ("zone", "schedule")
+OPTIONAL_TEXTS = ("zone", "schedule", "switch")
 _ROOM_KINDS: dict[str, type[Device]] = {"heating": Room, "cooling": Room, "off": Room}
 
 
@@ -103,6 +103,8 @@ def checked(
     every = np.ones(len(frame), dtype=bool)
     for name in (name for name in OPTIONAL_NUMBERS if name in frame and name not in values):
         found[name] = _values(frame, name, OPTIONAL_NUMBERS[name], every, place)
+    if "switch" in frame:
+        found["switch"] = _switches(frame["switch"], place)
     if "schedule" in frame:
         found["schedule"] = _schedule_names(frame["schedule"], schedules, place)
     if schedules is not None and "schedule" not in frame:
@@ -156,6 +158,8 @@ def _numbers(frame: pd.DataFrame, rows: Mapping[type[Device], Bools], place: Pla
         for kind, own in rows.items():
             if own.any() and (column := COMMON_COLUMNS.get(name) or kind.columns.get(name)):
                 values[own] = _values(frame, name, column, own, place)
+    for kind, own in rows.items():
+        found["indoor_c"][own & np.isnan(found["indoor_c"])] = kind.usual_indoor_c
     return found
 
 
@@ -197,6 +201,26 @@ def _check_setpoints(schedules: Schedules, names: NDArray[Any], setpoint_c: Floa
             f"to {highest_c[row]:g} °C. If that is in °F, call its column setpoint_f. Or bring the two "
             "nearer."
         )
+
+
+def _switches(given: pd.Series, place: Place) -> NDArray[Any] | None:
+    """An older table may have this column for other ends."""
+    words = (
+        given.astype(object)
+        .fillna("")
+        .astype(str)
+        .str.strip()
+        .str.lower()
+        .str.replace("[ _]", "-", regex=True)
+    )
+    if (odd := ~words.isin(["", "both", "off-only"]).to_numpy()).any():
+        row = int(odd.argmax())
+        fault = f"{place(row)}: switch is {given.iloc[row]!r:.40}, but must be both or off-only."
+        if words.isin(["both", "off-only"]).any():
+            raise InputError(fault)
+        warn_caller(f"{fault} The column is left out.")
+        return None
+    return words.replace("", "both").to_numpy(dtype=object)
 
 
 def _zones(given: pd.Series, substation: pd.Series) -> NDArray[Any]:

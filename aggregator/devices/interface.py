@@ -75,6 +75,8 @@ class Device(Kind):
         heating: True if running raises that temperature, and False if it lowers it.
         typical: A range `(low, high)` for each column that has no default, and for `rated_kw`, `setpoint_c`,
             `deadband_c` and any other. Synthetic fleets and `aggregator check` draw their loads from these.
+        on_average: Set this if `steady_state` and `linear` hold only over a cycle, and not in each step.
+        usual_indoor_c: The temperature around a load whose `indoor_c` is empty. By default it is outdoors.
     """
 
     role = "device"
@@ -82,6 +84,8 @@ class Device(Kind):
     states: ClassVar[tuple[str, ...]] = ("temperature_c",)
     heating: ClassVar[bool] = True
     typical: ClassVar[Mapping[str, tuple[float, float]]] = {}
+    on_average: ClassVar[bool] = False
+    usual_indoor_c: ClassVar[float] = np.nan
     rated_kw: Floats
 
     def __init__(self, setup: Setup, settings: Any) -> None:
@@ -205,6 +209,10 @@ def some_of(device: Device, loads: Ints | slice) -> Device:
     """The device of these of its loads, given by position."""
     parameters = {name: values[..., loads] for name, values in device.setup.parameters.items()}
     return device_of(type(device), device.setup.step_s, parameters)
+
+
+def with_parameters(device: Device, **parameters: Floats) -> Device:
+    return device_of(type(device), device.setup.step_s, {**device.setup.parameters, **parameters})
 
 
 def stepped(device: Device, x: Floats, mode: Bools, inputs: Inputs, noise: Noise | None = None) -> Floats:

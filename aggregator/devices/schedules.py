@@ -2,6 +2,7 @@
 
 import datetime as dt
 import re
+import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -56,12 +57,18 @@ class Schedules:
         if not isinstance(frame, pd.DataFrame) or frame.empty or set(COLUMNS) - {*frame.columns, "days"}:
             raise InputError(f"Schedules need a table with rows, and the columns {', '.join(COLUMNS)}.")
         entries: dict[tuple[str, int], float] = {}
+        spelt: dict[str, str] = {}
         cells = frame.reindex(columns=COLUMNS).astype(object).where(frame.notna(), "").fillna("")
         for row, (name, days, time, setpoint) in enumerate(cells.itertuples(index=False)):
             try:
                 setpoint_c = _setpoint_c(setpoint)
                 if "days" in frame and not str(days).strip():
                     raise ValueError("days is empty. Give the days of this row, or the word all")
+                plain = unicodedata.normalize("NFKC", _name(name)).casefold().rstrip(".")
+                if (first := spelt.setdefault(plain, _name(name))) != _name(name):
+                    raise ValueError(
+                        f"schedule is {name!r:.40}, but an earlier row has {first!r:.40}. Spell them alike"
+                    )
                 for day in _days(str(days)):
                     begins = _name(name), (day * DAY_S + _seconds(str(time))) % WEEK_S
                     if entries.setdefault(begins, setpoint_c) != setpoint_c:

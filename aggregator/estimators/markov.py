@@ -12,6 +12,7 @@ from pydantic import Field
 from scipy.special import ndtri
 
 from aggregator.core.arrays import Bools, Floats, Ints
+from aggregator.core.errors import InputError
 from aggregator.core.registry import register
 from aggregator.core.settings import Section
 from aggregator.core.state import Origins, same_groups
@@ -57,6 +58,11 @@ class Markov(Predictor):
     def __init__(self, setup: Setup, settings: MarkovSettings) -> None:
         super().__init__(setup, settings)
         fleet = setup.fleet
+        if fleet.is_tank.any() or not fleet.can_start.all():
+            raise InputError(
+                "The estimator 'markov' cannot serve water heaters, or switches that only hold a load off. "
+                "Choose the estimator belief, mhse or predictor."
+            )
         self._bins = settings.bins
         self._pools = min(len(fleet.substations), settings.pools)
         size = 2 * settings.bins + 2

@@ -11,8 +11,12 @@ from aggregator.devices.broadcast import Broadcast
 from aggregator.devices.device_set import DeviceSet, with_rooms
 from aggregator.devices.fleet import Fleet, Group
 from aggregator.devices.inputs import Inputs, Thermostats
+from aggregator.devices.interface import with_parameters
 from aggregator.devices.room import Room, room_of
+from aggregator.devices.water_heater import WaterHeater
 from aggregator.estimators.response import Response
+
+_USUAL_USE = 0.3  # of the mean, from the tuning runs
 
 
 @dataclass(frozen=True)
@@ -57,6 +61,17 @@ class Model:
     def devices(self) -> DeviceSet:
         """The physics of every load. An estimator without `uses_devices` has the rooms of `theta` here."""
         return self.physics or first_order_devices(self)
+
+    @property
+    def likeliest(self) -> DeviceSet:
+        """The devices for a single path. Most tanks draw less than their mean, since a few draw much more."""
+        changed = (
+            with_parameters(each, use_l_per_day=_USUAL_USE * each.use_l_per_day)
+            if isinstance(each, WaterHeater)
+            else each
+            for each in self.devices.devices
+        )
+        return DeviceSet(self.devices.groups, tuple(changed))
 
     def take(self, loads: Ints, substations: Ints) -> Self:
         """The model of these `loads` and `substations`, given by position."""

@@ -213,7 +213,7 @@ class Mhse(Predictor):
 
     def _dynamics(self, unit_c: Floats) -> tuple[Floats, Floats, Floats]:
         """The decay, gain and drift of each temperature's offset from the last estimate, in σw."""
-        devices = self.model.devices
+        devices = self.model.likeliest
         past = self._past
         decay, gain_c = devices.linear(past.inputs(-1))
         idle_c = devices.step(past.states(), np.zeros_like(past.modes), past.inputs())[0]
@@ -263,7 +263,7 @@ class Mhse(Predictor):
 
     def _follow_path(self, first: Ints) -> None:
         """Bring all that depends on the path into line with it, from each load's `first` open step to now."""
-        devices = self.model.devices
+        devices = self.model.likeliest
         past = self._past
         hidden_states_move = has_moving_hidden_states(devices)
         now = self._load_states()

@@ -107,7 +107,9 @@ class ParticleSet(Stateful):
     def weighed(self, model: Model, evidence: weighing.Evidence) -> Estimate:
         thermostats = model.thermostats
         hears = thermostats.responsive * (1.0 - model.miss_rate)
-        loads = weighing.Loads(thermostats.setpoint_c, thermostats.span_c, model.power_kw, hears)
+        loads = weighing.Loads(
+            thermostats.setpoint_c, thermostats.span_c, model.power_kw, hears, self._setup.fleet.can_start
+        )
         bins = self._setup.part_bins or _BINS
         means = np.empty((2, len(self._all)))
 
@@ -150,6 +152,7 @@ class ParticleSet(Stateful):
             setpoint_c=thermostats.setpoint_c,
             span_c=thermostats.span_c,
             responsive=thermostats.responsive,
+            can_start=fleet.can_start,
             lockout=self._lockout,
             zone=fleet.zone_index,
             bands=np.array(sent.bands),

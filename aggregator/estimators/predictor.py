@@ -80,7 +80,7 @@ class Predictor(Estimator):
         band = heard_band(*by_load(sent.bands, self.fleet), thermostats.responsive)
         soc = thermostats.soc(self.temperature_c)
         self.on, self.held = switch(soc, self.on, self.held, self._lockout, *band)
-        x = self.model.devices.step(full_state(self.temperature_c, self.hidden_states), self.on, inputs)
+        x = self.model.likeliest.step(full_state(self.temperature_c, self.hidden_states), self.on, inputs)
         self.temperature_c = x[0]
         self.hidden_states = x[1:]
 

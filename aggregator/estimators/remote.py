@@ -324,7 +324,7 @@ class Remote(Predictor):
         soc = model.thermostats.soc(self.temperature_c)[loads]
         locked = is_locked(self.on, self.held, self._lockout)[loads]
         idle_on = np.where(locked, on, next_mode(soc, on))
-        free = ~locked & model.responsive[loads]
+        free = ~locked & model.responsive[loads] & (self.fleet.can_start[loads] | idle_on)
         part = pd.factorize(self.fleet.part_index[loads])[0]
         bins = like.switched_kw.shape[-1]
         response = response_of(soc, 0 * soc, idle_on, free, model.power_kw[loads], part, bins)

@@ -12,15 +12,18 @@ from aggregator.devices.fleet import Fleet, Group
 from aggregator.devices.inputs import Inputs
 from aggregator.devices.interface import Device
 from aggregator.devices.room import Room
+from aggregator.devices.water_heater import WaterHeater
 from aggregator.identification.device.filters import METHODS
 from aggregator.learning.burger import BurgerLearner
 from aggregator.learning.calibration import ProcessNoise
 from aggregator.learning.device_filters import expected_step, noise_covariance
 from aggregator.learning.device_tracker import DeviceTracker
+from aggregator.learning.history import History
 from aggregator.learning.observations import LoadContext, Observations, thermostats_in
 from aggregator.learning.room_filters import ONE_NODE
 from aggregator.learning.room_tracker import RoomTracker
 from aggregator.learning.settings import LearningSettings
+from aggregator.learning.tank_tracker import TankTracker
 from aggregator.learning.tracker import Tracker
 
 
@@ -35,14 +38,24 @@ class KindLearner(Stateful):
     saved = {"tracker": "tracker", "learner": "burger", "drift": "process_noise"}
 
     def __init__(
-        self, fleet: Fleet, group: Group, settings: LearningSettings, noise: Mapping[str, Floats]
+        self,
+        fleet: Fleet,
+        group: Group,
+        settings: LearningSettings,
+        noise: Mapping[str, Floats],
+        history: History,
     ) -> None:
         self.group = group
         self._settings = settings
         process_c = noise["process_noise_c"][group.loads]
         sensor_c = noise["sensor_noise_c"][group.loads] if "sensor_noise_c" in noise else None
-        tracker = RoomTracker if group.kind is Room else DeviceTracker
-        self.tracker: Tracker = tracker(fleet, group, settings, process_c, sensor_c)
+        self.tracker: Tracker
+        if issubclass(group.kind, WaterHeater):
+            self.tracker = TankTracker(fleet, group, settings, process_c, sensor_c, history)
+            process_c = self.tracker.model_noise_c
+        else:
+            tracker = RoomTracker if group.kind is Room else DeviceTracker
+            self.tracker = tracker(fleet, group, settings, process_c, sensor_c)
         self.process_noise = ProcessNoise(process_c, settings.step_s)
         self.burger = None
         if isinstance(self.tracker, RoomTracker) and settings.method in METHODS:
@@ -81,6 +94,9 @@ class KindLearner(Stateful):
 
         Returns each row's temperature, its spread, and how far it strayed from the model as it was before.
         """
+        if isinstance(self.tracker, TankTracker):  # whatever strays from its model is a draw, and no noise
+            path_c, spread_c = self.tracker.update(part, rows, loads)
+            return path_c[1:], spread_c[1:], np.full(rows.on.shape, np.nan)
         device = self.tracker.device(part)
         x = self.tracker.x[:, part].copy()
         path_c, spread_c = self.tracker.update(part, rows, loads)

@@ -17,12 +17,14 @@ from aggregator.learning.observations import NEVER_SEEN, LoadContext, Observatio
 from aggregator.learning.room_tracker import RoomTracker
 from aggregator.learning.rows import Rows, trial_rows
 from aggregator.learning.settings import LearningSettings
+from aggregator.learning.tank_tracker import TankTracker
 
 CHUNK = 90  # a long history is learnt so many rows at a time, each judged by the model that came before it
 _SAMPLE = 4000  # loads enough to count missed broadcasts on
 # Judgements, fitted to no data.
 _PAST_EDGE = 3.5  # standard deviations past an edge, for a load to have missed a broadcast
 _LEAST_MISS_RATE = 0.01  # as the filters take it: a late broadcast looks like a missed one
+_DRAWS_C = 0.1  # by which draws move a tank's sensor in a second, taken as if they were noise
 _MOST_SAMPLES = 16  # noisy ones, beyond which older ones say little more of a temperature
 
 
@@ -41,6 +43,7 @@ class LoadLearner(Stateful):
     Attributes:
         sensor_step_c: The step to which the sensors round, or 0.
         joined_at: The step at which each load joined a fleet that was running, or `NEVER`.
+        own_noise_c: What a load's own random events add to its process noise.
         last_sample_c, last_on: The last row that each load reported.
     """
 
@@ -68,13 +71,27 @@ class LoadLearner(Stateful):
         self.last_sample_c, self.last_on, self._last_filtered_c = np.full((3, len(fleet)), np.nan)
         self._last_held = np.full(len(fleet), LONG_AGO)
         self.kinds = ByKind(
-            (group.name, group.loads, KindLearner(fleet, group, settings, noise)) for group in fleet.groups
+            (group.name, group.loads, KindLearner(fleet, group, settings, noise, history))
+            for group in fleet.groups
         )
         self.misses = MissRate(min(len(fleet), _SAMPLE), settings.step_s)
+        self.own_noise_c = _DRAWS_C * np.sqrt(settings.step_s) * fleet.is_tank if fleet.is_tank.any() else 0.0
         self._load_loops()
+
+    @property
+    def tanks(self) -> list[TankTracker]:
+        return [kind.tracker for kind in self.kinds if isinstance(kind.tracker, TankTracker)]
 
     def devices(self) -> DeviceSet:
         return DeviceSet(self._fleet.groups, tuple(kind.tracker.device() for kind in self.kinds))
+
+    def baseline_devices(self, devices: DeviceSet, ahead_s: float) -> DeviceSet:
+        """The same `devices`, with tanks that have the mean power of that time from now."""
+        found = (
+            kind.tracker.for_baseline(ahead_s) if isinstance(kind.tracker, TankTracker) else device
+            for kind, device in zip(self.kinds, devices.devices, strict=True)
+        )
+        return DeviceSet(devices.groups, tuple(found))
 
     def process_noise_c(self) -> Floats:
         return joined(self._fleet.groups, [kind.process_noise.learnt() for kind in self.kinds])
@@ -116,6 +133,8 @@ class LoadLearner(Stateful):
         thermostats = self._thermostats.now.take(which)
         # A change may have come at any time before the report that told of it.
         known_from = np.maximum(self._thermostats.known_from(which), self.joined_at[which])
+        if self._fleet.switch is not None:  # the filters read a relay as if a broadcast could start it
+            known_from = np.where(self._fleet.can_start[which], known_from, NEVER_SEEN)
         return LoadContext(
             setpoint_c=thermostats.setpoint_c,
             span_c=thermostats.span_c,
@@ -131,6 +150,7 @@ class LoadLearner(Stateful):
             sensor_step_c=float(self.sensor_step_c),
             miss_rate=max(self.misses.learnt(), _LEAST_MISS_RATE),
             row_steps=rows.steps,
+            start=int(start),
         )
 
     def reverse(self, which: Bools, lift_ratio: Floats, air: Floats) -> None:
@@ -201,7 +221,8 @@ class LoadLearner(Stateful):
 
     def _load_loops(self) -> None:
         """Now, and not in the step of the first report. On a new machine they have to be compiled."""
-        rows = trial_rows(CHUNK * len(self._fleet))
+        first_room = int(self._fleet.is_room.argmax())
+        rows = trial_rows(CHUNK * len(self._fleet), first_room + 1)
         for kind in self.kinds:
             if isinstance(kind.tracker, RoomTracker):
                 self.take_states_only(kind, slice(0, 1), rows, self.joined_at, self._fleet.deadband_c)

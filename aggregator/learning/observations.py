@@ -48,6 +48,7 @@ class LoadContext(NamedTuple):
     sensor_step_c: float
     miss_rate: float
     row_steps: int  # over which a guessed mode was spread
+    start: int  # the step of the first row
 
 
 class Path(NamedTuple):

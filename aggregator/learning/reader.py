@@ -192,6 +192,7 @@ class ReportReader(Stateful):
     def _clean(self, rows: Rows) -> None:
         loads = self.loads
         usual_c = _GLITCH_GAINS * loads.given_gain_c() + _GLITCH_NOISES * loads.process_noise_c()
+        usual_c[self._fleet.is_tank] = np.inf  # a draw and its recovery may lie between two samples
         rows.drop_glitches(_GLITCH_C + loads.sensor_step_c + usual_c)
         if self._settings.sensor_step_c is None:
             found = rounding_step(rows.dense(self._all[: min(_ROUNDING_LOADS, block_of(len(rows)))])[0])
@@ -201,6 +202,8 @@ class ReportReader(Stateful):
         """The rows less any record that is not really theirs, and the step to which each load is known."""
         if self._history.now == 0:  # earlier history has no place in time, so take it to lead up to this
             follows = (self.reported_at > NEVER) & (len(rows) > 1)
+            for tanks in self.loads.tanks if follows.any() else ():
+                tanks.use.lead_up(len(rows))
             return rows, np.where(follows, rows.interval[0], NEVER)
         contradicts, misplaced = outages.contradicts_last_report(rows, self.reported_at, self.loads)
         learnt_to = np.where(contradicts, NEVER, self.reported_at)

@@ -154,15 +154,17 @@ def pack(
     return packed
 
 
-def trial_rows(samples: int) -> Rows:
-    """One step of one load, on which each loop has run as it would for a report of so many `samples`."""
+def trial_rows(samples: int, loads: int) -> Rows:
+    """One step of some `loads`, on which each loop has run as it would for a report of so many `samples`."""
     one = np.zeros(1, dtype=np.int64)
+    each = np.zeros(loads, dtype=np.int64)
     cell = np.zeros((1, 1))
-    packed = pack(cell, cell, one + 1, precision_for(samples), steps=1, threads=1)
+    row = np.zeros((1, loads))
+    packed = pack(row, row, each + 1, precision_for(samples), steps=1, threads=1)
     rows = Rows(one, cell, cell, np.zeros((1, 1, 2)), packed, steps=1, threads=1)
-    rows.drop_glitches(cell[0])
-    rows.put_modes(one == 0, cell.astype(np.float32))
-    rows.power_kw(one, cell[0], one, 1)
+    rows.drop_glitches(row[0])
+    rows.put_modes(each == 0, row.astype(np.float32))
+    rows.power_kw(one, row[0], each, 1)
     rows.dense(one, rows.recent(one, one, rows.ends(one), 1, 1))
     return rows
 

@@ -58,6 +58,7 @@ class Conditions:
         high: It is asked to switch off at or above this one. A load that heard nothing has 0 and 1.
         deadband_c: Its dead-band now. With None, that is the fleet table's.
         heating: Whether it now heats. With None, it does what the fleet table says.
+        draw_l: The hot water that is drawn from it, if the fleet has water heaters.
     """
 
     step: int
@@ -67,6 +68,7 @@ class Conditions:
     high: Floats
     deadband_c: Floats | None = None
     heating: Bools | None = None
+    draw_l: Floats | None = None
 
     def inputs(self, fleet: Fleet) -> Inputs:
         """The same conditions, as the devices of this `fleet` take them."""
@@ -128,6 +130,10 @@ class Plant(Kind):
         """The scenario's temperature noise in a step, which is the same for every plant on one seed."""
         rng = stream(self.setup.seed, "process", step)
         return self.setup.process_noise_c * unit_noise(rng, len(self.fleet), self.setup.tail_dof)
+
+    def outlet_c(self) -> Floats | None:
+        """The temperature at the top of each water heater, if that is known. Cold draws are counted by it."""
+        return None
 
     def slopes_c(self, ambient_c: Floats) -> Floats | None:
         """(2, loads): the change in a step from the set-point, when off (row 0) and on, if that is known.

@@ -10,12 +10,13 @@ from aggregator.core.registry import register
 from aggregator.core.settings import Section
 from aggregator.core.streams import stream
 from aggregator.devices.classes import is_house
-from aggregator.devices.device_set import DeviceSet, full_state, with_rooms
+from aggregator.devices.device_set import DeviceSet, full_state, with_rooms, with_tanks
 from aggregator.devices.fleet import Fleet, Group, inputs_of
 from aggregator.devices.inputs import Inputs
 from aggregator.devices.interface import Device, device_of
 from aggregator.devices.noise import Noise, RandomNoise
 from aggregator.devices.room import Room, with_mass
+from aggregator.devices.water_heater import DUE, TOP
 from aggregator.plants.interface import Conditions, Plant, Setup
 
 
@@ -39,6 +40,9 @@ class ModelPlant(Plant):
     def __init__(self, setup: Setup, settings: Any) -> None:
         super().__init__(setup, settings)
         self._devices = true_devices(self.fleet, setup.step_s, setup.air_share, setup.mass_kw_per_c)
+        if self.fleet.is_tank.any():  # their draws come from outside, at their own flow
+            none = np.zeros(len(self.fleet))
+            self._devices = with_tanks(self._devices, use_l_per_day=none, flow_l_per_min=none + np.inf)
         first = inputs_of(self.fleet, setup.ambient_c[0])
         self._first_ambient_c = first.ambient_c
         self._hidden_states = self._devices.steady_state(first)[0][1:].copy()
@@ -47,12 +51,17 @@ class ModelPlant(Plant):
         self.switch(conditions)
         inputs = conditions.inputs(self.fleet)
         x = full_state(self.temperature_c, self._hidden_states)
+        if conditions.draw_l is not None:
+            x[DUE] += conditions.draw_l
         warming_c = conditions.ambient_c - self._first_ambient_c
         factor = self.settings.power_factor + self.settings.power_per_c * warming_c
         self.running_kw = self._devices.power_kw(x, inputs) * np.maximum(factor, 0)
         x = self._devices.step(x, self.on, inputs, lambda group: self._own_noise(group, conditions.step))
         self.temperature_c = x[0] + self.noise_c(conditions.step)
         self._hidden_states = x[1:].copy()  # or the view would keep all of x
+
+    def outlet_c(self) -> Floats | None:
+        return self._hidden_states[TOP - 1] if self.fleet.is_tank.any() else None
 
     def slopes_c(self, ambient_c: Floats) -> Floats:
         inputs = Inputs(ambient_c, self.fleet.thermostats)

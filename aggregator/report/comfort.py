@@ -18,6 +18,8 @@ _HEADERS = {
     "minutes_outside_left_alone": "Left alone",
     "degree_hours_outside": "Degree-hours",
     "degree_hours_outside_left_alone": "Left alone",
+    "cold_draws": "Cold draws",
+    "cold_draws_left_alone": "Left alone",
     "starts": "Starts",
     "starts_left_alone": "Left alone",
     "overrides": "Overrides",
@@ -35,6 +37,8 @@ def comfort_figures(summary: dict[str, float]) -> dict[str, object]:
     labels = {
         "minutes_outside": "Minutes outside the range, mean home",
         "minutes_outside_left_alone": "The same, left alone",
+        "cold_draws": "Cold draws, mean home",
+        "cold_draws_left_alone": "Cold draws, left alone",
     }
     return {label: summary[name] for name, label in labels.items() if name in summary}
 
@@ -52,9 +56,14 @@ def _in_words(loads: pd.DataFrame) -> str:
 def add_comfort(page: Page, proof: Proof) -> None:
     loads = proof.loads
     harm = loads["degree_hours_outside"] - loads.get("degree_hours_outside_left_alone", 0.0)
+    if "cold_draws" in loads:
+        harm += loads["cold_draws"] - 0.99 * loads.get("cold_draws_left_alone", 0)
     worst = loads.loc[harm.sort_values(ascending=False, kind="stable").index[:_LISTED]]
     compared = "minutes_outside_left_alone" in loads
-    order = f"Homes are in order of their degree-hours outside{', less those when left alone' * compared}."
+    first = "cold draws, and then of their " * ("cold_draws" in loads)
+    order = (
+        f"Homes are in order of their {first}degree-hours outside{', less those when left alone' * compared}."
+    )
     curves = {worst["load"][at]: proof.curves(at) for at in worst.index[:_DRAWN]}
     if curves := {name: each for name, each in curves.items() if not each.empty}:
         height = 90 + _PANEL_HEIGHT * len(curves)

@@ -10,12 +10,19 @@ from aggregator.core.errors import counted
 from aggregator.identification.device.checks import RUN_TIME_ERROR, RUN_TIME_SLACK
 from aggregator.identification.device.fit import DeviceFit
 from aggregator.identification.device.model import theta_std, to_theta
+from aggregator.identification.tank import KIND
 from aggregator.report.cells import cell
 from aggregator.report.fits import PANEL_HEIGHT, clock, estimates_plot, forecast_in_words, forecast_plot
-from aggregator.report.page import DASHED, Page, lines, plain
+from aggregator.report.page import DASHED, Page, bars, lines, plain
 from aggregator.studies.devices import MOST_KEPT
 
 _ENERGY = {"metered_kwh": "Energy by the meter (kWh)", "model_kwh": "Energy by the model (kWh)"}
+_OF_TANKS = {
+    "rise_c_per_h": "Rise while it runs (°C/h)",
+    "time_constant_h": "Time constant of the standing loss (h)",
+    "loss_w_per_c": "That loss (W/°C)",
+    "run_time": "Share of time running",
+}
 OVERVIEW = (
     *("File", "Reliable", "Time constant (h)", "Full-on effect θ2 (°C)", "Forecast error (°C)"),
     *('Error of "no change" (°C)', "Share on, log", "Share on, model", "Rating (kW)"),
@@ -34,6 +41,13 @@ def facts(summary: Mapping[str, Any]) -> list[tuple[str, object]]:
         text = f"{value:.{digits}g}" + (f" ± {std:.2g}" if np.isfinite(std) else "")
         return text if summary["reliable"] else f"{text} (not reliable)"
 
+    row = [
+        (f"Fleet row: {name}", value)
+        for name, value in summary.get("fleet_row", {}).items()
+        if cell(value) != "–"
+    ]
+    if "theta" not in summary:
+        return [*((label, summary[name]) for name, label in _OF_TANKS.items() if name in summary), *row]
     theta, std, minutes = summary["theta"], summary["theta_std"], summary["horizon_s"] / 60
     return [
         (f"θ1, per {summary['step_s']:g} s", shown(theta[0], std[0], 7)),
@@ -54,11 +68,7 @@ def facts(summary: Mapping[str, Any]) -> list[tuple[str, object]]:
         *((label, summary[name]) for name, label in _ENERGY.items() if name in summary),
         ("RMSE300 (°C)", summary["rmse300_c"]),
         ("Rows used", summary["rows_used"]),
-        *(
-            (f"Fleet row: {name}", value)
-            for name, value in summary.get("fleet_row", {}).items()
-            if cell(value) != "–"
-        ),
+        *row,
     ]
 
 
@@ -68,13 +78,15 @@ def overview(summaries: Sequence[Mapping[str, Any]]) -> list[list[object]]:
         if "error" in each:
             rows.append([log_name(each), "failed", *[None] * (len(OVERVIEW) - 2)])
             continue
-        model = [each["time_constant_h"], each["theta"][1]] if each["reliable"] else [None, None]
+        model = (
+            [each["time_constant_h"], each.get("theta", [None] * 2)[1]] if each["reliable"] else [None, None]
+        )
         verdict = ("yes, with warnings" if each["warnings"] else "yes") if each["reliable"] else "no"
         tests = (
-            each[name] for name in ("forecast_rmse_c", "persistence_rmse_c", "run_time", "model_run_time")
+            each.get(name) for name in ("forecast_rmse_c", "persistence_rmse_c", "run_time", "model_run_time")
         )
         rated_kw = each.get("fleet_row", {}).get("rated_kw", each.get("measured_kw"))
-        rows.append([log_name(each), verdict, *model, *tests, rated_kw, each["habit"]])
+        rows.append([log_name(each), verdict, *model, *tests, rated_kw, each.get("habit", "a tank's")])
     return rows
 
 
@@ -92,7 +104,7 @@ def fleet_in_a_sentence(summaries: Sequence[Mapping[str, Any]]) -> str:
     if not kept:
         return f"{text}."
     text += f", as {counted(loads, 'load')} rated at {cell(rated_kw)} kW in all, with a COP of {cops}."
-    weekly = sum(each["habit"] == "weekly" for each in kept)
+    weekly = sum(each.get("habit") == "weekly" for each in kept)
     return text + f" Schedules were learnt for {weekly}." * bool(weekly)
 
 
@@ -102,7 +114,7 @@ def device_page(
     """`fits` holds those to plot, by their position in `summaries`."""
     many = len(summaries) > 1
     about = f"{len(summaries)} logs" if many else summaries[0]["file"]
-    about += ", fitted on the first 70% and scored on the rest."
+    about += ", fitted on the first 70% and scored on the rest." if fits else "."
     answer = fleet_in_a_sentence(summaries) if many or not fits else _device_in_words(summaries[0])
     warnings = [f"{name} is not in the fleet: {why}" for name, why in left_out(summaries)]
     page = Page(
@@ -115,6 +127,8 @@ def device_page(
         said = [[log_name(each), text] for each in summaries for text in each.get("warnings", [])]
         if said:
             page.table("Warnings", ["File", "Warning"], said)
+    if not many and summaries[0].get("kind") == KIND and "fleet_row" in summaries[0]:
+        _tank(page, summaries[0])
     for at, fit in fits.items():
         log, rest = fit.log, np.arange(fit.split, len(fit.log.on))
         prefix = f"{log_name(summaries[at])}: " * many
@@ -135,6 +149,16 @@ def device_page(
     return page.html()
 
 
+def _tank(page: Page, summary: Mapping[str, Any]) -> None:
+    row = summary["fleet_row"]
+    heat_kwh = 24 * row["cop"] * row["rated_kw"] * summary["run_time"]
+    lost_kwh = 24e-3 * summary["loss_w_per_c"] * (row["setpoint_c"] - row["indoor_c"])
+    uses = {"Hot water": max(heat_kwh - lost_kwh, 0.0), "Standing loss": lost_kwh}
+    page.figure("Where its heat goes", bars(uses, "kWh a day"), height=180)
+    page.table("The water heater", ("Quantity", "Value"), facts(summary))
+    page.notes(summary["notes"])
+
+
 def _device_in_words(summary: Mapping[str, Any]) -> str:
     if not summary["reliable"]:
         return f"The fit is not reliable, so do not use its parameters. {forecast_in_words(summary)}"
@@ -148,7 +172,7 @@ def _device_in_words(summary: Mapping[str, Any]) -> str:
 def _run_times(page: Page, summaries: Sequence[Mapping[str, Any]]) -> None:
     figure = go.Figure(layout={"xaxis_title": "Running, by the log (%)", "yaxis_title": "By the model (%)"})
     for name, reliable in (("Reliable", True), ("Not reliable", False)):
-        own = [each for each in summaries if each.get("reliable") is reliable]
+        own = [each for each in summaries if each.get("reliable") is reliable and "theta" in each]
         x, y = ([100 * each[key] for each in own] for key in ("run_time", "model_run_time"))
         figure.add_scatter(x=x, y=y, name=name, mode="markers", text=[plain(each["load"]) for each in own])
     for side in (1, -1):

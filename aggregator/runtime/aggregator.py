@@ -259,7 +259,9 @@ class Aggregator(Stateful):
         self._check_open()
         engine, outdoor_c = self._engine, arguments.ambient(ambient_c, self.fleet)
         arguments.readings(substation_kw, self.fleet.substations)  # before anything changes
-        way = engine.customers.on_the_way_back(engine.estimation.temperature_c, self.devices, outdoor_c)
+        way = engine.customers.on_the_way_back(
+            engine.estimation.temperature_c, engine.baseline_devices(), outdoor_c
+        )
         if way is None:
             return self._step(IDLE, outdoor_c, substation_kw)
         factor, share = way
@@ -365,8 +367,11 @@ class Aggregator(Stateful):
         engine, step_s = self._engine, self._options.step_s
         weather_c = arguments.forecast({"ambient_c": ambient_c}, 0.0, 0.0, step_s).ambient_c[:, None]
         self._check_clock()
-        steps = [(each, engine.clock.at(engine.elapsed_s + k * step_s)) for k, each in enumerate(weather_c)]
-        by_load_kw = engine.customers.baseline.ahead(self.devices, steps, engine.customers.programmers)
+        steps = (
+            (engine.baseline_devices(k * step_s), each, engine.clock.at(engine.elapsed_s + k * step_s))
+            for k, each in enumerate(weather_c)
+        )
+        by_load_kw = engine.customers.baseline.ahead(steps, engine.customers.programmers)
         return np.array([engine.factors(each) @ kw for each, kw in zip(weather_c, by_load_kw, strict=True)])
 
     @in_turn

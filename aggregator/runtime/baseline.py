@@ -58,11 +58,11 @@ class Baseline(Stateful):
         return left_alone(devices, self.state(devices, outdoor_c), inputs)[1]
 
     def ahead(
-        self, devices: DeviceSet, steps: Iterable[tuple[Floats, dt.datetime | None]], programmers: Programmers
+        self, steps: Iterable[tuple[DeviceSet, Floats, dt.datetime | None]], programmers: Programmers
     ) -> Iterable[Floats]:
-        """Each load's power in each of these `steps`, which have their weather and their time."""
+        """Each load's power in each of these `steps`, which have their devices, weather and time."""
         chosen, programmers, x = self._thermostats.chosen, copy(programmers), None
-        for outdoor_c, time in steps:
+        for devices, outdoor_c, time in steps:
             x = self.state(devices, outdoor_c) if x is None else x
             if time and (due_c := programmers.due_c(time)) is not None:
                 chosen = replace(chosen, setpoint_c=np.where(np.isnan(due_c), chosen.setpoint_c, due_c))

@@ -18,6 +18,7 @@ from aggregator.core.kind import blamed, build, call
 from aggregator.core.state import Origins, Stateful, nested, within
 from aggregator.devices.broadcast import IDLE, Broadcast
 from aggregator.devices.customers import acting
+from aggregator.devices.device_set import DeviceSet
 from aggregator.devices.envelope import Flexibility
 from aggregator.devices.fleet import Fleet, inputs_of, lockout_steps
 from aggregator.devices.inputs import Inputs, Thermostats
@@ -44,6 +45,7 @@ from aggregator.runtime.options import Options
 _DEADLINE = 0.8  # of a step, unless one is given
 _POWER_STEP = 1e-3  # the share by which a load's power must change for the estimator to be told
 _WILD_NOISES = 8  # a reading is wild if it is beyond its loads' range by their rating and this many σv
+_TANKS_DOUBT = 2.0  # of their rating. The twin has only their mean draws, which switch them all too late.
 _WRONG_MODES = 2.0  # the share of the twin's modes that are wrong, for each dead-band of its spread
 
 
@@ -187,7 +189,7 @@ class Engine(Stateful):
         sent = self._expect(situation, replace(sent, comfort_share=share))
         deviation_kw = self.estimation.advance(sent, inputs)
         self.reader.interval_width.expect(self.history.now, sent.estimated_kw, deviation_kw)
-        self.customers.advance(sent, self.model.devices, outdoor_c)
+        self.customers.advance(sent, self.baseline_devices(), outdoor_c)
         self.history.add_step(sent, outdoor_c)
         self.follow_schedules()
         return replace(sent, uncertainty_kw=self.reader.interval_width.factor * deviation_kw)
@@ -214,16 +216,20 @@ class Engine(Stateful):
         return self.reader.metering.load_factors(float(outdoor_c.mean()))
 
     def baseline_kw(self, outdoor_c: Floats) -> float:
-        return float(
-            self.factors(outdoor_c) @ self.customers.baseline.by_load_kw(self.model.devices, outdoor_c)
-        )
+        by_load_kw = self.customers.baseline.by_load_kw(self.baseline_devices(), outdoor_c)
+        return float(self.factors(outdoor_c) @ by_load_kw)
+
+    def baseline_devices(self, ahead_s: float = 0.0) -> DeviceSet:
+        return self.reader.loads.baseline_devices(self.model.devices, ahead_s)
 
     def flexibility(self, outdoor_c: Floats, duration_s: float, share: float) -> Flexibility:
         known, devices, factors = self.history.thermostats, self.model.devices, self.factors(outdoor_c)
         thermostats = acting(known.chosen, self.fleet, known.off, share)
         envelope = devices.envelope(self.estimation.x, inputs_of(self.fleet, outdoor_c, thermostats))
-        baseline_kw = factors * self.customers.baseline.by_load_kw(devices, outdoor_c)
-        return envelope.scaled(factors).flexibility(thermostats.responsive, baseline_kw, duration_s)
+        baseline_kw = factors * self.customers.baseline.by_load_kw(self.baseline_devices(), outdoor_c)
+        return envelope.scaled(factors).flexibility(
+            thermostats.responsive, self.fleet.can_start, baseline_kw, duration_s
+        )
 
     @property
     def health(self) -> dict[str, Any]:
@@ -397,9 +403,10 @@ class Engine(Stateful):
         """Returns the readings to withhold. A meter that is set aside leaves no trace in the estimate."""
         checks = self.reader.checks
         model = self.model
+        wrong = np.minimum(_WRONG_MODES * spread, 0.5) + _TANKS_DOUBT * self.fleet.is_tank
         twin = Twin(
             power_kw=self.fleet.sum_by_substation(model.power_kw * self.estimation.twin.on),
-            doubtful_kw=self.fleet.sum_by_substation(model.power_kw * np.minimum(_WRONG_MODES * spread, 0.5)),
+            doubtful_kw=self.fleet.sum_by_substation(model.power_kw * wrong),
             noise_variance=self._meter_noise_kw() ** 2,
             white_variance=(1 - model.meter_correlation) * model.meter_noise_kw**2 + model.meter_white_kw**2,
         )
@@ -493,7 +500,10 @@ class Engine(Stateful):
     def _spread_c(self) -> Floats:
         """The standard deviation of each temperature, were it only predicted from the load's last report."""
         age = np.minimum(self.history.now - self.reader.reported_at, self.history.length)
-        return np.sqrt(self.reader.loads.spread_c() ** 2 + age * self.model.process_noise_c**2)
+        return np.sqrt(
+            self.reader.loads.spread_c() ** 2
+            + age * (self.model.process_noise_c**2 + self.reader.loads.own_noise_c**2)
+        )
 
     def _present_states(self) -> Report:
         """Each load's state now, as well as it can be told without the estimator."""

@@ -29,6 +29,7 @@ from aggregator.devices.serving import check_serves
 from aggregator.devices.transformers import Limits
 from aggregator.devices.uncertainty import departed
 from aggregator.estimators.interface import check_estimator_serves
+from aggregator.io.formats.draws import DrawsFile, read_draws
 from aggregator.io.formats.feeder import read_feeder
 from aggregator.io.formats.fleet import load_fleet
 from aggregator.io.formats.other_load import HomesPower, read_other_load
@@ -39,6 +40,7 @@ from aggregator.io.tables.decoding import read_bytes
 from aggregator.io.times.sampling import Sampled
 from aggregator.markets.interface import Product, Setup
 from aggregator.runtime.clock import Clock
+from aggregator.simulation.draws import Draws, generated, replayed
 from aggregator.simulation.market import Market, read_market
 from aggregator.simulation.overloads import limits_of
 from aggregator.simulation.scenario import Scenario, load_scenario
@@ -65,6 +67,7 @@ class Inputs:
     uncertainty: dict[str, Floats]  # the fleet table's columns of it
     devices: Mapping[str, type[Device]]  # those that the fleet has, or that its presets name
     schedules: Schedules | None = None
+    draws: DrawsFile | None = None
 
 
 @dataclass(frozen=True)
@@ -104,6 +107,21 @@ class Case:
             clock.set("start", start, 0.0)
         return clock
 
+    def draws_time_s(self, step: int) -> float:
+        """From the midnight before the warm-up. A run whose inputs have no time begins at noon."""
+        scenario = self.scenario
+        start_s = 43200.0 if self.calendar.kind == "elapsed" else self.calendar.clock_s
+        return (start_s - scenario.lead_steps * scenario.step_s) % 86400 + (
+            scenario.lead_steps + step
+        ) * scenario.step_s
+
+    @cached_property
+    def draws(self) -> Draws | None:
+        if not self.fleet.is_tank.any():
+            return None
+        homes = self.fleet, self.scenario.seed, self.draws_time_s(self.scenario.steps)
+        return replayed(self.inputs.draws, *homes) if self.inputs.draws else generated(*homes)
+
     def time_at(self, step: int) -> dt.datetime | None:
         return self.clock.at(step * self.scenario.step_s)
 
@@ -127,6 +145,7 @@ def read_inputs(scenario: Scenario, sample_steps: int = 0) -> Inputs:
     uncertainty: dict[str, Floats] = {}
     keys, zone = scenario.fleet, scenario.fleet.timezone or scenario.weather.timezone
     schedules = read_schedules(keys.schedules, zone, notes) if keys.schedules else None
+    draws = read_draws(scenario.occupants.draws, notes) if scenario.occupants.draws else None
     fleet = load_fleet(keys.file, feeder, notes, uncertainty, schedules) if keys.file else None
     weather = (
         read_weather(scenario.weather, step_s, steps, scenario.lead_steps) if scenario.weather.file else None
@@ -155,6 +174,7 @@ def read_inputs(scenario: Scenario, sample_steps: int = 0) -> Inputs:
             scenario.grid.file,
             keys.file,
             keys.schedules,
+            scenario.occupants.draws,
             scenario.other_load.file,
             *scenario.kinds_files,
             *scenario.market.files,
@@ -178,6 +198,7 @@ def read_inputs(scenario: Scenario, sample_steps: int = 0) -> Inputs:
         uncertainty,
         devices,
         schedules,
+        draws,
     )
 
 
@@ -275,6 +296,8 @@ def _fleet(scenario: Scenario, inputs: Inputs) -> Fleet:
         if schedules := inputs.schedules:
             names = np.where(is_house(fleet), np.resize(schedules.names.to_numpy(), len(fleet)), "")
             fleet = replace(fleet, schedule=names, schedules=schedules)
+    if keys.switch != "both" and fleet.switch is None:
+        fleet = replace(fleet, switch=np.full(len(fleet), keys.switch, dtype=object))
     if keys.comfort_c and fleet.comfort_below_c is None and fleet.comfort_above_c is None:
         allowance_c = np.resize(np.array(keys.comfort_c, dtype=float), len(fleet))
         fleet = replace(fleet, comfort_below_c=allowance_c, comfort_above_c=allowance_c)

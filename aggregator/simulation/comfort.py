@@ -18,13 +18,25 @@ def has_customers(case: Case) -> bool:
     """Whether comfort is more than a fixed dead-band here, or the user has asked to compare it."""
     keys, fleet = case.scenario.occupants, case.fleet
     occupants_act = keys.setpoint_changes_per_day or keys.opt_outs_per_day
-    return bool(fleet.schedules or fleet.allowance_c is not None or occupants_act or keys.left_alone)
+    return bool(
+        fleet.is_tank.any()
+        or fleet.schedules
+        or fleet.allowance_c is not None
+        or occupants_act
+        or keys.left_alone
+    )
 
 
 class HomesComfort(Stateful):
     """The sums for each home, and samples of its `CURVES` for the page."""
 
-    saved = {"controlled": "_controlled", "alone": "_alone", "overrides": "_overrides", "curves": "_curves"}
+    saved = {
+        "controlled": "_controlled",
+        "alone": "_alone",
+        "overrides": "_overrides",
+        "curves": "_curves",
+        "cold": "_cold",
+    }
 
     def __init__(self, case: Case, compared: bool, drawn: bool) -> None:
         self._fleet = fleet = case.fleet
@@ -32,6 +44,7 @@ class HomesComfort(Stateful):
         self._controlled = Comfort(len(fleet))
         self._alone = Comfort(len(fleet)) if compared else None
         self._overrides = np.zeros(len(fleet), dtype=np.int32)
+        self._cold = np.zeros((1 + compared, len(fleet) * bool(case.draws)), dtype=np.int32)
         most, steps = min(_MOST_VALUES // len(fleet), _SAMPLES[1]), case.scenario.steps
         self._every = -(-steps // max(most, 1))
         samples = -(-steps // self._every) if drawn and most >= _SAMPLES[0] else 0
@@ -40,6 +53,8 @@ class HomesComfort(Stateful):
     def add(self, step: int, homes: Homes, was_on: Bools) -> None:
         self._controlled.add(homes.outside_c, self._step_s, homes.plant.on & ~was_on)
         self._overrides[homes.overridden] += 1
+        if self._cold.size:
+            self._cold[0] += homes.turned_cold
         if self._curves.size and not step % self._every:
             allowed = homes.allowed
             middle_c = allowed.setpoint_c
@@ -51,6 +66,8 @@ class HomesComfort(Stateful):
     def add_alone(self, step: int, homes: Homes, was_on: Bools) -> None:
         if self._alone:
             self._alone.add(homes.outside_c, self._step_s, homes.plant.on & ~was_on)
+        if self._alone and self._cold.size:
+            self._cold[1] += homes.turned_cold
         if self._curves.size and not step % self._every:
             self._curves[3, step // self._every] = homes.plant.temperature_c
 
@@ -60,6 +77,10 @@ class HomesComfort(Stateful):
         names = {"load": self._fleet.load, "substation": self._fleet.substation}
         alone = self._alone.columns("_left_alone") if self._alone else {}
         frame = pd.DataFrame(names | self._controlled.columns() | {"overrides": self._overrides} | alone)
+        if self._cold.size:
+            frame = frame.assign(
+                **dict(zip(("cold_draws", "cold_draws_left_alone"), self._cold, strict=False))
+            )
         return frame.astype({name: int for name in frame if name.startswith("starts")})
 
     def curves(self, load: int) -> pd.DataFrame:

@@ -15,6 +15,7 @@ from aggregator.devices.customers import Programmers, acting, outside_c, schedul
 from aggregator.devices.fleet import surroundings
 from aggregator.devices.inputs import Thermostats
 from aggregator.devices.thermostat import heard_band
+from aggregator.devices.water_heater import USEFUL_C
 from aggregator.plants.interface import Conditions, Plant, Setup
 from aggregator.simulation.case import Case
 
@@ -26,6 +27,7 @@ class Homes(Stateful):
 
     Attributes:
         outside_c: How far each load is beyond the range that its customer allows.
+        turned_cold: The tanks from which a cold draw began in the last step.
     """
 
     saved = {
@@ -36,8 +38,9 @@ class Homes(Stateful):
         "last_band": "_last_band",
         "share": "_share",
         "programmers": "_programmers",
+        "is_cold": "_is_cold",
     }
-    newer = ("share", "programmers")
+    newer = ("share", "programmers", "is_cold")
 
     def __init__(self, case: Case) -> None:
         self._case = case
@@ -49,6 +52,7 @@ class Homes(Stateful):
         self.overridden = np.zeros(0, dtype=np.int64)  # the loads whose occupants acted in the last step
         self._share: Floats | float = 0.0  # of comfort, as each load last heard it
         self.settling = np.zeros(len(fleet), dtype=bool)  # on its way to a new set-point
+        self.turned_cold = self._is_cold = np.zeros(len(fleet), dtype=bool)
         self._back_at = np.full(len(fleet), self.step)  # the step at which an opt-out ends
         self._last_band = IDLE.bands
         start_s = case.inputs.weather.start.clock_s if case.inputs.weather else _NOON_S
@@ -100,7 +104,17 @@ class Homes(Stateful):
         low, high = self._heard(sent)
         now = acting(self.thermostats, fleet, fleet.off, self._share)
         deadband_c = None if fleet.allowance_c is None else now.deadband_c
-        call(self.plant, "advance", Conditions(self.step, ambient_c, now.setpoint_c, low, high, deadband_c))
+        draws = self._case.draws
+        draw_l = draws.litres(self._case.draws_time_s(self.step), self._scenario.step_s) if draws else None
+        call(
+            self.plant,
+            "advance",
+            Conditions(self.step, ambient_c, now.setpoint_c, low, high, deadband_c, None, draw_l),
+        )
+        if draw_l is not None and (outlet_c := call(self.plant, "outlet_c")) is not None:
+            is_cold = (draw_l > 0) & (outlet_c < USEFUL_C)
+            self.turned_cold = is_cold & ~self._is_cold
+            self._is_cold = is_cold
         self.step += 1
         self._follow_schedules()
         self._occupants()
@@ -136,8 +150,11 @@ class Homes(Stateful):
         return heard_band(heard[0], heard[1], responsive)
 
     def _outside_c(self) -> Floats:
-        """How far each load is beyond its range. One that is switched off has none."""
-        found_c = outside_c(self.plant.temperature_c, self.allowed)
+        """How far each load is beyond its range. One that is off has none, and a tank has only a top edge."""
+        allowed = self.allowed
+        found_c = outside_c(self.plant.temperature_c, allowed)
+        if self._case.draws:
+            found_c[self._fleet.is_tank & (self.plant.temperature_c < allowed.setpoint_c)] = 0.0
         return found_c if self._fleet.off is None else found_c * ~self._fleet.off
 
     def _follow_schedules(self) -> None:

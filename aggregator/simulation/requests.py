@@ -11,6 +11,7 @@ import numpy as np
 from aggregator.core.arrays import Floats
 from aggregator.devices.baseline import left_alone
 from aggregator.devices.customers import acting, scheduled_c, usual_inputs
+from aggregator.devices.device_set import DeviceSet, with_tanks
 from aggregator.devices.fleet import inputs_of
 from aggregator.plants.model import true_devices
 from aggregator.simulation.case import Case
@@ -74,9 +75,19 @@ class Requests:
         return scenario.controller.comfort_share if np.isnan(share) else float(share)
 
     def _true_baseline_kw(self, step: int) -> float:
+        if self._case.draws and not self._case.fleet.schedules:
+            inputs = usual_inputs(self._case.fleet, self._case.ambient_at(step))
+            return float(self._in_use(self._case.devices, step).baseline_kw(inputs).sum())
         if self._case.fleet.schedules:
             return self._scheduled_kw[self._case.scenario.lead_steps + step]
         return self._steady_kw(self._case.ambient_at(step))
+
+    def _in_use(self, devices: DeviceSet, step: int) -> DeviceSet:
+        if not (draws := self._case.draws):
+            return devices
+        return with_tanks(
+            devices, use_l_per_day=draws.for_baseline(self._case.fleet, self._case.draws_time_s(step))
+        )
 
     @cached_property
     def _scheduled_kw(self) -> list[float]:
@@ -89,7 +100,7 @@ class Requests:
             if x is None:
                 x = devices.steady_state(inputs_of(fleet, case.ambient_at(step), chosen))[0]
             inputs = inputs_of(fleet, case.ambient_at(step), acting(chosen, fleet, fleet.off))
-            x, power_kw = left_alone(devices, x, inputs)
+            x, power_kw = left_alone(self._in_use(devices, step), x, inputs)
             found.append(float(power_kw.sum()))
         return found
 

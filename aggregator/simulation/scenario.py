@@ -78,6 +78,10 @@ class FleetKeys(Section):
         description="How far beyond each edge of the dead-band customers let the aggregator go, unless the "
         "fleet table says. The loads take the values of a list in turn.",
     )
+    switch: Literal["both", "off-only"] = Field(
+        "both",
+        description="With `off-only`, a broadcast can stop a load but not start it, unless the table says.",
+    )
     substations: int = Field(
         2, ge=1, le=limits.LOADS, description="The number of substations, unless `grid.file` gives them."
     )
@@ -255,10 +259,13 @@ class OccupantKeys(Section):
         0.0, ge=0, le=1000, description="How often each load stops following broadcasts."
     )
     opt_out_s: float = Field(3600.0, gt=0, description="How long such an opt-out lasts.")
+    draws: str | None = Field(
+        None, description="A table of draws of hot water, for the water heaters. Default: synthetic ones."
+    )
     left_alone: bool | None = Field(
         None,
         description="Also simulate the same homes with no control, to compare their comfort. Default: if the "
-        "fleet has a comfort range or schedules, or its occupants act.",
+        "fleet has tanks, a comfort range or schedules, or its occupants act.",
     )
 
 

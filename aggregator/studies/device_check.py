@@ -34,11 +34,11 @@ def _fault(device: Device, inputs: Inputs) -> str | None:
     tolerance_c = _CLOSE * np.abs(gain_c) + 1e-9
     if (gain_c * inputs.thermostats.span_c < 0).any():
         return "moves the temperature the wrong way by running. Check the sign in `step`, and `heating`"
-    if (np.abs(off[0] + duty * gain_c - x[0]) > tolerance_c).any():
+    if not device.on_average and (np.abs(off[0] + duty * gain_c - x[0]) > tolerance_c).any():
         return "has a steady_state that `step` does not hold. Correct it, or remove it"
     if not ((duty > 0) & (duty < 1)).any():
         return "cannot hold the set-point of any typical load. Check the units in `step`, and `typical`"
-    if is_linear(type(device)):
+    if is_linear(type(device)) and not device.on_average:
         decay, linear_gain_c = call(device, "linear", inputs)
         warmer = x + np.eye(len(x), 1)
         kept = stepped(device, warmer, is_off, inputs)[0] - off[0]

@@ -21,6 +21,7 @@ from aggregator.identification.device.filters import check_method
 from aggregator.identification.device.fit import DeviceFit, check_positive, fit_device
 from aggregator.identification.device.log import DeviceLog, joined
 from aggregator.identification.device.rating import rating_of
+from aggregator.identification.tank import KIND, check_kind, fit_tank, is_tank
 from aggregator.io.formats.device_table import Device, find_devices, tables_in, unused_name
 from aggregator.io.formats.log_companions import with_meter
 from aggregator.io.formats.thermostat_log import check_log_roles, open_thermostat_log, read_log
@@ -68,7 +69,7 @@ class Devices:
             {"schedule": summary["load"], **entry}
             for summary in self.summaries
             if "fleet_row" in summary
-            for entry in summary["schedule"]
+            for entry in summary.get("schedule", ())
         ]
         return pd.DataFrame(rows, columns=list(COLUMNS))
 
@@ -86,12 +87,14 @@ class DeviceStudy:
     cop: float | None = None
     substation: str = "1"
     series: str | None = None
+    kind: str | None = None
 
     def __post_init__(self) -> None:
         check_log_roles(self.columns)
         check_method(self.method)
         for name, number in {"--step-s": self.step_s, "--rated-kw": self.rated_kw, "--cop": self.cop}.items():
             check_positive(name, number)
+        check_kind(self.kind)
         if not self.substation.strip():
             raise InputError("--substation is empty. Give a name, or leave it out.")
 
@@ -189,6 +192,8 @@ class DeviceStudy:
         return results
 
     def _identified(self, device: Device, log: DeviceLog) -> _Result:
+        if self.kind == KIND or (self.kind is None and is_tank(log)):
+            return self._tank(device, log), None
         fit = checked(fit_device(log, self.method))
         summary, given = fit.summary(self.step_s), dict(device.given)
         summary |= {"series": device.series} if device.series else {}
@@ -213,6 +218,21 @@ class DeviceStudy:
                 summary["left_out"] = fit.why_unreliable
                 summary["warnings"].append(str(error))
         return summary, fit
+
+    def _tank(self, device: Device, log: DeviceLog) -> dict[str, Any]:
+        given = dict(device.given)
+        summary = fit_tank(log).summary(given.pop("rated_kw", self.rated_kw), given.pop("cop", self.cop))
+        summary |= {"series": device.series} if device.series else {}
+        summary |= {"load": device.name, "count": int(given.pop("count", 1)), "left_out": None}
+        if "fleet_row" in summary:
+            summary["fleet_row"] = (
+                {"load": device.name, "substation": self.substation} | summary["fleet_row"] | given
+            )
+        elif summary["reliable"]:
+            summary["left_out"] = "it has no power column or meter. Give rated_kw in --devices, or --rated-kw"
+        else:
+            summary["left_out"] = summary["warnings"][-1]
+        return summary
 
     def _roles(self, meter: Path | None) -> dict[str, str]:
         """A column that is named as the power is the meter's, if there is one."""

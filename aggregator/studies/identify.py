@@ -8,6 +8,7 @@ from aggregator.identification.building.fit import fit_building
 from aggregator.identification.building.record import CUTOFF_HZ
 from aggregator.identification.device.checks import checked
 from aggregator.identification.device.fit import fit_device
+from aggregator.identification.tank import KIND, check_kind, fit_tank, is_tank
 from aggregator.io.formats.building_record import read_record
 from aggregator.io.formats.heat_network import read_network
 from aggregator.io.formats.thermostat_log import read_log
@@ -22,6 +23,7 @@ def identify_device(
     date_order: str | None = None,
     timezone: str | None = None,
     series: str | None = None,
+    kind: str | None = None,
 ) -> dict[str, Any]:
     """Learn one device's thermal model from its thermostat's log.
 
@@ -33,6 +35,7 @@ def identify_device(
         date_order: "dmy" or "mdy", for a date such as 01/02/2024.
         timezone: The zone of the file's clock, such as "Europe/Zurich".
         series: In a file that holds several, the name of the one to read.
+        kind: "room" or "water-heater". By default, a log that is hotter than any room is a tank's.
 
     Returns:
         What `aggregator identify --json` prints. Read its `warnings`.
@@ -55,15 +58,21 @@ def identify_device(
         run_time, model_run_time: The share of time that it ran, in the log and under the model's thermostat.
         rows_used, block_steps, notes, warnings: What was read, how it was filtered, and what to doubt.
 
+    Keys of a water heater, which has no θ and no forecast:
+        kind, rise_c_per_h: "water-heater", and how quickly running heats the whole tank.
+        time_constant_h, loss_w_per_c: Its standing loss. The second needs a rating.
+
     Further keys from the command:
         load, series, count: The device's name, its series in the file, and its copies in the fleet.
         measured_kw, metered_kwh, model_kwh: With a meter, the rating, and the energy by meter and by model.
         fleet_row, left_out: Its row in the fleet table, or why it has none.
         error: Why a device could not be fitted. It then has only `file`, `load` and `left_out` besides.
     """
-    return checked(fit_device(read_log(path, columns, date_order, timezone, series=series), method)).summary(
-        step_s
-    )
+    check_kind(kind)
+    log = read_log(path, columns, date_order, timezone, series=series)
+    if kind == KIND or (kind is None and is_tank(log)):
+        return fit_tank(log).summary()
+    return checked(fit_device(log, method)).summary(step_s)
 
 
 def identify_building(

@@ -20,7 +20,7 @@ def test_substations_keep_their_first_order_and_the_frame_comes_back():
         ("deadband_c", -0.5, "row 2: deadband_c is -0.5, but must be above 0"),
         ("rated_kw", np.nan, "row 2: rated_kw is empty"),
         ("cop", "high", "row 2: cop is high"),
-        ("kind", "boiling", "must be heating, cooling or off"),
+        ("kind", "boiling", "must be heating, cooling, off or water-heater"),
         ("load", "house 0", "appears twice"),
         ("substation", None, "substation is empty"),
     ],

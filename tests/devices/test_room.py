@@ -106,7 +106,9 @@ def test_the_compiled_filter_is_the_unscented_transform_of_the_rooms_step():
     }
     thermostat = {"setpoint_c": fleet.setpoint_c, "span_c": fleet.deadband_c, "responsive": one > 0}
     rest = {"was_on": np.ones(1), "gap": 0 * one, "first": 0 * one, "end": 16 * one}
-    context = LoadContext(**no_relay, **thermostat, **rest, sensor_step_c=0.0, miss_rate=0.0, row_steps=1)
+    context = LoadContext(
+        **no_relay, **thermostat, **rest, sensor_step_c=0.0, miss_rate=0.0, row_steps=1, start=0
+    )
     filters.run(rows, context, 0 * one, np.zeros(1), np.zeros(1))
     assert filters.mean[0] == pytest.approx(expected.mean, rel=1e-9)
     assert filters.covariance[0] == pytest.approx(expected.covariance[lower], rel=1e-6, abs=1e-16)

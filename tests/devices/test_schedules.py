@@ -56,6 +56,7 @@ def test_an_entry_in_a_skipped_or_repeated_hour_begins_once(day, entry, utc):
         ("a,Mon,06:00,22", "line 3: an earlier row has another set-point"),
         (",Mon,07:00,20", "line 3: schedule is empty"),
         ("a,Mon,07:00,", "line 3"),
+        ("A,Mon,07:00,20", "line 3: schedule is 'A', but an earlier row has 'a'"),
         ("a,,07:00,20", "line 3: days is empty"),
         ("a,Mon,07:00,68", "goes up to 68 °C. If that is in °F"),
     ],

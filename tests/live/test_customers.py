@@ -123,6 +123,16 @@ def test_the_comfort_range_is_used_only_as_far_as_band_and_customer_allow(tmp_pa
     assert room.relay.on
 
 
+def test_a_tank_behind_a_relay_in_its_supply_is_held_off_but_never_started(tmp_path):
+    tank = {"kind": "water-heater", "cop": 1, "volume_l": 200, "setpoint_c": 52, "deadband_c": 6}
+    room = settled(fleet=with_columns(tmp_path, switch="off-only", **tank), temperature_c=50.0)
+    assert not under(room, 200, 1, 1)
+    room.relay.temperature_c = 40.0
+    assert under(room, 200, 0, 0)
+    room.relay.temperature_c = 50.0
+    assert not under(room, 200, 0, 0)
+
+
 def test_the_gateway_follows_a_schedule(tmp_path):
     local = pd.Timestamp(T0 + 400, unit="s", tz="Asia/Kolkata")
     (tmp_path / "s.csv").write_text(f"schedule,time,setpoint_c\na,00:00,17\na,{local:%H:%M:%S},23\n")

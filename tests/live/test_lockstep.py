@@ -62,6 +62,7 @@ def test_the_commands_give_the_run_of_one_process_and_its_record_gives_a_page(
     [
         ("zones", {"fleet.substations": 4, "duration_s": 600, "warmup_s": 1800}),
         ("field", {"duration_s": 2400, "warmup_s": 1800, "estimator.kind": "belief"}),
+        ("water-heaters", {"fleet.substations": 2, "duration_s": 600, "warmup_s": 1800}),
         ("houses", {"fleet.substations": 2, "duration_s": 600, "warmup_s": 1800}),
     ],
 )

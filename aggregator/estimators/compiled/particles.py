@@ -35,6 +35,7 @@ class Switching(NamedTuple):
     setpoint_c: Floats
     span_c: Floats
     responsive: Bools
+    can_start: Bools
     lockout: Ints
     zone: Ints
     bands: Floats
@@ -89,7 +90,7 @@ def _decide(particles: Particles, i: int, loads: Switching, uniform: Floats, on:
     """Fill `on` with the next mode of each particle. One that misses the broadcast keeps its own band."""
     slope, intercept = soc_line(particles.origin_c[i], loads.setpoint_c[i], loads.span_c[i])
     band = loads.bands[loads.zone[i] if len(loads.bands) > 1 else 0]
-    sent_low = np.float32(band[0])
+    sent_low = np.float32(band[0] * loads.can_start[i])
     sent_high = max(np.float32(band[1]), _ABOVE_ZERO)
     miss_rate = np.float32(loads.miss_rate if loads.responsive[i] else 2)
     offset_c = particles.offset_c[i]

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aggregator.core.arrays import Floats, Ints
+from aggregator.core.arrays import Bools, Floats, Ints
 from aggregator.estimators.compiled.bits import ALL_BITS, MEMORY, PARTICLES, WORDS
 from aggregator.estimators.compiled.particles import Particles, soc_line
 from formulations.jit import inlined, scratch, threaded
@@ -31,6 +31,7 @@ class Loads(NamedTuple):
     span_c: Floats
     power_kw: Floats
     hears: Floats  # the chance that it acts on a broadcast
+    can_start: Bools
 
 
 class Sums(NamedTuple):
@@ -192,5 +193,6 @@ def weigh(
         for p in range(PARTICLES):
             sums.one_load[np.uint32(cell[p])] += weight[p]
         table = sums.cells[part]
-        _add_cells(sums.one_load, first_off, last_off, idle_on, power_kw, loads.hears[i], table)
+        starts = loads.hears[i] * loads.can_start[i]
+        _add_cells(sums.one_load, first_off, last_off, idle_on, power_kw, starts, table)
         _add_cells(sums.one_load, first_on, last_on, 1 - idle_on, power_kw, loads.hears[i], table)

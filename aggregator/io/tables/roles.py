@@ -42,14 +42,14 @@ _OUTDOOR = (
 _INSIDE = ("Current Temp", "temperature", "Thermostat Temperature", "T_int", "T_in", "Ti", "temp_in")
 INSIDE = Role(
     "temperature_c",
-    (*_INSIDE, "indoor_temp", "inside_temp", "room_temp"),
+    (*_INSIDE, "indoor_temp", "inside_temp", "room_temp", "TankT", "tank_temp", "tank_temperature"),
     "temperature",
     like=("^sensor(?=.*temp).*(room|indoor|inside)",),
     never="outdoor|outside",
 )
 AMBIENT = Role(
     "ambient_c",
-    ("ambient", "Outdoor Temp", "T_ext", "T_out", "Ta", "temp_out", "outside_temp"),
+    ("ambient", "AmbientT", "Outdoor Temp", "T_ext", "T_out", "Ta", "temp_out", "outside_temp"),
     "temperature",
     like=("^sensor(?=.*temp).*(outdoor|outside)",),
     never=_NOT_AIR,
@@ -110,6 +110,11 @@ TIME_ZONE = Role("time_zone", ("tz",))
 
 SCHEDULE = (Role("schedule", ("name",)), Role("days", ("day", "weekday")), Role("time", ("start", "from")))
 SET_TO = Role("setpoint_c", ("setpoint", "temperature", "target"), "temperature")
+DRAWS = (
+    Role("home", ("house", "load")),
+    Role("hot_l_per_min", ("l_per_min", "flow_l_per_min"), low=0, high=100),
+    Role("mixed_l_per_min", low=0, high=100),
+)
 COMFORT_SHARE = Role("comfort_share", low=0, high=1)
 BIDS = (Role("start", ("time",)), Role("baseline_kw", low=0, high=1e9), Role("capacity_kw", low=0, high=1e9))
 DEVICE_FILES = (

@@ -151,7 +151,7 @@ class Gateway:
             holds.release(k)
         thermostats = acting(own, fleet, None, self._bands.shares_at(time_s, now)[fleet.zone_index])
         low, high = self._bands.at(time_s, now)[fleet.zone_index].T
-        band = heard_band(low, high, own.responsive)
+        band = heard_band(low * fleet.can_start, high, own.responsive)
         wanted = np.where(sensed, next_mode(thermostats.soc(temperature_c), self._on, *band), self._safe)
         wanted &= holds.kinds != KINDS.index("off")
         return np.where(np.isnan(holds.pressed), wanted, holds.pressed == 1)
