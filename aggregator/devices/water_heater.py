@@ -27,7 +27,7 @@ _CONDUCTION_KW_PER_C = 1e-3  # between two layers: 0.16 m² of water over 0.2 m,
 _WITHIN_REACH = 0.6  # of the heat above that bottom, which an hour of a tuning morning's draws took
 _WITH_DRAWS = 0.64  # litres of use for each litre of cooling that is made up so, from a tuning week
 _LONGEST_PART_S = 60.0  # of a step, in which a draw moves less than a layer
-# Rounded from the generated draws of GMLC 1.4.2, in litres of hot water.
+# Judgements of a home's draws, in litres of hot water.
 _MEAN_DRAW_L = 9.0
 _FLOW_L_PER_MIN = 6.0
 

@@ -181,7 +181,10 @@ class LoadLearner(Stateful):
         before = self._last_filtered_c[which], self.last_sample_c[which]
         filtered_c, spread_c, residual_c = kind.learn(part, seen, loads, *before)
         if self._settings.learn_noise and on_time and len(rows) > 1:
-            self._count_misses(seen, loads, filtered_c, spread_c)
+            # Between a tank's samples, a draw would pass for a missed broadcast.
+            unknown = np.isnan(seen.temperature_c) if isinstance(kind.tracker, TankTracker) else None
+            known_c = filtered_c if unknown is None else np.where(unknown, np.nan, filtered_c)
+            self._count_misses(seen, loads, known_c, spread_c)
 
         last = np.maximum(loads.end - 1, 0), np.arange(len(which))
         new = loads.first < loads.end

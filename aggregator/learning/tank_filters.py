@@ -9,13 +9,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from aggregator.core.arrays import Bools, Floats, Ints
-from aggregator.devices.inputs import Inputs
+from aggregator.devices.inputs import Inputs, Thermostats
 from aggregator.devices.interface import Device, some_of, with_parameters
+from aggregator.devices.thermostat import deciding_edge, heard_band, held_after, is_locked
 from aggregator.devices.water_heater import DUE, LAYERS, TOP, WaterHeater
 from aggregator.filters.linear_algebra import diagonal
 from aggregator.learning.device_filters import GivenDevice, expected_step
 from aggregator.learning.filter_bank import FilterBank
 from aggregator.learning.observations import UNKNOWN_VARIANCE, LoadContext, Observations, Path, thermostats_in
+from aggregator.learning.rows import is_sure
 
 STATES = len(WaterHeater.states)
 # Judgements, checked on the tuning runs.
@@ -24,6 +26,8 @@ _ROUGH = 0.3  # of what a step has moved the sensor: the error of so few layers
 _LEAST_RISE_C = 1.5  # over the inlet's temperature, below which the sensor tells no more of a draw
 _PARTS = 4  # in which a draw is taken, so that each is less than a layer
 _STILL_DUE = 1.5  # minutes of its flow, for which a draw that is seen to run is expected to go on
+_PAST_EDGE_C = (4.0, 0.5)  # where a tank is put that has started, or has kept running, against the model
+_USUAL_DUE_L = 3.0  # that is still to come of the draw which started it
 _JUMP_FIT = -8.0  # the log likelihood of a draw
 _WALK = 0.02  # the share of its uncertainty by which a column may move in an hour
 
@@ -76,17 +80,29 @@ class TankFilters(FilterBank):
         evidence = np.zeros((len(column), size))
         steps, moved_c = np.zeros((2, len(column)))  # since the last sample
         was_quiet = np.zeros(len(column), dtype=bool)
+        was_on, held = np.where(own.gap > 0, np.nan, own.was_on), own.held
+        zone = own.zone if rows.band.shape[1] > 1 else 0 * column
+        kept = np.exp(-self._given.step_s / 60 / _STILL_DUE)
         for k in range(own.first[has_rows].min(), own.end[has_rows].max()):
             new = (own.first <= k) & (k < own.end)
             on = rows.on[k, column]
             is_seen = new & ~np.isnan(on + ambient_c[k])
             inputs = Inputs(np.nan_to_num(ambient_c[k]), thermostats)
+            band = heard_band(rows.band[k, zone, 0], rows.band[k, zone, 1], own.responsive)
+            readable = is_seen & (steps > 0) & (k >= own.relay_from) & (variance < UNKNOWN_VARIANCE)
+            readable &= is_sure(on) & is_sure(was_on) & ~is_locked(was_on > 0, held, own.lockout)
+            change_c = readable * _by_relay(x[0, 0], was_on > 0, on > 0, thermostats, band)
+            relay_l = _explained(tank, x, change_c, change_c != 0, own.setpoint_c) if change_c.any() else 0.0
+            was_quiet &= change_c == 0
+            due_l = np.where((change_c < 0) & (was_on == 0), _USUAL_DUE_L, due_l * np.where(new, kept, 1))
+            held = np.where(new, held_after(held, on == was_on), held)
+            was_on = np.where(new, on, was_on)
             after = expected_step(tank, x, np.nan_to_num(on), inputs)
             moved_c += is_seen * np.abs(after[0, 0] - x[0, 0])
             x = after if is_seen.all() else np.where(is_seen, after, x)
             variance = np.where(new & ~is_seen, UNKNOWN_VARIANCE, variance + new * process_c**2)
             steps += new
-            self.litres[k, is_seen] = 0.0
+            self.litres[k] = np.where(is_seen, relay_l, np.nan)
             sample_c = np.where(new, rows.temperature_c[k, column], np.nan)
             if (sampled := ~np.isnan(sample_c)).any():
                 error_c = np.nan_to_num(sample_c - x[0, 0])
@@ -135,6 +151,15 @@ class TankFilters(FilterBank):
         self.mean[:, STATES:] += (gain @ evidence[..., None])[..., 0]
         walk = np.outer(steps, _WALK**2 * self._variance * self._given.step_s / 3600)
         self.covariance[:, 1:, 1:] = gain @ root.swapaxes(1, 2) + diagonal(walk)
+
+
+def _by_relay(
+    sensor_c: Floats, was_on: Bools, on: Bools, thermostats: Thermostats, band: tuple[Floats, Floats]
+) -> Floats:
+    """How far each sensor must move for its relay to have done as it did. An unexpected start is a draw."""
+    gap_c = thermostats.temperature_c(deciding_edge(was_on, *band)) - sensor_c
+    is_at_odds = np.where(on, gap_c < 0, gap_c > 0)  # never where the band is not known
+    return np.where(is_at_odds, gap_c - on * np.where(was_on, _PAST_EDGE_C[1], _PAST_EDGE_C[0]), 0.0)
 
 
 def _explained(tank: Device, x: Floats, change_c: Floats, sampled: Bools, setpoint_c: Floats) -> Floats:

@@ -198,3 +198,11 @@ def test_a_tanks_log_gives_a_fleet_that_runs(cli, tmp_path, open_page):
         run_scenario("water-heaters", SMALL | {"fleet.file": tmp_path / "out/fleet.csv"}).summary["loads"]
         == 1
     )
+
+
+@pytest.mark.slow
+def test_with_sparse_samples_a_start_shows_a_draw_and_is_no_missed_broadcast():
+    keys = SMALL | {"fleet.substations": 5, "duration_s": 1800}
+    dense = run_scenario("water-heaters", keys).summary
+    sparse = run_scenario("water-heaters", keys | {"comms.sample_s": 300, "noise.sensor_step_c": 0.5}).summary
+    assert sparse["rmse_kw"] < 1.4 * dense["rmse_kw"] and sparse["health"]["miss_rate"] < 0.05
