@@ -109,7 +109,7 @@ def tracking(pool: Any, options: Any) -> None:
             then_kw, belief = found.pop(RELEASE)["rmse_kw"], found["Belief"]
             shares = [each["rmse_kw"] / then_kw for each in found.values()]
             rows.append([label, plant, belief["baseline_kw"], then_kw, *shares, belief["held"]])
-            print(rows[-1], file=sys.stderr, flush=True)
+            print(label, plant, np.round(rows[-1][2:], 3), file=sys.stderr, flush=True)
     headers = [
         "Case",
         "Plant",
@@ -139,12 +139,12 @@ def market(pool: Any, options: Any) -> None:
 
 
 def baseline(pool: Any, options: Any) -> None:
-    """A week of reports with no control, and then the forecast for a day against that day."""
+    """A week of reports with no control, and then a day's forecast against the mean of the next four."""
     day = 1440
     keys = ALONE | {
         "step_s": 60,
         "warmup_s": 7 * 86400,
-        "duration_s": 86400,
+        "duration_s": 4 * 86400,
         "market.start": "2026-01-14 00:00",
     }
     keys |= {"estimator.kind": "predictor", "occupants.left_alone": False, "seed": options.first_seed}
@@ -153,8 +153,10 @@ def baseline(pool: Any, options: Any) -> None:
         with Simulation("water-heaters", keys | draws) as simulation:
             simulation.request  # noqa: B018, which brings the last report
             found_kw = simulation.aggregator.baseline_forecast_kw(np.full(day, 5.0))
-            true_kw = [simulation.step(Broadcast(0.0, True))["power_kw"] for _ in range(day)]
-        found_kw, true_kw = (np.reshape(each, (6, -1)).mean(axis=1) for each in (found_kw, true_kw))
+            true_kw = [simulation.step(Broadcast(0.0, True))["power_kw"] for _ in range(4 * day)]
+        found_kw, true_kw = (
+            np.reshape(each, (-1, 6, day // 6)).mean(axis=(0, 2)) for each in (found_kw, true_kw)
+        )
         rows += [[label, "True (kW)", *true_kw], [label, "Error (%)", *100 * (found_kw / true_kw - 1)]]
     print_table("The baseline of 300 tanks", ["Draws", "", *(f"From {4 * k}:00" for k in range(6))], rows)
     require("The worst block's error, in %,", np.abs([row[2:] for row in rows[1::2]]).max(), most=20)
