@@ -1,228 +1,293 @@
-"""Bids made on PJM's RegD of 16 July 2020, and delivered on that of 17 July, in Chicago's typical year.
+"""Plans on the RegD of 16 July 2020, delivered on that of 17 July, in Chicago's typical year.
 
-The fleets are synthetic, and the prices are PJM's of July 2022. All parts take about half an hour.
+The fleets are synthetic, and the prices are PJM's of July 2022. The planner was tuned on 17 July's weather
+and prices, and on the first signal played backwards with a lean. All parts take about half an hour.
 """
 
-import copy
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
-from multiprocessing import get_context
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
+from scipy.optimize import linprog
 from support.common import arguments, data, hardware, print_table, require
+from support.release import RELEASE, result_on
 
-from aggregator import bid
-from aggregator.io.formats.bids import Bids
-from aggregator.simulation.case import Case, load_case
-from aggregator.simulation.settlement import run_score
-from aggregator.simulation.simulation import Simulation
-from aggregator.studies.left_alone import left_alone
+from aggregator import Simulation, bid, compare_solvers
+from aggregator.simulation.case import load_case
+from aggregator.simulation.planning import Planning
 from aggregator.studies.run import simulate
 
-FLEET = {"fleet.substations": 20, "estimator.kind": "belief"}
-
-
-def settings_for(start: str, hours: int, day: int, **more: Any) -> dict[str, Any]:
-    return {
-        "weather.file": data("weather/chicago-ohare.epw"),
-        "weather.start": start,
-        "duration_s": 3600 * hours,
-        "signal.file": data(f"signals/pjm-regd-2020-07-{day}.csv"),
-        **more,
-    }
-
-
-def on_the_17th(name: str, start: str, hours: int, bids: Bids, **more: Any) -> Case:
-    """The signal is that of the same time of day, and repeats each day."""
-    day = load_case(name, settings_for(start, 24, 17, **more)).signal
-    case = load_case(name, settings_for(start, hours, 17, **more) | {"signal.file": None})
-    inputs = replace(case.inputs, market=replace(case.inputs.market, bids=bids))
-    return replace(case, inputs=inputs, signal=np.resize(np.roll(day, -360 * int(start[6:8])), 360 * hours))
-
-
-def bid_and_deliver(
-    name: str, start: str, hours: int, **more: Any
-) -> tuple[pd.DataFrame, pd.DataFrame, float]:
-    began = time.perf_counter()
-    offered = pd.DataFrame(bid(name, settings_for(start, hours, 16, **more))["hours"])
-    took_s, bids = time.perf_counter() - began, Bids(*offered[["baseline_kw", "capacity_kw"]].to_numpy().T)
-    return (
-        offered,
-        pd.DataFrame(simulate(on_the_17th(name, start, hours, bids, **more)).summary["hours"]),
-        took_s,
-    )
-
-
-def figures(offered: pd.DataFrame, delivered: pd.DataFrame) -> list[Any]:
-    afternoon, bid_for = (
-        offered[offered["start"].str.contains("[ T]1[2-7]:00:00")],
-        delivered[offered["capacity_kw"] > 0],
-    )
-    return [
-        f"{len(bid_for)} of {len(offered)}",
-        afternoon["capacity_kw"].sum() / afternoon["baseline_kw"].sum() if len(afternoon) else np.nan,
-        bid_for["score"].min(),
-        bid_for["saturated_share"].mean(),
-        bid_for["switches_per_load"].mean(),
-        bid_for["switches_per_load"].max(),
-    ]
-
-
+Keys = dict[str, Any]
+PRECISION = {"market.mileage_ratio": 3, "market.precision_only": True, "market.block_h": 0.5}
+ROLLING = {"plan.rolling": True}
+COMFORT = {"fleet.comfort_c": 1}
+UNPRICED = {"market.prices": None, "market.energy_prices": None}
+SMALL = {"fleet.substations": 5, "step_s": 20, "warmup_s": 1800, "market.minimum_kw": 0}
 HEADERS = [
-    "Hours bid",
-    "Afternoon's bid ÷ baseline",
-    "Worst score",
+    "Net (USD)",
+    "Blocks bid",
+    "Scored 0.75",
+    "Bid ÷ baseline",
     "Saturated",
     "Switches an hour",
     "Their most",
 ]
 
 
-def day(quick: bool) -> None:
-    prices = {"market.prices": data("markets/pjm-regulation-2022-07.xlsx"), "market.mileage_ratio": 3}
-    start, hours, fleet = (
-        ("07-19 13:00", 1, {"warmup_s": 900}) if quick else ("07-19 00:00", 24, {"fleet.substations": 20})
-    )
-    more = prices | fleet | {"estimator.kind": "belief"}
-    offered, delivered, took_s = bid_and_deliver("air-conditioners", start, hours, **more)
-    row = figures(offered, delivered)
-    print_table(
-        "Air conditioners on a hot day",
-        [*HEADERS, "Expected (USD)", "Earned (USD)", "Time to bid (s)"],
-        [[*row, offered["earnings"].sum(), delivered["earnings"].sum(), took_s]],
-    )
-    require("The afternoon's bids over its baseline", row[1], least=0.5)
-    require("The worst hour's score", row[2], least=0.75)
-    if not quick:  # one hour says nothing of a share
-        require("The share of steps that saturated", row[3], most=0.05)
+def settings(start: str, hours: int) -> Keys:
+    return {
+        "fleet.substations": 20,
+        "estimator.kind": "belief",
+        "compute.loop_threads": 1,
+        "weather.file": data("weather/chicago-ohare.epw"),
+        "weather.start": start,
+        "duration_s": 3600 * hours,
+        "plan.signal_file": data("signals/pjm-regd-2020-07-16.csv"),
+        "market.prices": data("markets/pjm-regulation-2022-07.xlsx"),
+        "market.energy_prices": data("markets/pjm-energy-2022-07.xlsx"),
+    }
 
 
-def houses(quick: bool) -> None:
-    if not quick:
-        offered, delivered, took_s = bid_and_deliver("houses", "07-19 12:00", 6)
-        print_table(
-            "GridLAB-D's houses that afternoon",
-            [*HEADERS, "Time to bid (s)"],
-            [[*figures(offered, delivered), took_s]],
-        )
+def delivered(name: str, keys: Keys, bids: list[dict] | None = None) -> dict[str, Any]:
+    """The signal is that of the same time of day, and repeats each day."""
+    warnings.simplefilter("ignore", UserWarning)
+    with TemporaryDirectory() as folder:
+        if bids:
+            pd.DataFrame(bids).to_csv(path := Path(folder, "bids.csv"), index=False)
+            keys = keys | {"market.bids": path}
+        case = load_case(name, keys)
+    if case.scenario.market.has_signal:
+        day = {"signal.file": data("signals/pjm-regd-2020-07-17.csv"), "duration_s": 86400}
+        signal = load_case("lfc", day | {"step_s": case.scenario.step_s}).signal
+        first = case.scenario.steps_in(case.calendar.clock_s % 86400)
+        case = replace(case, signal=np.resize(np.roll(signal, -first), case.scenario.steps))
+    return simulate(case).summary
 
 
-def cold(quick: bool) -> None:
-    if quick:
-        return
-    offered, delivered, _ = bid_and_deliver("lfc", start := "01-07 00:00", 12, **FLEET)
-    case = load_case("lfc", settings_for(start, 12, 16, **FLEET))
-    spare_kw = case.fleet.rated_kw.sum() - offered["baseline_kw"]
-    print_table(
-        f"Heaters at {case.ambient_c.mean():.0f} °C",
-        [*HEADERS, "Mean baseline (kW)", "Mean power unused (kW)", "Mean bid (kW)"],
-        [
-            [
-                *figures(offered, delivered),
-                offered["baseline_kw"].mean(),
-                spare_kw.mean(),
-                offered["capacity_kw"].mean(),
-            ]
-        ],
-    )
-    require(
-        "The largest bid over the power that is unused", (offered["capacity_kw"] / spare_kw).max(), most=1
-    )
+def bid_and_delivered(name: str, keys: Keys) -> dict[str, Any]:
+    return delivered(name, keys, bid(name, keys)["blocks"])
 
 
-def in_hindsight(start: str, hours: int) -> np.ndarray:
-    """Hour by hour, the most that the true plant delivers within the budgets on the signal that came."""
-    bids = Bids(np.zeros(hours), np.zeros(hours))
-    case = on_the_17th("air-conditioners", start, hours, bids, **FLEET)
-    alone, best_kw = left_alone(case), np.zeros(hours)
-    bids.baseline_kw[:] = alone.baseline_kw
-    with Simulation.of(case) as simulation:
-
-        def passes(hour: int, state: Any, capacity_kw: float) -> bool:
-            simulation.set_state(copy.deepcopy(state))
-            bids.capacity_kw[hour] = capacity_kw
-            rows = pd.DataFrame([simulation.step() for _ in range(360)], range(360 * hour, 360 * hour + 360))
-            within = rows["saturated"].mean() <= 0.05 and simulation.tally.hourly[hour, 0] <= 10 * len(
-                case.fleet
-            )
-            return within and (not capacity_kw or run_score(case, rows)["composite"] >= 0.75)
-
-        simulation.warm_up()
-        for hour in range(hours):
-            state, after, low_kw, high_kw = (
-                copy.deepcopy(simulation.get_state()),
-                None,
-                0.0,
-                alone.headroom_kw[hour],
-            )
-            for halving in range(5):
-                if passes(hour, state, tried_kw := (low_kw + high_kw) / 2 if halving else high_kw):
-                    low_kw, after = tried_kw, copy.deepcopy(simulation.get_state())
-                else:
-                    high_kw = tried_kw
-                if low_kw == high_kw:
-                    break
-            simulation.set_state(after) if after else passes(hour, state, 0.0)
-            best_kw[hour] = (low_kw + high_kw) / 2 if after else 0.0
-    return best_kw
+def releases_bids(name: str, keys: Keys) -> dict[str, Any]:
+    """They are settled by today's rules, like the others."""
+    unknown = ("plan.signal_file", "market.block_h", "market.minimum_kw")
+    theirs = {key: keys[key] for key in keys if key not in unknown} | {
+        "signal.file": keys["plan.signal_file"]
+    }
+    hours = result_on(RELEASE, "from aggregator import bid\nfound = bid(*given)['hours']", [name, theirs])
+    return delivered(name, keys, hours)
 
 
-def kept_kw(delivered: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-    """By day: the mean bid, less the hours that broke their budgets, and the share of steps saturated."""
-    kept = (delivered["score"].astype(float) >= 0.75) & (delivered["switches_per_load"] <= 10)
-    day, bid_for = delivered.index // 24, delivered["capacity_kw"] > 0
-    saturated = delivered["saturated_share"].where(bid_for).groupby(day).mean()
-    return (delivered["capacity_kw"] * kept).groupby(day).mean().to_numpy(), saturated.to_numpy()
-
-
-def scaled(start: str, offered: pd.DataFrame, factor: float) -> np.ndarray:
-    """By day, what bids so much larger deliver, or 0 if that day saturates too often."""
-    capacity_kw = np.minimum(factor * offered["capacity_kw"], offered["headroom_kw"]).to_numpy()
-    case = on_the_17th(
-        "air-conditioners", start, 168, Bids(offered["baseline_kw"].to_numpy(), capacity_kw), **FLEET
-    )
-    found_kw, saturated = kept_kw(pd.DataFrame(simulate(case).summary["hours"]))
-    return found_kw * (saturated <= 0.05)
-
-
-def week(quick: bool) -> None:
-    if quick:
-        return
-    with ProcessPoolExecutor(2, get_context("spawn")) as other:
-        found = other.submit(in_hindsight, start := "07-14 00:00", 168)
-        offered, delivered, _ = bid_and_deliver("air-conditioners", start, 168, **FLEET)
-        larger = [other.submit(scaled, start, offered, factor) for factor in (1.1, 1.25, 1.5)]
-        hourly_kw, larger_kw = found.result().reshape(7, 24).mean(axis=1), [each.result() for each in larger]
-    own_kw = kept_kw(delivered)[0]
-    best_kw = np.max([own_kw, hourly_kw, *larger_kw], axis=0)
-    warmest_c = load_case("air-conditioners", settings_for(start, 168, 16) | {"signal.file": None}).ambient_c[
-        720:
+def figures(summary: dict[str, Any]) -> list[Any]:
+    blocks, hours = pd.DataFrame(summary["blocks"]), pd.DataFrame(summary["hours"])
+    offered = blocks[blocks["capacity_kw"] > 0]
+    return [
+        summary["net_earnings"],
+        f"{len(offered)} of {len(blocks)}",
+        (offered["score"] >= 0.75).mean(),
+        blocks["capacity_kw"].sum() / blocks["baseline_kw"].sum(),
+        offered["saturated_share"].mean(),
+        hours["switches_per_load"].mean(),
+        hours["switches_per_load"].max(),
     ]
-    by_day = offered[["baseline_kw", "capacity_kw"]].to_numpy().reshape(7, 24, 2).mean(axis=1)
-    print_table(
-        "A week, day by day, in kW",
-        [
-            "Warmest (°C)",
-            "Baseline",
-            "Bid",
-            "Within the budgets",
-            "Hindsight, by the hour",
-            "Best in hindsight",
-        ],
-        np.c_[warmest_c.reshape(7, -1).max(axis=1), by_day, own_kw, hourly_kw, best_kw].tolist(),
+
+
+def table(pool: Any, title: str, cases: dict[str, tuple]) -> dict[str, list[Any]]:
+    """Each case is a function and its arguments."""
+    running = {label: pool.submit(*case) for label, case in cases.items()}
+    rows = {label: figures(each.result()) for label, each in running.items()}
+    print_table(title, ["", *HEADERS], [[label, *row] for label, row in rows.items()])
+    return rows
+
+
+def day(pool: Any, quick: bool) -> None:
+    keys = (settings("07-19 12:00", 4) | SMALL if quick else settings("07-19 00:00", 24)) | PRECISION
+    name = "air-conditioners"
+    cases = {
+        "Rolling": (delivered, name, keys | ROLLING),
+        "Rolling, with 1 °C": (delivered, name, keys | ROLLING | COMFORT),
+        "Bid once": (bid_and_delivered, name, keys),
+    }
+    if not quick:
+        cases["Bid once, with 1 °C"] = bid_and_delivered, name, keys | COMFORT
+        cases[RELEASE] = releases_bids, name, keys
+    rows = table(pool, "Air conditioners on a hot day", cases)
+    base = rows["Bid once" if quick else RELEASE][0]
+    for label, least in (("Rolling", 1.2), ("Rolling, with 1 °C", 1.45)):
+        require(f"{label}: the earnings' ratio", rows[label][0] / base, least=1.0 if quick else least)
+        require("The share of blocks that pass", rows[label][2], least=0.85 if quick else 0.95)
+        require("The switches in an hour", rows[label][5], most=10)
+
+
+def week(pool: Any, quick: bool) -> None:
+    keys = settings("07-20 00:00", 168) | PRECISION | ROLLING | {"step_s": 10}
+    cases = {"Rolling": keys, "Rolling, with 1 °C": keys | COMFORT}
+    table(
+        pool, "20 to 26 July", {label: (delivered, "air-conditioners", own) for label, own in cases.items()}
     )
-    print(f"Hours that scored under 0.75: {(delivered['score'].astype(float) < 0.75).sum()}")
-    print_table("The whole week", HEADERS, [figures(offered, delivered)])
-    require("The bids within the budgets over the best in hindsight", own_kw.sum() / best_kw.sum(), least=0.8)
 
 
-PARTS = {part.__name__: part for part in (day, houses, cold, week)}
+def forecasts(pool: Any, quick: bool) -> None:
+    keys = settings("07-19 00:00", 24) | PRECISION | ROLLING | COMFORT
+    wrong = {"3 °C too cool, on yesterday's prices": {"plan.weather_error_c": -3, "plan.prices": "yesterday"}}
+    wrong["3 °C too warm"] = {"plan.weather_error_c": 3}
+    table(
+        pool,
+        "Wrong forecasts, with 1 °C",
+        {label: (delivered, "air-conditioners", keys | own) for label, own in wrong.items()},
+    )
+
+
+def houses(pool: Any, quick: bool) -> None:
+    keys = settings("07-19 12:00", 6) | COMFORT | UNPRICED | {"fleet.substations": 5, "market.minimum_kw": 0}
+    steady = keys | {"weather.file": None, "weather.start": None}
+    cases = {
+        "At a steady 32 °C, bid once": (bid_and_delivered, "houses", steady),
+        "19 July, bid once": (bid_and_delivered, "houses", keys),
+        "19 July, rolling": (delivered, "houses", keys | ROLLING),
+        "The same, if half may saturate": (delivered, "houses", keys | ROLLING | {"bid.max_saturation": 0.5}),
+    }
+    rows = table(pool, "100 of GridLAB-D's houses from 12:00 to 18:00, with 1 °C", cases)
+    require("The bids over the baseline on 19 July", rows["19 July, bid once"][3], least=0.4)
+
+
+def tanks(pool: Any, quick: bool) -> None:
+    keys = settings("07-19 00:00", 24) | PRECISION | {"fleet.substations": 15, "market.start": None}
+    keys |= {"warmup_s": 86400, "step_s": 20, "market.minimum_kw": 0}
+    cases = {
+        "Rolling": (delivered, "water-heaters", keys | ROLLING),
+        "Bid once": (bid_and_delivered, "water-heaters", keys),
+    }
+    table(pool, "300 tanks, after a day of reports", cases)
+
+
+def event(pool: Any, quick: bool) -> None:
+    keys = COMFORT | {"market.product": "event"}
+    starts = {"07-19 13:00": 9} if quick else {"07-19 00:00": 24, "07-19 09:00": 15}
+    more = SMALL | {"step_s": 60} if quick else {}
+    running = [
+        pool.submit(delivered, "air-conditioners", settings(*each) | keys | more) for each in starts.items()
+    ]
+    rows = [
+        [
+            start,
+            *(found[key] for key in ("least_shed_share", "peak_ratio", "net_earnings")),
+            found["comfort"]["minutes_outside"],
+            found["comfort"]["minutes_outside_left_alone"],
+        ]
+        for start, found in zip(starts, (each.result() for each in running), strict=True)
+    ]
+    headers = ["From", "Least shed", "Peak over left alone", "Net (USD)", "Minutes outside", "Left alone"]
+    print_table("An event from 17:00 to 19:00, with 1 °C", headers, rows)
+    require("The least share shed", rows[0][1], least=0.55 if quick else 0.75)
+    require("The peak's ratio", rows[0][2], most=1.05)
+
+
+def exact_costs(keys: Keys, planned_kw: np.ndarray) -> tuple[float, float, float]:
+    """Of the true loads: left alone, each with its own LP, and as near to the plan as their limits allow."""
+    case = load_case("air-conditioners", keys)
+    fleet, price = case.fleet, case.inputs.market.tariff.energy_price / 2e3
+    loads, count = len(fleet), len(price)
+    ambient_c = case.ambient_c[case.scenario.lead_steps :].reshape(count, -1).mean(axis=1)
+    kept = np.exp(-0.5 / (fleet.resistance_c_per_kw * fleet.capacitance_kwh_per_c))
+    c_per_kw = (1 - kept) * fleet.resistance_c_per_kw * fleet.cop
+    alone_c, alone_kw = np.zeros((2, count, loads))
+    for t in range(count):
+        idle_c = kept * (alone_c[t - 1] if t else fleet.setpoint_c) + (1 - kept) * ambient_c[t]
+        alone_kw[t] = np.clip((idle_c - fleet.setpoint_c) / c_per_kw, 0, fleet.rated_kw)
+        alone_c[t] = idle_c - c_per_kw * alone_kw[t]
+    # The variables are each load's power and temperature beyond those left alone, and the plan's misses.
+    half_c = fleet.deadband_c / 2 + keys.get("fleet.comfort_c", 0)
+    lowest_c, highest_c = (
+        pick(fleet.setpoint_c + side * half_c - alone_c, 0)
+        for pick, side in ((np.minimum, -1), (np.maximum, 1))
+    )
+    highest_c[-1] = 0
+    size = count * loads
+    steps = sparse.eye(size) - sparse.kron(sparse.eye(count, k=-1), sparse.diags(kept))
+    physics = sparse.hstack(
+        [sparse.diags(np.tile(c_per_kw, count)), steps, sparse.csr_array((size, 2 * count))]
+    )
+    sums = sparse.hstack(
+        [
+            sparse.kron(sparse.eye(count), np.ones((1, loads))),
+            sparse.csr_array((count, size)),
+            sparse.eye(count),
+            -sparse.eye(count),
+        ]
+    )
+    lower = np.concatenate([-alone_kw.ravel(), lowest_c.ravel(), np.zeros(2 * count)])
+    upper = np.concatenate(
+        [(fleet.rated_kw - alone_kw).ravel(), highest_c.ravel(), np.full(2 * count, np.inf)]
+    )
+    bill = np.concatenate([np.repeat(price, loads), np.zeros(size + 2 * count)])
+    misses = np.concatenate([np.zeros(2 * size), np.ones(2 * count)])
+    wanted = np.concatenate([np.zeros(size), planned_kw])
+    exact, split = (
+        linprog(
+            cost, A_eq=sparse.vstack([physics, sums]), b_eq=wanted, bounds=np.column_stack([lower, upper])
+        ).x
+        for cost in (bill, misses)
+    )
+    return price @ alone_kw.sum(axis=1), -bill @ exact, -bill @ split
+
+
+def shifting(keys: Keys) -> list[float]:
+    blocks = bid("air-conditioners", keys)["blocks"]
+    planned_kw = np.array([block["baseline_kw"] - block["left_alone_kw"] for block in blocks])
+    bill, exact, split = exact_costs(keys, planned_kw)
+    saved = [delivered("air-conditioners", keys, bids)["net_earnings"] for bids in (blocks, None)]
+    return [bill, exact, *np.divide([split, *saved], exact)]
+
+
+def energy(pool: Any, quick: bool) -> None:
+    keys = settings("07-19 00:00", 24) | {"market.product": "energy", "fleet.substations": 5, "step_s": 30}
+    cases = {"The dead-band": keys, "1 °C": keys | COMFORT}
+    rows = [[label, *found] for label, found in zip(cases, pool.map(shifting, cases.values()), strict=True)]
+    headers = ["Range", "Bill (USD)", "Exact saving (USD)", "The plan, split", "In closed loop", "Rolling"]
+    print_table(
+        "100 air conditioners with prices alone, as shares of the saving of each load's own LP", headers, rows
+    )
+    require("The least share that the split plan keeps", min(row[3] for row in rows), least=0.85)
+
+
+def speed(pool: Any, quick: bool) -> None:
+    keys = settings("07-19 00:00", 24) | PRECISION | COMFORT
+    rows = []
+    for loads in (400, 100_000):
+        large = {"fleet.substations": loads // 20, "warmup_s": 900, "occupants.left_alone": False} | UNPRICED
+        with Simulation("air-conditioners", keys | large) as simulation:
+            simulation.warm_up()
+            simulation.deliver_reports()
+            case, seconds = load_case("air-conditioners", keys | ROLLING), []
+            for rolls in (False, True):
+                began = time.perf_counter()
+                Planning(case, rolls).plan(0, simulation.aggregator)
+                seconds.append(time.perf_counter() - began)
+        rows.append([loads, *seconds])
+    print_table(
+        "The time for a day's plan (s). The first also compiles the model",
+        ["Loads", "Bid once", "Rolling"],
+        rows,
+    )
+    trial = compare_solvers("air-conditioners", overrides=keys, problem="plan", count=3).table
+    rows = [[each[key] for key in ("solver", "optimal", "agree", "mean_ms")] for each in trial]
+    print_table("Three plans", ["Solver", "Optimal", "Agree", "Mean (ms)"], rows)
+    require("The least agreement", min(row[2] for row in rows), least=1)
+
+
+PARTS = {part.__name__: part for part in (day, event, energy, forecasts, houses, tanks, speed, week)}
 
 if __name__ == "__main__":
     options = arguments(__doc__, PARTS).parse_args()
     print(hardware())
-    for name in options.only:
-        PARTS[name](options.quick)
+    with ProcessPoolExecutor() as pool:
+        for part in ("day", "event") if options.quick else options.only:
+            PARTS[part](pool, options.quick)

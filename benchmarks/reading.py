@@ -36,10 +36,10 @@ found = [time.process_time() - began, values.tolist()]
 PRICES = """
 import time
 from aggregator.core.calendar import Calendar
-from aggregator.simulation.market import MarketKeys, read_market
+from aggregator.planning.market import MarketKeys, read_market
 keys = MarketKeys(energy_prices=given[0], area="HUB_7")
 before_mb, began = peak_mb(), time.process_time()
-prices = read_market(keys, 3600.0 * given[1], Calendar(), []).energy_price
+prices = read_market(keys, 3600.0 * given[1], Calendar(), []).tariff.energy_price
 found = [time.process_time() - began, peak_mb() - before_mb, prices.tolist()]
 """
 FIRST_DAY = np.datetime64("2021-01-01")

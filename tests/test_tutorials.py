@@ -53,8 +53,7 @@ def test_an_engineer_goes_from_logs_to_a_live_fleet(installed, tmp_path, open_pa
     assert done["earnings"] == pytest.approx(offered["earnings"], rel=0.1)
     for folder, result in (("bids", offered), ("back-test", done)):
         page = open_page(tmp_path / folder / "report.html", 420)
-        assert f"{result['earnings']:.2f} USD" in page.inner_text(".answer")
-        first = ["Bids", "Earnings", "Scores"] if folder == "bids" else ["Scores", "Bids", "Earnings"]
-        assert page.locator("h2").all_inner_texts()[:4] == [*first, "Switching"]
+        assert f"{result['net_earnings']:.2f} USD" in page.inner_text(".answer")
+        assert page.locator("h2").all_inner_texts()[:4] == ["The plan", "Temperatures", "Scores", "Earnings"]
     assert summary(tmp_path / "scored")["states"]["following"] > 0
     assert "too short" in " ".join(summary(tmp_path / "scored")["warnings"])

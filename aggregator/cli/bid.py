@@ -12,7 +12,7 @@ def command(
     out: Out = None,
     as_json: Json = False,
 ) -> None:
-    """Find each hour's bid, and what it should earn.
+    """Plan each block's baseline and bid, and what it should earn.
 
     Try: aggregator bid tomorrow --out bids
 
@@ -22,7 +22,7 @@ def command(
     from aggregator.io.formats.bids import bids_table
     from aggregator.io.formats.results import Output, csv_text, json_text
     from aggregator.io.formats.settings_file import input_files
-    from aggregator.report.hours import answer, bid_page, hours_table
+    from aggregator.report.bids import answer, bid_page, blocks_table
     from aggregator.report.run import inputs_in_words
     from aggregator.simulation.scenario import load_scenario
     from aggregator.studies.bid import Bidding
@@ -30,13 +30,13 @@ def command(
     settings = load_scenario(scenario, overrides(set_, signal) | {"market.bids": None})
     bidding = Bidding(settings)
     output = Output(out, input_files(scenario, settings)) if out else None
-    with progress("Bidding", in_logs=True) as show:
+    with progress("Learning the fleet") as show:
         result = bidding.result(show)
     if output:
         files = {
             "summary.json": json_text(result),
-            "bids.csv": csv_text(bids_table(result["hours"], result["product"])),
-            "report.html": bid_page(result, settings, inputs_in_words(result)),
+            "bids.csv": csv_text(bids_table(result["blocks"], result["product"])),
+            "report.html": bid_page(result, bidding.case, inputs_in_words(result)),
         }
         warn(output.write(files))
     warn(result["warnings"])
@@ -44,6 +44,6 @@ def command(
         print_json(result)
         return
     say(inputs_in_words(result))
-    print_table(*hours_table(result))
+    print_table(*blocks_table(result))
     say(answer(result, delivered=False))
     point_to_report(out)

@@ -32,6 +32,14 @@ def command(
             "Default: the estimator's and the controller's keys that are not numbers.",
         ),
     ] = None,
+    rank_by: Annotated[
+        str | None,
+        typer.Option(
+            metavar="FIGURE",
+            help="What to rank by, such as net_earnings. Default: that if markets are compared, and "
+            "otherwise the error.",
+        ),
+    ] = None,
     set_: Set = None,
     signal: Signal = None,
     plugin: Plugin = None,
@@ -65,6 +73,7 @@ def command(
             progress=show,
             switches=switches,
             methods=listed("--methods", methods) if methods else None,
+            rank_by=rank_by,
         )
     warn(comparison.warnings)
     if not any(entry["runs"] for entry in comparison.table):

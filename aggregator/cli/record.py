@@ -54,8 +54,8 @@ def command(
     from aggregator.io.formats.results import Output, csv_pieces, json_text
     from aggregator.live.payloads import iso
     from aggregator.live.stretch import record_of, review, with_comfort
+    from aggregator.planning.market import MarketKeys
     from aggregator.report.stretch import answer, headline, stretch_page
-    from aggregator.simulation.market import MarketKeys
     from aggregator.simulation.recording import SERIES
 
     own = {key.removeprefix("market."): value for key, value in overrides(set_).items()}

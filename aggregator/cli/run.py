@@ -23,14 +23,15 @@ def command(
     """Simulate a fleet that follows a signal.
 
     Try: aggregator run lfc --out first (lfc is load-frequency control). With --set market.bids=FILE the run
-    is a back-test, which follows those bids and settles each hour.
+    is a back-test, which follows those bids and settles each block. With --set plan.rolling=true it makes
+    its own bids as it goes.
 
     With --out, writes report.html, summary.json, timeseries.csv, loads.csv and scenario.toml. A run that
     was interrupted resumes when the same command is given again.
     """
     from aggregator.io.formats.results import Output, csv_pieces, json_text
     from aggregator.io.formats.settings_file import input_files, to_toml
-    from aggregator.report.hours import hours_table
+    from aggregator.report.bids import blocks_table
     from aggregator.report.run import conclusion, fleet_in_words, headline, run_page, solves_in_words
     from aggregator.simulation.case import load_case
     from aggregator.simulation.recording import discard_checkpoint
@@ -64,6 +65,6 @@ def command(
         say(solves_in_words(run))
     if "hours" in summary:
         say("")
-        print_table(*hours_table(summary))
+        print_table(*blocks_table(summary, "hours"))
     say(conclusion(run))
     point_to_report(out)

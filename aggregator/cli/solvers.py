@@ -25,6 +25,7 @@ class _Problem(StrEnum):
     window = "window"
     hard_window = "hard-window"
     dispatch = "dispatch"
+    plan = "plan"
     fusion = "fusion"
 
 
@@ -35,7 +36,7 @@ def command(
         typer.Option(
             help="window is the MILP of the estimator mhse, and dispatch that of the controller zones. "
             "hard-window keeps only the windows that need branching. "
-            "fusion is the convex programs that estimate the fleet's power."
+            "plan is the planner's MILP, and fusion the convex programs that estimate the fleet's power."
         ),
     ] = _Problem.window,
     solvers: Annotated[

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any, Self, cast
 
 import numpy as np
@@ -69,6 +70,16 @@ class DeviceSet:
 
     def steady_state(self, inputs: Inputs) -> tuple[Floats, Floats]:
         """The state that holds each set-point, and the share of time on that does so, from 0 to 1."""
+        x, duty = self._holding(inputs)
+        return x, np.clip(duty, 0, 1)
+
+    def holding_kw(self, inputs: Inputs) -> tuple[Floats, Floats]:
+        """The mean power that would hold each set-point, even beyond reach, and the power while running."""
+        x, duty = self._holding(inputs)
+        running_kw = self.power_kw(x, inputs)
+        return running_kw * duty, running_kw
+
+    def _holding(self, inputs: Inputs) -> tuple[Floats, Floats]:
         setpoint_c = inputs.thermostats.setpoint_c
         x = np.empty((state_rows(self.groups), *np.broadcast(setpoint_c, inputs.ambient_c).shape))
         x[:] = setpoint_c
@@ -77,7 +88,7 @@ class DeviceSet:
             loads = self._index(group)
             found = call(device, "steady_state", setpoint_c[..., loads], inputs.take(loads))
             x[: len(device.states), ..., loads], duty[..., loads] = found
-        return x, np.clip(duty, 0, 1)
+        return x, duty
 
     def baseline_kw(self, inputs: Inputs) -> Floats:
         """Each load's mean power, if it is left alone."""
@@ -89,6 +100,11 @@ class DeviceSet:
         parts = self._ask("envelope", forecast, x)
         names = (field.name for field in fields(Envelope))
         return Envelope(*(joined(self.groups, [getattr(part, name) for part in parts]) for name in names))
+
+    @cached_property
+    def on_average(self) -> Bools:
+        """Whether each load's steady state holds only over a cycle."""
+        return joined(self.groups, [np.array(group.kind.on_average) for group in self.groups]) > 0
 
     def take(self, loads: Ints) -> Self:
         """The devices of these loads, given by position."""

@@ -39,6 +39,10 @@ class Envelope:
         size_kwh: The energy above that baseline which takes it across its dead-band.
         leak_kw: How much more power holds it at the top of the dead-band than at the bottom.
         soc: Its state of charge now.
+        mass_kwh: The energy that takes a slow, hidden store as far, such as a house's walls.
+        mass_kw: The power that flows into that store while the load is a whole dead-band ahead of it.
+        mass_soc: That store's state of charge now.
+        must_run: The share of its baseline that cannot be shed, since it comes from sudden demands.
     """
 
     power_kw: Floats
@@ -46,6 +50,10 @@ class Envelope:
     size_kwh: Floats
     leak_kw: Floats
     soc: Floats
+    mass_kwh: Floats | float = 0.0
+    mass_kw: Floats | float = 0.0
+    mass_soc: Floats | float = 0.5
+    must_run: Floats | float = 0.0
 
     def scaled(self, factor: Floats) -> Self:
         """The envelope of loads that draw this many times the power, for the same effect."""
@@ -54,6 +62,8 @@ class Envelope:
             power_kw=factor * self.power_kw,
             size_kwh=factor * self.size_kwh,
             leak_kw=factor * self.leak_kw,
+            mass_kwh=factor * self.mass_kwh,
+            mass_kw=factor * self.mass_kw,
         )
 
     def flexibility(
@@ -64,6 +74,8 @@ class Envelope:
         Only one that a broadcast `can_start` can add anything.
         """
         movable = responsive & (np.abs(self.soc - 0.5) < 0.5 + _OVERSHOOT)
+        # A tank that is below its range takes long to come back.
+        movable &= (self.soc > -_OVERSHOOT * min(duration_s / 3600, 1)) | np.equal(self.must_run, 0)
         can_add = movable & can_start & (baseline_kw < self.power_kw)
         can_shed = movable & (baseline_kw > 0)
         soc = np.clip(self.soc, 0, 1)

@@ -100,6 +100,15 @@ def checked(
         "zone": _zones(frame["zone"], substation) if "zone" in frame else None,
         "off": off if (off := (kind == "off").to_numpy()).any() else None,
     }
+    for own_kind, own in rows.items():
+        if fault := own_kind.fault_in(
+            {
+                name: each[own]
+                for name, each in (found | values).items()
+                if name in (*COMMON_COLUMNS, *own_kind.columns)
+            }
+        ):
+            raise InputError(f"{place(int(np.flatnonzero(own)[fault[0]]))}: {fault[1]}.")
     every = np.ones(len(frame), dtype=bool)
     for name in (name for name in OPTIONAL_NUMBERS if name in frame and name not in values):
         found[name] = _values(frame, name, OPTIONAL_NUMBERS[name], every, place)

@@ -153,6 +153,11 @@ class Device(Kind):
         return columns
 
     @classmethod
+    def fault_in(cls, columns: Mapping[str, Floats]) -> tuple[int, str] | None:
+        """If a load's `columns` cannot be right together: its position, and what to do."""
+        return None
+
+    @classmethod
     def check_definition(cls) -> None:
         if isinstance(cls.states, str) or not cls.states:
             raise PluginError(f'{cls.__name__}.states must be a tuple of names, as in ("air_c", "wall_c").')

@@ -68,12 +68,17 @@ class Room(Device):
         """The size is the air's alone, since the thermostat acts long before the mass has followed."""
         thermostats = forecast.thermostats
         steps = thermostats.deadband_c / ((1 - self.decay) * self.lift_c)
+        across_kw = self.rated_kw * thermostats.deadband_c / self.lift_c
+        mass_kw = across_kw * self.mass_share
         return Envelope(
             power_kw=self.rated_kw,
             duty=np.clip(self.steady_state(thermostats.setpoint_c, forecast)[1], 0, 1),
             size_kwh=self.rated_kw * steps * self.setup.step_s / 3600,
-            leak_kw=self.rated_kw * thermostats.deadband_c * (1 - self.mass_share) / self.lift_c,
+            leak_kw=across_kw - mass_kw,
             soc=thermostats.soc(x[0]),
+            mass_kwh=mass_kw * self.setup.step_s / 3600 / np.maximum(self.mass_rate, 1e-9),
+            mass_kw=mass_kw,
+            mass_soc=thermostats.soc(x[1]),
         )
 
     @cached_property

@@ -25,6 +25,7 @@ _UPPER = LAYERS - 2  # the layer of the upper element and its thermostat
 _UPPER_BAND_C = (10.0, 3.0)  # below the lower thermostat's range: where that element starts, and stops
 _CONDUCTION_KW_PER_C = 1e-3  # between two layers: 0.16 m² of water over 0.2 m, and as much through the wall
 _WITHIN_REACH = 0.6  # of the heat above that bottom, which an hour of a tuning morning's draws took
+_MUST_RUN = 0.5  # of the power, which tanks that draws had taken below their range used that morning
 _WITH_DRAWS = 0.64  # litres of use for each litre of cooling that is made up so, from a tuning week
 _LONGEST_PART_S = 60.0  # of a step, in which a draw moves less than a layer
 # Judgements of a home's draws, in litres of hot water.
@@ -73,6 +74,21 @@ class WaterHeater(Device):
     @classmethod
     def parameters_from(cls, columns: Mapping[str, Floats], step_s: float) -> Mapping[str, Floats]:
         return {"flow_l_per_min": np.full(columns["rated_kw"].shape, _FLOW_L_PER_MIN), **columns}
+
+    @classmethod
+    def fault_in(cls, columns: Mapping[str, Floats]) -> tuple[int, str] | None:
+        faults = {
+            "a tank cannot be set above 99 °C. Give setpoint_c in °C": columns["setpoint_c"] > 99,
+            "rated_kw is more than volume_l, which would boil it in minutes. Give it in kW": columns[
+                "rated_kw"
+            ]
+            > columns["volume_l"],
+            "only a heat pump has a backup element. Give its cop, or clear backup_kw": (
+                columns["backup_kw"] > 0
+            )
+            & (columns["cop"] <= 1),
+        }
+        return next(((int(rows.argmax()), text) for text, rows in faults.items() if rows.any()), None)
 
     @cached_property
     def layers_l(self) -> list[Floats]:
@@ -138,6 +154,7 @@ class WaterHeater(Device):
             size_kwh=KWH_PER_L_C * size_l_c / self.cop,
             leak_kw=KWH_PER_L_C * self.volume_l * thermostats.deadband_c / self.time_constant_h / self.cop,
             soc=np.where((soc > 0) & (soc < 1), spare_l_c / size_l_c, soc),
+            must_run=_MUST_RUN,
         )
 
     def _upper_on(self, x: Floats, inputs: Inputs) -> Floats:

@@ -24,6 +24,8 @@ _USUAL_COP = 3.0
 _REST_S = 3600.0
 _QUIET = 0.35  # the quantile of those hours' cooling that stands for no draw
 _LAST_C, _LAST_S = 3.0, 1200.0  # the most of a run's end over which its rate is taken
+_RISING = 0.6  # of its runs, at whose ends a tank must be warming
+_PLAUSIBLE_C = (25.0, 99.0)
 _PLAUSIBLE_H = (15.0, 500.0)
 _PLAUSIBLE_L = (20.0, 1000.0)
 
@@ -49,6 +51,7 @@ class TankFit:
     indoor_c: float
     rated_kw: float | None  # by its meter
     doubts: tuple[str, ...]
+    faults: tuple[str, ...]  # for which it gets no row
 
     def summary(self, rated_kw: float | None = None, cop: float | None = None) -> dict[str, Any]:
         """With a `fleet_row` that lacks only the names, if there is a rating."""
@@ -57,7 +60,7 @@ class TankFit:
         found: dict[str, Any] = {
             "file": log.name,
             "kind": KIND,
-            "reliable": not log.faults,
+            "reliable": not self.faults,
             "time_constant_h": self.time_constant_h,
             "rise_c_per_h": self.rise_c_per_h,
             "setpoint_c": self.setpoint_c,
@@ -68,8 +71,8 @@ class TankFit:
             "warnings": warnings,
             **({"measured_kw": self.rated_kw} if self.rated_kw else {}),
         }
-        warnings += [f"The fit is not reliable: {fault}." for fault in log.faults]
-        if not (rated_kw := rated_kw or self.rated_kw) or log.faults:
+        warnings += [f"The fit is not reliable: {fault}." for fault in self.faults]
+        if not (rated_kw := rated_kw or self.rated_kw) or self.faults:
             return found
         is_assumed = cop is None and rated_kw < _HEAT_PUMP_KW
         cop = cop or (_USUAL_COP if is_assumed else 1.0)
@@ -134,8 +137,17 @@ def fit_tank(log: DeviceLog) -> TankFit:
         doubts.append("Its starts show no dead-band at this sensor, so one of 5 °C is assumed.")
     rise_c_per_h = float(np.median(rises)) * 3600 / log.step_s + (full_c - indoor_c) / hours
     setpoint_c, deadband_c = (full_c + empty_c) / 2, full_c - empty_c
+    is_plausible = _PLAUSIBLE_C[0] <= setpoint_c <= _PLAUSIBLE_C[1]
+    is_coarse = log.step_s > _LAST_S
+    rises_seldom = len(rises) < _RISING * len(ends)
+    faults = {
+        f"its set-point comes out as {setpoint_c:.0f} °C. Check its temperature's unit": not is_plausible,
+        "its rows are further apart than a run lasts. Give one for each 15 minutes or less": is_coarse,
+        "its sensor often does not rise while it runs. Check that its columns have one clock": rises_seldom,
+    }
+    found = (*log.faults, *(fault for fault, holds in faults.items() if holds))
     return TankFit(
-        log, rise_c_per_h, hours, setpoint_c, deadband_c, indoor_c, _rated_kw(log, on), tuple(doubts)
+        log, rise_c_per_h, hours, setpoint_c, deadband_c, indoor_c, _rated_kw(log, on), tuple(doubts), found
     )
 
 

@@ -23,7 +23,7 @@ from aggregator.live.notices import Notices, log
 from aggregator.live.payloads import encoded, level
 from aggregator.live.settings import MqttKeys
 from aggregator.simulation.case import Case
-from aggregator.simulation.settlement import rmse_of, run_score
+from aggregator.simulation.settlement import rmse_of, run_score, with_bids
 from aggregator.simulation.simulation import Simulation
 from aggregator.simulation.summary import described
 
@@ -102,13 +102,14 @@ class Emulator:
         """As in a run's, and of the plant's true power."""
         case, rows = self.case, self.timeseries
         unanswered, asked = int((~rows["answered"]).sum()), rows.dropna(subset="setpoint_kw")
+        asked = with_bids(case, asked, case.inputs.market.bids)
         kinds = {
             key: value for key, value in described(case).items() if key not in ("estimator", "controller")
         }
         return {
             "format_version": 1,
             **kinds,
-            "rmse_kw": rmse_of(case, asked),
+            "rmse_kw": rmse_of(asked),
             "baseline_kw": float(rows["baseline_kw"].mean()),
             "switches_per_load": self._simulation.tally.switches / len(case.fleet),
             "comfort_violation_c": self._simulation.tally.strayed_c,

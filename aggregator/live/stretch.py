@@ -21,8 +21,8 @@ from aggregator.live.service.record import COLUMNS, RECORD, credited_kw, damaged
 from aggregator.live.service.settings import ServiceKeys
 from aggregator.live.settings import read_settings
 from aggregator.markets.interface import Setup
-from aggregator.markets.scoring import score_of
-from aggregator.simulation.market import MarketKeys
+from aggregator.markets.settlement import score_of
+from aggregator.planning.market import MarketKeys
 
 _HOUR_S = 3600
 _LEAST_S = 600  # the markets judge a response over windows of five minutes

@@ -4,5 +4,6 @@ from aggregator.markets.afrr import Afrr
 from aggregator.markets.fcr import Fcr
 from aggregator.markets.interface import Delivery, Product, Setup
 from aggregator.markets.pjm import Pjm
+from aggregator.markets.shifting import Energy, Event
 
-__all__ = ["Afrr", "Delivery", "Fcr", "Pjm", "Product", "Setup"]
+__all__ = ["Afrr", "Delivery", "Energy", "Event", "Fcr", "Pjm", "Product", "Setup"]

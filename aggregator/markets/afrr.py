@@ -15,11 +15,18 @@ _EXCUSED, _EXCUSED_S = 0.05, 300  # the share of recent seconds that may fall sh
 
 @register("afrr")
 class Afrr(Product):
-    """A bid in both directions. The composite is the share of seconds with no shortfall that is charged."""
+    """The composite is the share of the energy owed for which no shortfall is charged."""
 
     title = "aFRR"
     parts = ("composite", "in_channel", "shortfall_kwh")
-    pass_mark, block_h, minimum_kw, endurance_s = 0.95, 4, 1000.0, 3600.0
+    pass_mark = 0.95
+    block_h = 4
+    notice_s = 86400.0  # a day's blocks are all sold on the morning before
+    one_sided = True
+    headroom = 1.0
+    lead_s = 600.0  # the channel's memory, and that of the seconds that are excused
+    minimum_kw = 1000.0
+    endurance_s = 3600.0
     timezone, currency, services = "Europe/Berlin", "EUR", ("aFRR", "SRL")
     price_columns = {"capacity": ("average_capacity_price", "capacity_price", "leistungspreis", "price")}
 
@@ -30,10 +37,12 @@ class Afrr(Product):
         )
         lower, upper = channel(asked_mw)
         lower, upper = lower - _TOLERANCE * np.abs(lower), upper + _TOLERANCE * np.abs(upper)
-        short_mw = _charged(lower, given_mw) + _charged(-upper, -given_mw)
-        inside: Bools = (given_mw >= lower - 1e-9) & (given_mw <= upper + 1e-9)
+        own = slice(round(delivery.lead * self.setup.step_s), None)
+        short_mw = (_charged(lower, given_mw) + _charged(-upper, -given_mw))[own]
+        owed_mw = (np.maximum(lower, 0) + np.maximum(-upper, 0))[own]
+        inside: Bools = ((given_mw >= lower - 1e-9) & (given_mw <= upper + 1e-9))[own]
         return {
-            "composite": float(np.mean(short_mw == 0)),
+            "composite": float(1 - short_mw.sum() / owed_mw.sum() if owed_mw.any() else inside.mean()),
             "in_channel": float(inside.mean()),
             "shortfall_kwh": float(short_mw.sum() / 3.6),
         }

@@ -1,7 +1,6 @@
 """Frequency containment reserve in continental Europe."""
 
 import numpy as np
-import pandas as pd
 from pydantic import Field
 
 from aggregator.core.arrays import Floats
@@ -9,7 +8,12 @@ from aggregator.core.registry import register
 from aggregator.core.settings import Section
 from aggregator.markets.interface import Delivery, Product, resampled
 
-_FULL_AT_HZ, _DELIVERY_S = 0.2, 30
+# From TenneT's manual.
+_FULL_AT_HZ = 0.2
+_DELIVERY_S = 30
+_INSENSITIVITY = 0.05  # of the capacity, which is 10 mHz
+# The least response in each second after a step: half in 15 s, and then a straight line to all in 30 s.
+_SLOWEST = np.arange(_DELIVERY_S + 1) / _DELIVERY_S * (np.arange(_DELIVERY_S + 1) >= _DELIVERY_S / 2)
 
 
 class FcrSettings(Section):
@@ -17,18 +21,29 @@ class FcrSettings(Section):
         0.01, ge=0, le=0.01, description="Nothing is asked while the frequency is this near to 50 Hz."
     )
     allowance: float = Field(
-        0.1, ge=0, le=1, description="How far a response may stray, as a share of the capacity."
+        0.1,
+        ge=0,
+        le=1,
+        description="How far a response may stray, as a share of what is asked. It may always stray by 5% of "
+        "the capacity, unless this is less.",
     )
 
 
 @register("fcr")
 class Fcr(Product):
-    """The composite is the share of seconds in which the response is near a request of the last 30 s."""
+    """A response is right while it lies between the request and the slowest ramp that is allowed."""
 
     Settings = FcrSettings
     title = "FCR"
     parts = ("composite", "worst_error")
-    pass_mark, block_h, minimum_kw, endurance_s, full_at_hz = 0.95, 4, 1000.0, 900.0, _FULL_AT_HZ
+    pass_mark = 0.95
+    block_h = 4
+    notice_s = 86400.0  # a day's blocks are all sold on the morning before
+    headroom = 1.25
+    lead_s = _DELIVERY_S
+    minimum_kw = 1000.0
+    endurance_s = 900.0
+    full_at_hz = _FULL_AT_HZ
     timezone, currency, services = "Europe/Berlin", "EUR", ("FCR", "PRL")
 
     def request(self, signal: Floats) -> Floats:
@@ -38,9 +53,18 @@ class Fcr(Product):
         asked, given = (
             resampled(each, self.setup.step_s, 1.0) for each in (delivery.request, delivery.response)
         )
-        recent = pd.Series(asked).rolling(_DELIVERY_S + 1, min_periods=1)
-        error = np.maximum(np.maximum(recent.min().to_numpy() - given, given - recent.max().to_numpy()), 0)
+        slowest = np.convolve(np.pad(asked, (_DELIVERY_S, 0), "edge"), np.diff(_SLOWEST, prepend=0), "valid")
+        allowance = self.settings.allowance
+        own = slice(round(delivery.lead * self.setup.step_s), None)
+        tolerance = np.maximum(allowance * np.abs(asked), min(allowance, _INSENSITIVITY))
+        lowest = (np.minimum(asked, slowest) - tolerance)[own]
+        highest = (np.maximum(asked, slowest) + tolerance)[own]
+        error = np.abs(given[own] - np.clip(given[own], lowest, highest))
+        # An error counts against all that was owed, or against what its changes were worth if that is less.
+        owed = np.abs(np.clip(0, lowest, highest)).sum()
+        changes = _DELIVERY_S * np.abs(np.diff(asked[own], prepend=0)).sum()
+        delivered = 1 - error.sum() / min(owed, changes) if min(owed, changes) > 0 else 1.0
         return {
-            "composite": float(np.mean(error <= self.settings.allowance)),
+            "composite": float(np.clip(delivered, 0, np.mean(error == 0))),
             "worst_error": float(error.max()),
         }

@@ -1,5 +1,6 @@
 """The Product role: from a signal to a request, and from a delivery to a score and a payment."""
 
+import datetime as dt
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -7,7 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from aggregator.core.arrays import Floats
+from aggregator.core.arrays import Bools, Floats
 from aggregator.core.kind import Kind, WrongResult, finite, of_type
 
 
@@ -18,10 +19,29 @@ class Setup:
     Attributes:
         step_s: The time between steps.
         steps: The length of the run.
+        start: When it begins on the market's clock, if that is known.
     """
 
     step_s: float
     steps: int
+    start: dt.datetime | None = None
+
+
+@dataclass(frozen=True)
+class Terms:
+    """A product's rules for bidding, as they stand on a run's date and after a scenario's own keys."""
+
+    block_h: float
+    notice_s: float
+    minimum_kw: float
+    direction: str = "both"
+    source: str = ""  # which rules these are, if a product has had several
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def period_s(self) -> float:
+        """The time for which a baseline holds, and which is scored and paid as one."""
+        return 3600 * min(self.block_h, 1)
 
 
 @dataclass(frozen=True)
@@ -32,11 +52,13 @@ class Delivery:
         request: What was asked, as a share of the capacity.
         response: The baseline less the fleet's power, as a share of the capacity.
         capacity_kw: The capacity that was offered, in either direction.
+        lead: How many of the first steps come before what is to be scored. See `Product.lead_s`.
     """
 
     request: Floats
     response: Floats
     capacity_kw: Floats
+    lead: int = 0
 
 
 class Product(Kind):
@@ -48,11 +70,16 @@ class Product(Kind):
         parts: The keys of its score. The first is `composite`, from 0 to 1, on which the product pays.
         pass_mark: The composite that a bid must reach.
         block_h: The hours for which a bid is the same. Blocks are counted from midnight.
+        notice_s: How long before its block a bid can last be changed.
+        one_sided: Whether a bid may be to shed alone, or to add alone.
+        headroom: The power that the fleet must have free, over its bid. With 0, the signal decides.
+        lead_s: How much of the time before a block `score` needs to see.
+        peak_ratio: If set, a plan keeps the fleet's peak within this many times its peak when left alone.
         minimum_kw: The smallest bid that the market takes.
         endurance_s: How long the fleet must be able to give all of its bid, in either direction.
         full_at_hz: If set, the signal file holds the grid's frequency, and the signal is 1 at this far
             below 50 Hz.
-        timezone: That of the market's clock.
+        timezone: That of the market's clock. If it is empty, the inputs' own clock is used.
         currency: That of its prices.
         price_columns: For each price that `payment` takes, the words by which its column is known.
         services: What price files that cover several services call this one.
@@ -62,7 +89,12 @@ class Product(Kind):
     title: ClassVar[str] = ""
     parts: ClassVar[tuple[str, ...]] = ("composite",)
     pass_mark: ClassVar[float] = 0.75
-    block_h: ClassVar[int] = 1
+    block_h: ClassVar[float] = 1
+    notice_s: ClassVar[float] = 3600.0
+    one_sided: ClassVar[bool] = False
+    headroom: ClassVar[float] = 0.0
+    lead_s: ClassVar[float] = 0.0
+    peak_ratio: ClassVar[float | None] = None
     minimum_kw: ClassVar[float] = 0.0
     endurance_s: ClassVar[float] = 0.0
     full_at_hz: ClassVar[float | None] = None
@@ -75,13 +107,23 @@ class Product(Kind):
         super().__init__(settings)
         self.setup = setup
 
+    @classmethod
+    def terms_on(cls, date: dt.date | None, settings: Any) -> Terms:
+        """The rules on a run's first `date`, under these `settings`. By default they never change."""
+        return Terms(cls.block_h, cls.notice_s, cls.minimum_kw)
+
+    def called(self, seconds: Floats) -> Bools | None:
+        """Whether the whole bid must be shed, so many `seconds` after the start. None if a signal decides."""
+        return None
+
     def request(self, signal: Floats) -> Floats:
         """The share of its capacity that the fleet must shed at each step. By default, the signal itself."""
-        return signal
+        called = self.called(self.setup.step_s * np.arange(len(signal)))
+        return signal if called is None else 1.0 * called
 
     @abstractmethod
     def score(self, delivery: Delivery) -> Mapping[str, float]:
-        """A number for each of `parts`. The delivery is that of a whole run, or of one of its hours."""
+        """A number for each of `parts`. The delivery is that of a whole run, or of a part of it."""
 
     def payment(self, score: float, prices: Mapping[str, float]) -> float:
         """What one MW earns in an hour with this composite `score`. `prices` are for one MW and one hour."""

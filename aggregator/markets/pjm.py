@@ -1,6 +1,8 @@
 """PJM's regulation market, as public implementations describe it. This certifies nothing."""
 
+import datetime as dt
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -9,7 +11,7 @@ from pydantic import Field
 from aggregator.core.arrays import Floats
 from aggregator.core.registry import register
 from aggregator.core.settings import Section
-from aggregator.markets.interface import Delivery, Product, resampled
+from aggregator.markets.interface import Delivery, Product, Terms, resampled
 
 _SAMPLE_S = 10.0
 _WINDOW = 30  # samples in five minutes, which is also the longest shift
@@ -17,11 +19,17 @@ _HOUR = 360
 _LATENCY = 1  # samples by which a response may be late at no cost
 _LEAST_PAID = 0.25
 _FLAT = 1e-9
+_SLIGHT = 0.01  # a signal that asks for nothing
+_REDESIGN = dt.date(2025, 10, 1)
 
 
 class PjmSettings(Section):
     mileage_ratio: float = Field(
-        1.0, ge=0, le=1e3, description="The signal's mileage over that of RegA. It is about 3 for RegD."
+        1.0,
+        ge=0,
+        le=1e3,
+        description="The signal's mileage over its usual one, which is about 1. Before October 2025 it was "
+        "over that of RegA, and about 3 for RegD.",
     )
     precision_only: bool = Field(False, description="Take the precision alone as the composite score.")
 
@@ -56,6 +64,21 @@ class Pjm(Product):
             "reg_service",
         ),
     }
+
+    @classmethod
+    def terms_on(cls, date: dt.date | None, settings: Any) -> Terms:
+        if date is None or date < _REDESIGN:
+            return Terms(cls.block_h, 65 * 60, cls.minimum_kw, source="PJM's rules before October 2025.")
+        source = (
+            "PJM's rules since October 2025. We could not confirm how it now scores, what its new signal is "
+            "like, or whether up and down have since become separate products."
+        )
+        too_high = (
+            f"market.mileage_ratio is {settings.mileage_ratio:g}, as for RegD, which ended in September "
+            "2025. Since then it is near 1, so these earnings may be too high."
+        )
+        warnings = (too_high,) * (settings.mileage_ratio >= 2)
+        return Terms(0.5, 35 * 60, cls.minimum_kw, source=source, warnings=warnings)
 
     def score(self, delivery: Delivery) -> dict[str, float]:
         found = performance_score(delivery.request, delivery.response, self.setup.step_s)
@@ -93,7 +116,10 @@ def _best_shift(signal: Floats, response: Floats, begin: int, end: int) -> tuple
     if asked.std() < _FLAT:
         # No shift of a flat signal is better than another. Slopes are per sample.
         time = np.arange(len(asked)) - (len(asked) - 1) / 2
-        return max(1 - abs(given[0] @ time) / max(time @ time, 1), 0.0), 1.0
+        # By its slope alone, a fleet that did nothing would be perfect.
+        level = signal[begin:end].mean()
+        credit = float(np.clip(2 * response[begin:end].mean() / level, 0, 1)) if abs(level) > _SLIGHT else 1.0
+        return credit * max(1 - abs(given[0] @ time) / max(time @ time, 1), 0.0), credit
     match = given @ asked / np.maximum(np.linalg.norm(given, axis=1) * np.linalg.norm(asked), _FLAT**2)
     # With no likeness there is no delay to speak of, or a fleet that did nothing would score a third.
     delay = (1 - np.maximum(np.arange(len(match)) - _LATENCY, 0) / _WINDOW) * (match > 1e-6)

@@ -16,15 +16,20 @@ from aggregator.report.comparison_verdict import (
     values_of,
     with_interval,
 )
-from aggregator.report.page import COLOURS, Page, Table, plain
-from aggregator.studies.compare import METRICS, Comparison, label_of
+from aggregator.report.page import COLOURS, Page, Table, bars, plain
+from aggregator.studies.compare import EARNINGS, METRICS, Comparison, label_of
 from aggregator.studies.curves import PRICE, curves_of
 from aggregator.studies.statistics import mean_interval
 from aggregator.studies.sweep import curves_along, swept_key
 
 
 def tables_of(comparison: Comparison) -> list[Table]:
-    others = (_score_table(comparison), _solver_table(comparison), _equal_table(comparison))
+    others = (
+        _earnings_table(comparison),
+        _score_table(comparison),
+        _solver_table(comparison),
+        _equal_table(comparison),
+    )
     return [*_metric_tables(comparison).values(), *filter(None, others)]
 
 
@@ -59,6 +64,15 @@ def _score_table(comparison: Comparison) -> Table | None:
     ]
     headers = [_keys(comparison), "Runs", "Composite score (0 to 1)"]
     return (headers, rows) if comparison.scenario.study == "closed-loop" else None
+
+
+def _earnings_table(comparison: Comparison) -> Table | None:
+    rows: list[list[object]] = [
+        [label_of(entry["settings"]), entry["runs"], with_interval(entry[EARNINGS])]
+        for entry in comparison.table
+    ]
+    headers = [_keys(comparison), "Runs", f"Net earnings ({comparison.currency})".removesuffix(" ()")]
+    return (headers, rows) if comparison.runs[EARNINGS].notna().any() else None
 
 
 def _solver_table(comparison: Comparison) -> Table | None:
@@ -101,6 +115,11 @@ def comparison_page(comparison: Comparison) -> str:
     about = f"{counted(seeds, 'seed')} for each row, simulated. Varied: {_keys(comparison)}. "
     about += f"Signal: {'; '.join(comparison.signals)}."
     page = Page("Paired comparison", conclusion(comparison), about, comparison.warnings)
+    if table := _earnings_table(comparison):
+        earned = {label_of(entry["settings"]): entry[EARNINGS]["mean"] for entry in comparison.table}
+        caption = "What the service pays, less the cost of the energy that was shifted."
+        page.figure("Net earnings", bars(earned, plain(table[0][-1])), caption, 100 + 35 * len(earned))
+        page.table("", *table, "Means with 95% intervals.")
     if table := _equal_table(comparison):
         caption = "Each point is the mean at one price on switching. Lower and further left is better."
         page.figure("Error against switching", _curves(comparison), caption, height=400)

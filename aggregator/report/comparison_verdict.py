@@ -6,11 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aggregator.core.arrays import Floats
+from aggregator.report.bids import money
 from aggregator.report.cells import cell
-from aggregator.studies.compare import Comparison, label_of
+from aggregator.studies.compare import EARNINGS, METRICS, Comparison, label_of
 from aggregator.studies.curves import curves_of
 from aggregator.studies.statistics import Interval, mean_interval
 from aggregator.studies.sweep import without
+
+_IN_WORDS = {"rmse_kw": "tracking error", "power_mae_kw": "error in the estimated power"}
 
 
 class _Row(NamedTuple):
@@ -27,7 +30,8 @@ def with_interval(value: Mapping[str, float]) -> str:
 
 
 def main_metric(comparison: Comparison) -> str:
-    return "power_mae_kw" if comparison.scenario.study == "open-loop" else "rmse_kw"
+    """Of those of which less is better."""
+    return "rmse_kw" if comparison.rank_by == EARNINGS else comparison.rank_by
 
 
 def values_of(comparison: Comparison, name: str) -> Floats:
@@ -49,12 +53,14 @@ def named(settings: Mapping[str, Any]) -> str:
 
 def conclusion(comparison: Comparison) -> str:
     """The best of the other methods against the first, at equal switching if that was measured."""
-    rows, what = _rows(comparison)
+    if comparison.rank_by == EARNINGS:
+        return _which_pays(comparison)
+    rows, (what, unit) = _rows(comparison)
     rivals = [
         row for place, row in enumerate(rows) if row.baseline != place and not np.isnan(row.gain["mean"])
     ]
     if not rivals:
-        first = f'"{label_of(rows[0].settings)}" is {with_interval(rows[0].error)} kW'
+        first = f'"{label_of(rows[0].settings)}" is {with_interval(rows[0].error)}{unit}'
         return f"The {what} of {first}. There is nothing to compare it with."
     if len({row.baseline for row in rows}) > 1:
         return _over_conditions(rows, rivals, what)
@@ -63,33 +69,58 @@ def conclusion(comparison: Comparison) -> str:
     best = f", the best of the other {len(rivals)}," * (len(rivals) > 1)
     text = f'"{label_of(winner.settings)}"{best} has {_less_or_more(gain["mean"])} {what} than '
     text += f'"{label_of(rows[0].settings)}"{" at equal switching" * (winner.by_seed is None)}: '
-    text += f"{cell(winner.error['mean'])} against {cell(rows[0].error['mean'])} kW."
+    text += f"{cell(winner.error['mean'])} against {cell(rows[0].error['mean'])}{unit}."
     if np.isnan(gain["low"]):
         return f"{text} With one seed, that could be chance."
     text += f" The 95% interval runs from {_less_or_more(gain['high'])} to {_less_or_more(gain['low'])}"
     if _holds_zero(gain):
         return f"{text}, so the difference could be chance."
     if not _is_clear(winner, rows):
-        return f"{text}, but in kW it includes zero, so more seeds are needed to rule out chance."
+        return (
+            f"{text}, but{' in' + unit if unit else ' as a difference'} it includes zero, so more seeds are "
+            "needed to rule out chance."
+        )
     return f"{text}, so the difference is unlikely to be chance."
 
 
-def _rows(comparison: Comparison) -> tuple[list[_Row], str]:
-    """Also what their error is called."""
+def _rows(comparison: Comparison) -> tuple[list[_Row], tuple[str, str]]:
+    """Also what their figure is called, and its unit."""
     table = comparison.table
     curves = curves_of([entry["settings"] for entry in table])
     equal = [(rest, table[places[0]]["equal_switching"]) for rest, places in curves]
-    if len(equal) > 1 and not np.isnan([own["rmse_kw"]["mean"] for _, own in equal]).any():
+    if (
+        len(equal) > 1
+        and comparison.rank_by == "rmse_kw"
+        and not np.isnan([own["rmse_kw"]["mean"] for _, own in equal]).any()
+    ):
         rows = [
             _Row(rest, own["rmse_kw"], own["improvement_pct"], own["baseline"], None) for rest, own in equal
         ]
-        return rows, "tracking error"
+        return rows, ("tracking error", " kW")
     name = main_metric(comparison)
     rows = [
         _Row(entry["settings"], entry[name], gain_of(entry, name), entry["baseline"], values)
         for entry, values in zip(table, values_of(comparison, name), strict=True)
     ]
-    return rows, "error in the estimated power" if name == "power_mae_kw" else "tracking error"
+    what, _, unit = METRICS[name].rstrip(")").partition(" (")
+    return rows, (_IN_WORDS.get(name, what[0].lower() + what[1:]), f" {unit}".rstrip())
+
+
+def _which_pays(comparison: Comparison) -> str:
+    values = values_of(comparison, EARNINGS)
+    means = np.array([entry[EARNINGS]["mean"] for entry in comparison.table])
+    best, *others = (int(k) for k in np.argsort(-means) if not np.isnan(means[k]))
+    earned = [
+        f'{money(means[k], comparison.currency)} for "{label_of(comparison.table[k]["settings"])}"'
+        for k in (best, *others)
+    ]
+    if not others:
+        return f"Net earnings are {earned[0]}. There is nothing to compare them with."
+    text = f"The highest net earnings are {earned[0]}, against {' and '.join(earned[1:3])}."
+    lead = mean_interval(values[best] - values[others[0]])
+    if np.isnan(lead["low"]):
+        return f"{text} With one seed, that could be chance."
+    return f"{text} That lead {'could be' if _holds_zero(lead) else 'is unlikely to be'} chance."
 
 
 def _over_conditions(rows: list[_Row], rivals: list[_Row], what: str) -> str:

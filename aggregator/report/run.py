@@ -12,10 +12,10 @@ from aggregator.io.formats.settings_file import to_toml
 from aggregator.learning.calibration import INTERVAL_90
 from aggregator.markets import Product
 from aggregator.report.alarms import add_alarms
+from aggregator.report.bids import add_blocks, answer
 from aggregator.report.cells import cell
 from aggregator.report.comfort import add_comfort, comfort_figures
 from aggregator.report.feeder import add_feeder
-from aggregator.report.hours import add_hours, answer
 from aggregator.report.limits import add_limits
 from aggregator.report.loop import add_loop
 from aggregator.report.page import COLOURS, Page, bars, lines, plain, thinned
@@ -34,14 +34,14 @@ def run_page(run: Run) -> str:
     open_loop = summary["study"] == "open-loop"
     page = Page(
         "Back-test"
-        if case.scenario.market.bids
+        if case.scenario.market.bids or case.scenario.plans
         else f"{'Open' if open_loop else 'Closed'}-loop run with the {summary['estimator']} estimator",
         conclusion(run),
         inputs_in_words(summary),
         summary["warnings"],
     )
     if "hours" in summary:
-        add_hours(page, summary, case.scenario.bid.max_switches_per_h, delivered=True)
+        add_blocks(page, summary, case, run.simulation.comfort.fleet_curves())
     minutes = run.rows["time_s"].to_numpy() / 60
     _power(page, run, minutes, open_loop)
     page.headline(headline(run))

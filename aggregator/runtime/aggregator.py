@@ -34,6 +34,7 @@ from aggregator.runtime import arguments, membership, tables
 from aggregator.runtime.clock import Clock
 from aggregator.runtime.engine import Engine
 from aggregator.runtime.options import has_key, read_options
+from aggregator.runtime.snapshot import Snapshot
 from aggregator.solving.outcome import summarise
 from aggregator.solving.pool import handing_over
 
@@ -390,6 +391,11 @@ class Aggregator(Stateful):
         return self._engine.flexibility(
             outdoor_c, held_s, arguments.within("comfort_share", comfort_share, 1)
         )
+
+    @in_turn
+    def snapshot(self, ambient_c: ArrayLike) -> Snapshot:
+        """All that a plan needs to know, at this `ambient_c`. Its form is not a public interface."""
+        return self._engine.snapshot(arguments.ambient(ambient_c, self.fleet))
 
     @property
     @in_turn

@@ -4,6 +4,7 @@ import math
 import time
 from collections import Counter
 from collections.abc import Callable, Mapping
+from copy import copy, deepcopy
 from dataclasses import replace
 from typing import Any, Self
 
@@ -40,6 +41,7 @@ from aggregator.runtime.feedback import Feedback
 from aggregator.runtime.health import HealthMonitor, likely_cause
 from aggregator.runtime.meter_alarms import MeterAlarms
 from aggregator.runtime.options import Options
+from aggregator.runtime.snapshot import Snapshot
 
 # Judgements, fitted to no data.
 _DEADLINE = 0.8  # of a step, unless one is given
@@ -229,6 +231,22 @@ class Engine(Stateful):
         baseline_kw = factors * self.customers.baseline.by_load_kw(self.baseline_devices(), outdoor_c)
         return envelope.scaled(factors).flexibility(
             thermostats.responsive, self.fleet.can_start, baseline_kw, duration_s
+        )
+
+    def snapshot(self, outdoor_c: Floats) -> Snapshot:
+        known, clock, elapsed_s = self.history.thermostats, copy(self.clock), self.elapsed_s
+        return Snapshot(
+            fleet=self.fleet,
+            x=self.estimation.x,
+            left_alone_x=self.customers.baseline.state(self.model.devices, outdoor_c),
+            thermostats=deepcopy(known.chosen),
+            off=known.off.copy(),
+            comfort_share=known.share,
+            programmers=copy(self.customers.programmers),
+            time=lambda ahead_s: clock.at(elapsed_s + ahead_s),
+            devices=self.baseline_devices,
+            factors=self.reader.metering.load_factors,
+            heeds_limits=self.controller.heeds_limits,
         )
 
     @property

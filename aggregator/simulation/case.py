@@ -39,15 +39,16 @@ from aggregator.io.formats.weather import read_sunshine, read_weather
 from aggregator.io.tables.decoding import read_bytes
 from aggregator.io.times.sampling import Sampled
 from aggregator.markets.interface import Product, Setup
+from aggregator.planning.market import Market, read_market
 from aggregator.runtime.clock import Clock
 from aggregator.simulation.draws import Draws, generated, replayed
-from aggregator.simulation.market import Market, read_market
 from aggregator.simulation.overloads import limits_of
 from aggregator.simulation.scenario import Scenario, load_scenario
 from aggregator.simulation.signals import high_pass, synthetic_signal
 
 _MONDAY_NOON = dt.datetime(2001, 1, 1, 12)
 _USUAL_SWING_HZ = 0.04  # which gives a synthetic frequency about the spread of the continent's
+_LEAST_SAMPLE_H = 6
 _WHOLE_LOAD = 5.0  # thermostatic loads are a fifth of a substation's (Vrettos et al., Section VI)
 
 
@@ -68,6 +69,8 @@ class Inputs:
     devices: Mapping[str, type[Device]]  # those that the fleet has, or that its presets name
     schedules: Schedules | None = None
     draws: DrawsFile | None = None
+    sample: Sampled | None = None  # of the signal, for a plan
+    forecast: Sampled | None = None  # of the weather, for a plan
 
 
 @dataclass(frozen=True)
@@ -87,6 +90,10 @@ class Case:
 
     def ambient_at(self, step: int) -> float:
         return float(self.ambient_c[self.scenario.lead_steps + step])
+
+    def period_of(self, step: Any) -> Any:
+        """The market's period in which a step, or each of several, begins."""
+        return self.inputs.market.period_at(step * self.scenario.step_s)
 
     @property
     def calendar(self) -> Calendar:
@@ -131,8 +138,8 @@ class Case:
         return DeviceSet.of(self.fleet, self.scenario.step_s)
 
 
-def read_inputs(scenario: Scenario, sample_steps: int = 0) -> Inputs:
-    """With `sample_steps`, the signal is not the run's own, but an hour or more of one, up to that length."""
+def read_inputs(scenario: Scenario, for_bids: bool = False) -> Inputs:
+    """`for_bids`, nothing will be delivered, and the scenario's signal serves as a sample."""
     notes: list[str] = []
     step_s = scenario.step_s
     steps = scenario.steps
@@ -145,28 +152,37 @@ def read_inputs(scenario: Scenario, sample_steps: int = 0) -> Inputs:
     uncertainty: dict[str, Floats] = {}
     keys, zone = scenario.fleet, scenario.fleet.timezone or scenario.weather.timezone
     schedules = read_schedules(keys.schedules, zone, notes) if keys.schedules else None
-    draws = read_draws(scenario.occupants.draws, notes) if scenario.occupants.draws else None
+    homes, clock = scenario.occupants, zone or scenario.market.timezone or scenario.market.chosen.timezone
+    draws = read_draws(homes.draws, notes, homes.date_order, clock) if homes.draws else None
     fleet = load_fleet(keys.file, feeder, notes, uncertainty, schedules) if keys.file else None
     weather = (
         read_weather(scenario.weather, step_s, steps, scenario.lead_steps) if scenario.weather.file else None
     )
-    fewest = min(steps, scenario.steps_in(3600)) if sample_steps else steps
     full_at_hz = scenario.market.chosen.full_at_hz
-    signal = (
-        read_signal(scenario.signal, step_s, fewest, sample_steps, full_at_hz)
-        if scenario.signal.file
-        else None
-    )
+    is_delivered = scenario.signal.file and not for_bids
+    signal = read_signal(scenario.signal, step_s, steps, 0, full_at_hz) if is_delivered else None
+    sample = _read_sample(scenario, for_bids, notes) if scenario.plans or for_bids else None
+    forecast = _read_forecast(scenario, weather) if scenario.plan.weather_file else None
     sunshine = (
         read_sunshine(scenario.weather, step_s, steps, scenario.lead_steps)
         if scenario.plant.chosen.feels_sun
         else None
     )
     other = read_other_load(scenario.other_load, step_s) if scenario.other_load.file else None
-    notes += [note for source in (feeder, weather, signal, other) if source for note in source.notes]
+    notes += [
+        note
+        for source in (feeder, weather, signal, other, sample, forecast)
+        if source
+        for note in source.notes
+    ]
+    start = weather.start if weather else Calendar()
     market = read_market(
-        scenario.market, scenario.duration_s, weather.start if weather else Calendar(), notes
+        scenario.market, scenario.duration_s, start, notes, scenario.plan.prices == "yesterday"
     )
+    if not (scenario.plan.is_perfect or scenario.plans or for_bids):
+        notes.append(
+            "The forecasts in [plan] have no effect, since this run makes no plan. Set plan.rolling."
+        )
     digest = hashlib.sha256()
     for file in filter(
         None,
@@ -181,7 +197,7 @@ def read_inputs(scenario: Scenario, sample_steps: int = 0) -> Inputs:
         ),
     ):
         digest.update(read_bytes(file))
-    for series in filter(None, (weather, sunshine, signal)):
+    for series in filter(None, (weather, sunshine, signal, sample, forecast)):
         digest.update(series.values.tobytes())
     presets = scenario.fleet.mix or [scenario.fleet.preset]
     devices = fleet.device_kinds if fleet else {k: v for k, v in kinds_of(Device).items() if k in presets}
@@ -199,7 +215,41 @@ def read_inputs(scenario: Scenario, sample_steps: int = 0) -> Inputs:
         devices,
         schedules,
         draws,
+        sample,
+        forecast,
     )
+
+
+def _read_sample(scenario: Scenario, for_bids: bool, notes: list[str]) -> Sampled | None:
+    """An hour of it at the least, and a day or the run's length if the file has that."""
+    keys, own = scenario.signal, scenario.plan.signal_file
+    if not scenario.market.has_signal or not (own or (for_bids and keys.file)):
+        if keys.file and scenario.market.has_signal:
+            notes.append(
+                "The plan's sample of the signal is synthetic. Give another day of yours in plan.signal_file."
+            )
+        return None
+    if own == keys.file and not for_bids:
+        notes.append(
+            "plan.signal_file is the signal that is delivered, which flatters the plan. Give another day."
+        )
+    keys = keys.model_copy(update={"file": own, "start": None}) if own else keys
+    fewest, most = min(scenario.steps, scenario.steps_in(3600)), max(scenario.steps, scenario.steps_in(86400))
+    sample = read_signal(keys, scenario.step_s, fewest, most, scenario.market.chosen.full_at_hz)
+    if (hours := len(sample.values) * scenario.step_s / 3600) < _LEAST_SAMPLE_H:
+        notes.append(
+            f"The sample of the signal lasts only {hours:.3g} h from its start, so other hours may ask for "
+            "more than these bids allow for. Give a day of it."
+        )
+    return sample
+
+
+def _read_forecast(scenario: Scenario, weather: Sampled | None) -> Sampled:
+    start = scenario.weather.start or (
+        weather.start.labels([0])[0] if weather and weather.start.kind != "elapsed" else None
+    )
+    keys = scenario.weather.model_copy(update={"file": scenario.plan.weather_file, "start": start})
+    return read_weather(keys, scenario.step_s, scenario.steps)
 
 
 def plugin_code(scenario: Scenario, inputs: Inputs) -> list[str]:
@@ -233,15 +283,18 @@ def build_case(scenario: Scenario, inputs: Inputs) -> Case:
     homes_kw = inputs.other_load.power_kw.mean(axis=0) if inputs.other_load else np.zeros(1)
     other_kw = fleet.sum_by_substation(np.resize(homes_kw, len(fleet)))
     limits = limits_of(scenario.limits, inputs.feeder, fleet.substations, mean_kw, other_kw)
-    product, signal, label = requested(scenario, inputs.signal, scenario.steps)
+    product, signal, label = requested(scenario, inputs.market.start, inputs.signal, scenario.steps)
     return Case(scenario, inputs, fleet, table, ambient_c, product, signal, label, *meters, limits, other_kw)
 
 
-def requested(scenario: Scenario, read: Sampled | None, steps: int) -> tuple[Product, Floats, str]:
+def requested(
+    scenario: Scenario, start: Calendar, read: Sampled | None, steps: int
+) -> tuple[Product, Floats, str]:
     """The product, what it asks in these steps, and what to call that signal."""
     market = scenario.market
-    product = build(market.chosen, Setup(scenario.step_s, steps), market.settings_for())
-    signal, label = _signal(scenario, read, steps)
+    begins = None if start.kind == "elapsed" else start.at([0])[0].to_pydatetime()
+    product = build(market.chosen, Setup(scenario.step_s, steps, begins), market.settings_for())
+    signal, label = _signal(scenario, read, steps) if market.has_signal else (np.zeros(steps), "none")
     return product, call(product, "request", signal.copy()), label
 
 

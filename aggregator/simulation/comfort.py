@@ -83,7 +83,25 @@ class HomesComfort(Stateful):
             )
         return frame.astype({name: int for name in frame if name.startswith("starts")})
 
+    def fleet_curves(self) -> pd.DataFrame:
+        """From each home's set-point: the mean and the spread of the temperatures, and the mean range."""
+        temperature_c, lowest_c, highest_c = self._curves[:3, :, ~np.isnan(self._curves[1]).all(axis=0)]
+        if not temperature_c.size:
+            return pd.DataFrame()
+        allowance_c = np.zeros(2) if self._fleet.allowance_c is None else self._fleet.allowance_c.mean(axis=1)
+        setpoint_c = (lowest_c + highest_c - allowance_c[1] + allowance_c[0]) / 2
+        off_c = temperature_c - setpoint_c
+        found = dict(zip(("coolest_c", "warmest_c"), np.quantile(off_c, [0.05, 0.95], axis=1), strict=True))
+        found |= {
+            name: (each - setpoint_c).mean(axis=1)
+            for name, each in (("mean_c", temperature_c), ("lowest_c", lowest_c), ("highest_c", highest_c))
+        }
+        return pd.DataFrame(found, self._seconds).dropna()
+
+    @property
+    def _seconds(self) -> Floats:
+        return (np.arange(self._curves.shape[1]) * self._every + 1) * self._step_s
+
     def curves(self, load: int) -> pd.DataFrame:
         """It is empty if the fleet is too large for them to be kept."""
-        seconds = (np.arange(self._curves.shape[1]) * self._every + 1) * self._step_s
-        return pd.DataFrame(self._curves[..., load].T, seconds, CURVES).dropna(axis=1, how="all")
+        return pd.DataFrame(self._curves[..., load].T, self._seconds, CURVES).dropna(axis=1, how="all")

@@ -9,10 +9,10 @@ from aggregator.core.arrays import Floats, Ints
 from aggregator.core.streams import stream
 from aggregator.devices.fleet import Fleet, column_of
 from aggregator.devices.water_heater import RECOVERY_S, USEFUL_C, recovering_l_per_day
-from aggregator.io.formats.draws import DrawsFile
+from aggregator.io.formats.draws import LONGEST_ROW_S, DrawsFile
 
 _DAY_S = 86400
-_LONGEST_S = 1800.0  # of a draw
+_LONGEST_S = 1800.0  # of a synthetic draw
 
 
 class _Use(NamedTuple):
@@ -54,7 +54,7 @@ class Draws:
 
     def litres(self, begin_s: float, step_s: float) -> Floats:
         """What each load draws in one step."""
-        near = slice(*np.searchsorted(self.begins_s, [begin_s - _LONGEST_S, begin_s + step_s]))
+        near = slice(*np.searchsorted(self.begins_s, [begin_s - LONGEST_ROW_S, begin_s + step_s]))
         ends_s = np.minimum(self.begins_s[near] + self.lasts_s[near], begin_s + step_s)
         overlap_s = np.maximum(ends_s - np.maximum(self.begins_s[near], begin_s), 0)
         return np.bincount(self.load[near], self.l_per_s[near] * overlap_s, len(self.l_per_day)).astype(float)
@@ -91,15 +91,16 @@ def replayed(file: DrawsFile, fleet: Fleet, seed: int, until_s: float) -> Draws:
     inlet_c, l_per_day = column_of(fleet, "inlet_c"), np.zeros(len(fleet))
     parts, by_hour = [], np.zeros(24)
     for place, load in enumerate(tanks.tolist()):
-        own = file.home == place % (file.home.max() + 1)
+        home = place % len(file.days)
+        own, row_s, days = file.home == home, file.row_s[home], file.days[home]
         hot_share = min((USEFUL_C - inlet_c[load]) / max(fleet.setpoint_c[load] - inlet_c[load], 1.0), 1.0)
         l_per_s = (file.hot_l_per_min[own] + hot_share * file.mixed_l_per_min[own]) / 60
-        l_per_day[load] = l_per_s.sum() * file.row_s / file.days
-        by_hour += np.bincount((file.seconds[own] // 3600 % 24).astype(int), l_per_s, 24)
-        shift_s = _DAY_S * rng.integers(file.days) + rng.uniform(-600, 600)
-        first_s = (file.seconds[own] + shift_s) % (_DAY_S * file.days)
-        for begins_s in first_s + np.arange(0, until_s, _DAY_S * file.days)[:, None]:
-            rows = np.broadcast_arrays(begins_s, file.row_s, l_per_s, load)
+        l_per_day[load] = l_per_s.sum() * row_s / days
+        by_hour += np.bincount((file.seconds[own] // 3600 % 24).astype(int), l_per_s * row_s / days, 24)
+        shift_s = _DAY_S * rng.integers(days) + rng.uniform(-600, 600)
+        first_s = (file.seconds[own] + shift_s) % (_DAY_S * days)
+        for begins_s in first_s + np.arange(0, until_s, _DAY_S * days)[:, None]:
+            rows = np.broadcast_arrays(begins_s, row_s, l_per_s, load)
             parts.append(np.array(rows)[:, begins_s < until_s])
     return _in_order(np.hstack(parts), by_hour / max(by_hour.mean(), 1e-9), l_per_day)
 

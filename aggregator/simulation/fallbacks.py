@@ -4,6 +4,8 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+PLANS = "plans fell back to the best answer so far, to the plan before, or to none"
+
 
 def windows_of(solves: Mapping[str, Any]) -> dict[str, Any]:
     """A run's `solves`, less its dispatches."""
@@ -17,15 +19,15 @@ def fallback_warnings(runs: Iterable[Mapping[str, Any]]) -> list[str]:
     runs = list(runs)
     dispatches = "dispatches fell back to the best bands found so far"
     found = [
-        *_fell_back(map(windows_of, runs), "windows fell back to the best answer so far, or to prediction"),
-        *_fell_back((solves["dispatch"] for solves in runs if "dispatch" in solves), dispatches),
+        *fell_back(map(windows_of, runs), "windows fell back to the best answer so far, or to prediction"),
+        *fell_back((solves["dispatch"] for solves in runs if "dispatch" in solves), dispatches),
     ]
     if convex := sum(solves.get("convex_fallback", 0) for solves in runs):
         found.append(f"{convex} convex solves failed, and their closed forms were used instead.")
     return found
 
 
-def _fell_back(runs: Iterable[Mapping[str, Any]], what: str) -> list[str]:
+def fell_back(runs: Iterable[Mapping[str, Any]], what: str) -> list[str]:
     total = 0
     reasons = Counter[str]()
     for solves in runs:

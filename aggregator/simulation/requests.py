@@ -13,6 +13,7 @@ from aggregator.devices.baseline import left_alone
 from aggregator.devices.customers import acting, scheduled_c, usual_inputs
 from aggregator.devices.device_set import DeviceSet, with_tanks
 from aggregator.devices.fleet import inputs_of
+from aggregator.markets.bids import Bids
 from aggregator.plants.model import true_devices
 from aggregator.simulation.case import Case
 
@@ -27,8 +28,11 @@ class Request(NamedTuple):
 
 
 class Requests:
-    def __init__(self, case: Case) -> None:
+    """`bids` gives those that hold now, or None if the fleet is to follow `signal.band`."""
+
+    def __init__(self, case: Case, bids: Callable[[], Bids | None]) -> None:
         self._case = case
+        self._bids = bids
         self._ahead = np.arange(1, 1 + math.ceil(case.scenario.forecast.horizon_s / case.scenario.step_s))
 
         @lru_cache(len(self._ahead) + 1)
@@ -40,10 +44,11 @@ class Requests:
     def at(self, step: int, signal: float, own_baseline_kw: Callable[[float], float] | None) -> Request:
         """Without bids, the baseline is the true one, or the aggregator's own for an ambient temperature."""
         scenario = self._case.scenario
-        if bids := self._case.inputs.market.bids:
-            baseline_kw = float(bids.baseline_kw[scenario.hour_of(step)])
-            capacity_kw = float(bids.capacity_kw[scenario.hour_of(step)])
-            return Request(signal, baseline_kw, capacity_kw, baseline_kw - capacity_kw * signal)
+        if bids := self._bids():
+            bid = bids.at(step * scenario.step_s)
+            asked_kw, capacity_kw = float(bid.asked_kw(signal)), float(bid.capacity_kw)
+            share = signal if bid.shed_kw == bid.add_kw else asked_kw / capacity_kw
+            return Request(share, float(bid.baseline_kw), capacity_kw, float(bid.baseline_kw) - asked_kw)
         ambient_c = self._case.ambient_at(step)
         baseline_kw = float(own_baseline_kw(ambient_c) if own_baseline_kw else self._true_baseline_kw(step))
         band = scenario.signal.band
@@ -57,9 +62,11 @@ class Requests:
         steps = np.minimum(step + self._ahead, scenario.steps - 1)
         ambient_c = case.ambient_c[scenario.lead_steps + steps]
         signal = case.signal[steps] if foresight else np.full(len(steps), now.signal)
-        if bids := case.inputs.market.bids:
-            hours = scenario.hour_of(steps)
-            setpoint_kw = bids.baseline_kw[hours] - bids.capacity_kw[hours] * signal
+        if bids := self._bids():
+            ahead = bids.at(steps * scenario.step_s)
+            setpoint_kw = ahead.baseline_kw - ahead.asked_kw(
+                signal if scenario.market.has_signal else case.signal[steps]
+            )
         else:
             baseline_kw = np.full(len(steps), now.baseline_kw)
             if foresight and scenario.signal.baseline == "true":
@@ -67,11 +74,13 @@ class Requests:
             setpoint_kw = _in_band(baseline_kw, scenario.signal.band, signal)
         return {"setpoint_kw": setpoint_kw, "ambient_c": ambient_c}
 
+    def is_steered(self, step: int) -> bool:
+        bids = self._bids()
+        return not bids or bool(bids.at(step * self._case.scenario.step_s).steered)
+
     def comfort_share(self, step: int) -> float:
-        scenario, bids = self._case.scenario, self._case.inputs.market.bids
-        share = (
-            bids.comfort_share[scenario.hour_of(step)] if bids and bids.comfort_share is not None else np.nan
-        )
+        scenario, bids = self._case.scenario, self._bids()
+        share = bids.at(step * scenario.step_s).comfort_share if bids else np.nan
         return scenario.controller.comfort_share if np.isnan(share) else float(share)
 
     def _true_baseline_kw(self, step: int) -> float:

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-import numpy as np
 from pydantic import AfterValidator, Field, model_validator
 
 from aggregator.core import limits
@@ -21,11 +20,12 @@ from aggregator.io.formats.other_load import OtherLoadFile
 from aggregator.io.formats.settings_file import flatten, load_settings
 from aggregator.io.formats.signal import SignalFile
 from aggregator.io.formats.weather import WeatherFile
+from aggregator.planning.market import MarketKeys
+from aggregator.planning.settings import BidKeys, PlanKeys
 from aggregator.plants import Plant
 from aggregator.runtime.arguments import FORECAST_S
 from aggregator.runtime.options import ComputeSettings, ControllerChoice, EstimatorChoice
 from aggregator.simulation.faults import FaultKeys
-from aggregator.simulation.market import BidKeys, MarketKeys
 from aggregator.simulation.overloads import LimitKeys
 from aggregator.simulation.traces import TraceKeys
 
@@ -57,7 +57,7 @@ class FleetKeys(Section):
     preset: Preset = Field(
         "space-heaters",
         description="The kind of synthetic loads: `space-heaters`, `air-conditioners`, `houses`, `fridges`, "
-        "or the name of a plug-in's device.",
+        "`water-heater`, or the name of a plug-in's device.",
     )
     mix: dict[Preset, float] = Field(
         {},
@@ -262,6 +262,9 @@ class OccupantKeys(Section):
     draws: str | None = Field(
         None, description="A table of draws of hot water, for the water heaters. Default: synthetic ones."
     )
+    date_order: Literal["dmy", "mdy"] | None = Field(
+        None, description="Whether 01/02/2024 has the day (dmy) or the month (mdy) first, in `draws`."
+    )
     left_alone: bool | None = Field(
         None,
         description="Also simulate the same homes with no control, to compare their comfort. Default: if the "
@@ -374,7 +377,8 @@ class ControllerKeys(ControllerChoice):
         1.0,
         ge=0,
         le=1,
-        description="The share of each customer's allowance that is used, unless the bids give one.",
+        description="The share of each customer's allowance that is used, unless the bids give one. A plan "
+        "uses no more.",
     )
 
 
@@ -416,6 +420,7 @@ class Scenario(Section):
     frequency: FrequencyKeys = _chosen_by_default()
     market: MarketKeys = _chosen_by_default()
     bid: BidKeys = Field(default_factory=BidKeys.model_construct)
+    plan: PlanKeys = Field(default_factory=PlanKeys.model_construct)
     forcing: ForcingKeys = Field(default_factory=ForcingKeys.model_construct)
     trace: TraceKeys = Field(default_factory=TraceKeys.model_construct)
     compute: ComputeKeys = Field(default_factory=ComputeKeys.model_construct)
@@ -450,9 +455,14 @@ class Scenario(Section):
     def steps(self) -> int:
         return self.steps_in(self.duration_s)
 
-    def hour_of(self, step: Any) -> Any:
-        """The hour of the run, from 0, in which a step or each of several begins."""
-        return np.floor(step * self.step_s / 3600 + 1e-9).astype(int)
+    @property
+    def plans(self) -> bool:
+        """Whether the run makes its own bids as it goes."""
+        return not self.market.bids and (self.plan.rolling or not self.market.has_signal)
+
+    @property
+    def settles(self) -> bool:
+        return bool(self.market.files or self.plans)
 
     @property
     def report_steps(self) -> int:
@@ -494,8 +504,10 @@ class Scenario(Section):
             )
         if self.estimator.parameters == "file" and not self.fleet.file:
             raise ValueError('estimator.parameters = "file" needs fleet.file. Name the fleet\'s table there')
-        if self.study == "open-loop" and self.market.files:
-            raise ValueError("an open-loop study follows no signal. Remove the bids and prices in [market]")
+        if self.study == "open-loop" and self.settles:
+            raise ValueError("an open-loop study follows no signal. Remove [plan], and the keys in [market]")
+        if self.plans and self.step_s > 300:
+            raise ValueError("a plan needs several steps in each block. Set step_s to 300 or less")
         if self.forecast.foresight and self.frequency.chosen is not Replay:
             raise ValueError(
                 'forecast.foresight needs a signal that is known beforehand. Set frequency.kind to "replay"'

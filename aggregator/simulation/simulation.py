@@ -18,6 +18,7 @@ from aggregator.core.threads import quiet_blas
 from aggregator.devices import comfort
 from aggregator.devices.broadcast import IDLE, Broadcast
 from aggregator.estimators import Estimate
+from aggregator.markets.bids import Bids
 from aggregator.runtime.aggregator import Aggregator
 from aggregator.simulation.accuracy import Accuracy
 from aggregator.simulation.aggregator_options import aggregator_options
@@ -25,8 +26,10 @@ from aggregator.simulation.case import Case, load_case
 from aggregator.simulation.comfort import HomesComfort, has_customers
 from aggregator.simulation.homes import Homes
 from aggregator.simulation.meters import Meters
+from aggregator.simulation.planning import Planning
 from aggregator.simulation.recording import Recording
 from aggregator.simulation.requests import Request, Requests
+from aggregator.simulation.settlement import with_bids
 from aggregator.simulation.signals import forcing
 from aggregator.simulation.summary import summary_of, timeseries_of
 from aggregator.simulation.tally import Tally
@@ -60,16 +63,16 @@ class Simulation(Stateful):
     newer = ("comfort", "idle_homes")
 
     def __init__(self, scenario: str | Path, overrides: Mapping[str, Any] | None = None) -> None:
-        self._open(load_case(scenario, overrides), controlled=True, metered=True)
+        self._open(load_case(scenario, overrides), controlled=True, metered=True, compared=True)
 
     @classmethod
-    def of(cls, case: Case, *, controlled: bool = True, metered: bool = True) -> Self:
+    def of(cls, case: Case, *, controlled: bool = True, metered: bool = True, compared: bool = True) -> Self:
         """Unless it is `controlled`, it has no aggregator and no results, and only the caller broadcasts."""
         simulation = cls.__new__(cls)
-        cls._open(simulation, case, controlled, metered)
+        cls._open(simulation, case, controlled, metered, compared)
         return simulation
 
-    def _open(self, case: Case, controlled: bool, metered: bool) -> None:
+    def _open(self, case: Case, controlled: bool, metered: bool, compared: bool) -> None:
         scenario = case.scenario
         self.case = case
         self.tally = Tally(case)
@@ -81,7 +84,8 @@ class Simulation(Stateful):
         self._closed = False
         self._began = time.perf_counter()
         self._request: Request | None = None  # of the coming step, once it is known
-        self._requests = Requests(case)
+        self.planning = Planning(case, rolls=True) if controlled and scenario.plans else None
+        self._requests = Requests(case, lambda: self.bids)
         self._busy_s = 0.0  # the aggregator's time in this step
         self._solving_s = {"milp": 0.0, "convex": 0.0}
         self._timed_steps = 0  # like any timing, it starts afresh on resuming
@@ -99,7 +103,7 @@ class Simulation(Stateful):
             opened.callback(call, self._grid, "close")
             self.homes = opened.enter_context(closing(Homes(case)))
             # The same loads and noise, left alone.
-            compared = controlled and _compares(case)
+            compared = compared and controlled and _compares(case)
             self.comfort = HomesComfort(case, compared, drawn=controlled)
             self._idle_homes = opened.enter_context(closing(Homes(case))) if compared else None
             if metered:
@@ -112,6 +116,11 @@ class Simulation(Stateful):
     def done(self) -> bool:
         """Whether the scenario's last step has run."""
         return self.homes.step >= self.case.scenario.steps
+
+    @property
+    def bids(self) -> Bids | None:
+        """Those that the run follows, as they now stand. Their form is not a public interface."""
+        return self.planning.planner.bids if self.planning else self.case.inputs.market.bids
 
     @property
     def request(self) -> Request:
@@ -154,10 +163,10 @@ class Simulation(Stateful):
 
     def results(self) -> Result:
         """The pair `(summary, timeseries)` that `run_scenario` gives, for the steps that have run."""
-        rows = self.recording.frame()
+        rows = with_bids(self.case, self.recording.frame(), self.bids)
         if rows.empty:
             raise InputError("This Simulation has no results yet. Call step() first.")
-        summary = summary_of(self.case, rows, self.tally, self.aggregator)
+        summary = summary_of(self.case, rows, self.tally, self.aggregator, self.planning)
         summary["step_ms"] |= {
             name: 1e3 * s / max(self._timed_steps, 1) for name, s in self._solving_s.items()
         }
@@ -175,8 +184,13 @@ class Simulation(Stateful):
         while self.homes.step < 0:
             self._advance(IDLE)
             after_step()
-            if self._controlled and self.homes.step < 0 and (report := self.meters.report(self.homes)):
-                self.aggregator.report(**report)
+            if self._controlled and self.homes.step < 0:
+                self.deliver_reports()
+
+    def deliver_reports(self) -> None:
+        """Give the aggregator any reports that are due. `step` does so itself."""
+        if report := self.meters.report(self.homes):
+            self._timed(self.aggregator.report, **report)
 
     def close(self) -> None:
         """Stop the plant and the workers. The results can still be read."""
@@ -190,7 +204,8 @@ class Simulation(Stateful):
         self.close()
 
     def get_state(self) -> dict[str, Any]:
-        return super().get_state() | nested("grid", call(self._grid, "get_state"))
+        plan = nested("plan", self.planning.planner.get_state()) if self.planning else {}
+        return super().get_state() | nested("grid", call(self._grid, "get_state")) | plan
 
     def set_state(self, arrays: Mapping[str, Any]) -> None:
         super().set_state(arrays)
@@ -198,6 +213,8 @@ class Simulation(Stateful):
             self._idle_homes = None
             self.comfort = HomesComfort(self.case, compared=False, drawn=True)
         call(self._grid, "set_state", within("grid", arrays))
+        if self.planning:
+            self.planning.planner.set_state(within("plan", arrays))
         self._request = None
 
     def _begin_step(self) -> Request:
@@ -210,8 +227,10 @@ class Simulation(Stateful):
                 self._timed(self.aggregator.skip, len(scenario.outage))
             elif step == scenario.outage.stop and self.aggregator.time:
                 self.aggregator.time = self.case.time_at(step) or ""
-            if step not in scenario.outage and (report := self.meters.report(self.homes)):
-                self._timed(self.aggregator.report, **report)
+            if step not in scenario.outage:
+                self.deliver_reports()
+            if self.planning and step not in scenario.outage and self.planning.is_due(step):
+                self.planning.plan(step, self.aggregator)
         signal = call(self._grid, "signal", step)
         is_own = self._controlled and scenario.signal.baseline == "own"
         own_baseline_kw = partial(self._timed, self.aggregator.baseline_kw) if is_own else None
@@ -222,7 +241,7 @@ class Simulation(Stateful):
         if step in self.case.scenario.outage:
             return IDLE
         measured = (self.case.ambient_at(step), self.meters.reading_kw)
-        if chosen is None and self.case.inputs.market.bids and not request.capacity_kw:
+        if chosen is None and not self._requests.is_steered(step):
             return self._timed(self.aggregator.hand_back, *measured, limit_kw=self._limit_kw)
         if chosen is None and self._forced:
             chosen = self._forced[step]
@@ -299,4 +318,4 @@ def _compares(case: Case) -> bool:
     """Whether the run needs the same homes left alone."""
     asked = case.scenario.occupants.left_alone
     for_comfort = has_customers(case) if asked is None else asked
-    return bool(for_comfort or case.inputs.feeder or case.inputs.market.compares)
+    return bool(for_comfort or case.inputs.feeder or case.scenario.settles)

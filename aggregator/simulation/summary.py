@@ -12,17 +12,10 @@ from aggregator.learning.calibration import INTERVAL_90
 from aggregator.runtime.aggregator import Aggregator
 from aggregator.simulation.case import Case
 from aggregator.simulation.fallbacks import fallback_warnings, windows_of
+from aggregator.simulation.planning import Planning, plan_warnings
 from aggregator.simulation.recording import SERIES
 from aggregator.simulation.scenario import Scenario
-from aggregator.simulation.settlement import (
-    money,
-    offered_kw,
-    rmse_of,
-    run_score,
-    settle,
-    settlement_warnings,
-    total,
-)
+from aggregator.simulation.settlement import money, rmse_of, run_score, settle, settlement_warnings, shedding
 from aggregator.simulation.tally import Tally
 
 # Keys of the summary, and what pages call them.
@@ -39,9 +32,9 @@ UNUSED_FORMULATION_OPTIONS = (
 def timeseries_of(case: Case, rows: pd.DataFrame) -> pd.DataFrame:
     """A run that is settled also has its capacity, and the time if its inputs have a clock."""
     series = rows[SERIES].copy()
-    settles = case.inputs.market.settles
+    settles = case.scenario.settles
     if settles:
-        series["capacity_kw"] = offered_kw(case, rows)
+        series["capacity_kw"] = rows["capacity_kw"]
     start = case.calendar
     if (settles or case.scenario.market.start) and start.kind != "elapsed":
         series["time"] = start.labels(series["time_s"])
@@ -62,7 +55,9 @@ def described(case: Case) -> dict[str, Any]:
     }
 
 
-def summary_of(case: Case, rows: pd.DataFrame, tally: Tally, aggregator: Aggregator) -> dict[str, Any]:
+def summary_of(
+    case: Case, rows: pd.DataFrame, tally: Tally, aggregator: Aggregator, planning: Planning | None
+) -> dict[str, Any]:
     scenario = case.scenario
     overloads = tally.overloads
     health = aggregator.health
@@ -73,7 +68,7 @@ def summary_of(case: Case, rows: pd.DataFrame, tally: Tally, aggregator: Aggrega
         "version": __version__,
         "study": scenario.study,
         **described(case),
-        "rmse_kw": rmse_of(case, rows),
+        "rmse_kw": rmse_of(rows),
         "baseline_kw": float(rows["baseline_kw"].mean()),
         "switches_per_load": tally.switches / len(case.fleet),
         "comfort_violation_c": tally.strayed_c,
@@ -103,10 +98,13 @@ def summary_of(case: Case, rows: pd.DataFrame, tally: Tally, aggregator: Aggrega
         *health["warnings"],
         *_warnings(summary, case, len(rows)),
     ]
-    if case.inputs.market.settles:
-        hours = settle(case, rows, tally)
-        summary |= money(case, hours) | {"energy_cost": total(hours, "energy_cost"), "hours": hours}
-        warnings += settlement_warnings(case, hours)
+    if scenario.settles:
+        blocks = settle(case, rows, tally)
+        summary |= money(case, blocks) | ({} if scenario.market.has_signal else shedding(blocks))
+        warnings += settlement_warnings(case, blocks)
+    if planning:
+        summary["plan"] = planning.summary
+        warnings += plan_warnings(summary["plan"])
     return summary | {"warnings": warnings}
 
 
@@ -160,17 +158,19 @@ def _warnings(summary: dict[str, Any], case: Case, steps: int) -> list[str]:
     found = []
     if steps < case.scenario.steps:
         found.append(f"These results cover only the first {steps} of the run's {case.scenario.steps} steps.")
+    if case.inputs.draws and not case.draws:
+        found.append("occupants.draws has no effect, since the fleet has no water heaters.")
     estimator = case.scenario.estimator
     if getattr(estimator.settings_for(), "formulation_options", None) and not estimator.named_kinds():
         found.append(UNUSED_FORMULATION_OPTIONS)
     if case.scenario.forecast.foresight:
         unused = " The built-in controllers do not use it." * is_built_in(case.scenario.controller.chosen)
         found.append(f"This run is a reference, whose controller was shown the future signal.{unused}")
-    if summary["saturated_steps"]:
+    if summary["saturated_steps"] and case.scenario.market.has_signal:
         found.append(
             f"The set-point was out of the fleet's reach in {summary['saturated_steps']} of {steps} steps, "
             "so the broadcast saturated. A smaller "
-            f"{'bid' if case.scenario.market.bids else 'signal.band'} avoids that."
+            f"{'bid' if case.scenario.market.bids or case.scenario.plans else 'signal.band'} avoids that."
             + " Higher limits may help too."
             * bool(summary["limits"])
         )

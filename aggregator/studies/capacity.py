@@ -61,9 +61,13 @@ def capacity(
         What `aggregator capacity --json` prints. `band` is the range, and `capacity_kw` is that times the
         baseline. It never exceeds `headroom_kw`, the most that the fleet can move in both directions.
     """
-    unsettled = dict.fromkeys(("market.bids", "market.prices", "market.energy_prices"))
+    unsettled = dict.fromkeys(("market.bids", "market.prices", "market.energy_prices", "plan.rolling"))
     scenario = load_scenario(name_or_path, {**(overrides or {}), **unsettled})
     scenario.check_closed_loop()
+    if scenario.plans:
+        raise InputError(
+            f"The product {scenario.market.product} has no signal to follow. Use aggregator bid."
+        )
     score = scenario.market.chosen.pass_mark if score is None else score
     for name, value, most in (("--score", score, 1), ("--share", share, 1), ("--max-band", max_band, 100)):
         if not 0 < value <= most:

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from aggregator.core.errors import InputError
+from aggregator.core.errors import InputError, suggest
 from aggregator.core.progress import Progress, silent
 from aggregator.io.formats.settings_file import flatten, names_a_file
-from aggregator.simulation.fallbacks import fallback_warnings
+from aggregator.simulation.fallbacks import PLANS, fallback_warnings, fell_back
 from aggregator.simulation.scenario import Scenario, load_scenario
 from aggregator.simulation.summary import ESTIMATION_ERRORS, UNUSED_FORMULATION_OPTIONS
 from aggregator.studies.curves import PRICE, at_equal_switching, curves_of
@@ -31,6 +31,7 @@ METRICS |= {
     "worst_overload_kw": "Worst overload (kW)",
     "band_changes_per_step": "Bands changed in a step",
 }
+EARNINGS = "net_earnings"  # the one figure of which more is better
 _ALSO = (
     "baseline_kw",
     "comfort_violation_c",
@@ -53,6 +54,8 @@ class Comparison:
         warnings: Failed runs, fallbacks, and anything else doubtful.
         signals: Where the signals came from.
         scenario: The baseline's settings. Its form is not a public interface.
+        rank_by: The figure by which the page ranks the combinations.
+        currency: That of any earnings.
     """
 
     table: list[dict[str, Any]]
@@ -60,6 +63,8 @@ class Comparison:
     warnings: list[str]
     signals: list[str]
     scenario: Scenario
+    rank_by: str = "rmse_kw"
+    currency: str = ""
 
 
 def compare(
@@ -72,6 +77,7 @@ def compare(
     progress: Progress = silent,
     switches: float | None = None,
     methods: Sequence[str] | None = None,
+    rank_by: str | None = None,
 ) -> Comparison:
     """Run every combination of some scenario keys on the same seeds, and pair the results.
 
@@ -87,6 +93,8 @@ def compare(
         methods: The varied keys that choose a method. The others are conditions, and methods are paired
             within each. By default they are the estimator's and the controller's keys that are not numbers,
             or else their numbers, or else all keys.
+        rank_by: A figure of each entry, such as "net_earnings". The default is that if the market or the plan
+            is varied and there are prices, and otherwise the error.
 
     Returns:
         An object with `table`, `runs`, `signals` and `warnings`. `runs` is a DataFrame with a row for each
@@ -98,11 +106,16 @@ def compare(
         rmse_kw, improvement_pct: The tracking error, and 100 × (1 − that / the baseline's). Each has a
             `mean`, and the `low` and `high` of its 95% interval. So have the score, the switching and the
             estimation errors.
+        net_earnings: Likewise, if there are prices.
         failed: The runs that failed, which are left out of their pairs.
         equal_switching: The figures at equal switching, if the price on switching was varied.
     """
     _check(vary, seeds)
     _check_switches(vary, switches)
+    if rank_by is not None and rank_by not in (known := [*METRICS, EARNINGS]):
+        raise InputError(
+            f"rank_by is {rank_by!r:.40}, which is no figure of a run. {suggest(str(rank_by), known)}"
+        )
     given = flatten(overrides or {})
     combinations = [dict(zip(vary, values, strict=True)) for values in itertools.product(*vary.values())]
     scenarios = [load_scenario(name_or_path, given | combination) for combination in combinations]
@@ -130,9 +143,20 @@ def compare(
     signals = list(
         dict.fromkeys("synthetic" if label.startswith("synthetic, seed") else label for label in labels)
     )
+    if rank_by and runs[rank_by].isna().all() and not runs["error"].all():
+        notes.append(f"These runs have no {rank_by}, so they are ranked by their error.")
+    currency = next((summary["currency"] for summary in summaries if summary.get("currency")), "")
+    notes += _warnings(table, runs, summaries, runner.reused)
     return Comparison(
-        table, runs, notes + _warnings(table, runs, summaries, runner.reused), signals, scenarios[0]
+        table, runs, notes, signals, scenarios[0], _ranking(rank_by, vary, runs, scenarios[0]), currency
     )
+
+
+def _ranking(asked: str | None, vary: Mapping[str, Any], runs: pd.DataFrame, scenario: Scenario) -> str:
+    of_markets = any(key.startswith(("market.", "plan.", "bid.")) for key in vary)
+    wanted = [asked, EARNINGS * of_markets]
+    error = "power_mae_kw" if scenario.study == "open-loop" else "rmse_kw"
+    return next((name for name in wanted if name and runs[name].notna().any()), error)
 
 
 def _add_equal_switching(
@@ -204,7 +228,7 @@ def _runs_table(
     """A row for each run: the varied keys, the seed, the figures, and any error."""
     figures = pd.DataFrame(map(flatten, summaries))
     later = [name for name in figures if name.startswith("score.") and name not in _ALSO]
-    later += [name for name in METRICS if name not in _RELEASED] + list(_SOLVING)
+    later += [name for name in METRICS if name not in _RELEASED] + [*_SOLVING, EARNINGS]
     runs = figures.reindex(columns=[*_RELEASED, *_ALSO]).astype(float)
     runs.insert(0, "seed", [trial.scenario.seed for trial in trials])
     for place, key in enumerate(settings[0]):
@@ -264,6 +288,7 @@ def _entry(settings: dict[str, Any], runs: pd.DataFrame, baseline: pd.DataFrame)
         "improvement_pct": gains.pop("rmse_kw"),
         **{name: {**means[name], "improvement_pct": gains[name]} for name in means},
         "score": mean_interval(runs["score.composite"].to_numpy(), 0, 1),
+        EARNINGS: mean_interval(runs[EARNINGS].to_numpy()),
         "solves": {
             name: int(np.nansum(runs[f"solves.{name}"]))
             for name in ("total", "fallback", "solver_calls", "convex_calls")
@@ -288,6 +313,7 @@ def _warnings(
         for run in entry["failed"]
     ]
     found += fallback_warnings(summary["solves"] for summary in summaries if "solves" in summary)
+    found += fell_back((summary["plan"]["solves"] for summary in summaries if "plan" in summary), PLANS)
     if saturated := sum(bool(summary.get("saturated_steps")) for summary in summaries):
         found.append(
             f"The set-point was at times out of the fleet's reach in {saturated} of {len(runs)} runs."

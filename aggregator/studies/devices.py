@@ -183,16 +183,20 @@ class DeviceStudy:
         for each in devices:
             own = [file for file in files if len(devices) == 1 or each.series in file[0].devices()]
             try:
-                summary, fit = self._identified(
-                    each, joined([self._log(*file, weather, each.series) for file in own])
-                )
+                log = joined([self._log(*file, weather, each.series) for file in own])
+                if weather and self._is_tank(log):  # which never stands outdoors
+                    log = joined([self._log(*file, None, each.series) for file in own])
+                summary, fit = self._identified(each, log)
                 results.append((summary, fit if len(results) < kept else None))
             except InputError as error:
                 results.append(_failed(each, f"{each.series}: " * (len(devices) > 1) + str(error)))
         return results
 
+    def _is_tank(self, log: DeviceLog) -> bool:
+        return self.kind == KIND or (self.kind is None and is_tank(log))
+
     def _identified(self, device: Device, log: DeviceLog) -> _Result:
-        if self.kind == KIND or (self.kind is None and is_tank(log)):
+        if self._is_tank(log):
             return self._tank(device, log), None
         fit = checked(fit_device(log, self.method))
         summary, given = fit.summary(self.step_s), dict(device.given)

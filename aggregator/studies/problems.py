@@ -15,13 +15,13 @@ from aggregator.core import limits
 from aggregator.core.errors import InputError, suggest
 from aggregator.core.progress import Progress, silent
 from aggregator.core.registry import Choice, kinds_of
-from aggregator.core.settings import checked
+from aggregator.core.settings import Section, checked
 from aggregator.demand.fusion import Update
 from aggregator.estimators.formulation import LiteralFormulation
 from aggregator.estimators.mhse import Mhse
 from aggregator.estimators.mhse_settings import BUILT_IN_FORMULATIONS, method_of
 from aggregator.estimators.predictor import Predictor
-from aggregator.runtime.aggregator import Aggregator
+from aggregator.planning.plan import solve_plan
 from aggregator.simulation.case import Case
 from aggregator.simulation.simulation import Simulation
 from aggregator.solving.backend import AbsentSolver, Method, Solver, UnsupportedModel
@@ -91,7 +91,7 @@ class Problems(ABC):
         wanted = np.random.default_rng(scenario.seed).integers(edges[:-1], edges[1:]).tolist()[::-1]
         with Simulation.of(self.case) as simulation:
             posed: list[Any] = []
-            self._source(simulation.aggregator).on_problem = posed.append
+            self._source(simulation).on_problem = posed.append
             simulation.warm_up()
             while wanted and (step := simulation.homes.step) < scenario.steps:
                 simulation.step()
@@ -133,11 +133,11 @@ class Problems(ABC):
         """The problem as it goes to a solver."""
 
     @abstractmethod
-    def _tables(self, scenario: Any) -> dict[str, Choice]:
+    def _tables(self, scenario: Any) -> Mapping[str, Section]:
         """The scenario's tables that must change."""
 
     @abstractmethod
-    def _source(self, aggregator: Aggregator) -> Any:
+    def _source(self, simulation: Simulation) -> Any:
         """The part whose `on_problem` is called with each."""
 
     @abstractmethod
@@ -171,8 +171,8 @@ class Windows(Problems):
     def _tables(self, scenario: Any) -> dict[str, Choice]:
         return {"estimator": _as(scenario.estimator, Mhse, formulation="tight", **_RECORDING)}
 
-    def _source(self, aggregator: Aggregator) -> Any:
-        return aggregator.estimator
+    def _source(self, simulation: Simulation) -> Any:
+        return simulation.aggregator.estimator
 
     def _contender(self, rival: Rival, formulation: str) -> list[Contender]:
         keys = _with_rival(self._keys, rival, formulation=formulation, always_solve=not self._screen)
@@ -219,8 +219,8 @@ class Dispatches(Problems):
     def _tables(self, scenario: Any) -> dict[str, Choice]:
         return {"controller": _as(scenario.controller, Zones, **_RECORDING)}
 
-    def _source(self, aggregator: Aggregator) -> Any:
-        return aggregator.controller
+    def _source(self, simulation: Simulation) -> Any:
+        return simulation.aggregator.controller
 
     def _contender(self, rival: Rival, formulation: str) -> list[Contender]:
         chosen = solver_of(_with_rival(self._keys, rival))._replace(small=True)
@@ -233,6 +233,48 @@ class Dispatches(Problems):
         return [
             Contender(
                 rival, formulation, solve, lambda simplified: prepare(self.milp(simplified, formulation))
+            )
+        ]
+
+
+class Plans(Problems):
+    name = "plan"
+    noun = "plans"
+    formulations = ("plan",)
+    none = "Lengthen duration_s, and clear market.bids."
+
+    def __init__(self, case: Case, screen: bool = False) -> None:
+        super().__init__(case, screen)
+        self.time_limit_s = case.scenario.plan.time_limit_s
+
+    def milp(self, problem: Milp, formulation: str) -> Milp:
+        return problem
+
+    def _sample(self, count: int, progress: Progress) -> list[Any]:
+        """The first that the run makes, since each takes a block of it."""
+        posed: list[Milp] = []
+        with Simulation.of(self.case, compared=False) as simulation:
+            if simulation.planning:
+                self._source(simulation).on_problem = posed.append
+            while simulation.planning and len(posed) < count and not simulation.done:
+                simulation.step()
+                progress(simulation.homes.step, self.case.scenario.steps)
+        return posed
+
+    def _tables(self, scenario: Any) -> Mapping[str, Section]:
+        return {"plan": scenario.plan.model_copy(update={"rolling": True, "solver": "highs"})}
+
+    def _source(self, simulation: Simulation) -> Any:
+        return simulation.planning and simulation.planning.planner
+
+    def _contender(self, rival: Rival, formulation: str) -> list[Contender]:
+        chosen = Solver(rival.solver, options=tuple(rival.options.items()))
+        return [
+            Contender(
+                rival,
+                formulation,
+                lambda milp, limit_s: solve_plan(milp, chosen, limit_s),
+                backend_of(chosen).prepare,
             )
         ]
 
@@ -258,8 +300,8 @@ class Updates(Problems):
             "controller": scenario.controller.model_copy(update={"feedback": "fused"}),
         }
 
-    def _source(self, aggregator: Aggregator) -> Any:
-        return aggregator.fusion
+    def _source(self, simulation: Simulation) -> Any:
+        return simulation.aggregator.fusion
 
     def _contender(self, rival: Rival, formulation: str) -> list[Contender]:
         solver: Any = rival.solver
@@ -286,6 +328,7 @@ KINDS: dict[str, type[Problems]] = {
     "window": Windows,
     "hard-window": HardWindows,
     "dispatch": Dispatches,
+    "plan": Plans,
     "fusion": Updates,
 }
 

@@ -1,7 +1,7 @@
 """One run of a scenario, from start to end."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +10,16 @@ import pandas as pd
 from aggregator.core.progress import Progress, silent
 from aggregator.simulation.case import Case, load_case
 from aggregator.simulation.simulation import Result, Simulation
+
+_COMPARED = (
+    "net_earnings",
+    "net_earnings_per_load",
+    "earnings",
+    "energy_cost",
+    "score",
+    "least_shed_share",
+    "peak_ratio",
+)
 
 
 @dataclass(frozen=True)
@@ -47,8 +57,13 @@ def run_scenario(name_or_path: str | Path, overrides: Mapping[str, Any] | None =
         limits, overload_kwh, worst_overload_kw, overloaded_steps: The number of limits, the true energy above
             them, the largest excess, and the steps with any. A nested limit counts beside those within it.
         zones, band_changes_per_step: The number of zones, and of bands that changed in a mean step.
-        hours, earnings, earnings_per_load, energy_cost, currency: With bids or prices, the settlement of
-            each hour, as for `bid`, and the totals.
+        blocks, hours, earnings, energy_cost, net_earnings, currency: With bids, prices or a plan, the
+            settlement of each block and hour, as for `bid`, and the totals. Earnings are also given
+            `_per_load`.
+        least_shed_share, peak_ratio: For `event` and `energy`, against the same homes left alone: the least
+            that was shed in any block of an event, and the highest block's power.
+        plan: With a rolling plan, its `solves`, its `sample` of the signal, and the wishes that were `unmet`.
+        perfect_forecasts: If the plan's forecasts were wrong, the totals of the same run with right ones.
         step_ms, wall_s: The controller's time for a step (`p50`, `p99`), its mean time on each kind of
             problem (`milp`, `convex`), and the time of the whole run.
         estimator, controller, plant, grid, product: The kinds that ran.
@@ -82,4 +97,15 @@ def simulate(
         while not simulation.done:
             simulation.step()
             progress(simulation.homes.step, case.scenario.steps)
-        return Run(*simulation.results(), simulation.recording.frame(), simulation)
+        run = Run(*simulation.results(), simulation.recording.frame(), simulation)
+    if case.scenario.plans and not case.scenario.plan.is_perfect:
+        perfect = simulate(_with_perfect_forecasts(case), progress).summary
+        run.summary["perfect_forecasts"] = {key: perfect[key] for key in _COMPARED if key in perfect}
+    return run
+
+
+def _with_perfect_forecasts(case: Case) -> Case:
+    scenario, inputs = case.scenario, case.inputs
+    plan = scenario.plan.model_copy(update={"weather_file": None, "weather_error_c": 0.0, "prices": "actual"})
+    inputs = replace(inputs, forecast=None, market=replace(inputs.market, yesterday=None))
+    return replace(case, scenario=scenario.model_copy(update={"plan": plan}), inputs=inputs)

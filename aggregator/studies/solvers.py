@@ -67,7 +67,7 @@ def compare_solvers(
         rivals: Named sets of options, such as `{"no presolve": {"solver": "highs", "presolve": "off"}}`.
             Without the key `solver`, a set is for the scenario's own.
         problem: "window" for MHSE's MILP, "hard-window" for only those that need branching, "dispatch" for
-            the MILP of zones, or "fusion" for the convex programs.
+            the MILP of zones, "plan" for the planner's, or "fusion" for the convex programs.
         formulations: The forms of the problem, among which may be a plug-in's name. The default is the
             built-in ones, or else the plug-in that the scenario names.
         count: How many problems to sample.

@@ -33,6 +33,9 @@ _READING = {
     "other_load",
     "plant",
     "market",
+    "plan",
+    "fleet",
+    "occupants",
 }  # what decides `read_inputs`
 
 
@@ -64,8 +67,7 @@ def prepare(scenarios: Sequence[Scenario]) -> list[Trial]:
     read: dict[str, Inputs] = {}
     trials = []
     for scenario in scenarios:
-        fleet = scenario.fleet.file or list(scenario.fleet.mix or [scenario.fleet.preset])
-        sources = f"{fleet} {scenario.kinds_files} {scenario.model_dump_json(include=_READING)}"
+        sources = f"{scenario.kinds_files} {scenario.model_dump_json(include=_READING)}"
         if sources not in read:
             read[sources] = read_inputs(scenario)
         build_case(scenario, read[sources])

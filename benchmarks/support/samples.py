@@ -117,6 +117,13 @@ def write_homes(folder: Path) -> None:
         table.to_csv(path, index=False, date_format="%Y-%m-%d %H:%M")
 
 
+def prices(times: pd.Series, peaks: dict[float, float], height: float = 1) -> pd.DataFrame:
+    """`peaks` has the hour of each of the day's peaks, and its width."""
+    busy = height * sum(np.exp(-(((times.dt.hour - hour) / width) ** 2)) for hour, width in peaks.items())
+    columns = {"reg_ccp": 18 + 30 * busy, "reg_pcp": 1 + 1.5 * busy, "energy_price": 32 + 40 * busy}
+    return pd.DataFrame({"start": times, **{name: each.round(2) for name, each in columns.items()}})
+
+
 def write_samples(folder: Path) -> None:
     (logs := folder / "logs").mkdir(parents=True, exist_ok=True)
     names, hours = [f"synthetic-house-{k + 1}.csv" for k in range(8)], np.arange(7 * 24 + 1)
@@ -130,16 +137,21 @@ def write_samples(folder: Path) -> None:
             "ambient_c": outdoors_c(hours).round(1),
         }
     )
-    busy = np.exp(-(((hours % 24 - 8) / 2) ** 2)) + np.exp(-(((hours % 24 - 18) / 2.5) ** 2))
-    prices = {"reg_ccp": 18 + 30 * busy, "reg_pcp": 1 + 1.5 * busy, "energy_price": 32 + 40 * busy}
+    # The same days under PJM's rules before and after October 2025.
+    forecast = pd.concat(
+        [weather[4 * 24 :].assign(time=weather["time"] + pd.DateOffset(years=k)) for k in (0, 2)]
+    )
     tables |= {
         logs / "devices.csv": pd.DataFrame(
             {"file": names, "count": 15, "substation": [f"feeder {k + 1}" for k in range(8)]}
         ),
         logs / "weather.csv": weather[: 4 * 24 + 1],
-        folder / "synthetic-forecast.csv": weather[4 * 24 :],
-        folder / "synthetic-prices.csv": pd.DataFrame({"start": weather["time"], **prices})[5 * 24 :].round(
-            dict.fromkeys(prices, 2)
+        folder / "synthetic-forecast.csv": forecast,
+        folder / "synthetic-prices.csv": prices(
+            forecast["time"][forecast["time"].dt.day > 14], {8: 2, 18: 2.5}
+        ),
+        folder / "synthetic-summer-prices.csv": prices(
+            pd.Series(pd.date_range("2024-07-01", "2024-08-02", freq="h")), {17.5: 3}, 2
         ),
     }
     for path, table in tables.items():

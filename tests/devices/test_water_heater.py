@@ -14,6 +14,7 @@ from aggregator import Aggregator, Broadcast, Fleet, InputError, Simulation, ide
 from aggregator.devices import DeviceSet
 from aggregator.devices.device_set import with_tanks
 from aggregator.devices.fleet import inputs_of
+from aggregator.io.formats.draws import read_draws
 from aggregator.simulation.case import load_case
 
 KWH = 4.186 / 3600  # for a litre and a degree
@@ -206,3 +207,53 @@ def test_with_sparse_samples_a_start_shows_a_draw_and_is_no_missed_broadcast():
     dense = run_scenario("water-heaters", keys).summary
     sparse = run_scenario("water-heaters", keys | {"comms.sample_s": 300, "noise.sensor_step_c": 0.5}).summary
     assert sparse["rmse_kw"] < 1.4 * dense["rmse_kw"] and sparse["health"]["miss_rate"] < 0.05
+
+
+def test_a_change_of_one_setpoint_leaves_the_other_tanks_baselines_alone():
+    keys = {
+        "fleet.substations": 1,
+        "warmup_s": 900,
+        "estimator.kind": "predictor",
+        "occupants.left_alone": False,
+    }
+    with Simulation("water-heaters", keys) as simulation:
+        simulation.step()
+        aggregator = simulation.aggregator
+        before_kw = aggregator.baseline_kw(5.0)
+        assert aggregator.baseline_forecast_kw([5.0])[0] == pytest.approx(before_kw)
+        aggregator.update_thermostats(setpoint_c={"1": aggregator.fleet.setpoint_c[0] - 0.1})
+        assert aggregator.baseline_kw(5.0) == pytest.approx(before_kw, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda rows: rows,
+        lambda rows: pd.concat([rows, rows]),
+        lambda rows: rows.assign(time=rows["time"].dt.tz_localize("America/New_York").dt.tz_convert("UTC")),
+        lambda rows: rows.assign(home=["North", "north", "", "NORTH"] * 2),
+        lambda rows: pd.concat(
+            [rows, rows[:1].assign(time=rows["time"][0] - pd.Timedelta("1s"), hot_l_per_min=0)]
+        ),
+    ],
+    ids=["plain", "twice", "in UTC", "spellings", "a stray row"],
+)
+def test_a_shower_is_read_from_an_untidy_file(tmp_path, spoil):
+    times = pd.date_range("2026-01-14 07:00", periods=8, freq="min")
+    spoil(pd.DataFrame({"time": times, "home": "north", "hot_l_per_min": 8})).to_csv(
+        tmp_path / "d.csv", index=False
+    )
+    notes = []
+    found = read_draws(tmp_path / "d.csv", notes, zone="America/New_York")
+    assert "1 home over 1 day, each with 64 L a day" in notes[-1]
+    assert found.seconds.max() == 7 * 3600 + 7 * 60
+
+
+@pytest.mark.parametrize(
+    ("wrong", "words"),
+    [({"setpoint_c": 125}, "in °C"), ({"rated_kw": 4500}, "in kW"), ({"backup_kw": 4}, "Give its cop")],
+)
+def test_an_impossible_tank_is_refused(wrong, words):
+    row = {"kind": "water-heater", "rated_kw": 4.5, "volume_l": 190, "setpoint_c": 52, "deadband_c": 5}
+    with pytest.raises(InputError, match=f"row 1: .*{words}"):
+        Fleet.from_frame(pd.DataFrame([row, row | wrong]).assign(load=[1, 2], substation=1))

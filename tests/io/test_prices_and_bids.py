@@ -4,7 +4,7 @@ import pytest
 
 from aggregator import InputError
 from aggregator.core.calendar import Calendar
-from aggregator.simulation.market import MarketKeys, read_market
+from aggregator.planning.market import MarketKeys, blocks_of, read_market
 
 FALL_BACK = pd.date_range("2022-11-06 03:00", periods=6, freq="h", tz="UTC")  # 23:00 to 03:00 in New York
 
@@ -37,11 +37,11 @@ def test_pjms_own_files(data):
     market = read_market(
         MarketKeys.model_validate(files | {"start": "2022-07-01 00:00"}), 7200, Calendar(), []
     )
-    assert {name: each.tolist() for name, each in market.prices.items()} == {
+    assert {name: each.tolist() for name, each in market.tariff.prices.items()} == {
         "capability": [20.96, 10.41],
         "performance": [1.26, 1.33],
     }
-    assert market.energy_price.tolist() == [50.745045, 47.902322]
+    assert market.tariff.energy_price.tolist() == [50.745045, 47.902322]
 
 
 @pytest.mark.parametrize("sep", [",", ";"])
@@ -49,36 +49,36 @@ def test_pjms_own_files(data):
 @pytest.mark.parametrize("order", [1, -1])
 def test_the_hour_that_comes_twice_has_its_two_prices(read, dropped, order, sep):
     market = read(miner().drop(columns=dropped)[::order], hours=4, start="2022-11-06 00:00", sep=sep)
-    assert market.prices["capability"].tolist() == [11.5, 12.5, 13.5, 14.5]
+    assert market.tariff.prices["capability"].tolist() == [11.5, 12.5, 13.5, 14.5]
     assert market.start.hour_labels(3)[1:] == ["2022-11-06T01:00:00-04:00", "2022-11-06T01:00:00-05:00"]
 
 
 def test_the_hour_that_is_skipped_is_not_missed(read):
     table = miner(pd.date_range("2022-03-13 05:00", periods=4, freq="h", tz="UTC")).iloc[:, 1:]
-    assert read(table, hours=4).prices["capability"].tolist() == [10.5, 11.5, 12.5, 13.5]
+    assert read(table, hours=4).tariff.prices["capability"].tolist() == [10.5, 11.5, 12.5, 13.5]
 
 
 @pytest.mark.parametrize("table", [miner().drop(index=1), miner(reg_pcp=[1, None, 1, 1, 1, 1]), miner()[::2]])
 def test_a_missing_hour_is_refused_only_if_it_is_needed(read, table):
     with pytest.raises(InputError, match=r"no price for .* the first at 2022-11-06 00:00"):
         read(table)
-    assert read(table, hours=1, start="2022-11-06 01:00").prices["capability"].tolist() == [12.5]
+    assert read(table, hours=1, start="2022-11-06 01:00").tariff.prices["capability"].tolist() == [12.5]
 
 
 def test_other_services_are_passed_over_and_other_places_must_be_chosen(read):
     reserves = miner(service="SR", locale="MAD", reg_ccp=99.0)
-    assert read(pd.concat([reserves, miner()]).sort_index()).prices["capability"][0] == 10.5
+    assert read(pd.concat([reserves, miner()]).sort_index()).tariff.prices["capability"][0] == 10.5
     with pytest.raises(InputError, match="its service is 'SR', but this product needs REG"):
         read(reserves)
     places = pd.concat([miner(locale="WEST", reg_ccp=7.0), miner()]).sort_index()
     with pytest.raises(InputError, match=r"several places.*'PJM_RTO', 'WEST'.*market\.area"):
         read(places)
-    assert read(places, area="west").prices["capability"][0] == 7
+    assert read(places, area="west").tariff.prices["capability"][0] == 7
 
 
 def test_a_second_price_for_an_hour_is_refused_unless_it_is_marked_as_old(read):
     table = pd.concat([miner(row_is_current=True), miner(reg_ccp=5.0, row_is_current=False)[:1]])
-    assert read(table[::-1]).prices["capability"][0] == 10.5
+    assert read(table[::-1]).tariff.prices["capability"][0] == 10.5
     with pytest.raises(InputError, match="line 8: an earlier row has the same time and another price"):
         read(table.drop(columns="row_is_current"))
 
@@ -86,9 +86,9 @@ def test_a_second_price_for_an_hour_is_refused_unless_it_is_marked_as_old(read):
 def test_shorter_rows_are_averaged_and_units_and_hour_endings_are_heeded(read):
     times = pd.date_range("2024-01-20", periods=12, freq="15min")
     table = {"time": times, "Price (ct/kWh)": np.arange(12.0)}
-    assert read(table, "energy_prices").energy_price.tolist() == [15, 55, 95]
+    assert read(table, "energy_prices").tariff.energy_price.tolist() == [15, 55, 95]
     table = {"date": "2024-01-20", "Hour Ending": ["01:00", "02:00", "03:00"], "LMP": [1.5, 2.5, 3.5]}
-    assert read(table, "energy_prices", 1, start="2024-01-20 01:00").energy_price.tolist() == [2.5]
+    assert read(table, "energy_prices", 1, start="2024-01-20 01:00").tariff.energy_price.tolist() == [2.5]
 
 
 def test_german_blocks_are_paid_by_the_hour_in_both_directions(read):
@@ -98,21 +98,21 @@ def test_german_blocks_are_paid_by_the_hour_in_both_directions(read):
         "FRANCE_SETTLEMENTCAPACITY_PRICE_[EUR/MW]": [5.0, 8.0],
         "GERMANY_SETTLEMENTCAPACITY_PRICE_[EUR/MW]": [50.0, 80.0],
     }
-    assert read(blocks | fcr, hours=6, product="fcr").prices["capacity"].tolist() == [10] * 5 + [20]
-    assert read(blocks | fcr, hours=1, product="fcr", area="France").prices["capacity"].tolist() == [1]
+    assert read(blocks | fcr, hours=6, product="fcr").tariff.prices["capacity"].tolist() == [10] * 5 + [20]
+    assert read(blocks | fcr, hours=1, product="fcr", area="France").tariff.prices["capacity"].tolist() == [1]
     afrr = {"TYPE_OF_RESERVES": "aFRR", "PRODUCT": ["POS_00_04", "NEG_00_04", "POS_04_08"]}
     afrr |= {
         f"{area}_AVERAGE_CAPACITY_PRICE_[(EUR/MW)/h]": [k, 2.5, 9]
         for k, area in enumerate(("TOTAL", "GERMANY"))
     }
-    assert read(blocks | afrr, hours=5, product="afrr").prices["capacity"].tolist() == [3.5] * 5
+    assert read(blocks | afrr, hours=5, product="afrr").tariff.prices["capacity"].tolist() == [3.5] * 5
     with pytest.raises(InputError, match="no price for"):
         read(blocks | afrr, hours=6, product="afrr")
 
 
 def test_prices_begin_where_the_weather_does(read):
     typical = Calendar("year", pd.Timestamp("2001-11-06 02:00").timestamp())
-    assert read(miner(), hours=1, weather=typical).prices["capability"].tolist() == [14.5]
+    assert read(miner(), hours=1, weather=typical).tariff.prices["capability"].tolist() == [14.5]
     with pytest.raises(InputError, match=r"where the weather begins\. Set market\.start"):
         read(miner(), weather=typical.later(86400))
 
@@ -148,7 +148,7 @@ def test_a_blocks_bid_lasts_for_the_block(read):
         (bids([0, 1, 2]), "whole number of hours"),
         (bids([0, 3600, 3600, 7200]), "line 4: the start is empty, or repeats"),
         (bids([0, 3600, 7200], capacity_kw=[1, -1, 1]), "line 3: capacity_kw must be"),
-        (bids([0, 3600, 7200], format_version=2), "later release"),
+        (bids([0, 3600, 7200], format_version=3), "later release"),
         (bids(["09:00", "10:00", "11:00"]), "no bid starts at 13:00"),
         ({"start": [0, 3600], "kw": 5}, "need the columns"),
     ],
@@ -183,13 +183,13 @@ def hourly(header, row, count=24):
 )
 def test_what_a_header_says_of_zones_ends_and_units_is_heeded(read, header, row, first):
     market = read(hourly(header, row), "energy_prices", product="fcr", start="2024-07-19 02:00")  # 00:00 UTC
-    assert market.energy_price[0] == first
+    assert market.tariff.energy_price[0] == first
 
 
 def test_a_price_of_another_kind_or_place_is_never_taken_in_silence(read):
     table = hourly("time,DENMARK_PRICE,GERMANY_PRICE", "2024-07-19 {h:02}:00,1,2")
     for area, price in (("DE", 2), ("dk", 1), ("Denmark", 1), (None, 2)):
-        assert read(table, product="fcr", area=area).prices["capacity"][0] == price
+        assert read(table, product="fcr", area=area).tariff.prices["capacity"][0] == price
     for header, words in (
         ("time,energy_price,lmp", "no column average_capacity_price"),
         ("time,pos_price,neg_price", "sum"),
@@ -221,7 +221,7 @@ def test_a_file_may_go_from_hours_to_quarters(read, header):
         header: begins[:-1] if header == "time" else begins[1:],
         "price": [1, 2, 3, 4, *[4, 6] * 2, *[5, 7] * 2],
     }
-    assert read(table, "energy_prices", 6).energy_price.tolist() == [1, 2, 3, 4, 5, 6]
+    assert read(table, "energy_prices", 6).tariff.energy_price.tolist() == [1, 2, 3, 4, 5, 6]
 
 
 def test_currency_in_cells_and_a_column_for_each_country(read):
@@ -231,7 +231,23 @@ def test_currency_in_cells_and_a_column_for_each_country(read):
         "Frankreich [€/MWh]": "9,50 €",
         "Deutschland/Luxemburg [€/MWh]": ["1,5 €", "2 €", "-3 €"],
     }
-    assert read(table, "energy_prices", sep=";").energy_price.tolist() == [1.5, 2, -3]
-    assert read(table, "energy_prices", sep=";", area="Frankreich").energy_price.tolist() == [9.5] * 3
+    assert read(table, "energy_prices", sep=";").tariff.energy_price.tolist() == [1.5, 2, -3]
+    assert read(table, "energy_prices", sep=";", area="Frankreich").tariff.energy_price.tolist() == [9.5] * 3
     read({"time": times, "FRANCE_PRICE": 1.0}, "energy_prices", area="DE")
     assert "not that of market.area" in " ".join(read.notes)
+
+
+@pytest.mark.parametrize(("day", "first_h"), [("2026-03-29", 3), ("2026-10-25", 5)])
+@pytest.mark.parametrize("with_offsets", [False, True])
+def test_blocks_follow_berlins_clock_when_it_changes(read, day, first_h, with_offsets):
+    starts = pd.to_datetime([f"{day} {hour}:00" for hour in (0, 4, 8)])
+    starts = starts.tz_localize("Europe/Berlin") if with_offsets else starts
+    market = read(bids(starts), "bids", first_h + 8, product="fcr", start=f"{day} 00:00")
+    assert market.bids.capacity_kw.tolist() == [0] * first_h + [10] * 4 + [20] * 4
+    assert np.bincount(blocks_of(market.start, market.starts_s, 4))[1:].tolist() == [first_h, 4, 4]
+
+
+@pytest.mark.parametrize(("minutes", "expected"), [(30, [0, 10, 20, 30]), (60, [0, 0, 10, 10])])
+def test_a_row_lasts_an_hour_unless_rows_are_closer(read, minutes, expected):
+    starts = pd.date_range("2026-01-15 06:00", periods=4, freq=f"{minutes}min")
+    assert read(bids(starts), "bids", 2, start="2026-01-15 06:00").bids.capacity_kw.tolist() == expected

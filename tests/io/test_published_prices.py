@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from aggregator import InputError
 from aggregator.core.calendar import Calendar
-from aggregator.simulation.market import MarketKeys, read_market
+from aggregator.planning.market import MarketKeys, read_market
 from aggregator.studies.inspection import Inspection
 
 BERLIN, CHICAGO, NEW_YORK = "Europe/Berlin", "America/Chicago", "America/New_York"
@@ -167,7 +167,10 @@ def save(tmp_path):
 
 def read(hours, notes=None, **keys):
     return read_market(
-        MarketKeys.model_validate(keys), 3600.0 * hours, Calendar(), [] if notes is None else notes
+        MarketKeys.model_validate({"block_h": 1} | keys),
+        3600.0 * hours,
+        Calendar(),
+        [] if notes is None else notes,
     )
 
 
@@ -183,7 +186,7 @@ def test_every_hour_has_its_price_across_a_change_of_the_clocks(save, name, seas
     keys = {"energy_prices": save(layout(day, zone)), "timezone": zone, "area": "south"}
     market = read(len(times), notes, **keys)
     assert market.start.utc_s == times[0].timestamp()
-    assert market.energy_price.tolist() == price(times).tolist()
+    assert market.tariff.energy_price.tolist() == price(times).tolist()
     assert not [note for note in notes if "disagrees" in note or "repeated" in note]
     with pytest.raises(InputError, match="no price for 1 hour"):
         read(len(times) + 1, **keys)
@@ -204,7 +207,10 @@ def test_any_saving_gives_the_same_prices(tmp_path_factory, name, encoding, dial
     saving = {"encoding": encoding, "sep": dialect[0], "decimal": dialect[1], "date_format": dates}
     layout(day, zone).rename(columns=case).to_csv(path, index=False, **saving)
     market = read(73, energy_prices=str(path), timezone=zone, area="SOUTH")
-    assert (market.start.utc_s, market.energy_price.tolist()) == (times[0].timestamp(), price(times).tolist())
+    assert (market.start.utc_s, market.tariff.energy_price.tolist()) == (
+        times[0].timestamp(),
+        price(times).tolist(),
+    )
     assert Inspection(path, keys={"market.timezone": zone}, series="SOUTH").run()[0]["kind"] == "prices"
 
 
@@ -268,7 +274,7 @@ def energinet():
 )
 def test_a_reserve_is_paid_up_and_down_in_one_currency(save, keys, paid, currency):
     market = read(48, notes := [], product="afrr", prices=save(energinet()), **keys)
-    assert (set(market.prices["capacity"]), market.currency) == ({paid}, currency)
+    assert (set(market.tariff.prices["capacity"]), market.currency) == ({paid}, currency)
     assert ("is for one direction" if paid == 150 else f"plus aFRR_UpCapPrice{currency}") in " ".join(notes)
 
 
@@ -297,7 +303,7 @@ RESERVES = {
 @pytest.mark.parametrize("market", RESERVES)
 def test_the_reserves_that_gridstatus_writes(save, market):
     path = save(SPANS | RESERVES[market])
-    assert {name: set(each) for name, each in read(24, prices=path).prices.items()} == {
+    assert {name: set(each) for name, each in read(24, prices=path).tariff.prices.items()} == {
         "capability": {7},
         "performance": {2},
     }
@@ -308,7 +314,7 @@ def test_directions_in_rows_add_up_and_other_services_do_not(save):
     frame = pd.concat(pd.DataFrame(SPANS | {"AS Type": kind, "MCPC": kinds[kind]}) for kind in kinds)
     with pytest.raises(InputError, match=r"performance price.*market.price_column.*none"):
         read(24, prices=save(frame))
-    prices = read(24, prices=save(frame), price_column="MCPC, none").prices
+    prices = read(24, prices=save(frame), price_column="MCPC, none").tariff.prices
     assert (set(prices["capability"]), set(prices["performance"])) == ({7}, {0})
 
 
@@ -321,7 +327,10 @@ def test_second_tenders_are_left_out(cli, save):
     first |= {"GERMANY_SETTLEMENTCAPACITY_PRICE_[EUR/MW]": 8}
     second = first | {"TENDER_NUMBER": 2, "BELGIUM_SETTLEMENTCAPACITY_PRICE_[EUR/MW]": 400}
     path, notes = save(pd.concat(map(pd.DataFrame, (first, second)))), []
-    assert read(8, notes, product="fcr", prices=path, area="Belgium").prices["capacity"].tolist() == [10] * 8
+    assert (
+        read(8, notes, product="fcr", prices=path, area="Belgium").tariff.prices["capacity"].tolist()
+        == [10] * 8
+    )
     assert "left out 2 rows whose tender_number" in notes[1] and "one direction" not in " ".join(notes)
     assert inspected(cli)["notes"][0].startswith(
         "Read as prices of fcr, in EUR, on the clock of Europe/Berlin"
@@ -340,7 +349,7 @@ def test_second_tenders_are_left_out(cli, save):
     ],
 )
 def test_signs_of_currency_in_cells(save, cells):
-    assert read(2, energy_prices=save({"start": TIMES[:2], "price": cells})).energy_price.tolist() == [
+    assert read(2, energy_prices=save({"start": TIMES[:2], "price": cells})).tariff.energy_price.tolist() == [
         1234.5,
         -5,
     ]
@@ -354,26 +363,26 @@ def test_a_place_is_known_by_telling_apart_rows_of_one_time(save, label, names):
     path = save(pd.concat(PLAIN.assign(**{label: names[k]}, price=PLAIN["price"] + k / 2) for k in (0, 1)))
     with pytest.raises(InputError, match=f"several places: {label} is '{names[0]}', '{names[1]}'"):
         read(1, energy_prices=path)
-    assert read(1, energy_prices=path, area=str(names[1])).energy_price[0] == 10.5
+    assert read(1, energy_prices=path, area=str(names[1])).tariff.energy_price[0] == 10.5
 
 
 def test_a_number_names_a_place_and_not_an_hour_or_a_row(save):
     hours = pd.DataFrame({"Date": TIMES.strftime("%F"), "Hr_End": TIMES.hour + 1, "price": price(TIMES)})
     frame = in_places(hours, "Reserve Zone", "price", ["SOUTH", "2", "3", "SPP"]).replace("SOUTH", "1")
     path = save(frame.assign(row=range(len(frame))))
-    assert read(24, energy_prices=path, area="1").energy_price.tolist() == price(TIMES).tolist()
+    assert read(24, energy_prices=path, area="1").tariff.energy_price.tolist() == price(TIMES).tolist()
 
 
 def test_a_place_in_a_header_beats_a_likelier_name_and_another_place_is_reported(save):
     path = save({"start": PLAIN["time"], "PJM Total LMP": 3.5, "ComEd LMP": 10.25})
-    assert read(1, energy_prices=path, area="ComEd").energy_price[0] == 10.25
+    assert read(1, energy_prices=path, area="ComEd").tariff.energy_price[0] == 10.25
     read(1, notes := [], energy_prices=path, area="PECO")
     assert "those of 'PJM Total LMP', whose name is not that of market.area" in notes[-1]
     zones = [
         entsoe("2025-01-14").assign(Area=f"BZN|{zone}", Sequence=f"Sequence Sequence {k}")
         for zone, k in (("DE-LU", 1), ("DE-LU", 2), ("AT", 1))
     ]
-    assert read(1, energy_prices=save(pd.concat(zones)), area="DE-LU+Sequence 1").energy_price[0] == 10
+    assert read(1, energy_prices=save(pd.concat(zones)), area="DE-LU+Sequence 1").tariff.energy_price[0] == 10
 
 
 @pytest.mark.parametrize(
@@ -391,7 +400,7 @@ def test_a_place_in_a_header_beats_a_likelier_name_and_another_place_is_reported
 )
 def test_units_of_a_price(save, header, choice, per_mwh):
     path = save({"start": wall(begins("2024-07-19", CHICAGO, QUARTER)), header: 2})
-    assert read(1, energy_prices=path, price_column=choice).energy_price[0] == per_mwh
+    assert read(1, energy_prices=path, price_column=choice).tariff.energy_price[0] == per_mwh
 
 
 def test_a_clock_that_was_assumed_is_reported_and_standard_time_is_kept(save):
@@ -407,7 +416,7 @@ def test_a_workbook_with_a_sheet_for_each_month(tmp_path):
     with pd.ExcelWriter(path := tmp_path / "year.xlsx") as book:
         for month, rows in pd.DataFrame({"start": wall(times), "price": price(times)}).groupby(times.month):
             rows.to_excel(book, sheet_name=f"Month {month}", index=False)
-    assert read(len(times), energy_prices=str(path)).energy_price.tolist() == price(times).tolist()
+    assert read(len(times), energy_prices=str(path)).tariff.energy_price.tolist() == price(times).tolist()
 
 
 def test_two_columns_of_time_are_checked_against_each_other(save):
@@ -427,7 +436,7 @@ def test_two_columns_of_time_are_checked_against_each_other(save):
 def test_stated_ends_give_rows_their_own_lengths(save):
     edges = TIMES[0] + pd.to_timedelta([0, 5, 10, 15, 60, 65, 70], "min")
     frame = {"Interval Start": edges[:-1], "Interval End": edges[1:], "LMP": [4, 4, 4, 8, 1, 1]}
-    assert read(1, energy_prices=save(pd.DataFrame(frame).astype(str))).energy_price.tolist() == [7]
+    assert read(1, energy_prices=save(pd.DataFrame(frame).astype(str))).tariff.energy_price.tolist() == [7]
 
 
 AUCTIONS = in_places(in_places(PLAIN, "Auction", "price", ["SOUTH", "B"]), "Area", "price", ["SOUTH", "C"])
@@ -475,7 +484,10 @@ def test_each_file_has_keys_of_its_own(save):
     with pytest.raises(InputError, match=r"energy.csv: holds prices for several.*market\.energy_area"):
         read(2, **keys)
     market = read(2, energy_area="SOUTH", **keys)
-    assert (market.prices["capacity"].tolist(), market.energy_price.tolist()) == ([50, 50], [10, 11])
+    assert (market.tariff.prices["capacity"].tolist(), market.tariff.energy_price.tolist()) == (
+        [50, 50],
+        [10, 11],
+    )
 
 
 def test_a_products_own_key_wins_over_a_later_one_of_the_market(cli, tmp_path):

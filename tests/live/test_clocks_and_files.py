@@ -15,7 +15,7 @@ from aggregator.live.service.record import Record, Step
 from aggregator.live.service.settings import ServiceKeys
 from aggregator.live.settings import MqttKeys, read_settings
 from aggregator.live.stretch import review
-from aggregator.simulation.market import MarketKeys
+from aggregator.planning.market import MarketKeys
 
 
 @pytest.fixture

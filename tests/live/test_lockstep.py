@@ -14,7 +14,7 @@ from processes import wait_for
 
 from aggregator import Aggregator, run_scenario
 from aggregator.live.stretch import review
-from aggregator.simulation.market import MarketKeys
+from aggregator.planning.market import MarketKeys
 
 pytestmark = pytest.mark.slow
 

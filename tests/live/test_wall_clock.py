@@ -15,7 +15,7 @@ from processes import is_gone, wait_for
 from aggregator.live.notices import Notices
 from aggregator.live.service.record import Record, Step
 from aggregator.live.stretch import review
-from aggregator.simulation.market import MarketKeys
+from aggregator.planning.market import MarketKeys
 
 pytestmark = pytest.mark.slow
 

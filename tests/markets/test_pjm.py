@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from aggregator.markets.pjm import performance_score
+from aggregator.simulation.case import load_case
 
 SIGNAL = np.convolve(np.random.default_rng(0).uniform(-1, 1, 800), np.ones(5) / 5, "valid")
 
@@ -48,3 +49,14 @@ def test_the_shift_is_the_one_with_the_best_sum_and_not_the_best_correlation():
         0.6, abs=0.03
     )  # at 240 s it would be 0.8, for a delay of 0.23
     assert score["delay"] == 1
+
+
+@pytest.mark.parametrize(("day", "block_h", "warned"), [("2025-09-30", 1, False), ("2025-10-01", 0.5, True)])
+def test_the_rules_follow_the_runs_date(day, block_h, warned):
+    inputs = load_case("lfc", {"market.start": f"{day} 00:00", "market.mileage_ratio": 3}).inputs
+    assert inputs.market.terms.block_h == block_h
+    assert (
+        ("could not confirm" in inputs.market.terms.source)
+        == ("too high" in " ".join(inputs.notes))
+        == warned
+    )

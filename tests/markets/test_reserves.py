@@ -1,12 +1,15 @@
 """German aFRR against the published figures and its own rule written out, and continental FCR."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from aggregator import InputError, run_scenario
-from aggregator.markets import Afrr, Delivery, Fcr
+from aggregator.markets import Afrr, Delivery, Energy, Event, Fcr, Pjm
 from aggregator.markets.afrr import channel
 from aggregator.markets.interface import Setup
+from aggregator.markets.settlement import Tariff, score_of, settled
+from aggregator.simulation.case import load_case
 
 CALL = np.where((np.arange(1500) >= 400) & (np.arange(1500) < 1000), 1.0, 0.0)
 SHORT = {"estimator.kind": "belief", "duration_s": 300, "warmup_s": 300, "market.product": "fcr"}
@@ -39,16 +42,62 @@ def test_a_brief_shortfall_is_excused_and_a_long_one_is_charged():
         response = CALL.copy()
         response[800 : 800 + seconds] = 0.45
         found = scored(Afrr, CALL, response)
+        owed_mws = 0.95 * channel(10 * CALL)[0].sum()
         assert (found["composite"], found["in_channel"]) == pytest.approx(
-            (1 - charged / 1500, 1 - seconds / 1500)
+            (1 - charged * 5 / owed_mws, 1 - seconds / 1500)
         )
         assert found["shortfall_kwh"] == pytest.approx(charged * 5000 / 3600)
         assert scored(Afrr, -CALL, -response) == found
 
 
-def test_containment_may_be_thirty_seconds_late_and_no_more():
-    assert scored(Fcr, CALL, np.roll(CALL, 30))["composite"] == 1
-    assert scored(Fcr, CALL, np.roll(CALL, 45))["composite"] == pytest.approx(1 - 30 / 1500)
+def test_containment_is_half_due_in_15_seconds_and_all_in_30():
+    def ramp(seconds):
+        return np.convolve(CALL, np.ones(seconds) / seconds)[: len(CALL)]
+
+    assert scored(Fcr, CALL, CALL)["composite"] == scored(Fcr, CALL, ramp(30))["composite"] == 1
+    assert scored(Fcr, CALL, np.roll(CALL, 14))["composite"] == 1
+    assert max(scored(Fcr, CALL, late)["composite"] for late in (ramp(60), np.roll(CALL, 30))) < 0.9
+
+
+def test_on_real_frequency_a_response_that_is_half_a_minute_late_fails(data):
+    keys = {"signal.file": data / "signals/rte-frequency-2016-03.txt", "signal.date_order": "dmy"}
+    asked = np.repeat(load_case("lfc", keys | {"market.product": "fcr"}).signal, 10)
+    none, half, late = (
+        scored(Fcr, asked, given)["composite"] for given in (0 * asked, asked / 2, np.roll(asked, 30))
+    )
+    assert none == 0 and max(half, late) < Fcr.pass_mark
+
+
+@pytest.mark.parametrize("kind", [Pjm, Afrr, Fcr, Event, Energy])
+def test_every_product_passes_what_was_asked_and_fails_less(kind):
+    asked = np.ones(3600) if kind is Event else np.repeat(np.random.default_rng(0).uniform(-1, 1, 12), 300)
+    whole, half, none, opposite = (
+        scored(kind, asked, share * asked)["composite"] for share in (1, 0.5, 0, -1)
+    )
+    assert whole == pytest.approx(1) and none <= 0.25 and opposite < kind.pass_mark
+    if kind is Pjm:  # whose composite is two thirds timing
+        half = kind(Setup(1.0, 3600), kind.Settings(precision_only=True)).score(
+            Delivery(asked, asked / 2, asked)
+        )["composite"]
+    assert half < kind.pass_mark
+
+
+def test_the_channel_runs_on_through_the_hour():
+    asked = 1.0 * (np.arange(7200) >= 3590)
+    given = np.clip((np.arange(7200) - 3620) / 260, 0, 1)
+    rows = pd.DataFrame(
+        {
+            "signal": asked,
+            "baseline_kw": 2e4,
+            "power_kw": 2e4 - 1e4 * given,
+            "period": np.arange(7200) // 3600,
+        }
+    )
+    rows = rows.assign(capacity_kw=1e4, shed_kw=1e4, add_kw=1e4)
+    product = Afrr(Setup(1.0, 7200), Afrr.Settings())
+    found = settled(product, rows, Tariff({"capacity": np.array([7.0, 9.0])}, np.full(2, 0.5), None))
+    assert found.to_numpy().tolist() == [[1, 70], [1, 90]]
+    assert score_of(product, rows[3600:])["composite"] < 0.98
 
 
 @pytest.mark.parametrize(

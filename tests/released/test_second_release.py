@@ -78,6 +78,10 @@ def test_an_unfinished_run_ends_as_it_would_have(name, cli, tmp_path):
 
 def test_its_bids_are_followed_and_settled(cli):
     keys = ["duration_s=7200", "warmup_s=1800", f"market.bids={RELEASED / 'bids/bids.csv'}"]
+    keys += [
+        "weather.start=2024-01-15 06:00",
+        "market.mileage_ratio=3",
+    ]  # as that release's scenario had them
     now = json.loads(cli("run", "tomorrow", *(f"--set={key}" for key in keys), "--json").stdout)
     then = json.loads((RELEASED / "bids/back-test.json").read_text())
     assert then.keys() <= now.keys()

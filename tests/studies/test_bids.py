@@ -12,7 +12,6 @@ from aggregator.markets.interface import Setup
 from aggregator.markets.pjm import performance_score
 from aggregator.simulation.case import load_case
 from aggregator.simulation.simulation import Simulation
-from aggregator.studies import bid as bidding
 from aggregator.studies.left_alone import left_alone
 
 QUICK = {"estimator.kind": "belief", "warmup_s": 900, "estimator.parameters": "true", "fleet.substations": 4}
@@ -21,7 +20,6 @@ QUICK = {"estimator.kind": "belief", "warmup_s": 900, "estimator.parameters": "t
 @pytest.fixture(autouse=True)
 def here(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(bidding, "_LEAST_HOURS", 1)
 
 
 @pytest.mark.slow
@@ -95,26 +93,12 @@ def test_bids_keep_their_budgets_on_another_day(keys):
     offered.to_csv("bids.csv", index=False)
     summary = run_scenario("lfc", keys | {"market.bids": "bids.csv"}).summary
     hours, share = pd.DataFrame(summary["hours"]), offered["capacity_kw"] / offered["baseline_kw"]
-    assert 0.1 < share.min() <= share.max() <= keys.get("limits.times_baseline", 2) - 1
+    most_kw = keys.get("limits.times_baseline", 2.1) * offered["left_alone_kw"]
+    assert share.min() > 0.1 and (offered["baseline_kw"] + offered["capacity_kw"] <= most_kw).all()
     assert hours["score"].min() >= 0.75
     assert hours["saturated_share"].mean() <= 0.08
     assert hours["switches_per_load"].mean() <= 1.05 * keys.get("bid.max_switches_per_h", 10)
     assert summary["overload_kwh"] < 0.005 * summary["baseline_kw"]
-
-
-def test_what_one_hour_drains_the_next_cannot_bid():
-    pd.DataFrame({"time": 10 * np.arange(1440), "signal": 0.7 + 0.3 * np.sin(np.arange(1440) / 9)}).to_csv(
-        "s.csv"
-    )
-    found = bidding.Bidding(
-        bidding.load_scenario("lfc", QUICK | {"signal.file": "s.csv", "duration_s": 7200})
-    )
-    alone = left_alone(found._case)
-    first, second = bidding.Battery(found._case, alone).plan(
-        found._sample, found._blocks, np.zeros(2), alone.headroom_kw
-    )
-    assert 0.7 * first == pytest.approx(0.72 * alone.store_kwh[0], rel=0.15)
-    assert second < 0.2 * first
 
 
 @pytest.mark.slow
@@ -181,5 +165,6 @@ def test_energy_prices_of_another_day_are_refused_under_their_own_key():
     with pytest.raises(InputError, match=r"clear market\.energy_prices"):
         load_case("tomorrow", keys)
     assert (
-        load_case("tomorrow", keys | {"market.energy_prices": None}).inputs.market.prices["capability"] == 9
+        load_case("tomorrow", keys | {"market.energy_prices": None}).inputs.market.tariff.prices["capability"]
+        == 9
     )

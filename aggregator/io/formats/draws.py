@@ -7,46 +7,102 @@ import numpy as np
 import pandas as pd
 
 from aggregator.core.arrays import Floats, Ints
+from aggregator.core.errors import counted
+from aggregator.io.tables.cells import key
 from aggregator.io.tables.columns import headers_of, in_range, named_columns
 from aggregator.io.tables.reader import read_table
-from aggregator.io.tables.roles import DRAWS
+from aggregator.io.tables.roles import DRAWS, Role
+from aggregator.io.tables.table import Table
 from aggregator.io.times.columns import find_time_columns
 from aggregator.io.times.row_times import read_columns
+from aggregator.io.times.stamps import DAY_S
+from aggregator.io.times.wall_clock import find_zone, utc_to_wall
 
-_LONGEST_ROW_S = 1800.0
+LONGEST_ROW_S = 3600.0
 
 
 @dataclass(frozen=True, eq=False)
 class DrawsFile:
-    """`seconds` count from the first midnight. Mixed water is that at the tap, with the cold water in it."""
+    """`seconds` count from each home's first midnight. Mixed water is that at the tap."""
 
     seconds: Floats
     home: Ints
     hot_l_per_min: Floats
     mixed_l_per_min: Floats
-    row_s: float
-    days: int
+    row_s: Floats  # by home, like `days`
+    days: Ints
 
 
-def read_draws(path: str | Path, notes: list[str]) -> DrawsFile:
+def read_draws(
+    path: str | Path, notes: list[str], date_order: str | None = None, zone: str | None = None
+) -> DrawsFile:
+    """Times that have an offset from UTC are moved to the homes' `zone`, if there is one."""
     table = read_table(path, expect=["time", *headers_of(DRAWS)])
     columns, times = named_columns(table, DRAWS), find_time_columns(table)
     if not times or not columns.keys() - {"home"}:
         raise table.fault(f"draws need a time, and hot_l_per_min or mixed_l_per_min. {table.listing()}")
-    read = read_columns(table, times, None, None)  # with no timeline, since homes share their times
-    seconds = read.clock_s
-    rows = np.flatnonzero(~np.isnan(seconds))
-    seconds = seconds[rows] - np.nanmin(seconds) // 86400 * 86400
-    home = pd.factorize(table.text(columns["home"])[rows])[0] if "home" in columns else 0 * rows
-    hot, mixed = (
-        np.nan_to_num(in_range(table, role, columns[role.name])[rows]) if role.name in columns else 0.0 * rows
-        for role in DRAWS[1:]
-    )
-    gaps_s = pd.Series(seconds).sort_values().groupby(home[np.argsort(seconds)]).diff()
-    if not (row_s := float(gaps_s[gaps_s > 0].min())) <= _LONGEST_ROW_S:
-        raise table.fault(
-            "no two rows are within half an hour, so their length is unknown. Add rows of 0 between."
+    read = read_columns(table, times, date_order, None)  # with no timeline, since homes share their times
+    rows = pd.DataFrame({"clock_s": read.clock_s, "home": ""})
+    if zone and read.offset_s is not None and (stated := ~np.isnan(read.offset_s)).any():
+        rows.loc[stated, "clock_s"] = utc_to_wall((read.clock_s - read.offset_s)[stated], find_zone(zone))
+    if "home" in columns:
+        rows["home"] = (
+            pd.Series(table.text(columns["home"]).tolist())
+            .str.casefold()
+            .replace("", None)
+            .ffill()
+            .fillna("")
         )
+    for role in DRAWS[1:]:
+        rows[role.name] = _flow(table, role, columns[role.name]) if role.name in columns else np.nan
+    rows = (
+        rows.dropna(subset="clock_s").dropna(subset=[role.name for role in DRAWS[1:]], how="all").fillna(0.0)
+    )
+    if rows.empty:
+        raise table.fault("no row has both a time and a flow. Fill them in.")
+    if (repeats := rows.duplicated()).any():
+        table.note(f"left out {counted(int(repeats.sum()), 'row')} that repeat an earlier one.")
+    rows = (
+        rows[~repeats].assign(home=lambda own: pd.factorize(own["home"])[0]).sort_values(["home", "clock_s"])
+    )
+    seconds = rows["clock_s"] - rows.groupby("home")["clock_s"].transform("min") // DAY_S * DAY_S
+    found = DrawsFile(
+        seconds.to_numpy(),
+        rows["home"].to_numpy(),
+        rows["hot_l_per_min"].to_numpy(),
+        rows["mixed_l_per_min"].to_numpy(),
+        _row_s(table, seconds, rows["home"]),
+        (seconds.groupby(rows["home"]).max() // DAY_S + 1).to_numpy(int),
+    )
     table.use_only(columns | {"time": times[0]})
-    notes += [*table.notes, *read.notes, f"{table.name}: each row is taken to last {row_s:g} s."]
-    return DrawsFile(seconds, home, hot, mixed, row_s, int(seconds.max() // 86400) + 1)
+    notes += [*table.notes, *read.notes, f"{table.name}: {_in_words(found)}"]
+    return found
+
+
+def _flow(table: Table, role: Role, column: int) -> Floats:
+    unit = key(table.headers[column]).removeprefix(key(table.names[column]))
+    if unit not in ("", "lmin", "lpm", "lpermin"):
+        raise table.fault(
+            f"the unit below the header contradicts {table.title(column)}. Convert it to L/min."
+        )
+    return in_range(table, role, column)
+
+
+def _row_s(table: Table, seconds: pd.Series, home: pd.Series) -> Floats:
+    """Each home's commonest gap between two rows. One that has too few of them takes that of all homes."""
+    gaps_s = seconds.groupby(home).diff()
+    if (gaps_s := gaps_s[(gaps_s > 0) & (gaps_s <= LONGEST_ROW_S)]).empty:
+        raise table.fault(
+            "no two rows of a home are within an hour, so their length is unknown. Add a row of 0 after one."
+        )
+    usual_s = gaps_s.mode()[0]
+    own_s = gaps_s.groupby(home).agg(lambda own: own.mode()[0] if own.duplicated().any() else usual_s)
+    return np.asarray(own_s.reindex(home.unique(), fill_value=usual_s))
+
+
+def _in_words(draws: DrawsFile) -> str:
+    litres = np.bincount(draws.home, draws.hot_l_per_min + draws.mixed_l_per_min) * draws.row_s / 60
+    return (
+        f"read as {counted(len(litres), 'home')} over {counted(int(draws.days.max()), 'day')}, each with "
+        f"{np.mean(litres / draws.days):,.0f} L a day, in rows of {draws.row_s.max():g} s."
+    )

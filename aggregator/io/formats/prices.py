@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from typing import Any
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -25,6 +26,7 @@ _BLOCK = re.compile(r"(?i)(?:negpos|pos|neg)_([01]\d|2[0-3])_([01]\d|2[0-4])")
 _ONE_WAY = re.compile(
     r"(?<![A-Za-z])(?i:upp?|down|dn|ned|pos|neg)(?![A-Za-z])|(Up|Down)(?![a-z])|\([-+]\)|^R[UD]$"
 )
+_UP = re.compile(r"(?<![A-Za-z])(?i:upp?|pos)(?![A-Za-z])|Up(?![a-z])|\(\+\)|^RU$")
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,7 @@ class Prices:
     currency: str | None  # if the file states one
     rows_used: int
     notes: list[str]
+    shed_share: Floats | float = np.nan  # the part of each price that is for less consumption, if it is known
 
     def clock(self, times_s: Floats) -> Series:
         """Some times on the market's clock."""
@@ -65,6 +68,15 @@ class Prices:
             )
         return dict(zip(self.values, np.round(means, 9), strict=True))
 
+    def shed_shares(self, edges_s: Floats) -> Floats:
+        """Between these times, which `means` has accepted."""
+        total = np.sum(list(self.values.values()), axis=0)
+        shed, both = (
+            averaged(self.begins_s, self.ends_s, each, edges_s, 0)
+            for each in (self.shed_share * total, total)
+        )
+        return np.divide(shed, both, out=np.full(len(both), 0.5), where=both != 0)
+
 
 def read_prices(table: Table, keys: PriceKeys) -> Prices:
     table = price_rows.of_one_service(table, keys)
@@ -84,14 +96,37 @@ def read_prices(table: Table, keys: PriceKeys) -> Prices:
     if (frame := sum(spans[1:], spans[0]).dropna()).empty:
         raise table.fault("no time has a price for both directions. Export both.")
     is_sum = len(parts) > 1 or max(map(len, columns.values())) > 1
-    _note_what_is_lacking(table, used[0], keys, bool(placed), is_sum)
+    shed_share: Any = _note_what_is_lacking(table, used[0], keys, bool(placed), is_sum)
+    if is_sum and keys.both_ways and len(columns) == 1:
+        shed_share = _shed_share(table, frame, spans, choices, block, used, keys)
     begins_s, ends_s = (frame.index.get_level_values(level).to_numpy() for level in (0, 1))
     if block is not None and re.search("(?<!h)(?<!hour)mw$", key(table.headers[used[0]])):
         frame = frame.div((ends_s - begins_s) / HOUR_S, axis=0)  # since the price is for the whole block
     values = {name: frame[name].to_numpy() for name in columns}
     notes = sorted(table.notes, key=of_columns.__contains__)  # those of the times first
     currency = price_columns.currency_of(table, used[0])
-    return Prices(table.name, keys.zone, begins_s, ends_s, values, currency, len(frame) * len(parts), notes)
+    rows = len(frame) * len(parts)
+    return Prices(table.name, keys.zone, begins_s, ends_s, values, currency, rows, notes, shed_share)
+
+
+def _shed_share(
+    table: Table,
+    both: pd.DataFrame,
+    spans: list[pd.DataFrame],
+    choices: list[list[int]],
+    block: int | None,
+    used: list[int],
+    keys: PriceKeys,
+) -> Floats | float:
+    """From rows or columns for each direction. The grid's up is less consumption."""
+    twins = list(price_columns.opposites(table.headers))
+    if len(spans) > 1:
+        up = spans[0]
+    elif ups := [column for column in used if column in twins[: len(twins) // 2]]:
+        up = _spans(table, choices, block, {"up": ups}, keys)
+    else:
+        return np.nan
+    return np.asarray((up.iloc[:, 0].reindex(both.index) / both.iloc[:, 0]).fillna(0.5))
 
 
 def _spans(
@@ -125,14 +160,17 @@ def _hours(table: Table, row: int, block: int) -> str:
     return f"{found[1]}:00 - {found[2]}:00"
 
 
-def _note_what_is_lacking(table: Table, price: int, keys: PriceKeys, placed: bool, is_sum: bool) -> None:
-    """Of a file that may be for one direction alone, or for another place."""
+def _note_what_is_lacking(table: Table, price: int, keys: PriceKeys, placed: bool, is_sum: bool) -> float:
+    """Of a file that may be for another place, or for one direction alone. Returns its `shed_share`."""
+    shed_share = np.nan
     labels = [table.text(c)[0] for c in range(len(table.names)) if table.kind(c) == "text"]
     labels = [each for each in labels if not (re.fullmatch(CURRENCIES, each) or each in keys.services)]
     labels.append(title := table.title(price))
     if keys.both_ways and not is_sum and (one_way := next(filter(_ONE_WAY.search, labels), None)):
         table.note(
-            f"{quoted(one_way)} is for one direction. A bid goes both ways, and earns this price alone."
+            f"{quoted(one_way)} is for one direction. A bid that goes both ways earns this price alone."
         )
+        shed_share = float(bool(_UP.search(one_way)))
     if keys.area and not placed and not price_columns.begins_with(title, keys.area):
         table.note(f"its prices are those of {quoted(labels[0])}, whose name is not that of market.area.")
+    return shed_share

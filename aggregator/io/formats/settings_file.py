@@ -15,7 +15,15 @@ from aggregator.core.settings import Schema, checked, keys_of
 from aggregator.io.tables.decoding import read_text
 
 _VERSION = 1
-_OTHER_FILES = ("market.prices", "market.energy_prices", "market.bids", "fleet.schedules", "occupants.draws")
+_OTHER_FILES = (
+    "market.prices",
+    "market.energy_prices",
+    "market.bids",
+    "fleet.schedules",
+    "occupants.draws",
+    "plan.signal_file",
+    "plan.weather_file",
+)
 _PACKAGE = Path(__file__).parents[2]
 # Inside an installed package, or beside a checked-out one.
 _SHIPPED = _PACKAGE / "_scenarios" if (_PACKAGE / "_scenarios").is_dir() else _PACKAGE.parent / "scenarios"

@@ -111,11 +111,15 @@ TIME_ZONE = Role("time_zone", ("tz",))
 SCHEDULE = (Role("schedule", ("name",)), Role("days", ("day", "weekday")), Role("time", ("start", "from")))
 SET_TO = Role("setpoint_c", ("setpoint", "temperature", "target"), "temperature")
 DRAWS = (
-    Role("home", ("house", "load")),
+    Role("home", ("house", "load", "home_id", "house_id", "household", "dwelling", "site")),
     Role("hot_l_per_min", ("l_per_min", "flow_l_per_min"), low=0, high=100),
     Role("mixed_l_per_min", low=0, high=100),
 )
-COMFORT_SHARE = Role("comfort_share", low=0, high=1)
+BID_DETAILS = (
+    *(Role(name, low=0, high=1e9) for name in ("shed_kw", "add_kw", "left_alone_kw")),
+    *(Role(name, low=0, high=1) for name in ("comfort_share", "steered")),
+    Role("duration_s", low=1, high=1e9),
+)
 BIDS = (Role("start", ("time",)), Role("baseline_kw", low=0, high=1e9), Role("capacity_kw", low=0, high=1e9))
 DEVICE_FILES = (
     Role("file", ("log", "file_name")),

@@ -46,6 +46,8 @@ def guess_kind(path: Path) -> str:
         return "fleet"
     if "schedule" in names and any(name.startswith(("setpoint", "target")) for name in names):
         return "schedules"
+    if any(name.startswith(("hotl", "mixedl")) for name in names):
+        return "draws"
     if names & {"baselinekw", "capacitykw"} and len(names) > 2 and not names & {"powerkw", "setpointkw"}:
         return "bids"
     if not times and names & {"file", "log", "filename"}:

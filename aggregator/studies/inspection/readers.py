@@ -10,10 +10,11 @@ from aggregator.core.errors import InputError, counted, suggest
 from aggregator.core.settings import Schema, checked
 from aggregator.identification.building.record import BuildingRecord
 from aggregator.identification.device.log import DeviceLog
-from aggregator.io.formats.bids import bid_rows
+from aggregator.io.formats.bids import read_bids
 from aggregator.io.formats.building_record import read_record
 from aggregator.io.formats.demand_record import DemandFile, read_demand
 from aggregator.io.formats.device_table import find_devices, tables_in
+from aggregator.io.formats.draws import read_draws
 from aggregator.io.formats.feeder import GridFile, read_feeder
 from aggregator.io.formats.fleet import load_fleet
 from aggregator.io.formats.heat_network import read_network
@@ -31,11 +32,9 @@ from aggregator.io.tables.reader import read_sheets
 from aggregator.io.tables.roles import SERVICE
 from aggregator.io.tables.table import Table
 from aggregator.io.tables.trace import trace, tracing
-from aggregator.io.times.columns import moving_columns
 from aggregator.io.times.wall_clock import find_zone
-from aggregator.io.times.zones import ZONE_OF, zone_words
 from aggregator.markets.fcr import Fcr
-from aggregator.simulation.market import MarketKeys, currency_of
+from aggregator.planning.market import MarketKeys, currency_of, with_own_zone
 from aggregator.studies.inspection.findings import Log, findings
 from aggregator.studies.inspection.kinds import guess_kind
 
@@ -165,7 +164,9 @@ class Inspection:
     def prices(self) -> list[str]:
         """As the product's if one is named; else as those that the file comes nearest to."""
         market = self._market()
-        if "market.product" in self.keys:
+        if "market.product" in self.keys and not market.chosen.price_columns:
+            ways = {"energy": market.for_prices(True)}
+        elif "market.product" in self.keys:
             ways = {market.product: market.for_prices(False)}
         else:
             ways = {"energy": market.for_prices(True)}
@@ -174,9 +175,9 @@ class Inspection:
         roles = [role for keys in ways.values() for role in keys.roles]
         table = read_sheets(self.path, headers_of([*roles, SERVICE]))
         name = max(ways, key=lambda name: _nearness(table, ways[name]))
-        keys, own = ways[name], zone_words(table, moving_columns(table))
-        if own and not market.timezone and name == "energy":  # which has no product to give a clock
-            keys = replace(keys, zone=find_zone(ZONE_OF[own[0]]))
+        keys = ways[name]
+        if not market.timezone and name == "energy":  # which has no product to give a clock
+            keys = with_own_zone(keys, table)
         trace(prices := read_prices(table, keys))
         currency = currency_of([prices], market.currency, prices.notes) or keys.usual_currency
         return [
@@ -186,8 +187,16 @@ class Inspection:
         ]
 
     def bids(self) -> list[str]:
-        table, timeline, *_ = bid_rows(str(self.path), self._market().date_order)
-        return table.notes + timeline.notes
+        market = self._market()
+        notes: list[str] = []
+        zone = find_zone(market.timezone) if market.timezone else None
+        read_bids(str(self.path), market.product, market.chosen.block_h, zone, market.date_order, notes)
+        return [note for note in notes if "market.product" in self.keys or "were made for" not in note]
+
+    def draws(self) -> list[str]:
+        notes: list[str] = []
+        read_draws(self.path, notes, self.date_order, self.timezone)
+        return notes
 
     def fleet(self) -> list[str]:
         notes: list[str] = []
@@ -244,6 +253,7 @@ READERS: dict[str, Callable[[Inspection], Log | list[str]]] = {
     "other_load": Inspection.other_load,
     "prices": Inspection.prices,
     "bids": Inspection.bids,
+    "draws": Inspection.draws,
     "fleet": Inspection.fleet,
     "schedules": Inspection.schedules,
     "devices": Inspection.devices,

@@ -1,31 +1,42 @@
 """A scenario's market: its keys, and the clock, prices and bids that they lead to."""
 
+import datetime as dt
 import math
 import re
-from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Literal, Self
+from zoneinfo import ZoneInfo
 
 import numpy as np
 from pydantic import Field, field_validator
 
-from aggregator.core.arrays import Floats
+from aggregator.core.arrays import Floats, Ints
 from aggregator.core.calendar import Calendar
 from aggregator.core.errors import InputError
+from aggregator.core.kind import blamed
 from aggregator.core.registry import Choice
-from aggregator.core.settings import Section
-from aggregator.io.formats.bids import Bids, read_bids
+from aggregator.io.formats.bids import for_run, read_bids, shortest_s
 from aggregator.io.formats.price_columns import PriceKeys
 from aggregator.io.formats.prices import Prices, read_prices
 from aggregator.io.tables.cells import key, quoted
 from aggregator.io.tables.columns import headers_of
 from aggregator.io.tables.reader import read_sheets
 from aggregator.io.tables.roles import ENERGY_PRICE, PRICE, SERVICE
+from aggregator.io.tables.table import Table
+from aggregator.io.times.columns import moving_columns
 from aggregator.io.times.stamps import DAY_S, parse_stamp
 from aggregator.io.times.timed_table import toml_time_as_text
 from aggregator.io.times.wall_clock import HOUR_S, find_zone, wall_to_utc
+from aggregator.io.times.zones import ZONE_OF, zone_words
 from aggregator.markets import Product
+from aggregator.markets.bids import Bids
+from aggregator.markets.interface import Terms
+from aggregator.markets.settlement import Tariff
 
 _OF_A_FILE = ("area", "time_column", "time_marks", "price_column")
+_TERMS = ("block_h", "notice_s", "minimum_kw", "direction")
+_BLOCKS_H = (0.25, 0.5, 1, 2, 3, 4, 6, 8, 12, 24)
 _FOR_ENERGY = "As `{0}`, for `energy_prices`. Default: `{0}`, if `prices` is not set."
 _ZONES_APART_S = 3 * HOUR_S  # the most that the homes' clock is likely to differ from the market's
 
@@ -35,8 +46,24 @@ class MarketKeys(Choice):
 
     role = Product
     naming = "product"
-    added_later = frozenset({"currency", *_OF_A_FILE[1:], *(f"energy_{name}" for name in _OF_A_FILE)})
-    product: str = Field("pjm", description="`pjm`, `afrr`, `fcr`, or a plug-in.")
+    added_later = frozenset(
+        {"currency", *_TERMS, *_OF_A_FILE[1:], *(f"energy_{name}" for name in _OF_A_FILE)}
+    )
+    product: str = Field("pjm", description="`pjm`, `afrr`, `fcr`, `event`, `energy`, or a plug-in.")
+    block_h: float | None = Field(
+        None, description="The hours for which a bid is the same, from 0.25. Default: the product's."
+    )
+    notice_s: float | None = Field(
+        None, ge=0, description="How long before its block a bid can last change. Default: the product's."
+    )
+    minimum_kw: float | None = Field(
+        None, ge=0, description="The smallest bid. Give 0 for a part of a pool. Default: the product's."
+    )
+    direction: Literal["both", "shed", "add", "either"] = Field(
+        "both",
+        description="For `afrr`: whether to bid the same in `both` directions, to `shed` or `add` alone, or "
+        "whatever pays best in `either`.",
+    )
     bids: str | None = Field(None, description="A table of bids to follow, in place of `signal.band`.")
     prices: str | None = Field(None, description="A table of the product's prices.")
     energy_prices: str | None = Field(
@@ -86,6 +113,30 @@ class MarketKeys(Choice):
 
     _start_as_text = field_validator("start", mode="before")(toml_time_as_text)
 
+    @field_validator("block_h")
+    @classmethod
+    def _divides_a_day(cls, value: float | None) -> float | None:
+        if value is not None and value not in _BLOCKS_H:
+            raise ValueError(f"must be one of {', '.join(map(str, _BLOCKS_H))}")
+        return value
+
+    @property
+    def has_signal(self) -> bool:
+        """False for a product that only a plan can serve."""
+        return self.chosen.called is Product.called
+
+    def terms_on(self, date: dt.date | None) -> Terms:
+        if self.direction != "both" and not self.chosen.one_sided:
+            raise InputError(
+                f"market.direction is {self.direction}, but {self.product} has no one-sided bids. Set it to "
+                "both."
+            )
+        with blamed(self.chosen, "terms_on"):
+            terms = self.chosen.terms_on(date, self.settings_for())
+        return replace(
+            terms, **{name: value for name in _TERMS if (value := getattr(self, name)) is not None}
+        )
+
     @property
     def files(self) -> list[str]:
         return [file for file in (self.bids, self.prices, self.energy_prices) if file]
@@ -109,7 +160,7 @@ class MarketKeys(Choice):
             services=("LMP",) if of_energy else product.services,
             both_ways=not of_energy,
             usual_currency=(self.currency or currency or product.currency).upper(),
-            zone=find_zone(self.timezone or product.timezone),
+            zone=find_zone(self.timezone or product.timezone or "UTC"),
             zone_given=bool(self.timezone),
             date_order=self.date_order,
             prefix="market.energy_" if of_energy and self.prices else "market.",
@@ -117,99 +168,124 @@ class MarketKeys(Choice):
         )
 
 
-class BidKeys(Section):
-    """The budgets within which `aggregator bid` must stay."""
+@dataclass(frozen=True, eq=False)
+class Market:
+    """A run is cut into periods, each within one hour and one block. Bids and prices have a row for each."""
 
-    min_score: float | None = Field(
-        None,
-        gt=0,
-        lt=1,
-        description="The composite score that each hour must reach. Default: the product's pass mark.",
-    )
-    max_saturation: float = Field(
-        0.05,
-        ge=0,
-        le=1,
-        description="The share of steps in which the set-point may be expected to be out of reach.",
-    )
-    max_switches_per_h: float = Field(
-        10.0, gt=0, description="The most switches of a mean load in an hour, its thermostat's own included."
-    )
-    confidence: float = Field(
-        0.8,
-        gt=0,
-        le=1,
-        description="The share of the signal's hours in which the budget on saturation must hold.",
-    )
-    signal_bias: float = Field(
-        0.25,
-        ge=0,
-        le=1,
-        description="How far tomorrow's signal may lean to one side for hours, as a share of its RMS. A "
-        "lower value gives larger bids, at a greater risk of saturation.",
-    )
-    stand_in: bool = Field(
-        True, description="Confirm bids with the belief estimator in place of MHSE, which is slower."
-    )
+    start: Calendar
+    terms: Terms
+    edges_s: Floats  # of the periods. The last may be short.
+    tariff: Tariff
+    bids: Bids | None = None
+    currency: str | None = None  # if it may not be the product's
+    yesterday: Tariff | None = None  # the prices of a day before, if they were asked for
+
+    @property
+    def starts_s(self) -> Floats:
+        return self.edges_s[:-1]
+
+    def period_at(self, seconds: Any) -> Any:
+        return np.searchsorted(self.starts_s, np.add(seconds, 1e-6), "right") - 1
 
 
 @dataclass(frozen=True, eq=False)
-class Market:
-    """Prices and bids are by hour of the run."""
+class PriceFiles:
+    own: Prices | None
+    energy: Prices | None
 
-    start: Calendar = field(default_factory=Calendar)
-    bids: Bids | None = None
-    prices: dict[str, Floats] | None = None
-    energy_price: Floats | None = None
-    currency: str | None = None  # if it may not be the product's
-    compares: bool = False  # the run with the same homes left alone
+    @classmethod
+    def read(cls, keys: MarketKeys, zone: Any = None) -> Self:
+        """`zone` is that of the other inputs, for a product that has no clock of its own."""
+        has_clock = bool(keys.timezone or keys.chosen.timezone)
+        own = (
+            _read(keys.prices, keys.for_prices(False), has_clock, zone)
+            if keys.prices and keys.chosen.price_columns
+            else None
+        )
+        for_energy = keys.for_prices(True, own.currency if own else None)
+        return cls(
+            own, _read(keys.energy_prices, for_energy, has_clock, zone) if keys.energy_prices else None
+        )
 
     @property
-    def settles(self) -> bool:
-        return bool(self.bids or self.prices or self.energy_price is not None)
+    def given(self) -> list[Prices]:
+        return [each for each in (self.own, self.energy) if each]
+
+    def tariff(self, edges_s: Floats) -> Tariff:
+        """Between these times in UTC."""
+        prices = self.own.means(edges_s) if self.own else None
+        shed_share = self.own.shed_shares(edges_s) if self.own else np.nan * edges_s[1:]
+        energy_price = self.energy.means(edges_s, "energy_prices")["energy"] if self.energy else None
+        return Tariff(prices, np.nan_to_num(shed_share, nan=0.5), energy_price)
 
 
-def hours_in(duration_s: float) -> int:
-    """The last may be short."""
-    return math.ceil(duration_s / HOUR_S - 1e-9)
+def blocks_of(start: Calendar, starts_s: Floats, block_h: float) -> Ints:
+    """A rising number for each period's block. Blocks follow the market's clock through its changes."""
+    if block_h <= 1:
+        return np.arange(len(starts_s))
+    times = start.at(starts_s)
+    return np.asarray(np.cumsum(np.diff(24 * times.day + times.hour // block_h, prepend=-1) != 0))
 
 
-def read_market(keys: MarketKeys, duration_s: float, weather: Calendar, notes: list[str]) -> Market:
+def read_market(
+    keys: MarketKeys, duration_s: float, weather: Calendar, notes: list[str], yesterday: bool = False
+) -> Market:
     """`weather` is where the run begins in the weather."""
-    product = keys.chosen
-    hours = hours_in(duration_s)
-    zone = find_zone(keys.timezone or product.timezone)
-    own = _read(keys.prices, keys.for_prices(False)) if keys.prices else None
-    for_energy = keys.for_prices(True, own.currency if own else None)
-    energy = _read(keys.energy_prices, for_energy) if keys.energy_prices else None
-    if prices := own or energy:
-        start = _start_in(prices, keys, weather, notes)
+    files = PriceFiles.read(keys, weather.zone)
+    named = keys.timezone or keys.chosen.timezone
+    zone = find_zone(named) if named else None
+    if files.given:
+        start = _start_in(files.given[0], keys, weather, notes)
     elif keys.start:
-        start = _stated(keys, zone)
+        start = _stated(keys, zone or weather.zone or find_zone("UTC"))
     else:
-        start = weather if weather.utc_s is None else Calendar.of(weather.utc_s, zone)
+        start = weather if weather.utc_s is None or not zone else Calendar.of(weather.utc_s, zone)
     apart_s = abs((start.clock_s - weather.clock_s + DAY_S / 2) % DAY_S - DAY_S / 2)
     if weather.kind != "elapsed" and weather.utc_s is None and apart_s > _ZONES_APART_S:
         notes.append(
             f"The run begins at {start.at([0])[0]:%H:%M} in the market, but at {weather.at([0])[0]:%H:%M} in "
             "the weather. Check market.start and weather.start."
         )
-    edges_s = (start.utc_s or 0) + np.minimum(HOUR_S * np.arange(hours + 1), duration_s)
-    notes += [note for each in (own, energy) if each for note in each.notes]
+    terms = keys.terms_on(start.at([0])[0].date() if start.kind == "date" else None)
+    notes += [*terms.warnings, *(note for each in files.given for note in each.notes)]
+    edges_s, bids = _edges_s(terms.period_s, duration_s), None
+    if keys.bids:
+        bids, timeline = read_bids(keys.bids, keys.product, terms.block_h, start.zone, keys.date_order, notes)
+        edges_s = _edges_s(math.gcd(round(terms.period_s), round(shortest_s(bids))), duration_s)
+        bids = for_run(Path(keys.bids).name, bids, timeline, start, edges_s, notes)
+    is_one_sided = keys.direction != "both" or (bids and (bids.shed_kw != bids.add_kw).any())
+    if is_one_sided and files.own and np.isnan(files.own.shed_share).all():
+        notes.append(f"{files.own.name}: has one price for both directions, so each is paid half of it.")
+    utc_s = (start.utc_s or 0) + edges_s
+    currency = currency_of(files.given, keys.currency, notes)
+    tariff = files.tariff(utc_s)
     return Market(
-        start,
-        read_bids(keys.bids, start, hours, keys.product, product.block_h, keys.date_order, notes)
-        if keys.bids
-        else None,
-        own.means(edges_s) if own else None,
-        energy.means(edges_s, "energy_prices")["energy"] if energy else None,
-        currency_of([each for each in (own, energy) if each], keys.currency, notes),
-        compares=bool(keys.files),
+        start, terms, edges_s, tariff, bids, currency, _day_before(files, utc_s) if yesterday else None
     )
 
 
-def _read(path: str, keys: PriceKeys) -> Prices:
-    return read_prices(read_sheets(path, headers_of([*keys.roles, SERVICE])), keys)
+def with_own_zone(keys: PriceKeys, table: Table) -> PriceKeys:
+    """On the clock that a table names, if it names one."""
+    own = zone_words(table, moving_columns(table))
+    return replace(keys, zone=find_zone(ZONE_OF[own[0]])) if own else keys
+
+
+def _edges_s(period_s: float, duration_s: float) -> Floats:
+    return np.append(np.arange(0, duration_s - 1e-6, period_s, dtype=float), duration_s)
+
+
+def _day_before(files: PriceFiles, utc_s: Floats) -> Tariff:
+    try:
+        return files.tariff(utc_s - DAY_S)
+    except InputError as error:
+        raise InputError(f'plan.prices is "yesterday", which needs the day before. {error}') from None
+
+
+def _read(path: str, keys: PriceKeys, has_clock: bool, zone: Any) -> Prices:
+    table = read_sheets(path, headers_of([*keys.roles, SERVICE]))
+    if not has_clock:
+        keys = with_own_zone(replace(keys, zone=zone if isinstance(zone, ZoneInfo) else keys.zone), table)
+    return read_prices(table, keys)
 
 
 def currency_of(files: list[Prices], given: str | None, notes: list[str]) -> str | None:

@@ -1,0 +1,1 @@
+"""From forecasts, prices and the aggregator's own estimate to a baseline and a bid for each block."""
