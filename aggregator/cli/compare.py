@@ -36,7 +36,8 @@ def command(
         str | None,
         typer.Option(
             metavar="FIGURE",
-            help="What to rank by, such as net_earnings. Default: that if markets are compared, and "
+            help="What to rank by, such as net_earnings, ace_rms_mw or dip_hz. Default: the first if markets "
+            "are compared, the second on a grid of areas, and "
             "otherwise the error.",
         ),
     ] = None,

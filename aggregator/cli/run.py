@@ -50,6 +50,8 @@ def command(
             "timeseries.csv": csv_pieces(run.timeseries),
             "loads.csv": csv_pieces(run.simulation.loads()),
         }
+        if found := run.simulation.grid_results():
+            files["frequency.csv"] = csv_pieces(found[1].reset_index())
         warn(output.write(files))
         discard_checkpoint(output.folder)
     warn(summary["warnings"])

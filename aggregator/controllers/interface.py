@@ -175,6 +175,10 @@ def checked_broadcast(sent: Any, zones: int) -> Broadcast:
         raise WrongResult(f"gave {sent.soc_threshold!r:.40} as soc_threshold, but it must be from 0 to 1")
     if not 0 <= sent.comfort_share <= 1:
         raise WrongResult(f"gave {sent.comfort_share!r:.40} as comfort_share, but it must be from 0 to 1")
+    if np.shape(sent.slopes_per_hz) != (2,) or not all(0 <= each < math.inf for each in sent.slopes_per_hz):
+        raise WrongResult(
+            f"gave {sent.slopes_per_hz!r:.40} as slopes_per_hz, but it must be two numbers from 0 up"
+        )
     numbers: Any = {
         name: float(getattr(sent, name)) for name in ("estimated_kw", "overload_kw", "comfort_share")
     }

@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike
 from aggregator.core.arrays import Floats, Ints, numbers
 from aggregator.devices.fleet import Fleet
 
+_LEAST_BAND = 0.05  # that a local response leaves at the end of a range
+
 
 @dataclass(frozen=True, eq=False)
 class Broadcast:
@@ -28,6 +30,9 @@ class Broadcast:
         zone_bands: What `by_zone` was given. Read it through `bands`.
         comfort_share: From 0 to 1. Each load's range is its dead-band, with this share of its customer's
             allowance added on each side. The states of charge from 0 to 1 span that range.
+        slopes_per_hz: For a local response: how far each load raises the band's low edge while the frequency
+            that it measures is above `frequency_hz`, and lowers the high edge while it is below.
+        frequency_hz: The frequency at which the band is as it was sent.
     """
 
     soc_threshold: float
@@ -38,6 +43,8 @@ class Broadcast:
     overload_kw: float = field(default=0.0, repr=False)
     zone_bands: tuple[tuple[float, ...], ...] = field(default=(), repr=False)
     comfort_share: float = field(default=0.0, repr=False)
+    slopes_per_hz: tuple[float, float] = field(default=(0.0, 0.0), repr=False)
+    frequency_hz: float = field(default=0.0, repr=False)
 
     @classmethod
     def by_zone(cls, bands: ArrayLike, increase: bool = True, **expected: Any) -> Self:
@@ -62,6 +69,18 @@ class Broadcast:
         bands.flags.writeable = False
         return bands
 
+    def moved(self, lowest_hz: float, highest_hz: float) -> Self:
+        """The band on which the loads have acted, once the frequency has been this low and this high."""
+        rise = self.slopes_per_hz[0] * max(highest_hz - self.frequency_hz, 0)
+        fall = self.slopes_per_hz[1] * max(self.frequency_hz - lowest_hz, 0)
+        if not (rise or fall):
+            return self
+        low, high = self.bands.T
+        high = np.maximum(high - fall, np.minimum(high, _LEAST_BAND))
+        low = np.minimum(np.minimum(low + rise, np.maximum(low, 1 - _LEAST_BAND)), high)
+        bands = tuple(zip(low.tolist(), high.tolist(), strict=True))
+        return replace(self, soc_threshold=math.nan, zone_bands=bands)
+
     def take(self, zones: Ints) -> Self:
         """The broadcast to these `zones`, given by position."""
         if len(self.zone_bands) < 2:
@@ -78,7 +97,15 @@ class Broadcast:
         """Without NaN, which would differ from itself."""
         figures = (self.soc_threshold, self.estimated_kw, self.uncertainty_kw, self.overload_kw)
         known = (None if math.isnan(number) else number for number in figures)
-        return (*known, self.increase, self.saturated, self.zone_bands, self.comfort_share)
+        return (
+            *known,
+            self.increase,
+            self.saturated,
+            self.zone_bands,
+            self.comfort_share,
+            self.slopes_per_hz,
+            self.frequency_hz,
+        )
 
 
 IDLE = Broadcast(0.0, True)

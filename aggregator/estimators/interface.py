@@ -65,8 +65,7 @@ class Estimator(Kind):
             parent. It then serves every kind of device, and gets `advance_with` in place of `advance`.
             Without it, an estimator serves only rooms, and sees each as the first-order load of `theta`.
         needs_linear: Set this if it can serve only the devices that define `linear`.
-        stand_in: The name of a quicker estimator that tracks about as well, with which `bid` confirms its
-            bids. A subclass does not inherit it.
+        stand_in: It has no effect, and is kept for older plug-ins.
         solve_s: The wall time of each solve in the latest step.
     """
 

@@ -1,9 +1,12 @@
 """The Grid role: the source of the signal, which is told what the fleet drew."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
+
+import pandas as pd
 
 from aggregator.core.arrays import Floats
 from aggregator.core.kind import Kind, WrongResult, finite
@@ -34,13 +37,24 @@ class Exchange:
         step: The step's number, from 0.
         baseline_kw: What the fleet was to draw at a signal of 0.
         capacity_kw: How much less it was to draw at a signal of 1.
-        power_kw: What it drew.
+        power_kw: What it drew. With a local response, that is before any change of frequency.
+        power_at: With a local response: takes the frequency in Hz, at each moment of the step in turn, and
+            gives what the fleet then draws.
     """
 
     step: int
     baseline_kw: float
     capacity_kw: float
     power_kw: float
+    power_at: Callable[[float], float] | None = None
+
+
+class Droop(NamedTuple):
+    """A local response that a grid asks for, and its frequency now."""
+
+    kw_per_hz: float
+    frequency_hz: float
+    nominal_hz: float
 
 
 class Grid(Kind):
@@ -62,6 +76,14 @@ class Grid(Kind):
 
     def advance(self, exchange: Exchange) -> None:
         """Let the step pass, with the fleet's power as in `exchange`."""
+
+    def droop(self, capacity_kw: float) -> Droop | None:
+        """The local response that a fleet with this capacity is to give in the coming step, if any."""
+        return None
+
+    def results(self) -> tuple[dict[str, Any], pd.DataFrame] | None:
+        """Figures for the summary's `frequency`, and curves by the second, if it has any."""
+        return None
 
     def check_result(self, method: str, result: Any) -> Any:
         if method == "signal":

@@ -12,7 +12,7 @@ from aggregator.core.streams import stream, unit_noise
 from aggregator.devices.device_set import DeviceSet
 from aggregator.devices.fleet import Fleet, inputs_of, lockout_steps
 from aggregator.devices.inputs import Inputs, Thermostats
-from aggregator.devices.thermostat import LONG_AGO, switch
+from aggregator.devices.thermostat import LONG_AGO, is_locked, switch
 
 
 @dataclass(frozen=True)
@@ -92,8 +92,8 @@ class Plant(Kind):
         on: Each load's mode in the interval just ended.
         running_kw: What each load drew if it was on then. The default is its rating.
         feels_sun: Set this to have the weather file's sunshine read.
-        is_quick: Set this if thousands of loads cost little more than a few. A bid's baseline is then the
-            mean of many copies of the fleet.
+        is_quick: Set this if thousands of loads cost little more than a few. `capacity` then finds its
+            headroom from many copies of the fleet.
         uses_devices: Set this if it can simulate any kind of device, as `ModelPlant` can. Without it, a
             fleet may have only rooms.
     """
@@ -116,6 +116,11 @@ class Plant(Kind):
         self.running_kw = fleet.rated_kw.copy()
         self._held = np.full(len(fleet), LONG_AGO)
         self._lockout = lockout_steps(fleet, setup.step_s)
+
+    @property
+    def is_locked(self) -> Bools:
+        """Whether lockout keeps each load in its mode, as far as `switch` has counted."""
+        return is_locked(self.on, self._held, self._lockout)
 
     @abstractmethod
     def advance(self, conditions: Conditions) -> None:

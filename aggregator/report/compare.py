@@ -16,8 +16,8 @@ from aggregator.report.comparison_verdict import (
     values_of,
     with_interval,
 )
-from aggregator.report.page import COLOURS, Page, Table, bars, plain
-from aggregator.studies.compare import EARNINGS, METRICS, Comparison, label_of
+from aggregator.report.page import COLOURS, DASHED, Page, Table, bars, plain
+from aggregator.studies.compare import EARNINGS, METRICS, OF_THE_GRID, Comparison, label_of
 from aggregator.studies.curves import PRICE, curves_of
 from aggregator.studies.statistics import mean_interval
 from aggregator.studies.sweep import curves_along, swept_key
@@ -38,6 +38,7 @@ def _metric_tables(comparison: Comparison) -> dict[str, Table]:
     runs = comparison.runs
     dull = {name for name in ("overload_kwh", "worst_overload_kw") if not runs[name].max() > 0}
     dull |= set() if runs["band_changes_per_step"].max() > 1 else {"band_changes_per_step"}
+    dull |= {name for name in OF_THE_GRID if runs[name].isna().all()}
     shown = [name for name in METRICS if name not in dull][2 * (comparison.scenario.study == "open-loop") :]
     return {
         name: (
@@ -190,6 +191,8 @@ def _sweep(comparison: Comparison, key: str) -> go.Figure:
             mode="lines+markers",
             name=plain(named(rest)),
         )
+    if (without := comparison.runs.get(f"no_fleet.{name}")) is not None and not key.startswith("frequency."):
+        figure.add_hline(without.mean(), line=DASHED, annotation_text="With no fleet")
     return figure.update_yaxes(rangemode="tozero")
 
 

@@ -16,6 +16,7 @@ from aggregator.report.bids import add_blocks, answer
 from aggregator.report.cells import cell
 from aggregator.report.comfort import add_comfort, comfort_figures
 from aggregator.report.feeder import add_feeder
+from aggregator.report.frequency import add_frequency, frequency_answer, has_areas
 from aggregator.report.limits import add_limits
 from aggregator.report.loop import add_loop
 from aggregator.report.page import COLOURS, Page, bars, lines, plain, thinned
@@ -40,13 +41,15 @@ def run_page(run: Run) -> str:
         inputs_in_words(summary),
         summary["warnings"],
     )
+    if has_areas(summary) and (found := run.simulation.grid_results()):
+        add_frequency(page, *found)
     if "hours" in summary:
         add_blocks(page, summary, case, run.simulation.comfort.fleet_curves())
     minutes = run.rows["time_s"].to_numpy() / 60
     _power(page, run, minutes, open_loop)
     page.headline(headline(run))
     add_alarms(page, summary["health"])
-    if not open_loop and "hours" not in summary:
+    if not (open_loop or "hours" in summary or has_areas(summary)):
         add_score(page, summary, type(case.product))
     if has_customers(case):
         add_comfort(page, run.simulation.comfort)
@@ -72,6 +75,8 @@ def run_page(run: Run) -> str:
 
 def conclusion(run: Run) -> str:
     summary = run.summary
+    if has_areas(summary):
+        return frequency_answer(summary["frequency"])
     if "hours" in summary:
         return answer(summary, delivered=True)
     if summary["study"] == "open-loop":

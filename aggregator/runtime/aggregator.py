@@ -44,6 +44,7 @@ class _Default(str):
 
 
 _HIGHS = _Default("highs")
+_LONGEST_DELAY = 1000  # steps
 
 
 class Aggregator(Stateful):
@@ -75,6 +76,8 @@ class Aggregator(Stateful):
         seed: For the random numbers of the estimator and the controller.
         start: The time of the first step, as a datetime or in ISO 8601. It gives schedules and controllers
             the time of day.
+        delay_steps: The steps that pass before the loads act on a broadcast. If readings are late too, add
+            their delay, and give each report as many steps after it comes.
         estimator_settings: Keys for the estimator alone. They are needed only if the controller has one of
             the same name.
         controller_settings: Keys for the controller alone.
@@ -109,6 +112,7 @@ class Aggregator(Stateful):
         controller_settings: Mapping[str, Any] | None = None,
         on_warning: Callable[[str], None] | None = None,
         start: Any = None,
+        delay_steps: int = 0,
         **options: Any,
     ) -> None:
         options |= {"step_s": step_s, "feedback": feedback, "learning": learning, "meter": meter}
@@ -118,6 +122,10 @@ class Aggregator(Stateful):
         options["loop_threads"] = loop_threads
         if start is not None and has_key(options, "start"):  # a plug-in's, which is older than this argument
             options["start"], start = start, None
+        if delay_steps and has_key(options, "delay_steps"):  # likewise
+            options["delay_steps"] = delay_steps
+        elif delay_steps:
+            options["broadcast_delay_steps"] = arguments.whole("delay_steps", delay_steps, 0, _LONGEST_DELAY)
         self._options = read_options(options)
         clock = Clock()
         if start is not None:
@@ -224,6 +232,8 @@ class Aggregator(Stateful):
         limit_kw: Any = None,
         forecast: Mapping[str, ArrayLike] | None = None,
         comfort_share: float = 0.0,
+        droop_kw_per_hz: float = 0.0,
+        frequency_hz: float | None = None,
     ) -> Broadcast:
         """Take the meters' readings, and choose the broadcast for the coming interval.
 
@@ -238,12 +248,34 @@ class Aggregator(Stateful):
                 both, with an entry for each step after the coming one. What is left out stays as it now is.
             comfort_share: The share, from 0 to 1, of each customer's allowance that may be used. The loads
                 must widen their ranges by it, as `Broadcast.comfort_share` says.
+            droop_kw_per_hz: The local response to promise. The broadcast then has `slopes_per_hz`, by which
+                the loads answer changes of frequency until the next. Follow it with `report_frequency`.
+            frequency_hz: The frequency now, which that needs. What it already asks belongs in `setpoint_kw`.
         """
         wanted_kw = numbers("setpoint_kw", setpoint_kw)
         if wanted_kw.shape or not abs(wanted_kw) < 1e12:
             raise InputError(f"setpoint_kw is {setpoint_kw!r:.60}, but must be one finite number.")
         share = arguments.within("comfort_share", comfort_share, 1)
-        return self._step(float(wanted_kw), ambient_c, substation_kw, limit_kw, forecast, share)
+        droop = None
+        if kw_per_hz := arguments.within("droop_kw_per_hz", droop_kw_per_hz, 1e12):
+            droop = (
+                kw_per_hz,
+                arguments.within("frequency_hz", math.nan if frequency_hz is None else frequency_hz, 100),
+            )
+        return self._step(float(wanted_kw), ambient_c, substation_kw, limit_kw, forecast, share, droop)
+
+    @in_turn
+    def report_frequency(self, lowest_hz: float, highest_hz: float) -> None:
+        """Give the frequency's `lowest_hz` and `highest_hz` in the step just ended, before any other call.
+
+        They tell how far the loads have moved their band. Without them, the frequency is taken to have stood
+        still.
+        """
+        range_hz = (
+            arguments.within("lowest_hz", lowest_hz, 100),
+            arguments.within("highest_hz", highest_hz, 100),
+        )
+        self._engine.finish_step(range_hz)
 
     @in_turn
     def hand_back(
@@ -601,6 +633,7 @@ class Aggregator(Stateful):
         limit_kw: Any = None,
         forecast: Any = None,
         share: float = 0.0,
+        droop: tuple[float, float] | None = None,
     ) -> Broadcast:
         self._check_open()
         self._check_clock()
@@ -613,7 +646,7 @@ class Aggregator(Stateful):
         ahead = Forecast()
         if not isinstance(goal, Broadcast):
             ahead = arguments.forecast(forecast, goal, float(outside_c.mean()), self._options.step_s)
-        return self._engine.step(goal, outside_c, readings_kw, limits, ahead, share)
+        return self._engine.step(goal, outside_c, readings_kw, limits, ahead, share, droop)
 
     def _change(self, fleet: Fleet, origins: Origins, noise: Mapping[str, Floats]) -> None:
         """The new engine is built beside the old, so that a failure changes nothing."""
@@ -637,3 +670,4 @@ class Aggregator(Stateful):
             raise InputError(
                 "This Aggregator is closed. Make a new one, or keep the calls inside its `with` block."
             )
+        self._engine.finish_step()

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 from copy import copy, deepcopy
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -23,6 +24,7 @@ from aggregator.devices.device_set import DeviceSet
 from aggregator.devices.envelope import Flexibility
 from aggregator.devices.fleet import Fleet, inputs_of, lockout_steps
 from aggregator.devices.inputs import Inputs, Thermostats
+from aggregator.devices.on_the_way import OnTheWay
 from aggregator.devices.thermostat import LONG_AGO
 from aggregator.devices.transformers import Limits
 from aggregator.estimators import Estimate, Estimator, Model, Report
@@ -36,9 +38,11 @@ from aggregator.learning.rows import Rows
 from aggregator.runtime import membership
 from aggregator.runtime.clock import Clock
 from aggregator.runtime.customers import Customers
+from aggregator.runtime.delay import check_delay, on_arrival
 from aggregator.runtime.estimation import Estimation
 from aggregator.runtime.feedback import Feedback
 from aggregator.runtime.health import HealthMonitor, likely_cause
+from aggregator.runtime.local_response import expected_kw, with_slopes
 from aggregator.runtime.meter_alarms import MeterAlarms
 from aggregator.runtime.options import Options
 from aggregator.runtime.snapshot import Snapshot
@@ -65,8 +69,9 @@ class Engine(Stateful):
         "clock": "clock",
         "model_ambient_c": "_model_outdoor_c",
         "customers": "customers",
+        "on_the_way": "_on_the_way",
     }
-    newer = ("customers",)
+    newer = ("customers", "on_the_way")
 
     def __init__(
         self,
@@ -89,6 +94,9 @@ class Engine(Stateful):
         self.history = History(fleet, options.step_s, now)
         self.reader = ReportReader(fleet, options.learning_settings(), noise, self.history)
         self.customers = Customers(fleet, self.history, options.step_s)
+        self._on_the_way = OnTheWay(options.broadcast_delay_steps)
+        self._unfinished: tuple[Broadcast, Situation, Inputs, Floats] | None = None
+        self._uncertainty_kw = math.nan  # of the last step
         self.feedback = Feedback(fleet, options)
         self.alarms = Alarms(warn)
         self.monitor = HealthMonitor(fleet, options.step_s, self.alarms)
@@ -158,10 +166,15 @@ class Engine(Stateful):
         limits: Limits,
         forecast: Forecast,
         share: float,
+        droop: tuple[float, float] | None = None,
     ) -> Broadcast:
-        """`goal` is a set-point, or in open loop the broadcast itself. `share` is that of comfort."""
+        """`goal` is a set-point, or in open loop the broadcast itself. `share` is that of comfort.
+
+        `droop` has the kW/Hz that are promised, and the frequency now.
+        """
         until = time.monotonic() + self._deadline_s
-        self._use_share(share)
+        earlier = self._on_the_way.sent
+        self._use_share(earlier[0].comfort_share if earlier else share)
         if (hidden_states := self.reader.go_on_learning()) is not None:
             self._refresh_model()
             self.estimation.use_hidden_states(hidden_states)
@@ -181,26 +194,56 @@ class Engine(Stateful):
             situation = self._situation(math.nan, estimate, inputs, spread, limits, until, forecast)
             sent = goal
         else:
+            check_delay(self.history, self.reader, len(earlier), self.options.step_s, self.alarms)
             self._check_health(readings_kw)
             self.monitor.decisions += 1
             situation = self._situation(goal, estimate, inputs, spread, limits, until, forecast)
             situation = self.feedback.corrected(
                 situation, readings_kw, doubted_kw, self.monitor.meter_fallback
             )
-            sent = call(self.controller, "decide", situation)
-        sent = self._expect(situation, replace(sent, comfort_share=share))
+            # What is on the way will meet about the frequency that there is now.
+            moved = [each.moved(droop[1], droop[1]) for each in earlier] if droop else earlier
+            met = (
+                on_arrival(situation, moved, share, partial(self._inputs_with, outdoor_c))
+                if earlier
+                else situation
+            )
+            sent = call(self.controller, "decide", met)
+            sent = with_slopes(sent, met, *droop) if droop else sent
+        sent = replace(sent, comfort_share=share)
+        arriving = self._on_the_way.pass_on(sent)
+        if earlier or (any(sent.slopes_per_hz) and math.isnan(sent.estimated_kw)):
+            arriving = replace(arriving, estimated_kw=expected_kw(situation, arriving))
+        self._unfinished = arriving, situation, inputs, outdoor_c
+        if not any(arriving.slopes_per_hz):
+            arriving = self.finish_step() or arriving
+        figures = {name: getattr(arriving, name) for name in ("estimated_kw", "overload_kw")}
+        return replace(sent, **figures, uncertainty_kw=self._uncertainty_kw)
+
+    def finish_step(self, range_hz: tuple[float, float] | None = None) -> Broadcast | None:
+        """Follow the loads through the step. With a local response, that waits for the frequency's range."""
+        if not self._unfinished:
+            return None
+        (sent, situation, inputs, outdoor_c), self._unfinished = self._unfinished, None
+        if range_hz and (moved := sent.moved(*range_hz)) is not sent:
+            change_kw = expected_kw(situation, moved) - expected_kw(situation, sent)
+            sent = replace(moved, estimated_kw=sent.estimated_kw + change_kw)
+        sent = self._expect(situation, sent)
         deviation_kw = self.estimation.advance(sent, inputs)
+        self._uncertainty_kw = self.reader.interval_width.factor * deviation_kw
         self.reader.interval_width.expect(self.history.now, sent.estimated_kw, deviation_kw)
         self.customers.advance(sent, self.baseline_devices(), outdoor_c)
         self.history.add_step(sent, outdoor_c)
         self.follow_schedules()
-        return replace(sent, uncertainty_kw=self.reader.interval_width.factor * deviation_kw)
+        return sent
 
     def skip(self, steps: int) -> None:
         history = self.history
         if not steps or not history.now:
             return
         self._use_share(0.0)
+        for _ in range(min(steps, len(self._on_the_way.sent))):
+            self._on_the_way.pass_on(IDLE)
         outdoor_c = history.ambient_c
         followed = min(steps, history.length)  # after that, only a report can say where the loads are
         for part in [1] * (followed - 1) + [steps - followed + 1]:
@@ -225,12 +268,11 @@ class Engine(Stateful):
         return self.reader.loads.baseline_devices(self.model.devices, ahead_s)
 
     def flexibility(self, outdoor_c: Floats, duration_s: float, share: float) -> Flexibility:
-        known, devices, factors = self.history.thermostats, self.model.devices, self.factors(outdoor_c)
-        thermostats = acting(known.chosen, self.fleet, known.off, share)
-        envelope = devices.envelope(self.estimation.x, inputs_of(self.fleet, outdoor_c, thermostats))
+        inputs, factors = self._inputs_with(outdoor_c, share), self.factors(outdoor_c)
+        envelope = self.model.devices.envelope(self.estimation.x, inputs)
         baseline_kw = factors * self.customers.baseline.by_load_kw(self.baseline_devices(), outdoor_c)
         return envelope.scaled(factors).flexibility(
-            thermostats.responsive, self.fleet.can_start, baseline_kw, duration_s
+            inputs.thermostats.responsive, self.fleet.can_start, baseline_kw, duration_s
         )
 
     def snapshot(self, outdoor_c: Floats) -> Snapshot:
@@ -289,6 +331,7 @@ class Engine(Stateful):
             call(self.controller, "close")
 
     def get_state(self) -> dict[str, Any]:
+        self.finish_step()
         arrays = super().get_state()
         for key, kind in self._solvers().items():
             arrays |= nested(kind.role, call(kind, "get_state"))
@@ -337,6 +380,10 @@ class Engine(Stateful):
             self.reader.reported_at[which] = self.history.now
         for states in (self.estimation, self.estimation.twin):
             states.on = states.on & ~which
+
+    def _inputs_with(self, outdoor_c: Floats, share: float) -> Inputs:
+        known = self.history.thermostats
+        return inputs_of(self.fleet, outdoor_c, acting(known.chosen, self.fleet, known.off, share))
 
     def _use_share(self, share: float) -> None:
         if self.history.thermostats.use_share(share, self.history.now):

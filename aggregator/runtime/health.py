@@ -155,6 +155,8 @@ class HealthMonitor(Stateful):
 def likely_cause(health: Mapping[str, Any], learning: str, bands: Floats) -> str:
     """Why predictions miss, from `Aggregator.health` and the latest bands."""
     loads = sum(health["loads_by_model"].values())
+    if any(alarm["cause"] == "delay" for alarm in health["alarms"]):
+        return "Broadcasts or readings are late, which is the likely cause."
     if health["silent_loads"] > 0.1 * loads:
         return "Many loads have stopped reporting, which is the likely cause."
     if np.mean(bands[..., 1] - bands[..., 0] < 0.3) > 0.7:

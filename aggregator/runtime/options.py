@@ -78,6 +78,7 @@ class Options(ComputeSettings):
     meter: Literal["net", "raw"]
     seed: int = Field(ge=0)
     sensor_step_c: float | None = Field(None, ge=0, le=10)
+    broadcast_delay_steps: int = 0  # `delay_steps`, under a name that no older plug-in has for a key
     estimator: EstimatorChoice
     controller: ControllerChoice
 

@@ -26,6 +26,8 @@ def aggregator_options(case: Case) -> dict[str, Any]:
     }
     if (start := case.time_at(0)) and not has_key(options, "start"):
         options["start"] = start
+    if delay_steps := scenario.delay_steps[0] * scenario.comms.delay_told + scenario.behind_steps:
+        options["broadcast_delay_steps"] = delay_steps
     if keys.known_noise:
         options |= {"process_noise_c": scenario.noise.process_c, "measurement_noise_kw": case.meter_noise_kw}
     if keys.chosen.reference:  # the truth needs no correcting

@@ -1,6 +1,6 @@
 """A plant among its occupants, at the far end of a channel that loses and delays broadcasts."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -14,10 +14,12 @@ from aggregator.devices.broadcast import IDLE, Broadcast, by_load
 from aggregator.devices.customers import Programmers, acting, outside_c, scheduled_c, with_allowance
 from aggregator.devices.fleet import surroundings
 from aggregator.devices.inputs import Thermostats
+from aggregator.devices.on_the_way import OnTheWay
 from aggregator.devices.thermostat import heard_band
 from aggregator.devices.water_heater import USEFUL_C
 from aggregator.plants.interface import Conditions, Plant, Setup
 from aggregator.simulation.case import Case
+from aggregator.simulation.local_response import LocalResponse
 
 _NOON_S = 43200.0  # when a run with no weather file begins
 
@@ -39,8 +41,10 @@ class Homes(Stateful):
         "share": "_share",
         "programmers": "_programmers",
         "is_cold": "_is_cold",
+        "on_the_way": "_on_the_way",
+        "missed_kw": "_missed_kw",
     }
-    newer = ("share", "programmers", "is_cold")
+    newer = ("share", "programmers", "is_cold", "on_the_way", "missed_kw")
 
     def __init__(self, case: Case) -> None:
         self._case = case
@@ -55,6 +59,8 @@ class Homes(Stateful):
         self.turned_cold = self._is_cold = np.zeros(len(fleet), dtype=bool)
         self._back_at = np.full(len(fleet), self.step)  # the step at which an opt-out ends
         self._last_band = IDLE.bands
+        self._on_the_way = OnTheWay(scenario.delay_steps[0])
+        self._missed_kw = 0.0
         start_s = case.inputs.weather.start.clock_s if case.inputs.weather else _NOON_S
         setup = Setup(
             fleet=replace(fleet, setpoint_c=self.setpoint_c) if fleet.schedules else fleet,
@@ -97,12 +103,23 @@ class Homes(Stateful):
     def substation_kw(self) -> Floats:
         return self._fleet.sum_by_substation(self.plant.running_kw * self.plant.on)
 
-    def advance(self, sent: Broadcast) -> None:
-        """Each thermostat acts on what it hears, and then a step passes."""
+    def advance(
+        self, sent: Broadcast, within_step: Callable[[LocalResponse], None] | None = None
+    ) -> LocalResponse | None:
+        """Each thermostat acts on what it hears, and then a step passes.
+
+        If what they hear asks for a local response, `within_step` first lets the frequency act on it.
+        """
         fleet = self._fleet
         ambient_c = surroundings(fleet, self._case.ambient_at(self.step))
-        low, high = self._heard(sent)
+        sent = self._on_the_way.pass_on(sent)
+        low, high, hears = self._heard(sent)
         now = acting(self.thermostats, fleet, fleet.off, self._share)
+        local = None
+        if within_step and any(sent.slopes_per_hz):
+            local = LocalResponse(self.plant, sent, now.soc(self.plant.temperature_c), hears, self._missed_kw)
+            within_step(local)
+            low, high = local.band
         deadband_c = None if fleet.allowance_c is None else now.deadband_c
         draws = self._case.draws
         draw_l = draws.litres(self._case.draws_time_s(self.step), self._scenario.step_s) if draws else None
@@ -120,6 +137,8 @@ class Homes(Stateful):
         self._occupants()
         self.outside_c = self._outside_c()
         self.settling &= self.outside_c > 0
+        self._missed_kw = self.power_kw - local.by_rule_kw if local else 0.0
+        return local
 
     def close(self) -> None:
         call(self.plant, "close")
@@ -134,7 +153,8 @@ class Homes(Stateful):
     def _rng(self, purpose: str) -> np.random.Generator:
         return stream(self._scenario.seed, purpose, self.step)
 
-    def _heard(self, sent: Broadcast) -> tuple[Floats, Floats]:
+    def _heard(self, sent: Broadcast) -> tuple[Floats, Floats, Bools]:
+        """Each load's band, and whether it has heard one."""
         comms = self._scenario.comms
         responsive = ~self.opted_out
         before = self._last_band
@@ -147,7 +167,7 @@ class Homes(Stateful):
             heard = np.where(late < comms.broadcast_late, by_load(before, self._fleet), heard)
             share = np.where(responsive & (late >= comms.broadcast_late), share, self._share)
         self._share = 0.0 if self._fleet.allowance_c is None else share
-        return heard_band(heard[0], heard[1], responsive)
+        return *heard_band(heard[0], heard[1], responsive), responsive
 
     def _outside_c(self) -> Floats:
         """How far each load is beyond its range. One that is off has none, and a tank has only a top edge."""

@@ -35,7 +35,8 @@ class Meters(Stateful):
         self._scenario = scenario
         self._exact = scenario.estimator.chosen.reference
         self._period = scenario.report_steps
-        self._delay = scenario.steps_in(scenario.comms.report_delay_s)
+        self._delay = scenario.steps_in(scenario.comms.report_delay_s) + scenario.behind_steps
+        self._reading_delay = scenario.delay_steps[1]
         bias, self._error = stream(scenario.seed, "meter start").standard_normal((meters, 2)).T
         self._bias_kw = scenario.noise.bias * case.whole_load_kw * bias
         steps = range(-scenario.lead_steps, scenario.steps + 1)
@@ -53,7 +54,7 @@ class Meters(Stateful):
             shape := (length + 1, len(case.fleet)), precision_for(shape[0] * shape[1])
         )
         self._on = np.zeros((length, len(case.fleet)), dtype=bool)
-        self._readings_kw = np.zeros((length, meters))
+        self._readings_kw = np.full((length + self._reading_delay, meters), np.nan)
         self._settings = np.zeros((length // self._period + 1, 2, len(case.fleet)))
 
     def measure(self, homes: Homes) -> None:
@@ -87,7 +88,8 @@ class Meters(Stateful):
         self._on[slot] = homes.plant.on
         if not slot:
             self._temperature_c[-1] = self._temperature_c[0]
-        self._readings_kw[slot] = self.reading_kw
+        self._readings_kw[step % len(self._readings_kw)] = self.reading_kw
+        self.reading_kw = self._readings_kw[(step - self._reading_delay) % len(self._readings_kw)].copy()
         if step % self._period == 0:
             self._settings[step // self._period % len(self._settings)] = homes.setpoint_c, homes.opted_out
 
@@ -127,14 +129,17 @@ class Meters(Stateful):
         report = {
             "temperature_c": temperature_c,
             "on": on,
-            "age_steps": age,
+            "age_steps": max(age - scenario.behind_steps, 0),
             "row_steps": span,
             "setpoint_c": settings_now[0],
             "opted_out": settings_now[1],
         }
         if step <= 0:
             ambient_c: Floats = self._case.ambient_c[scenario.lead_steps + ends[::span] - 1, None]
-            report |= {"ambient_c": ambient_c, "substation_kw": self._readings_kw[slots]}
+            report |= {
+                "ambient_c": ambient_c,
+                "substation_kw": self._readings_kw[ends % len(self._readings_kw)],
+            }
         return report
 
     def _sensed(self, ends: Ints, span: int) -> Floats:

@@ -1,5 +1,6 @@
 """The keys of a closed-loop or open-loop scenario."""
 
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -232,6 +233,14 @@ class CommsKeys(Section):
     reading_late: float = _share("The chance that a reading is a step old, and not marked so.")
     broadcast_loss: float = _share("The chance that a load misses a broadcast.")
     broadcast_late: float = _share("The chance that a load acts on the broadcast of the step before.")
+    broadcast_delay_s: float = Field(
+        0.0,
+        ge=0,
+        le=300,
+        description="How late every broadcast reaches the loads. It is rounded up to whole steps.",
+    )
+    reading_delay_s: float = Field(0.0, ge=0, le=200, description="Likewise, every reading of a meter.")
+    delay_told: bool = Field(True, description="The aggregator is told of those two delays.")
     silent_substations: int = Field(
         0, ge=0, description="This many substations, counted from the first, send no readings or reports."
     )
@@ -331,8 +340,9 @@ class FrequencyKeys(Choice):
     role = Grid
     kind: str = Field(
         "replay",
-        description="`replay` sends the signal of `[signal]`, whatever the fleet does. A plug-in's name "
-        "works too.",
+        description="`replay` sends the signal of `[signal]`, whatever the fleet does. `areas` has a "
+        "frequency, and AGC that "
+        "steers the fleet. A plug-in's name works too.",
     )
 
 
@@ -465,6 +475,17 @@ class Scenario(Section):
         return bool(self.market.files or self.plans)
 
     @property
+    def delay_steps(self) -> tuple[int, int]:
+        """Those of broadcasts, and of readings."""
+        broadcasts_s, readings_s = self.comms.broadcast_delay_s, self.comms.reading_delay_s
+        return math.ceil(broadcasts_s / self.step_s - 1e-9), math.ceil(readings_s / self.step_s - 1e-9)
+
+    @property
+    def behind_steps(self) -> int:
+        """An aggregator that knows its readings to be late lives as far in the past."""
+        return self.delay_steps[1] * self.comms.delay_told * (not self.estimator.chosen.reference)
+
+    @property
     def report_steps(self) -> int:
         return max(self.steps_in(self.comms.report_s), 1)
 
@@ -512,6 +533,8 @@ class Scenario(Section):
             raise ValueError(
                 'forecast.foresight needs a signal that is known beforehand. Set frequency.kind to "replay"'
             )
+        if self.behind_steps >= self.steps:
+            raise ValueError("comms.reading_delay_s must be shorter than duration_s")
         if self.report_steps % self.sample_steps:
             raise ValueError("comms.report_s must be a whole number of times comms.sample_s")
         if self.signal.high_pass_hz and self.signal.high_pass_hz >= 0.5 / self.step_s:

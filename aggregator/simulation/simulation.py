@@ -25,6 +25,7 @@ from aggregator.simulation.aggregator_options import aggregator_options
 from aggregator.simulation.case import Case, load_case
 from aggregator.simulation.comfort import HomesComfort, has_customers
 from aggregator.simulation.homes import Homes
+from aggregator.simulation.local_response import LocalResponse
 from aggregator.simulation.meters import Meters
 from aggregator.simulation.planning import Planning
 from aggregator.simulation.recording import Recording
@@ -59,8 +60,9 @@ class Simulation(Stateful):
         "controller": "aggregator",
         "tally": "tally",
         "comfort": "comfort",
+        "ranges_hz": "_ranges_hz",
     }
-    newer = ("comfort", "idle_homes")
+    newer = ("comfort", "idle_homes", "ranges_hz")
 
     def __init__(self, scenario: str | Path, overrides: Mapping[str, Any] | None = None) -> None:
         self._open(load_case(scenario, overrides), controlled=True, metered=True, compared=True)
@@ -86,6 +88,10 @@ class Simulation(Stateful):
         self._request: Request | None = None  # of the coming step, once it is known
         self.planning = Planning(case, rolls=True) if controlled and scenario.plans else None
         self._requests = Requests(case, lambda: self.bids)
+        self._droop: grids.Droop | None = None  # likewise
+        self._ranges_hz: list[list[float]] = [
+            []
+        ] * scenario.behind_steps  # that the aggregator has yet to hear
         self._busy_s = 0.0  # the aggregator's time in this step
         self._solving_s = {"milp": 0.0, "convex": 0.0}
         self._timed_steps = 0  # like any timing, it starts afresh on resuming
@@ -134,6 +140,11 @@ class Simulation(Stateful):
                 self._request = self._begin_step()
         return self._request
 
+    @property
+    def comfort_share(self) -> float:
+        """That which the scenario or its bids give the coming step."""
+        return self._requests.comfort_share(self.homes.step)
+
     @quiet_blas()
     def step(self, broadcast: Broadcast | None = None) -> dict[str, float]:
         """Run one step. The first also runs the warm-up.
@@ -154,9 +165,7 @@ class Simulation(Stateful):
         else:
             self._advance(sent)
         self._request = None
-        power_kw = self.homes.power_kw
-        call(self._grid, "advance", grids.Exchange(step, request.baseline_kw, request.capacity_kw, power_kw))
-        row |= {"time_s": step * self.case.scenario.step_s, "power_kw": power_kw}
+        row |= {"time_s": step * self.case.scenario.step_s, "power_kw": self.homes.power_kw}
         if self._controlled:
             self.recording.add(row, self)
         return row
@@ -173,7 +182,17 @@ class Simulation(Stateful):
         summary["comfort"] = comfort.summary_of(self.comfort.loads)
         summary["wall_s"] = time.perf_counter() - self._began
         summary["warnings"] += self.recording.notes
-        return Result(summary, timeseries_of(self.case, rows).join(self.traces.frame(rows)))
+        series = timeseries_of(self.case, rows).join(self.traces.frame(rows))
+        if found := self.grid_results():
+            summary["frequency"], curves = found
+            summary["warnings"] += summary["frequency"].pop("warnings", [])
+            for name in curves.columns.intersection(["frequency_hz", "ace_mw", "tie_mw"]):
+                series[name] = np.interp(series["time_s"], curves.index, curves[name])
+        return Result(summary, series)
+
+    def grid_results(self) -> tuple[dict[str, Any], pd.DataFrame] | None:
+        """The summary's `frequency`, and the table `frequency.csv`, if the grid has them."""
+        return call(self._grid, "results")  # type: ignore[no-any-return]
 
     def loads(self) -> pd.DataFrame:
         """The table `loads.csv`, for the steps that have run: each home's comfort, starts and overrides."""
@@ -234,11 +253,14 @@ class Simulation(Stateful):
         signal = call(self._grid, "signal", step)
         is_own = self._controlled and scenario.signal.baseline == "own"
         own_baseline_kw = partial(self._timed, self.aggregator.baseline_kw) if is_own else None
-        return self._requests.at(step, signal, own_baseline_kw)
+        request = self._requests.at(step, signal, own_baseline_kw)
+        self._droop = droop = call(self._grid, "droop", request.capacity_kw)
+        held_kw = droop.kw_per_hz * (droop.frequency_hz - droop.nominal_hz) if droop else 0.0
+        return request._replace(setpoint_kw=request.setpoint_kw + held_kw)
 
     def _decide(self, request: Request, chosen: Broadcast | None) -> Any:
         step = self.homes.step
-        if step in self.case.scenario.outage:
+        if step in self.case.scenario.outage or step < self.case.scenario.behind_steps:
             return IDLE
         measured = (self.case.ambient_at(step), self.meters.reading_kw)
         if chosen is None and not self._requests.is_steered(step):
@@ -247,9 +269,15 @@ class Simulation(Stateful):
             chosen = self._forced[step]
         if chosen is not None:
             return self._timed(self.aggregator.step_open_loop, chosen, *measured)
-        known = {"limit_kw": self._limit_kw, "forecast": self._requests.forecast(step, request)}
-        share = self._requests.comfort_share(step)
-        return self._timed(self.aggregator.step, request.setpoint_kw, *measured, **known, comfort_share=share)
+        known: dict[str, Any] = {
+            "limit_kw": self._limit_kw,
+            "forecast": self._requests.forecast(step, request),
+        }
+        if self._droop:
+            known |= {"droop_kw_per_hz": self._droop.kw_per_hz, "frequency_hz": self._droop.frequency_hz}
+        return self._timed(
+            self.aggregator.step, request.setpoint_kw, *measured, **known, comfort_share=self.comfort_share
+        )
 
     def _timed(self, method: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
         began = time.perf_counter()
@@ -297,7 +325,11 @@ class Simulation(Stateful):
         """Let one step pass for the plant. Only those after the warm-up are counted."""
         step = self.homes.step
         was_on = self.homes.plant.on.copy()
-        self.homes.advance(sent)
+        local = self.homes.advance(sent, self._answer_frequency if step >= 0 else None)
+        if step >= 0 and not local:
+            self._exchange(step, self.homes.power_kw)
+        if step >= 0 and self._controlled:
+            self._tell_frequency(local)
         if step >= 0:
             self.tally.add(step, self.homes, was_on)
         if step >= 0 and self._metered:
@@ -312,6 +344,24 @@ class Simulation(Stateful):
             if step >= 0:
                 self.tally.add_idle(step, self.homes, idle, was_on)
                 self.comfort.add_alone(step, idle, was_on)
+
+    def _exchange(self, step: int, power_kw: float, power_at: Callable[[float], float] | None = None) -> None:
+        asked = self._request
+        assert asked
+        call(
+            self._grid,
+            "advance",
+            grids.Exchange(step, asked.baseline_kw, asked.capacity_kw, power_kw, power_at),
+        )
+
+    def _answer_frequency(self, local: LocalResponse) -> None:
+        self._exchange(self.homes.step, local.power_kw, local.power_at)
+
+    def _tell_frequency(self, local: LocalResponse | None) -> None:
+        """That of the step in which the aggregator lives."""
+        oldest, *self._ranges_hz = *self._ranges_hz, list(local.range_hz) if local else []
+        if oldest:
+            self._timed(self.aggregator.report_frequency, *oldest)
 
 
 def _compares(case: Case) -> bool:

@@ -8,6 +8,7 @@ import pandas as pd
 from aggregator import __version__
 from aggregator.core.kind import is_built_in, name_of
 from aggregator.devices.fleet import inputs_of
+from aggregator.grids import Areas
 from aggregator.learning.calibration import INTERVAL_90
 from aggregator.runtime.aggregator import Aggregator
 from aggregator.simulation.case import Case
@@ -46,7 +47,7 @@ def described(case: Case) -> dict[str, Any]:
     scenario = case.scenario
     presets = " and ".join(scenario.fleet.mix) or scenario.fleet.preset
     return {
-        "signal": case.signal_label,
+        "signal": "the grid's own AGC" if scenario.frequency.chosen is Areas else case.signal_label,
         "fleet": Path(scenario.fleet.file).name if scenario.fleet.file else f"synthetic {presets}",
         "weather": case.inputs.weather.label if case.inputs.weather else f"{case.ambient_at(0):g} °C",
         "loads": len(case.fleet),

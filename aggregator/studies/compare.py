@@ -31,6 +31,14 @@ METRICS |= {
     "worst_overload_kw": "Worst overload (kW)",
     "band_changes_per_step": "Bands changed in a step",
 }
+OF_THE_GRID = {
+    "ace_rms_mw": "Area control error (MW)",
+    "dip_hz": "Dip in frequency (Hz)",
+    "rocof_hz_per_s": "Rate of change of frequency (Hz/s)",
+    "tie_rms_mw": "Tie flow (MW)",
+    "mileage_mw": "Generators' mileage (MW)",
+}
+METRICS |= OF_THE_GRID
 EARNINGS = "net_earnings"  # the one figure of which more is better
 _ALSO = (
     "baseline_kw",
@@ -94,7 +102,7 @@ def compare(
             within each. By default they are the estimator's and the controller's keys that are not numbers,
             or else their numbers, or else all keys.
         rank_by: A figure of each entry, such as "net_earnings". The default is that if the market or the plan
-            is varied and there are prices, and otherwise the error.
+            is varied and there are prices, "ace_rms_mw" on a grid of areas, and otherwise the error.
 
     Returns:
         An object with `table`, `runs`, `signals` and `warnings`. `runs` is a DataFrame with a row for each
@@ -154,7 +162,7 @@ def compare(
 
 def _ranking(asked: str | None, vary: Mapping[str, Any], runs: pd.DataFrame, scenario: Scenario) -> str:
     of_markets = any(key.startswith(("market.", "plan.", "bid.")) for key in vary)
-    wanted = [asked, EARNINGS * of_markets]
+    wanted = [asked, EARNINGS * of_markets, "ace_rms_mw"]
     error = "power_mae_kw" if scenario.study == "open-loop" else "rmse_kw"
     return next((name for name in wanted if name and runs[name].notna().any()), error)
 
@@ -226,9 +234,16 @@ def _runs_table(
     settings: list[dict[str, Any]], trials: list[Trial], summaries: list[dict[str, Any]]
 ) -> pd.DataFrame:
     """A row for each run: the varied keys, the seed, the figures, and any error."""
-    figures = pd.DataFrame(map(flatten, summaries))
+    figures = pd.DataFrame(map(flatten, summaries)).rename(
+        columns=lambda name: name.removeprefix("frequency.")
+    )
     later = [name for name in figures if name.startswith("score.") and name not in _ALSO]
-    later += [name for name in METRICS if name not in _RELEASED] + [*_SOLVING, EARNINGS]
+    later += [name for name in METRICS if name not in (*_RELEASED, *OF_THE_GRID)] + [
+        *_SOLVING,
+        EARNINGS,
+        *OF_THE_GRID,
+    ]
+    later += [f"no_fleet.{name}" for name in OF_THE_GRID if f"no_fleet.{name}" in figures]
     runs = figures.reindex(columns=[*_RELEASED, *_ALSO]).astype(float)
     runs.insert(0, "seed", [trial.scenario.seed for trial in trials])
     for place, key in enumerate(settings[0]):

@@ -62,6 +62,8 @@ def run_scenario(name_or_path: str | Path, overrides: Mapping[str, Any] | None =
             `_per_load`.
         least_shed_share, peak_ratio: For `event` and `energy`, against the same homes left alone: the least
             that was shed in any block of an event, and the highest block's power.
+        frequency: With the grid `areas`, the figures of its first area, and under `no_fleet` those of the
+            same grid with no fleet.
         plan: With a rolling plan, its `solves`, its `sample` of the signal, and the wishes that were `unmet`.
         perfect_forecasts: If the plan's forecasts were wrong, the totals of the same run with right ones.
         step_ms, wall_s: The controller's time for a step (`p50`, `p99`), its mean time on each kind of
@@ -75,6 +77,7 @@ def run_scenario(name_or_path: str | Path, overrides: Mapping[str, Any] | None =
         time_s, signal: The step's start, and the signal after any filter or inversion.
         setpoint_kw, power_kw, estimated_kw: The power that was asked for, drawn and expected.
         soc_threshold, increase: The broadcast. Under `zones` the threshold is empty.
+        frequency_hz, ace_mw, tie_mw: With the grid `areas`, its first area at the step's start.
         capacity_kw, time: With bids or prices, the bid, and the time if the inputs have a clock.
 
     Further columns, which `[trace]` asks for:

@@ -34,6 +34,7 @@ _READING = {
     "plant",
     "market",
     "plan",
+    "frequency",
     "fleet",
     "occupants",
 }  # what decides `read_inputs`

@@ -89,7 +89,7 @@ def test_a_fleet_left_alone_has_the_steady_baseline_and_headroom(ambient_c):
 @pytest.mark.slow
 def test_bids_keep_their_budgets_on_another_day(keys):
     keys = QUICK | {"duration_s": 7200} | keys
-    offered = pd.DataFrame(bid("lfc", keys)["hours"])
+    offered = pd.DataFrame(bid("lfc", keys | {"market.minimum_kw": 0})["hours"])
     offered.to_csv("bids.csv", index=False)
     summary = run_scenario("lfc", keys | {"market.bids": "bids.csv"}).summary
     hours, share = pd.DataFrame(summary["hours"]), offered["capacity_kw"] / offered["baseline_kw"]
