@@ -15,7 +15,7 @@ validation:
 nav:
   - index.md
   - Tutorials: [tutorial-researcher.md, tutorial-engineer.md]
-  - Simulate and compare: [studies.md, solvers.md, scale.md, demand.md]
+  - Simulate and compare: [studies.md, grid.md, solvers.md, scale.md, demand.md]
   - Try your own idea: [extending.md, own-device.md, python.md]
   - Bring your data: [inputs.md, prices.md, identification.md, buildings.md, topology.md]
   - Operate a fleet: [homes.md, water-heaters.md, bidding.md, zones.md, live.md, alarms.md, devices.md]
