@@ -8,7 +8,7 @@ demo: $(VENV)/.product
 	$(BIN)/aggregator demo --out out
 
 live: $(VENV)/.live
-	$(BIN)/aggregator live
+	$(BIN)/aggregator live neighbourhood --event-in 180
 
 docs: $(VENV)/.tests
 	$(BIN)/python docs/reference/generate.py

@@ -30,6 +30,7 @@ for _name in (
     "live",
     "serve",
     "record",
+    "openadr",
     "gateway",
     "emulate",
 ):

@@ -38,6 +38,16 @@ def command(
     out: Annotated[
         Path | None, typer.Option("--out", metavar="DIR", help="Keep the service's files and record here.")
     ] = None,
+    event_in: Annotated[
+        float | None,
+        typer.Option(
+            "--event-in",
+            metavar="SECONDS",
+            min=0,
+            max=86400,
+            help="Call an event after so long, to shed half for as long again.",
+        ),
+    ] = None,
 ) -> None:
     """Try the live service on a simulated fleet.
 
@@ -48,7 +58,7 @@ def command(
     from aggregator.io.formats.settings_file import input_files
     from aggregator.live.broker import free_port, mosquitto, start_broker, stop_process
     from aggregator.live.payloads import iso
-    from aggregator.live.twin import load_twin, service_files
+    from aggregator.live.twin import calling_an_event, load_twin, service_files
 
     mosquitto()
     scenario, pairs = scenario or "demo", [*([] if scenario else _LIVELY), *(set_ or [])]
@@ -81,8 +91,9 @@ def command(
             running.callback(stop_process, processes[name])
         say(f"The status page is at http://127.0.0.1:{page_port}/ and the broker at {url}. Ctrl-C stops all.")
         sys.stdout.flush()
+        announce = running.enter_context(calling_an_event(url, event_in))
         while not stop.wait(0.2) and all(each.poll() is None for each in processes.values()):
-            pass
+            announce()
         if failed := [name for name, each in processes.items() if each.poll()]:
             raise InputError(f"{failed[0]} has stopped. Its messages are above.")
     if out:  # the record may hold earlier runs too

@@ -24,8 +24,13 @@ def command(
     ] = None,
     end: Annotated[str | None, typer.Option("--to", metavar="TIME", help="Where to end.")] = None,
     product: Annotated[
-        str, typer.Option("--product", metavar="NAME", help="The score to give: pjm, afrr, fcr or a plug-in.")
-    ] = "pjm",
+        str | None,
+        typer.Option(
+            "--product",
+            metavar="NAME",
+            help="The score to give: pjm, afrr, fcr, event or a plug-in. Default: the service's, or pjm.",
+        ),
+    ] = None,
     capacity_kw: Annotated[
         float | None,
         typer.Option("--capacity-kw", metavar="KW", help="The capacity, in place of the set-points' own."),
@@ -38,43 +43,54 @@ def command(
     ] = False,
     set_: Annotated[
         list[str] | None,
-        typer.Option("--set", metavar="KEY=VALUE", help="A key of the product, such as precision_only=true."),
+        typer.Option(
+            "--set",
+            metavar="KEY=VALUE",
+            help="A key of [market], such as precision_only=true or prices=FILE.",
+        ),
     ] = None,
     plugin: Plugin = None,
     out: Out = None,
     as_json: Json = False,
 ) -> None:
-    """Score what a live service has recorded.
+    """Score and settle what a live service has recorded.
 
     Only what the meters saw is scored. It works while the service runs, and afterwards. With --out, writes
-    report.html, summary.json and timeseries.csv. Given the service file, it also has each home's comfort, in
-    loads.csv.
+    report.html, summary.json, blocks.csv and timeseries.csv. Given the service file, it also has each home's
+    comfort, in loads.csv.
     """
+    import pandas as pd
+
     from aggregator.core.settings import checked
     from aggregator.io.formats.results import Output, csv_pieces, json_text
     from aggregator.live.payloads import iso
-    from aggregator.live.stretch import record_of, review, with_comfort
+    from aggregator.live.stretch import record_of, recorded_product, review, with_comfort
     from aggregator.planning.market import MarketKeys
     from aggregator.report.stretch import answer, headline, stretch_page
     from aggregator.simulation.recording import SERIES
 
     own = {key.removeprefix("market."): value for key, value in overrides(set_).items()}
-    if unused := own.keys() & MarketKeys.model_fields.keys():
-        raise InputError(f"--set {min(unused)} is not one of a product's own keys. Leave it out.")
+    if unused := own.keys() & {"product", "bids", "start"}:
+        raise InputError(f"--set {min(unused)} does not apply to a record. Leave it out.")
     if capacity_kw is not None and not 0 < capacity_kw < 1e12:
         raise InputError(f"--capacity-kw is {capacity_kw:g}, but must be a number above 0.")
-    market = checked(MarketKeys, own | {"product": product}, "record")
     path, keys = record_of(place)
-    stretch = review(path, _time("--from", begin), _time("--to", end), market, capacity_kw, less_bias)
+    is_own = keys and product in (None, keys.market.product)
+    own = (
+        keys.market.model_dump() if keys and is_own else {"product": product or recorded_product(path)}
+    ) | own
+    market, ends = checked(MarketKeys, own, "record"), (_time("--from", begin), _time("--to", end))
+    stretch = review(path, *ends, market, capacity_kw, less_bias, keys)
     if keys and not no_comfort:
-        stretch = with_comfort(stretch, path, keys)
+        stretch = with_comfort(stretch, path, keys, *ends)
     summary, rows, comfort = stretch
     if out:
-        series = rows[[*SERIES, "baseline_kw", "capacity_kw", "state"]].assign(time=rows["time"].map(iso))
+        series = rows.reindex(columns=[*SERIES, "baseline_kw", "capacity_kw", "state"])
         files: dict[str, Iterable[str]] = {
             "summary.json": json_text(summary),
             "report.html": stretch_page(stretch, market.chosen),
-            "timeseries.csv": csv_pieces(series),
+            "timeseries.csv": csv_pieces(series.assign(time=rows["time"].map(iso))),
+            "blocks.csv": csv_pieces(pd.DataFrame(summary["blocks"])),
         }
         if comfort:
             files["loads.csv"] = csv_pieces(comfort.loads)

@@ -29,7 +29,9 @@ def mosquitto() -> str:
 def start_broker(folder: Path, port: int, settings: str = "allow_anonymous true") -> subprocess.Popen:
     """Returns once it listens. Its settings and its log are in the `folder`."""
     path, log_path = folder / "mosquitto.conf", folder / "mosquitto.log"
-    path.write_text(f"max_queued_messages 0\nset_tcp_nodelay true\nlistener {port} 127.0.0.1\n{settings}\n")
+    path.write_text(
+        f"max_queued_messages 10000000\nset_tcp_nodelay true\nlistener {port} 127.0.0.1\n{settings}\n"
+    )
     with log_path.open("ab") as log:
         broker = subprocess.Popen([mosquitto(), "-c", path], stdout=log, stderr=log, start_new_session=True)
     until = time.monotonic() + _START_S

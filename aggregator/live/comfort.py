@@ -18,6 +18,8 @@ from aggregator.live.notices import Notices
 from aggregator.live.payloads import KINDS, Wishes, kinds_in
 from aggregator.live.service.messages import FIELDS, Reader
 
+ENTRY = ["time", "load", *FIELDS["load"]]
+SUMS = ("minutes_outside", "degree_hours_outside", "minutes_seen", "starts", "overrides")
 _LATE_S = 3600.0  # by which a message may follow its time
 _LONGEST_GAP_S = 1800.0  # for which a sample stands for the temperature
 _SKEW_S = 120.0  # by which a thermostat may keep its schedule early or late
@@ -40,27 +42,14 @@ class RecordedComfort:
         self, db: sqlite3.Connection, fleet: Fleet, prefix: str, begin_s: float, end_s: float
     ) -> None:
         self._begin_s = begin_s
-        rows = _with_settings(_entries(db, fleet, prefix, begin_s, end_s), fleet)
-        load = rows["load"].to_numpy()
-        own = Thermostats(
-            rows["setpoint_c"].to_numpy(), fleet.deadband_c[load], fleet.heating[load], load >= 0
-        )
-        allowed = with_allowance(own, None if fleet.allowance_c is None else fleet.allowance_c[:, load], 1.0)
-        is_on = rows["kind"] != KINDS.index("off")
-        rows["lowest_c"] = is_on.where(is_on) * (allowed.setpoint_c - allowed.deadband_c / 2)
-        rows["highest_c"] = rows["lowest_c"] + allowed.deadband_c
-        rows["outside_c"] = is_on * outside_c(rows["temperature_c"].to_numpy(), allowed)
-        rows["starts"] = rows["on"].groupby(load).ffill().groupby(load).diff() == 1
+        rows = _judged(_entries(db, fleet, prefix, begin_s, end_s), fleet)
         samples = rows[rows["temperature_c"].notna()]
         until_s = samples["time"].groupby(samples["load"]).shift(-1).fillna(end_s)
         until_s = np.minimum(until_s, samples["time"] + _LONGEST_GAP_S).clip(begin_s, end_s)
         minutes = (until_s - samples["time"].clip(begin_s, end_s)) / 60
-        seen = {
-            "minutes_outside": minutes * (samples["outside_c"] > 0),
-            "degree_hours_outside": minutes * samples["outside_c"] / 60,
-            "minutes_seen": minutes,
-        }
-        sums = pd.DataFrame(seen)[minutes > 0].groupby(samples["load"]).sum().reindex(range(len(fleet)))
+        sums = (
+            _weighed(samples, minutes)[minutes > 0].groupby(samples["load"]).sum().reindex(range(len(fleet)))
+        )
         during = rows[rows["time"] >= begin_s]
         counts = during.groupby("load")[["starts", "overrides"]].sum().reindex(sums.index, fill_value=0)
         names = pd.DataFrame({"load": fleet.load, "substation": fleet.substation})
@@ -73,13 +62,73 @@ class RecordedComfort:
         return own[["temperature_c", "lowest_c", "highest_c"]].set_axis(own["time"] - self._begin_s)
 
 
+class DailyComfort:
+    """From the totals of each day that overlaps the time from `begin_s` up to `end_s`."""
+
+    def __init__(self, db: sqlite3.Connection, begin_s: float, end_s: float) -> None:
+        sums = ", ".join(f"sum({name})" for name in SUMS)
+        query = f"SELECT load, {sums} FROM comfort WHERE day > ? AND day < ? GROUP BY load"
+        rows = db.execute(query, (begin_s / 86400 - 1, end_s / 86400)).fetchall()
+        self.loads = pd.DataFrame(rows, columns=["load", *SUMS]).astype({"starts": int, "overrides": int})
+        self.loads.loc[self.loads["minutes_seen"] == 0, list(SUMS[:2])] = np.nan
+
+    def curves(self, load: int) -> pd.DataFrame:
+        return pd.DataFrame()
+
+
+def tallied(rows: pd.DataFrame, fleet: Fleet) -> pd.DataFrame:
+    """What the `is_new` rows add to each UTC `day` and `load`. A sample counts once the next has come."""
+    rows = _judged(rows, fleet)
+    samples = rows[rows["temperature_c"].notna()]
+    minutes = (-samples["time"].groupby(samples["load"]).diff(-1)).clip(upper=_LONGEST_GAP_S) / 60
+    is_followed = samples["is_new"].astype(float).groupby(samples["load"]).shift(-1) == 1
+    counts = rows.loc[rows["is_new"], ["starts", "overrides"]].astype(int)
+    parts = pd.concat([_weighed(samples, minutes)[is_followed], counts])
+    by = [
+        (rows["time"] // 86400).astype(int).loc[parts.index].to_numpy(),
+        rows["load"].loc[parts.index].to_numpy(),
+    ]
+    sums = parts.groupby(by).sum().rename_axis(["day", "load"]).reset_index()
+    return sums.assign(load=fleet.load[sums["load"]])[["day", "load", *SUMS]]
+
+
+def last_words(rows: pd.DataFrame) -> pd.DataFrame:
+    """The entries that still hold for each load: its last sample, mode and settings."""
+    kept = [rows["load"][rows[name].notna()].drop_duplicates(keep="last").index for name in FIELDS["load"]]
+    return rows.loc[np.unique(np.concatenate(kept)), ENTRY]
+
+
+def _judged(rows: pd.DataFrame, fleet: Fleet) -> pd.DataFrame:
+    """With each entry's range, how far it is outside that, and whether it is a start or an override."""
+    rows = _with_settings(rows, fleet)
+    load = rows["load"].to_numpy()
+    own = Thermostats(rows["setpoint_c"].to_numpy(), fleet.deadband_c[load], fleet.heating[load], load >= 0)
+    allowed = with_allowance(own, None if fleet.allowance_c is None else fleet.allowance_c[:, load], 1.0)
+    is_on = rows["kind"] != KINDS.index("off")
+    rows["lowest_c"] = is_on.where(is_on) * (allowed.setpoint_c - allowed.deadband_c / 2)
+    rows["highest_c"] = rows["lowest_c"] + allowed.deadband_c
+    rows["outside_c"] = is_on * outside_c(rows["temperature_c"].to_numpy(), allowed)
+    rows["starts"] = rows["on"].groupby(load).ffill().groupby(load).diff() == 1
+    return rows
+
+
+def _weighed(samples: pd.DataFrame, minutes: pd.Series) -> pd.DataFrame:
+    return pd.DataFrame(
+        {
+            "minutes_outside": minutes * (samples["outside_c"] > 0),
+            "degree_hours_outside": minutes * samples["outside_c"] / 60,
+            "minutes_seen": minutes,
+        }
+    )
+
+
 def _entries(db: sqlite3.Connection, fleet: Fleet, prefix: str, begin_s: float, end_s: float) -> pd.DataFrame:
     """In order of time, with each customer's last word from before."""
     reader = Reader(fleet, prefix, False, Notices())
     for message in _messages(db, begin_s - _LONGEST_GAP_S, end_s + _LATE_S):
         if reader.kind_of(message.topic) == "load":  # and so not of a load that has left
             reader.keep(*reader.read(message, charged=False))
-    rows = pd.DataFrame(reader.take()["load"], columns=["time", "load", *FIELDS["load"]])
+    rows = pd.DataFrame(reader.take()["load"], columns=ENTRY)
     return rows[rows["time"] < end_s].astype({"load": int}).reset_index(drop=True)
 
 

@@ -17,18 +17,22 @@ from aggregator.core.arrays import Floats
 from aggregator.core.errors import InputError
 from aggregator.core.progress import Progress, silent
 from aggregator.devices.broadcast import Broadcast
+from aggregator.live import twin
 from aggregator.live.bands import Bands
 from aggregator.live.link import Link, Message
 from aggregator.live.notices import Notices, log
 from aggregator.live.payloads import encoded, level
 from aggregator.live.settings import MqttKeys
+from aggregator.markets.bids import Bids
 from aggregator.simulation.case import Case
+from aggregator.simulation.planning import forecast_c
 from aggregator.simulation.settlement import rmse_of, run_score, with_bids
 from aggregator.simulation.simulation import Simulation
 from aggregator.simulation.summary import described
 
 _ENTRIES = 2000  # in one message
 _PATIENCE_S = 120.0  # for an answer in lockstep
+_FORECAST_S = 900.0  # between its temperatures
 _TOLD = ("baseline_kw", "setpoint_kw", "estimated_kw")
 
 Outgoing = tuple[str, str]
@@ -43,11 +47,13 @@ class Emulator:
         self._bands = Bands(case.fleet.zones, keys.prefix, self._notices)
         self._rows: list[dict[str, Any]] = []
         self.start_s = 0.0
+        self.bids = case.inputs.market.bids  # or the service's own, as it publishes them
         self._set_clock(time.time())
-        topics = [f"{keys.prefix}/{topic}" for topic in ("band/#", "step", "status")]
+        topics = [f"{keys.prefix}/{topic}" for topic in ("band/#", "step", "status", "plan")]
         with ExitStack() as opened:
             name = f"tcl-emulate-{uuid.uuid4().hex[:8]}"
             self.link = opened.enter_context(closing(Link(keys, name, topics, self._notices)))
+            self.link.optional = topics[-1:]
             self._simulation = opened.enter_context(Simulation.of(case, controlled=False))
             self._opened = opened.pop_all()
         self.homes = self._simulation.homes
@@ -71,8 +77,8 @@ class Emulator:
         step_s = self.case.scenario.step_s
         self.start_s = math.ceil(time.time() / step_s + (0 if self._lockstep else 1)) * step_s
         self._began = time.monotonic() + self.start_s - time.time()
-        if (schedules := self.case.fleet.schedules) and self._lockstep and (start := self.case.time_at(0)):
-            self.start_s = (start if schedules.timezone else start.replace(tzinfo=dt.UTC)).timestamp()
+        if self._lockstep and (self.case.fleet.schedules or self.case.scenario.settles):
+            self.start_s = twin.start_s(self.case)
         self._set_clock(self.start_s)
 
     def step(self, wait: bool = True) -> None:
@@ -102,7 +108,7 @@ class Emulator:
         """As in a run's, and of the plant's true power."""
         case, rows = self.case, self.timeseries
         unanswered, asked = int((~rows["answered"]).sum()), rows.dropna(subset="setpoint_kw")
-        asked = with_bids(case, asked, case.inputs.market.bids)
+        asked = with_bids(case, asked, self.bids)
         kinds = {
             key: value for key, value in described(case).items() if key not in ("estimator", "controller")
         }
@@ -142,6 +148,8 @@ class Emulator:
         bids = self.case.inputs.market.bids
         request = self._simulation.request
         asked = {"time": self._time_of(k), "signal": request.signal}
+        if self.case.scenario.plans:
+            return asked
         if keys.baseline == "own" and not bids:
             return asked | {"capacity_share": keys.band}
         asked |= {"kw": request.setpoint_kw, "baseline_kw": request.baseline_kw}
@@ -164,6 +172,8 @@ class Emulator:
             self._time_of(steps), self.case.ambient_c[scenario.lead_steps + steps].tolist(), strict=True
         )
         yield from self._lists("weather", [{"time": at, "ambient_c": value} for at, value in weather])
+        if k == 0 and scenario.settles:
+            yield from self._forecasts()
         setpoint = f"{self._prefix}/setpoint", encoded(asked)
         if not self._lockstep:
             yield setpoint
@@ -175,6 +185,20 @@ class Emulator:
             yield from self._lists(f"meter/{level(name)}", read)
         if self._lockstep:
             yield setpoint
+
+    def _forecasts(self) -> Iterator[Outgoing]:
+        """What the scenario would tell its own planner."""
+        case, market = self.case, self.case.inputs.market
+        tariff = market.yesterday or market.tariff
+        prices = {**tariff.prices, "shed_share": tariff.shed_share} if tariff.prices else {}
+        prices |= {} if tariff.energy_price is None else {"energy_price": tariff.energy_price}
+        spans = {"time": self.start_s + market.starts_s, "duration_s": np.diff(market.edges_s)}
+        yield from self._lists("prices", pd.DataFrame(spans | prices).to_dict("records"))
+        steps = np.append(
+            np.arange(0, case.scenario.steps, case.scenario.steps_in(_FORECAST_S) or 1), case.scenario.steps
+        )
+        ahead = {"time": self._time_of(steps), "ambient_c": forecast_c(case).take(steps, mode="clip")}
+        yield from self._lists("forecast", pd.DataFrame(ahead).to_dict("records"))
 
     def _add_entries(self, entries: dict[int, list[dict]], step: int, report: dict[str, Any]) -> None:
         """A report's rows as each load's relay changes and samples."""
@@ -203,6 +227,13 @@ class Emulator:
         for topic, payload in outgoing:
             self.link.publish(topic, payload)
 
+    def _take_plan(self, blocks: list[dict[str, Any]]) -> None:
+        if blocks:
+            bids = Bids.from_columns(pd.DataFrame(blocks).rename(columns={"start": "start_s"})).moved(
+                -self.start_s
+            )
+            self.bids = self.bids.then(bids) if self.bids else bids
+
     def _is_online(self, message: Message | None) -> bool:
         return message == (f"{self._prefix}/status", b"online")
 
@@ -212,6 +243,8 @@ class Emulator:
         while message := self.link.get(until - time.monotonic()):
             if message.topic in self._bands.topics:
                 self._bands.take(message, time_s, time_s)
+            elif message.topic == f"{self._prefix}/plan" and self.case.scenario.plans:
+                self._take_plan(json.loads(message.payload)["blocks"])
             elif self._lockstep and self._is_online(message):  # it or the broker has been away
                 self._send(outgoing)
             with suppress(ValueError, KeyError, TypeError):

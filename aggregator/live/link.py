@@ -1,10 +1,12 @@
 """One connection to the broker, which is made again whenever it breaks."""
 
+import math
 import queue
 import socket
 import ssl
 import sys
 import threading
+from collections import deque
 from collections.abc import Container, Iterable
 from typing import Any, NamedTuple
 
@@ -16,6 +18,9 @@ from aggregator.live.settings import MqttKeys
 _KEEP_ALIVE_S = 15
 _QUEUE_BYTES = 200_000_000
 _OVERHEAD = 200  # bytes that a message takes in the queue, beside its payload
+_TOPICS_AT_ONCE = 200  # since a broker limits the size of a request
+_LONGEST_TOPIC = 65535
+_OTHER_VERSION = 132
 _NOT_LET_IN = (134, 135)  # MQTT's codes for a wrong password, and for no authorisation
 
 
@@ -31,18 +36,21 @@ class Link:
         connected: Whether it is subscribed now.
         connections: How often it has been.
         optional: The topics that it can do without, if the broker refuses them.
+        refused: The topics on which the broker has refused the last message that was `checked`.
     """
 
     def __init__(
         self, keys: MqttKeys, name: str, topics: Iterable[str], notices: Notices, announces: bool = False
     ) -> None:
-        """A link that `announces` itself keeps the status topic, which is the only one that is retained."""
+        """A link that `announces` itself keeps the status topic, and speaks MQTT 5 if the broker does."""
         try:
-            import paho.mqtt.client as mqtt
+            import paho.mqtt.client  # noqa: F401
         except ImportError:
             raise missing_extra("MQTT", "live") from None
+        self._keys, self._name = keys, name
         self._address, self._topics, self._notices = keys.address, list(topics), notices
         self._status, self._announces = f"{keys.prefix}/status", announces
+        self._retained = self._status, f"{keys.prefix}/plan"
         self._where = f"broker at {self._address.host}:{self._address.port}"
         self.connected, self.connections = False, 0
         self.optional: Container[str] = ()
@@ -50,18 +58,12 @@ class Link:
         self._queue: queue.Queue[Message | InputError] = queue.Queue()
         self._put_bytes = self._got_bytes = 0  # each is written by one thread
         self._started, self._closing, self._gone = False, False, threading.Event()
-        # The same name again ends the old connection at once, so that its will cannot follow our `online`.
-        self._client = client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2, name, clean_session=True)
-        if self._address.tls:
-            client.tls_set_context(_tls(keys))
-        if keys.username:
-            client.username_pw_set(keys.username, keys.password())
-        if announces:
-            client.will_set(self._status, "offline", qos=1, retain=True)
-        client.reconnect_delay_set(1, 2)
-        client.on_connect, client.on_subscribe = self._on_connect, self._on_subscribe
-        client.on_connect_fail, client.on_disconnect = self._on_connect_fail, self._on_disconnect
-        client.on_message = self._on_message
+        self._subscribing: dict[int, list[str]] = {}  # by the number of each request that awaits its answer
+        self._checking: tuple[int, str] | None = None  # the number and the topic of a message, likewise
+        self._answers: deque[tuple[int, bool]] = deque(maxlen=10)  # numbers, and whether they were refused
+        self.refused: list[str] = []
+        self._is_version_5 = announces
+        self._client = self._new_client()
 
     def start(self) -> None:
         self._client.connect_async(self._address.host, self._address.port, _KEEP_ALIVE_S)
@@ -83,11 +85,33 @@ class Link:
     def waiting(self) -> int:
         return self._queue.qsize()
 
-    def publish(self, topic: str, payload: str) -> None:
+    def publish(self, topic: str, payload: str, retain: bool = False) -> None:
         try:
-            self._client.publish(topic, payload)
+            self._client.publish(topic, payload, retain=retain)
         except ValueError as error:
             self._notices.fault("topic", f"Cannot publish on {topic!r:.80} ({error}). Shorten the name.")
+
+    def publish_checked(self, topic: str, payload: str, life_s: float) -> None:
+        """Ask for an answer, unless one is awaited. Otherwise the broker refuses a message in silence."""
+        from paho.mqtt.packettypes import PacketTypes
+        from paho.mqtt.properties import Properties
+
+        if self._checking and (is_refused := dict(self._answers.copy()).get(self._checking[0])) is not None:
+            others = [each for each in self.refused if each != self._checking[1]]
+            self.refused = [*others, self._checking[1]] if is_refused else others
+            self._checking = None
+        if (
+            self._checking
+            or not (self._is_version_5 and self.connected)
+            or len(topic.encode()) > _LONGEST_TOPIC
+        ):
+            self.publish(topic, payload)
+            return
+        properties = Properties(PacketTypes.PUBLISH)
+        properties.MessageExpiryInterval = math.ceil(life_s)  # so that it is kept for no one who is away
+        self._answers.clear()
+        sent = self._client.publish(topic, payload, qos=1, properties=properties)
+        self._checking = sent.mid, topic
 
     def close(self) -> None:
         """Send what is waiting, unless the broker has stopped taking it."""
@@ -99,18 +123,58 @@ class Link:
             if self._client.disconnect() == 0:
                 self._gone.wait(3)
 
+    def _new_client(self) -> Any:
+        import paho.mqtt.client as mqtt
+
+        keys, protocol = self._keys, mqtt.MQTTv5 if self._is_version_5 else mqtt.MQTTv311
+        # The same name again ends the old connection at once, so that its will cannot follow our `online`.
+        client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2, self._name, protocol=protocol)
+        if self._address.tls:
+            client.tls_set_context(_tls(keys))
+        if keys.username:
+            client.username_pw_set(keys.username, keys.password())
+        if self._announces:
+            client.will_set(self._status, "offline", qos=1, retain=True)
+        client.reconnect_delay_set(1, 2)
+        client.on_connect, client.on_subscribe = self._on_connect, self._on_subscribe
+        client.on_connect_fail, client.on_disconnect = self._on_connect_fail, self._on_disconnect
+        client.on_message, client.on_publish = self._on_message, self._on_publish
+        return client
+
+    def _fall_back(self) -> None:
+        """To MQTT 3.1.1, under which refused messages cannot be noticed."""
+        self._client.on_disconnect = None
+        self._client.loop_stop()
+        self._is_version_5 = False
+        self._client = self._new_client()
+        self.start()
+
+    def _on_publish(self, client: Any, data: Any, number: int, reason: Any, properties: Any) -> None:
+        # A message that asks for no answer is called successful too, and has a later number.
+        if reason.is_failure or not self._checking or number == self._checking[0]:
+            self._answers.append((number, reason.is_failure))
+
     def _on_connect(self, client: Any, data: Any, flags: Any, reason: Any, properties: Any) -> None:
-        if reason.is_failure:
+        if self._is_version_5 and reason.value == _OTHER_VERSION:
+            log.warning(f"The {self._where} has no MQTT 5, so bands that it refuses will not be noticed.")
+            self._fall_back()
+        elif reason.is_failure:
             cure = "Check mqtt.username, the password and any certificate."
             self._trouble(f"The {self._where} refused us ({reason}). {cure}", reason.value in _NOT_LET_IN)
         else:
             client.socket().setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            client.subscribe([(topic, 0) for topic in self._topics])
+            self._subscribing = {}
+            for first in range(0, len(self._topics), _TOPICS_AT_ONCE):
+                topics = self._topics[first : first + _TOPICS_AT_ONCE]
+                self._subscribing[client.subscribe([(topic, 0) for topic in topics])[1]] = topics
 
     def _on_subscribe(self, client: Any, data: Any, number: int, reasons: Any, properties: Any) -> None:
-        answers = zip(self._topics, reasons, strict=False)
+        answers = zip(self._subscribing.get(number, []), reasons, strict=False)
         if refused := [topic for topic, each in answers if each.is_failure and topic not in self.optional]:
             self._trouble(f"The {self._where} does not let us read {refused[0]}. Check its ACL.", True)
+            return
+        self._subscribing.pop(number, None)
+        if self._subscribing:
             return
         self.connected, self.connections = True, self.connections + 1
         self._notices.warn("broker", None)
@@ -142,7 +206,7 @@ class Link:
         except UnicodeDecodeError:
             self._notices.drop("unknown_name", "a topic is not UTF-8")
             return
-        if message.retain and topic != self._status:
+        if message.retain and topic not in self._retained:
             self._notices.drop("retained", f"{topic:.100} was left on the broker. Publish without retain.")
         elif size > MESSAGE_BYTES:
             self._notices.drop("too_large", f"{topic:.100} has over {MESSAGE_BYTES:,} bytes. Split it.")

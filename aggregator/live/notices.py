@@ -4,7 +4,7 @@ import logging
 import threading
 import time
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from aggregator.core.alarms import Alarm, Alarms
@@ -43,6 +43,11 @@ class Notices:
         with self._lock:
             self._dropped[cause] += count
             self._log(cause, f"Dropped as {cause} ({self._dropped[cause]:,} so far): {detail:.300}")
+
+    def note(self, texts: Iterable[str]) -> None:
+        """Log how a file was read."""
+        for text in texts:
+            log.info(text)
 
     def warn(self, matter: str, text: str | None, subjects: Sequence[str] | Any = ()) -> None:
         """Raise an alarm. It stands until another text takes its place, or None says that it is over."""

@@ -50,6 +50,11 @@ def decoded(payload: bytes) -> Any:
         raise Bad("not_json", "it is not JSON in UTF-8") from None
 
 
+def entries_in(payload: bytes) -> list[Any]:
+    value = decoded(payload)
+    return value if isinstance(value, list) else [value]
+
+
 def number(entry: dict, key: str, low: float, high: float, needed: bool = True) -> float:
     """NaN if it is absent or null, and need not be there."""
     value = entry.get(key)
@@ -57,7 +62,7 @@ def number(entry: dict, key: str, low: float, high: float, needed: bool = True) 
         if value is None and not needed:
             return math.nan
         raise Bad("malformed", f"{key} is missing or is not a number")
-    if not low <= value <= high:  # type: ignore[operator]
+    if not float(low) <= value <= float(high):  # type: ignore[operator]  # NumPy cannot compare a huge integer
         raise Bad("absurd", f"{key} is {value!r:.30}, but must be from {low:g} to {high:g}")
     return float(value)  # type: ignore[arg-type]
 

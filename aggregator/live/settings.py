@@ -15,6 +15,14 @@ from aggregator.io.tables.decoding import read_text
 
 _PORTS = {"mqtt": 1883, "mqtts": 8883}
 _TLS_FILES = ("ca_file", "cert_file", "key_file")
+_PATHS = {
+    "": ("fleet", "schedules", "state", "holds", "bids"),
+    "mqtt": (*_TLS_FILES, "password_file"),
+    "market": ("prices", "energy_prices"),
+    "plan": ("signal_file",),
+    "weather": ("file",),
+    "server": ("ca_file", "secret_file"),
+}
 
 
 def is_loopback(host: str) -> bool:
@@ -22,6 +30,14 @@ def is_loopback(host: str) -> bool:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:
         return host == "localhost"
+
+
+def read_secret(file: str | None, variable: str | None, key: str) -> str | None:
+    if file:
+        return read_text(Path(file)).rstrip("\r\n")
+    if variable and not os.environ.get(variable):
+        raise InputError(f"The environment variable that {key} names is not set. Put the password in it.")
+    return os.environ[variable] if variable else None
 
 
 class Address(NamedTuple):
@@ -67,13 +83,7 @@ class MqttKeys(Section):
             raise ValueError("url is neither mqtt://HOST:PORT nor, for TLS, mqtts://HOST:PORT") from None
 
     def password(self) -> str | None:
-        if self.password_file:
-            return read_text(Path(self.password_file)).rstrip("\r\n")
-        if self.password_env and not os.environ.get(self.password_env):
-            raise InputError(
-                "The environment variable that mqtt.password_env names is not set. Put the password in it."
-            )
-        return os.environ[self.password_env] if self.password_env else None
+        return read_secret(self.password_file, self.password_env, "mqtt.password_env")
 
     @field_validator("prefix")
     @classmethod
@@ -121,20 +131,20 @@ class FleetKeys(Section):
 
 
 def read_settings(schema: type[Schema], path: Path) -> Schema:
-    """A service or gateway file, whose paths count from its own folder."""
+    """A live program's file, whose paths count from its own folder."""
     values = read_toml(path)
     check_version(values, path)
     if (folder := schema.model_fields.get("state")) and isinstance(folder.default, str):
         values.setdefault("state", folder.default)
     if "holds" in schema.model_fields:
         values.setdefault("holds", f"{path.stem}-holds.json")
-    mqtt = values["mqtt"] if isinstance(values.get("mqtt"), dict) else {}
-    for table, keys in (
-        (values, ("fleet", "schedules", "state", "holds")),
-        (mqtt, (*_TLS_FILES, "password_file")),
-    ):
+    for name, keys in _PATHS.items():
+        table = values.get(name) if name else values
+        if not isinstance(table, dict):
+            continue
         for key in (key for key in keys if isinstance(table.get(key), str)):
             if not table[key].strip():
                 raise InputError(f"{path}: {key} is empty. Give a path.")
-            table[key] = str(path.parent / os.path.expanduser(table[key]))
+            if not table[key].startswith("sample:"):
+                table[key] = str(path.parent / os.path.expanduser(table[key]))
     return checked(schema, values, str(path))

@@ -1,6 +1,5 @@
 """A stretch of the record, scored as a market would."""
 
-import json
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -11,16 +10,17 @@ import numpy as np
 import pandas as pd
 
 from aggregator.core.errors import InputError, counted
-from aggregator.core.kind import build, name_of
+from aggregator.core.kind import name_of
 from aggregator.devices.broadcast import broadcast_of
 from aggregator.devices.comfort import summary_of
-from aggregator.live.comfort import RecordedComfort
-from aggregator.live.fleet_file import read_tables
+from aggregator.live.comfort import DailyComfort, RecordedComfort
 from aggregator.live.payloads import iso
-from aggregator.live.service.record import COLUMNS, RECORD, credited_kw, damaged, open_record
+from aggregator.live.service.record import COLUMNS, RECORD, bands_in, damaged, open_record
 from aggregator.live.service.settings import ServiceKeys
 from aggregator.live.settings import read_settings
-from aggregator.markets.interface import Setup
+from aggregator.live.settlement import frame_of, product_for, with_power
+from aggregator.live.statement import statement, stored_blocks
+from aggregator.live.watched import read_tables
 from aggregator.markets.settlement import score_of
 from aggregator.planning.market import MarketKeys
 
@@ -35,14 +35,14 @@ _LOST = {
 }
 # Of a step's bands, only one that serves the whole fleet is read, since those of zones may be large.
 _READ = ", ".join(
-    "iif(json_array_length(bands) = 1, bands, '') AS bands" if name == "bands" else name for name in COLUMNS
+    "iif(length(bands) < 60, bands, '') AS bands" if name == "bands" else name for name in COLUMNS
 )
 
 
 class Stretch(NamedTuple):
     summary: dict[str, Any]
     rows: pd.DataFrame
-    comfort: RecordedComfort | None = None
+    comfort: RecordedComfort | DailyComfort | None = None
 
 
 def record_of(place: Path) -> tuple[Path, ServiceKeys | None]:
@@ -56,17 +56,43 @@ def record_of(place: Path) -> tuple[Path, ServiceKeys | None]:
     return path, keys
 
 
-def with_comfort(stretch: Stretch, path: Path, keys: ServiceKeys) -> Stretch:
-    """The ranges and schedules are those that the tables have now."""
-    summary, rows, _ = stretch
-    try:
-        fleet = read_tables(keys)
-    except InputError as error:
-        return Stretch(summary | {"warnings": [*summary["warnings"], f"Comfort is left out. {error}"]}, rows)
-    end_s = rows["time"].iloc[-1] + rows["step_s"].iloc[-1]
+def recorded_product(path: Path) -> str:
     with _reading(path) as db:
-        comfort = RecordedComfort(db, fleet, keys.mqtt.prefix, rows["time"].iloc[0], end_s)
-    return Stretch(summary | {"comfort": summary_of(comfort.loads)}, rows, comfort)
+        found = db.execute("SELECT product FROM blocks ORDER BY start DESC LIMIT 1").fetchone()
+    return str(found[0]) if found else "pjm"
+
+
+def with_comfort(
+    stretch: Stretch, path: Path, keys: ServiceKeys, begin_s: float | None, end_s: float | None
+) -> Stretch:
+    """From the messages while the record has them, with the ranges and schedules that the tables have now."""
+    summary, rows, _ = stretch
+    comfort: RecordedComfort | DailyComfort
+    notes = []
+    with _reading(path) as db:
+        kept = db.execute("SELECT id, time FROM steps WHERE id = (SELECT min(step) FROM messages)").fetchone()
+        first = db.execute("SELECT min(id) FROM steps").fetchone()[0]
+        is_pruned = not kept or (
+            (first > 1 or kept[0] > first + 1) and (begin_s is None or begin_s < kept[1])
+        )
+        if rows.empty or (is_pruned and db.execute("SELECT 1 FROM comfort").fetchone()):
+            comfort = DailyComfort(db, *_ends(begin_s, end_s))
+            notes.append(
+                "The raw messages do not reach back so far, so comfort is that of whole days in UTC."
+            )
+        else:
+            try:
+                fleet = read_tables(keys)
+            except InputError as error:
+                return Stretch(
+                    summary | {"warnings": [*summary["warnings"], f"Comfort is left out. {error}"]}, rows
+                )
+            until_s = rows["time"].iloc[-1] + rows["step_s"].iloc[-1]
+            comfort = RecordedComfort(db, fleet, keys.mqtt.prefix, rows["time"].iloc[0], until_s)
+    if comfort.loads.empty:
+        return stretch
+    found = {"comfort": summary_of(comfort.loads), "warnings": summary["warnings"] + notes}
+    return Stretch(summary | found, rows, comfort)
 
 
 def review(
@@ -76,13 +102,26 @@ def review(
     market: MarketKeys,
     capacity_kw: float | None,
     less_bias: bool = False,
+    keys: ServiceKeys | None = None,
 ) -> Stretch:
     """The steps from `begin_s` up to, but not with, `end_s`. Only what the meters saw is scored."""
     notes: list[str] = []
-    rows = _rows(path, begin_s, end_s, notes)
-    rows = _with_power(rows, less_bias, notes)
+    is_anew = bool(capacity_kw or less_bias or (keys and keys.market != market))
+    keys = ServiceKeys.model_validate(
+        {"fleet": "", "state": str(path.parent), "timezone": keys and keys.timezone, "market": market}
+    )
+    with _reading(path) as db:
+        stored = stored_blocks(db, *_ends(begin_s, end_s))
+    is_anew |= any(block["product"] != market.product for block in stored.values())
+    rows = with_power(_rows(path, begin_s, end_s, notes, may_be_empty=bool(stored)), less_bias, notes)
+    if rows.empty:
+        last = stored[max(stored)]
+        ends = {"start": iso(min(stored)), "end": iso(last["start"] + last["duration_s"])}
+        summary = {"format_version": 1, **ends, "product": last["product"], "steps": 0, "warnings": notes}
+        return Stretch(summary | statement(stored, rows, keys, False, notes), rows)
     step_s = float(rows["step_s"].iloc[0])
     asked = rows["setpoint_kw"].notna() & (rows["capacity_kw"] != 0)
+    told_kw = rows["capacity_kw"].copy()
     measurable = rows["read_share"].notna()  # the next step was taken, and looked for readings
     scored = asked & rows["power_kw"].notna()
     if capacity_kw:
@@ -95,7 +134,10 @@ def review(
             "Some set-points came with no capacity_kw, so the furthest that they went from the baseline "
             "stands for it. --capacity-kw gives another."
         )
-    rows["signal"] = ((rows["baseline_kw"] - rows["setpoint_kw"]) / rows["capacity_kw"]).where(asked)
+    asked_kw = (rows["signal"] * told_kw).fillna(rows["baseline_kw"] - rows["setpoint_kw"])
+    rows["signal"] = (asked_kw / rows["capacity_kw"]).where(asked)
+    if capacity_kw:
+        rows.loc[asked, ["shed_kw", "add_kw"]] = capacity_kw
     unpaid = rows.fillna({"power_kw": rows["baseline_kw"]})
     hours = [
         {
@@ -134,7 +176,13 @@ def review(
         notes.append(
             f"Only {scored_s:g} s were scored, which is too short for a market's score to mean much."
         )
+    sized = rows.assign(capacity_kw=rows["capacity_kw"].where(rows["shed_kw"].notna()))
+    summary |= statement(stored, sized, keys, is_anew, notes)
     return Stretch(summary | {"warnings": _warnings(summary) + notes}, rows)
+
+
+def _ends(begin_s: float | None, end_s: float | None) -> tuple[float, float]:
+    return -np.inf if begin_s is None else begin_s, np.inf if end_s is None else end_s
 
 
 @contextmanager
@@ -149,16 +197,19 @@ def _reading(path: Path) -> Iterator[sqlite3.Connection]:
         raise damaged(path) from None
 
 
-def _rows(path: Path, begin_s: float | None, end_s: float | None, notes: list[str]) -> pd.DataFrame:
+def _rows(
+    path: Path, begin_s: float | None, end_s: float | None, notes: list[str], may_be_empty: bool
+) -> pd.DataFrame:
+    ends = _ends(begin_s, end_s)
     with _reading(path) as db:
-        first, last = db.execute("SELECT min(time), max(time) FROM steps").fetchone()
-        ends = (-np.inf if begin_s is None else begin_s, np.inf if end_s is None else end_s)
         query = f"SELECT {_READ} FROM steps WHERE time >= ? AND time < ? + 1.5 * step_s ORDER BY id"
-        rows = pd.DataFrame(db.execute(query, ends).fetchall(), columns=COLUMNS)
-    rows = rows.astype(dict.fromkeys(set(COLUMNS) - {"state", "bands"}, float))
-    # A step's readings are of the interval for which the step before it had the set-point.
-    read = ["metered_kw", "read_share", "bias_kw"]
-    rows[read] = rows[read].shift(-1).where(rows["number"].diff(-1) == -1, axis=0)
+        try:
+            rows = frame_of(db.execute(query, ends))
+            first, last = (
+                each and iso(each) for each in db.execute("SELECT min(time), max(time) FROM steps").fetchone()
+            )
+        except (ValueError, TypeError, OverflowError, OSError):
+            raise damaged(path) from None
     rows = rows[rows["time"] < ends[1]]
     if (again := rows["time"] >= rows["time"][::-1].cummin()[::-1].shift(-1)).any():
         rows = rows[~again]
@@ -166,14 +217,19 @@ def _rows(path: Path, begin_s: float | None, end_s: float | None, notes: list[st
             f"The record's time goes back, after a new simulation or a jump of the clock. The later steps "
             f"count, and {again.sum():,} earlier ones for the same times are left out."
         )
+    if rows.empty and may_be_empty:
+        return rows
     if rows.empty:
-        held = "It is empty." if first is None else f"Choose times from {iso(first)} to {iso(last)}."
+        held = "It is empty." if first is None else f"Choose times from {first} to {last}."
         raise InputError(f"{path}: has no step in this stretch. {held}")
     if (changed := rows["step_s"] != rows["step_s"].iloc[0]).any():
         raise InputError(
             f"{path}: step_s changes at {iso(rows['time'][changed].iloc[0])}. Give that as --from or --to."
         )
-    sent = [broadcast_of(np.array(json.loads(bands))) if bands else None for bands in rows["bands"]]
+    sent = [
+        broadcast_of(np.array(each)) if each and len(each) == 1 else None
+        for each in map(bands_in, rows["bands"])
+    ]
     return rows.assign(
         time_s=rows["time"] - rows["time"].iloc[0],
         soc_threshold=[each.soc_threshold if each else np.nan for each in sent],
@@ -181,23 +237,8 @@ def _rows(path: Path, begin_s: float | None, end_s: float | None, notes: list[st
     )
 
 
-def _with_power(rows: pd.DataFrame, less_bias: bool, notes: list[str]) -> pd.DataFrame:
-    is_old = rows["metered_kw"].notna() & rows["bias_kw"].isna()
-    if is_old.any():
-        notes.append(
-            f"Release 0.2.0 recorded {counted(int(is_old.sum()), 'step')} of these, with any learnt bias "
-            "taken off "
-            "the readings. Those in which a reading was missing are left out, since they hold its estimate."
-        )
-    read_share = rows["read_share"].mask(is_old & (rows["read_share"] < 1), 0.0)
-    metered_kw = rows["metered_kw"] - less_bias * rows["bias_kw"].fillna(0)
-    power_kw = credited_kw(metered_kw, read_share, rows["baseline_kw"].fillna(0)).where(read_share > 0)
-    return rows.assign(power_kw=power_kw, read_share=read_share)
-
-
 def _score(rows: pd.DataFrame, market: MarketKeys, step_s: float) -> dict[str, float | None]:
-    product = build(market.chosen, Setup(step_s, max(len(rows), 1)), market.settings_for())
-    return score_of(product, rows)
+    return score_of(product_for(market, step_s, len(rows)), rows)
 
 
 def _warnings(summary: dict[str, Any]) -> list[str]:

@@ -62,6 +62,7 @@ class Bids:
     def then(self, later: "Bids") -> Self:
         """These bids up to where the `later` ones begin, and those from there."""
         kept = self.take(~(self.start_s >= later.start_s[0] - 1e-6))
+        kept = replace(kept, duration_s=np.fmin(kept.duration_s, later.start_s[0] - kept.start_s))
         return self.from_columns({k: np.append(v, later.columns[k]) for k, v in kept.columns.items()})
 
     def moved(self, seconds: float) -> Self:

@@ -70,6 +70,14 @@ def score_of(
     return dict(call(product, "score", Delivery(offered["signal"].to_numpy(), response, capacity_kw, lead)))
 
 
+def delivered(
+    product: Product, rows: pd.DataFrame, earlier: pd.DataFrame
+) -> tuple[float | None, float, float]:
+    """One period's composite score, and the kWh of capacity to shed and to add that it is paid on."""
+    shed_kwh, add_kwh = rows[["shed_kw", "add_kw"]][_counts(rows)].sum() * product.setup.step_s / 3600
+    return score_of(product, rows, earlier)["composite"], shed_kwh, add_kwh
+
+
 def settled(product: Product, rows: pd.DataFrame, tariff: Tariff) -> pd.DataFrame:
     """The `score` and the `earnings` of each period. A step whose power is not known earns nothing.
 
@@ -77,9 +85,7 @@ def settled(product: Product, rows: pd.DataFrame, tariff: Tariff) -> pd.DataFram
     """
     found = {}
     for period, places in rows.groupby("period").indices.items():
-        own = rows.iloc[places]
-        score = score_of(product, own, rows.iloc[: places[0]])["composite"]
-        held_kwh = own[["shed_kw", "add_kw"]][_counts(own)].sum() * product.setup.step_s / 3600
+        score, *held_kwh = delivered(product, rows.iloc[places], rows.iloc[: places[0]])
         found[period] = score, tariff.earnings(product, int(period), score, *held_kwh)
     return pd.DataFrame(list(found.values()), list(found), ["score", "earnings"], dtype=float)
 

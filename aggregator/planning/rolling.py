@@ -28,6 +28,7 @@ class Planner(Stateful):
     Attributes:
         bids: Those of the blocks that have begun, and then those of the latest plan.
         unmet: The wishes that were missed in the blocks that have begun, as in `Plan`.
+        is_pooled: Whether the fleet has been found too small to bid alone.
         on_problem: Called with each plan's MILP.
     """
 
@@ -39,14 +40,14 @@ class Planner(Stateful):
         self.solves = Counter[str]()
         self.on_problem: Callable[[Any], None] | None = None
         self._periods = periods
-        self._is_pooled = False
+        self.is_pooled = False
 
     def plan(self, snapshot: Snapshot, forecast: Forecast, limits: Limits, now_s: float) -> Plan:
         outlook = outlook_of(snapshot, forecast, limits, forecast.start_s[0] - now_s)
         today = (self.bids.start_s > now_s - _DAY_S) & (self.bids.start_s < forecast.start_s[0])
         peak_kw = float(np.fmax.reduce(self.bids.left_alone_kw[today], initial=0.0))
         posing = Posing(
-            self.rules, forecast, outlook, np.empty(0), snapshot.comfort_share, peak_kw, self._is_pooled
+            self.rules, forecast, outlook, np.empty(0), snapshot.comfort_share, peak_kw, self.is_pooled
         )
         posing = replace(posing, promised_kw=self._promised_kw(posing, now_s))
         if self.on_problem:
@@ -60,18 +61,18 @@ class Planner(Stateful):
             return
         forecast = plan.posing.forecast
         self.bids = self.bids.then(plan.bids)
-        self._is_pooled = plan.posing.is_pooled and bool(plan.bids.capacity_kw.any())
+        self.is_pooled = plan.posing.is_pooled and bool(plan.bids.capacity_kw.any())
         last_s = forecast.start_s[forecast.block == forecast.block[0]][-1]
         self.unmet += [each for each in plan.unmet if each["start_s"] <= last_s or not self.rules.rolls]
 
     def get_state(self) -> dict[str, Any]:
-        rest = {"unmet": self.unmet, "solves": self.solves, "is_pooled": self._is_pooled}
+        rest = {"unmet": self.unmet, "solves": self.solves, "is_pooled": self.is_pooled}
         return self.bids.columns | {"rest": np.array(json.dumps(rest))}
 
     def set_state(self, arrays: Mapping[str, Any]) -> None:
         self.bids = Bids.from_columns(arrays)
         rest = json.loads(str(arrays["rest"]))
-        self.unmet, self.solves, self._is_pooled = rest["unmet"], Counter(rest["solves"]), rest["is_pooled"]
+        self.unmet, self.solves, self.is_pooled = rest["unmet"], Counter(rest["solves"]), rest["is_pooled"]
 
     def _promised_kw(self, posing: Posing, now_s: float) -> Floats:
         """A block's bid stands once its notice has run out. A whole event counts as one block."""

@@ -19,9 +19,33 @@ _HOURS = {
     "metered_share": "Share of the fleet metered",
     "saturated_share": "Share saturated",
 }
+_BLOCKS = {
+    "start": "Block from",
+    "committed_kw": "Committed (kW)",
+    "delivered_kw": "Delivered (kW)",
+    "score": "Score",
+    "metered_share": "Share metered",
+    "price": "Price of a MW for an hour",
+    "earnings": "Earned",
+    "energy_cost": "Cost of shifted energy",
+}
+_MONEY = {"earnings": "Earned", "energy_cost": "Cost of shifted energy"}
+_LISTED = 200  # blocks
 
 
 def answer(summary: dict[str, Any], product: type[Product]) -> str:
+    parts = [
+        _score_in_words(summary, product) if summary["steps"] else "Only the blocks' totals are still kept."
+    ]
+    if summary["committed_kwh"] and summary["earnings"] is not None:
+        parts.append(
+            f"It delivered {summary['delivered_kwh'] / summary['committed_kwh']:.1%} of the capacity that "
+            f"was committed, and earned {summary['earnings']:,.2f} {summary['currency']}."
+        )
+    return " ".join(parts)
+
+
+def _score_in_words(summary: dict[str, Any], product: type[Product]) -> str:
     if summary["score"]["composite"] is None:
         return "There is no score, since too few steps in this stretch have a set-point and a metered power."
     text = f"By its meters the fleet {scored(summary, product)}, over {summary['scored_steps']:,} steps."
@@ -34,8 +58,16 @@ def answer(summary: dict[str, Any], product: type[Product]) -> str:
 
 
 def headline(summary: dict[str, Any], product: type[Product]) -> dict[str, object]:
+    money = {
+        f"{label} ({summary['currency']})": summary[key]
+        for key, label in _MONEY.items()
+        if summary[key] is not None
+    }
+    kept = money | comfort_figures(summary.get("comfort", {}))
+    if not summary["steps"]:
+        return kept
     return score_figures(summary, product) | {
-        **comfort_figures(summary.get("comfort", {})),
+        **kept,
         "Steps missed": summary["missed_steps"],
         "Steps that no meter saw": summary["unmetered_steps"],
         "Time to broadcast, 99th percentile (ms)": summary["latency_ms"]["p99"],
@@ -46,11 +78,18 @@ def stretch_page(stretch: Stretch, product: type[Product]) -> str:
     summary, rows, comfort = stretch
     about = f"From {summary['start']} to {summary['end']}."
     page = Page("The live record", answer(summary, product), about, summary["warnings"])
+    if rows.empty:
+        _add_blocks(page, summary)
+        page.headline(headline(summary, product))
+        if comfort:
+            add_comfort(page, comfort)
+        return page.html()
     minutes = rows["time_s"].to_numpy() / 60
     caption = "The metered power includes the meters' noise, and so does the error."
     page.figure("Tracking", power_figure(rows, minutes, "Metered"), caption, height=400)
     page.headline(headline(summary, product))
     add_score(page, summary, product)
+    _add_blocks(page, summary)
     if comfort:
         add_comfort(page, comfort)
     errors = {"Power less set-point": rows["power_kw"] - rows["setpoint_kw"]}
@@ -62,3 +101,13 @@ def stretch_page(stretch: Stretch, product: type[Product]) -> str:
     latency = lines(minutes, {"Time to broadcast": rows["latency_ms"]}, _TIME, "Wall time (ms)")
     page.figure("Step times", latency.update_yaxes(rangemode="tozero"), height=280)
     return page.html()
+
+
+def _add_blocks(page: Page, summary: dict[str, Any]) -> None:
+    if not (blocks := [each for each in summary["blocks"] if each["committed_kw"] or each["event_s"]]):
+        return
+    caption = (
+        "Delivered is the capacity of the steps that were both followed and metered. It is paid by the "
+        f"score. These are the last {min(len(blocks), _LISTED):,} of {len(blocks):,}, and blocks.csv has all."
+    )
+    page.table("Settlement", *table_of(blocks[-_LISTED:], _BLOCKS), caption)

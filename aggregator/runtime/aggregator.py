@@ -279,7 +279,12 @@ class Aggregator(Stateful):
 
     @in_turn
     def hand_back(
-        self, ambient_c: ArrayLike, substation_kw: ArrayLike | None = None, *, limit_kw: Any = None
+        self,
+        ambient_c: ArrayLike,
+        substation_kw: ArrayLike | None = None,
+        *,
+        limit_kw: Any = None,
+        gradually: bool = False,
     ) -> Broadcast:
         """Take a step with no set-point, as when a service has ended.
 
@@ -288,12 +293,13 @@ class Aggregator(Stateful):
 
         Args:
             ambient_c, substation_kw, limit_kw: As for `step`.
+            gradually: Lead them back even if they are within their dead-bands, as after a long shed.
         """
         self._check_open()
         engine, outdoor_c = self._engine, arguments.ambient(ambient_c, self.fleet)
         arguments.readings(substation_kw, self.fleet.substations)  # before anything changes
         way = engine.customers.on_the_way_back(
-            engine.estimation.temperature_c, engine.baseline_devices(), outdoor_c
+            engine.estimation.temperature_c, engine.baseline_devices(), outdoor_c, gradually
         )
         if way is None:
             return self._step(IDLE, outdoor_c, substation_kw)
@@ -532,6 +538,7 @@ class Aggregator(Stateful):
 
         It has the parameters `theta1` to `theta3`, `process_noise_c` and `power_kw`, and the estimated
         `temperature_c`, `soc`, `on` and `mass_c`. `silent` says that the load has stopped reporting.
+        `setpoint_c`, `lowest_c`, `highest_c` and `opted_out` are what its customer has chosen.
         A device other than a room has no θ, and adds a column for each hidden state and each parameter.
         """
         return tables.loads(self._engine)
@@ -601,6 +608,23 @@ class Aggregator(Stateful):
                 raise damaged(Path(path)) from None
             raise
         return loaded
+
+    @in_turn
+    def take_over(self, other: "Aggregator") -> None:
+        """Carry on from an `other` that has the same fleet, `step_s`, `learning` and `meter`.
+
+        All that it has learnt is kept. An estimator or a controller with other keys starts afresh, from the
+        loads' present states.
+        """
+        old = other._engine  # noqa: SLF001  (this class's own)
+        own, theirs = self._options, old.options
+        if changed := [
+            key for key in ("step_s", "learning", "meter") if getattr(own, key) != getattr(theirs, key)
+        ]:
+            raise InputError(f"What was learnt with another {changed[0]} cannot be taken over.")
+        if not np.array_equal(self.fleet.load, other.fleet.load):
+            raise InputError("take_over needs the same loads. Use add and remove for others.")
+        self._engine.take_over(old)
 
     @in_turn
     def close(self) -> None:

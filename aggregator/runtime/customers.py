@@ -57,10 +57,10 @@ class Customers(Stateful):
         self._hand_back.is_due |= sent.comfort_share > 0 and self._fleet.allowance_c is not None
 
     def on_the_way_back(
-        self, temperature_c: Floats, devices: DeviceSet, outdoor_c: Floats
+        self, temperature_c: Floats, devices: DeviceSet, outdoor_c: Floats, anyway: bool
     ) -> tuple[float, float] | None:
         """As `HandBack.next_step`."""
-        if not self._hand_back.is_due:
+        if not (self._hand_back.is_due or anyway):
             return None
         known = self._history.thermostats
         widest = acting(known.chosen, self._fleet, known.off, 1.0)

@@ -368,6 +368,27 @@ class Engine(Stateful):
             kind.solves = before.solves
         self.estimate = old.estimate and membership.estimate_for(old.estimate, loads)
 
+    def take_over(self, old: Self) -> None:
+        """From an engine of the same fleet with other options. The parts that those change start afresh."""
+        own, theirs = self.options, old.options
+        has_new_estimator = own.estimator != theirs.estimator
+        is_new = {
+            "estimator": has_new_estimator,
+            "controller": own.controller != theirs.controller,
+            "feedback": has_new_estimator
+            or self.feedback.get_state().keys() != old.feedback.get_state().keys()
+            or own.controller.fusion != theirs.controller.fusion,
+            "on_the_way": own.broadcast_delay_steps != theirs.broadcast_delay_steps,
+        }
+        fresh, learnt = self.get_state(), old.get_state()
+        arrays = {key: each for key, each in learnt.items() if not is_new.get(key.partition(".")[0])}
+        self.set_state(
+            arrays | {key: each for key, each in fresh.items() if is_new.get(key.partition(".")[0])}
+        )
+        if has_new_estimator and self.reported:
+            self.estimation.use_model(self.model)
+            self.estimation.tell(self._present_states())
+
     def _reverse(self, which: Bools, before: Fleet) -> None:
         """These units stop, and go from heating to cooling or back. Their rows from before teach nothing."""
         known, fleet = self.history.thermostats, self.fleet

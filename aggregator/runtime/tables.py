@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from aggregator.devices.customers import with_allowance
 from aggregator.devices.device_set import as_rooms
 from aggregator.devices.fleet import surroundings
 from aggregator.devices.room import Room
@@ -23,6 +24,8 @@ def loads(engine: Engine) -> pd.DataFrame:
     unknown = np.full(len(fleet), np.nan)
     temperature_c = estimate.temperature_c if estimate else unknown
     hidden_states = engine.estimation.hidden_states
+    known = engine.history.thermostats
+    allowed = with_allowance(known.chosen, fleet.allowance_c, 1.0)
     frame = frame.assign(
         theta3=frame["theta3"] + (1 - frame["theta1"]) * pull_c,
         process_noise_c=model.process_noise_c,
@@ -32,6 +35,10 @@ def loads(engine: Engine) -> pd.DataFrame:
         power_kw=model.power_kw,
         mass_c=np.where(as_rooms(model.devices).mass_share > 0, hidden_states[0], np.nan),
         silent=engine.monitor.is_silent(engine.heard_at, engine.history.now),
+        setpoint_c=known.chosen.setpoint_c,
+        lowest_c=allowed.setpoint_c - allowed.deadband_c / 2,
+        highest_c=allowed.setpoint_c + allowed.deadband_c / 2,
+        opted_out=~known.chosen.responsive,
     )
     for group, device in zip(model.devices.groups, model.devices.devices, strict=True):
         if group.kind is not Room:

@@ -39,12 +39,13 @@ from aggregator.io.formats.weather import read_sunshine, read_weather
 from aggregator.io.tables.decoding import read_bytes
 from aggregator.io.times.sampling import Sampled
 from aggregator.markets.interface import Product, Setup
+from aggregator.markets.synthetic import synthetic_signal
 from aggregator.planning.market import Market, read_market
 from aggregator.runtime.clock import Clock
 from aggregator.simulation.draws import Draws, generated, replayed
 from aggregator.simulation.overloads import limits_of
 from aggregator.simulation.scenario import Scenario, load_scenario
-from aggregator.simulation.signals import high_pass, synthetic_signal
+from aggregator.simulation.signals import high_pass
 
 _MONDAY_NOON = dt.datetime(2001, 1, 1, 12)
 _USUAL_SWING_HZ = 0.04  # which gives a synthetic frequency about the spread of the continent's

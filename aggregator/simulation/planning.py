@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from aggregator.core.arrays import Floats
 from aggregator.core.errors import InputError, counted
 from aggregator.planning.forecast import Forecast
 from aggregator.planning.market import blocks_of
@@ -26,13 +27,10 @@ class Planning:
     """Unless it `rolls`, one plan is to serve the whole run."""
 
     def __init__(self, case: Case, rolls: bool) -> None:
-        scenario, inputs, market = case.scenario, case.inputs, case.inputs.market
+        scenario, market = case.scenario, case.inputs.market
         _check(case)
         self._case = case
-        self._forecast_c = (
-            case.ambient_c[scenario.lead_steps :] if inputs.forecast is None else inputs.forecast.values
-        )
-        self._forecast_c = self._forecast_c + scenario.plan.weather_error_c
+        self._forecast_c = forecast_c(case)
         period = case.period_of(np.arange(scenario.steps))
         self.forecast = Forecast(
             start_s=market.starts_s,
@@ -46,12 +44,9 @@ class Planning:
             tariff=market.yesterday or market.tariff,
         )
         sample, self.sample_label = None, "none"
-        if scenario.market.has_signal:
-            other = scenario.model_copy(update={"seed": (scenario.seed + _OTHER_SEED) % 2**63})
-            steps = len(inputs.sample.values) if inputs.sample else scenario.steps_in(86400)
-            _, signal, label = requested(other, market.start, inputs.sample, steps)
+        if found := sample_of(case):
+            signal, self.sample_label = found
             sample = Sample(signal, case.product, scenario.bid, market.terms.period_s, market.terms.direction)
-            self.sample_label = label if inputs.sample else "synthetic"
         rules = Rules(
             case.product,
             market.terms,
@@ -93,6 +88,24 @@ class Planning:
             for each in self.planner.unmet
         ]
         return {"sample": self.sample_label, "solves": summarise(self.planner.solves), "unmet": unmet}
+
+
+def sample_of(case: Case) -> tuple[Floats, str] | None:
+    """What the product would ask on another day, and what to call that."""
+    scenario, inputs = case.scenario, case.inputs
+    if not scenario.market.has_signal:
+        return None
+    other = scenario.model_copy(update={"seed": (scenario.seed + _OTHER_SEED) % 2**63})
+    steps = len(inputs.sample.values) if inputs.sample else scenario.steps_in(86400)
+    _, signal, label = requested(other, inputs.market.start, inputs.sample, steps)
+    return signal, label if inputs.sample else "synthetic"
+
+
+def forecast_c(case: Case) -> Floats:
+    """The weather that is forecast for each step."""
+    given = case.inputs.forecast
+    values = case.ambient_c[case.scenario.lead_steps :] if given is None else given.values
+    return values + case.scenario.plan.weather_error_c
 
 
 def plan_warnings(summary: Mapping[str, Any]) -> list[str]:

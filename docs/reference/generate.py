@@ -24,6 +24,7 @@ from aggregator.core.settings import Section
 from aggregator.core.state import Stateful
 from aggregator.devices.presets import PRESETS
 from aggregator.live.gateway.settings import GatewayKeys
+from aggregator.live.openadr.settings import OpenAdrKeys
 from aggregator.live.service.settings import ServiceKeys
 from aggregator.simulation.demand_scenario import DemandScenario
 from aggregator.simulation.scenario import Scenario
@@ -187,7 +188,10 @@ def keys(schema: type[Section], prefix: str = "", about: str | None = None) -> B
     for name, field in schema.model_fields.items():
         if section := inner(field):
             yield f"## [{prefix}{name}]"
-            yield from keys(section, f"{prefix}{name}.", field.description)
+            if schema is ServiceKeys and name in ("market", "bid", "weather"):
+                yield f"{field.description} Its keys are [those of a scenario](scenario.md#{name})."
+            else:
+                yield from keys(section, f"{prefix}{name}.", field.description)
 
 
 def scenario_keys() -> Blocks:
@@ -220,6 +224,7 @@ def pages() -> dict[str, str]:
         "scenario.md": scenario_keys(),
         "demand.md": settings_file("Demand scenario keys", "[Total demand](../demand.md)", DemandScenario),
         "service.md": settings_file("Service keys", "[Running live](../live.md)", ServiceKeys),
+        "openadr.md": settings_file("OpenADR keys", "[OpenADR](../openadr.md)", OpenAdrKeys),
         "gateway.md": settings_file("Gateway keys", "[Devices](../devices.md)", GatewayKeys),
     }
     notice = "<!-- Generated from the code by `make docs`. Edit the code, and not this file. -->"

@@ -128,7 +128,7 @@ def test_the_record_keeps_its_newest_steps_and_those_that_waited_for_a_lock(tmp_
     assert notices.summary()["warnings"] == [] and notices.summary()["faults"] == {"record": 2}
 
 
-@pytest.mark.parametrize("script", ["PRAGMA user_version = 3", "CREATE TABLE mine (a)", None])
+@pytest.mark.parametrize("script", ["PRAGMA user_version = 4", "CREATE TABLE mine (a)", None])
 def test_a_file_that_is_not_our_record_is_refused_and_left_alone(tmp_path, script):
     if script:
         sqlite3.connect(tmp_path / "record.sqlite").executescript(script).connection.close()

@@ -199,9 +199,9 @@ def test_the_protocol_and_the_state_folder(broker, client, serve, keep, tmp_path
     late = keep(type(client)(broker.port))
     assert wait_for(lambda: late.heard) == [("tcl/status", b"offline", True)]
 
-    write_service(tmp_path, broker.url, aggregator={"estimator": "belief"})
+    write_service(tmp_path, broker.url, aggregator={"learning": "off"})
     changed = keep(Program(tmp_path, "serve", "service.toml"))
-    assert changed.ended() == 2 and 'estimator "predictor"' in changed.log and "--relearn" in changed.log
+    assert changed.ended() == 2 and "learning left out" in changed.log and "--relearn" in changed.log
     service = serve("--relearn")
     assert Street(client).step()["state"] == "waiting"
     assert len(service.recorded("SELECT * FROM steps")) == 6

@@ -8,12 +8,13 @@ from scipy.integrate import solve_ivp
 
 from aggregator import Fleet
 from aggregator.devices.broadcast import IDLE
+from aggregator.markets.synthetic import synthetic_signal
 from aggregator.simulation.accuracy import clusters_by_rating, estimation_errors
 from aggregator.simulation.aggregator_options import aggregator_options
 from aggregator.simulation.case import load_case
 from aggregator.simulation.homes import Homes
 from aggregator.simulation.meters import Meters
-from aggregator.simulation.signals import forcing, high_pass, synthetic_signal
+from aggregator.simulation.signals import forcing, high_pass
 from aggregator.simulation.simulation import Simulation
 
 FAULTS = {

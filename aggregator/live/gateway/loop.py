@@ -9,11 +9,11 @@ import pandas as pd
 
 from aggregator.core.errors import InputError, suggest
 from aggregator.devices.fleet import Fleet
-from aggregator.live.fleet_file import SETTLE_S, FleetFile, read_tables
 from aggregator.live.gateway.relays import Gateway
 from aggregator.live.gateway.settings import GatewayKeys
 from aggregator.live.link import Link
 from aggregator.live.notices import Notices, log
+from aggregator.live.watched import SETTLE_S, Watched, read_tables
 
 _TURN_S = 0.1
 
@@ -21,8 +21,8 @@ _TURN_S = 0.1
 def run_gateway(keys: GatewayKeys, stop: threading.Event) -> None:
     """Until `stop` is set. Nothing is sent then, since each relay's own timer leads it to the safe mode."""
     notices = Notices()
-    file = FleetFile(keys, SETTLE_S, driven)
-    gateway = Gateway(keys, file.fleet, notices, lambda topic, payload: link.publish(topic, payload))
+    file = Watched("fleet", [keys.fleet, keys.schedules], lambda: driven(keys), SETTLE_S)
+    gateway = Gateway(keys, file.content, notices, lambda topic, payload: link.publish(topic, payload))
     name = "tcl-gateway-" + hashlib.sha256(repr(sorted(gateway.topics)).encode()).hexdigest()[:10]
     while not stop.is_set():
         with closing(Link(keys.mqtt, name, gateway.topics, notices)) as link:
@@ -32,7 +32,7 @@ def run_gateway(keys: GatewayKeys, stop: threading.Event) -> None:
 
 
 def _run_on(
-    link: Link, gateway: Gateway, file: FleetFile[GatewayKeys], notices: Notices, stop: threading.Event
+    link: Link, gateway: Gateway, file: Watched[Fleet], notices: Notices, stop: threading.Event
 ) -> None:
     """Until the loads' zones change, and so the topics."""
     topics, connections, due = gateway.topics, 0, 0.0
@@ -46,7 +46,7 @@ def _run_on(
             continue
         due = time.monotonic() + _TURN_S
         if file.has_changed(notices):
-            gateway.use(file.fleet)
+            gateway.use(file.content)
             log.info("The fleet table has been read again.")
             if gateway.topics != topics:
                 return

@@ -19,14 +19,18 @@ from aggregator.live.link import Message
 from aggregator.live.notices import Notices, log
 from aggregator.live.payloads import encoded, known, level
 from aggregator.live.service import folder, roster
+from aggregator.live.service.commitments import Commitments
 from aggregator.live.service.inbox import Inbox
+from aggregator.live.service.ledger import Ledger
 from aggregator.live.service.record import Record, Step
+from aggregator.live.service.requests import by_bid, by_events
 from aggregator.live.service.settings import ServiceKeys
 from aggregator.runtime.aggregator import Aggregator
 from aggregator.runtime.options import ComputeSettings
 
 STATES = {
     "following": "The fleet is following the set-point.",
+    "event": "The fleet is following a utility's event.",
     "resting": "No capacity is offered now, so the fleet is handed back to its own thermostats.",
     "no_setpoint": "There is no fresh set-point, so the fleet is handed back to its own thermostats.",
     "waiting": "The service is waiting for the weather and for a first temperature from a load.",
@@ -34,6 +38,11 @@ STATES = {
     "fault": "The controller has failed, so the fleet is on its own thermostats.",
 }
 _STALE_STEPS = 3
+_QUIET: dict[str, Any] = {"on_warning": lambda text: None}  # the status shows the alarms while they last
+_SHED_S = 900.0  # for which what can be shed is to be held
+_RECOVERY_S = 7200.0  # after an event, for which loads are led back and ranges narrow
+_RETURN_S = 900.0  # within which loads that come back to the fleet table keep what was learnt
+_BEFORE = "before-removal.npz"
 # A meter that merely disagrees with the loads may be the one that is right, and a market pays by the meter.
 _NO_MEASUREMENT = [WORDING[cause].alarm for cause in (Cause.FROZEN, Cause.UNITS, Cause.SIGN)]
 
@@ -41,7 +50,16 @@ _NO_MEASUREMENT = [WORDING[cause].alarm for cause in (Cause.FROZEN, Cause.UNITS,
 class Control:
     """The aggregator has `begun` once it has taken a step."""
 
-    def __init__(self, keys: ServiceKeys, fleet: Fleet, record: Record, notices: Notices) -> None:
+    def __init__(
+        self,
+        keys: ServiceKeys,
+        fleet: Fleet,
+        record: Record,
+        commitments: Commitments,
+        ledger: Ledger,
+        notices: Notices,
+    ) -> None:
+        self.commitments, self._ledger = commitments, ledger
         self._keys, self._notices, self._folder = keys, notices, Path(keys.state)
         own = {
             key: value for key, value in keys.aggregator.items() if key not in ComputeSettings.model_fields
@@ -52,6 +70,9 @@ class Control:
         self._fleet, self._broken, self._by_zone = fleet, False, False
         self._open()
         self.last = record.last()
+        self._event_s = record.last_event_s()
+        self._margin_kw = 0.0
+        self._before: tuple[int, Fleet] | None = None  # the step and the fleet from before loads last left
         start = self._saved or self.last
         self.number, self.time_s = start.number if start else 0, self._saved.time if self._saved else None
         self.inbox = Inbox(self.aggregator.fleet, keys, self.number, notices)
@@ -85,6 +106,7 @@ class Control:
         idle = Step(self.number, time_s, self._keys.step_s, "waiting", IDLE.bands.tolist())
         try:
             self.inbox.advance(self.number, time_s, self.begun)
+            self._ledger.note(self.number, self.inbox.entries, self.inbox.loads.names)
             if self._broken:
                 self._mend()
             return self._step(idle, sent)
@@ -93,10 +115,12 @@ class Control:
             return replace(idle, state="fault")
 
     def metered(self, step: Step) -> Step:
-        """With what the meters saw of the fleet in the interval before it, less any other load."""
+        """With what can be shed, and what the meters saw of the fleet in the interval before it."""
         if step.estimated_kw is None:
             return step
         fleet = self.aggregator.fleet
+        headroom = self.aggregator.flexibility(step.ambient_c or 0.0, _SHED_S, self._keys.comfort_share)
+        step = replace(step, sheddable_kw=known(headroom.down_kw))
         meters = self.aggregator.meters()
         net_kw = self.inbox.readings_kw - meters["other_kw"].to_numpy()
         seen = np.abs(net_kw - meters["bias_kw"].to_numpy()) <= 3 * fleet.substation_rated_kw
@@ -114,6 +138,7 @@ class Control:
             return
         stay = roster.unchanged(old, fleet)
         try:
+            stay = self._with_returners(stay)
             is_revised = self._follow(stay)
         except Exception as error:
             self._fail(error)
@@ -131,6 +156,10 @@ class Control:
         due = not saved or self.number - saved.number >= self._keys.steps_in(self._keys.checkpoint_s)
         if not self.is_sound or not (due or now):
             return
+        try:
+            self._ledger.tally(self.number, self.aggregator.fleet)  # since a restart replays only later steps
+        except Exception as error:
+            self._notices.fault("status", f"The homes' comfort could not be worked out: {error!r}")
         known_now = folder.Saved(
             options=self._options,
             number=self.number,
@@ -149,26 +178,51 @@ class Control:
         with suppress(Exception):  # its failure has been told already, or no longer matters
             self.aggregator.close()
 
+    def _loaded(self, path: Path) -> Aggregator:
+        where = {key: self._keys.aggregator.get(key) for key in ComputeSettings.model_fields}
+        try:
+            return Aggregator.load(path, **where, **_QUIET)
+        except InputError as error:
+            raise InputError(f"{error} If that cannot be done, {folder.RELEARN}.") from None
+
+    def _new(self, fleet: Fleet) -> Aggregator:
+        try:
+            return Aggregator(fleet, self._keys.step_s, **self._keys.aggregator, **_QUIET)
+        except InputError as error:
+            raise InputError(
+                f"The service file's [aggregator]: {str(error).removeprefix('Aggregator: ')}"
+            ) from None
+
     def _open(self) -> None:
-        quiet: dict[str, Any] = {
-            "on_warning": lambda text: None
-        }  # the status shows its alarms while they last
-        if saved := self._saved:
-            where = {key: self._keys.aggregator.get(key) for key in ComputeSettings.model_fields}
-            try:
-                self.aggregator = Aggregator.load(self._folder / Path(saved.file).name, **where, **quiet)
-            except InputError as error:
-                raise InputError(f"{error} If that cannot be done, {folder.RELEARN}.") from None
-        else:
-            try:
-                self.aggregator = Aggregator(self._fleet, self._keys.step_s, **self._keys.aggregator, **quiet)
-            except InputError as error:
-                raise InputError(
-                    f"The service file's [aggregator]: {str(error).removeprefix('Aggregator: ')}"
-                ) from None
+        saved = self._saved
+        self.aggregator = (
+            self._loaded(self._folder / Path(saved.file).name) if saved else self._new(self._fleet)
+        )
+        if saved and saved.options != self._options:
+            with self.aggregator as old:
+                self.aggregator = self._new(old.fleet)
+                self.aggregator.take_over(old)
+            log.info("The settings in [aggregator] have changed. What was learnt of the fleet is kept.")
         self._listed = roster.settings_of(self.aggregator.fleet)
         self._listed.update(pd.DataFrame(saved.listed if saved else {}))
         self.begun, self._stepped = bool(saved), saved.number if saved else 0
+
+    def _with_returners(self, stay: Any) -> Any:
+        """A table may be cut short by mistake. If its loads soon return, go back to before they left."""
+        path, before = self._folder / _BEFORE, self._before
+        if before and self.number - before[0] > self._keys.steps_in(_RETURN_S):
+            before = self._before = None
+        if before and len(returned := roster.unchanged(before[1], self._fleet)) > len(stay):
+            loaded = self._loaded(path)
+            self.close()
+            self.aggregator, self._stepped, self.begun = loaded, before[0], True
+            self._listed = roster.settings_of(before[1])
+            return returned
+        if not before and self.is_sound and len(stay) < len(self.aggregator.fleet):
+            with suppress(InputError):  # on a full disk, which the next checkpoint reports
+                self.aggregator.save(path)
+                self._before = self._stepped, self.aggregator.fleet
+        return stay
 
     def _fail(self, error: Exception) -> None:
         self._broken = True
@@ -228,19 +282,24 @@ class Control:
             aggregator.update_thermostats(**changes)
         if not (self.begun or reported):
             return step
-        step = self._asked(replace(step, ambient_c=ambient_c, baseline_kw=aggregator.baseline_kw(ambient_c)))
+        if not chosen:
+            self.commitments.plan(step.time, aggregator, ambient_c)
+        own_kw = aggregator.baseline_kw(ambient_c)
+        step = self._asked(replace(step, ambient_c=ambient_c, baseline_kw=own_kw, left_alone_kw=own_kw))
         measured = ambient_c, inbox.readings_kw
         limited = [name for name in aggregator.fleet.substations if name in keys.limit_kw]
         limit_kw = {name: keys.limit_kw[name] for name in limited} or None
+        self._event_s = step.time if step.state == "event" else self._event_s
+        recovering = float(np.clip(1 - abs(step.time - self._event_s) / _RECOVERY_S, 0, 1))
         if chosen:
             sent = aggregator.step_open_loop(chosen, *measured)
-        elif step.state == "following":
-            setpoint_kw = step.setpoint_kw or 0.0
-            sent = aggregator.step(
-                setpoint_kw, *measured, limit_kw=limit_kw, comfort_share=keys.comfort_share
-            )
+        elif step.state in ("following", "event"):
+            share = keys.comfort_share if step.comfort_share is None else step.comfort_share
+            share = min(max(share, recovering * keys.comfort_share), keys.comfort_share)
+            sent = aggregator.step(step.setpoint_kw or 0.0, *measured, limit_kw=limit_kw, comfort_share=share)
         else:
-            sent = aggregator.hand_back(*measured, limit_kw=limit_kw)
+            sent = aggregator.hand_back(*measured, limit_kw=limit_kw, gradually=recovering > 0)
+        self._margin_kw = 2 * (known(sent.uncertainty_kw) or 0.0) + float(aggregator.fleet.rated_kw.mean())
         self.begun, self._stepped = True, self.number
         inbox.expect(sent.estimated_kw)
         self._by_zone |= bool(sent.zone_bands)
@@ -254,21 +313,8 @@ class Control:
         )
 
     def _asked(self, step: Step) -> Step:
-        """With the set-point, if there is a fresh one."""
-        keys, asked = self._keys, self.inbox.setpoint
+        keys, commitments = self._keys, self.commitments
         stale_steps = keys.steps_in(keys.stale_s) if keys.stale_s else _STALE_STEPS
-        if self.number - self.inbox.setpoint_at > stale_steps:
-            return replace(step, state="no_setpoint")
-        baseline_kw = (step.baseline_kw or 0.0) if math.isnan(asked["baseline_kw"]) else asked["baseline_kw"]
-        kw, capacity_kw, share = asked["kw"], asked["capacity_kw"], asked["capacity_share"]
-        if math.isnan(capacity_kw):
-            capacity_kw, by_signal_kw = share * baseline_kw, baseline_kw * (1 - share * asked["signal"])
-        else:
-            by_signal_kw = baseline_kw - capacity_kw * asked["signal"]
-        return replace(
-            step,
-            state="resting" if capacity_kw == 0 else "following",
-            setpoint_kw=by_signal_kw if math.isnan(kw) else kw,
-            baseline_kw=baseline_kw,
-            capacity_kw=known(capacity_kw),
-        )
+        asked = self.inbox.setpoint if self.number - self.inbox.setpoint_at <= stale_steps else None
+        step = by_bid(step, asked, commitments.bids.at(step.time), keys.market.has_signal)
+        return by_events(step, commitments.events, self._margin_kw)

@@ -17,6 +17,7 @@ from aggregator.runtime.aggregator import Aggregator
 
 RELEARN = "start with --relearn, which keeps the record but forgets what was learnt"
 _INDEX = "checkpoint.json"
+_FIXED = {"step_s": None, "learning": "adaptive", "meter": "net"}  # on which all that is learnt rests
 
 
 class Saved(Section):
@@ -64,9 +65,9 @@ def read_saved(folder: Path, options: Mapping[str, Any]) -> Saved | None:
         saved = Saved.model_validate(values)
     except (json.JSONDecodeError, UnicodeError, AttributeError, ValidationError):
         raise InputError(f"{path} is damaged. Put a copy back, or {RELEARN}.") from None
-    if changed := sorted(
-        key for key in {*options, *saved.options} if options.get(key) != saved.options.get(key)
-    ):
+    if changed := [
+        key for key, usual in _FIXED.items() if options.get(key, usual) != saved.options.get(key, usual)
+    ]:
         was = json.dumps(saved.options[changed[0]]) if changed[0] in saved.options else "left out"
         raise InputError(
             f"{folder} was learnt with {changed[0]} {was:.60}, and the service file now differs. "
@@ -80,12 +81,17 @@ def save(folder: Path, aggregator: Aggregator, saved: Saved) -> Saved:
     name = next(each for side in "ab" if (each := f"checkpoint-{side}.npz") != saved.file)
     saved = saved.model_copy(update={"file": name})
     aggregator.save(folder / name)
-    with replacing(folder / _INDEX) as (draft,):
-        draft.write_text(saved.model_dump_json(indent=2), encoding="utf-8")
-        _sync(folder / name, draft)
-    _sync(folder)
+    _sync(folder / name)
+    write_durably(folder / _INDEX, saved.model_dump_json(indent=2))
     tidy(folder, name)
     return saved
+
+
+def write_durably(path: Path, text: str) -> None:
+    with replacing(path) as (draft,):
+        draft.write_text(text, encoding="utf-8")
+        _sync(draft)
+    _sync(path.parent)
 
 
 def forget(folder: Path) -> None:
@@ -94,7 +100,7 @@ def forget(folder: Path) -> None:
 
 def tidy(folder: Path, kept: str) -> None:
     """Remove the other checkpoint, and any draft that a killed service left."""
-    for path in (*folder.glob("checkpoint-[ab].npz"), *folder.glob(".checkpoint*.draft")):
+    for path in (*folder.glob("checkpoint-[ab].npz"), *folder.glob(".*.draft")):
         if path.name != kept:
             with suppress(OSError):
                 path.unlink()

@@ -34,6 +34,7 @@ class Inbox:
         weather_at: Its step.
         setpoint: The latest set-point's fields.
         setpoint_at: Its step.
+        entries: The loads' rows that came in the present step.
     """
 
     def __init__(self, fleet: Fleet, keys: ServiceKeys, now: int, notices: Notices) -> None:
@@ -42,9 +43,10 @@ class Inbox:
         self._notices = notices
         self.now = now
         raw = str(keys.aggregator.get("meter")).strip().lower() == "raw"
-        self.reader = Reader(fleet, keys.mqtt.prefix, raw, notices)
+        self.reader = Reader(fleet, keys.mqtt.prefix, raw, notices, bool(keys.bids or keys.plan))
         self.ambient_c, self.weather_at, self.setpoint_at = math.nan, -math.inf, -math.inf
         self.setpoint: dict[str, float] = {}
+        self.entries: Floats = self.reader.peek("load")
         self._allocate(fleet)
 
     @property
@@ -87,6 +89,8 @@ class Inbox:
         self._correct_clocks(rows["load"][~np.isnan(rows["load"][:, 2])], time_s)
         step, loads = self._due("load", rows, time_s, oldest)
         overtaken = self.loads.file(step, loads)
+        self.entries = loads
+        self.loads.note_arrivals(loads, number)
         self._drop("late", "load", overtaken, time_s, "A later message of that load came first.")
         self._note_sensor_faults(loads)
         step, weather = self._due("weather", rows, time_s, -math.inf)

@@ -15,20 +15,22 @@ import numpy as np
 from aggregator.devices.broadcast import IDLE
 from aggregator.devices.fleet import Fleet
 from aggregator.devices.transformers import check_named
-from aggregator.live.fleet_file import SETTLE_S, FleetFile
 from aggregator.live.link import Link, Message
 from aggregator.live.notices import Bad, Notices, log
 from aggregator.live.payloads import band_topic, encoded
-from aggregator.live.service import folder
+from aggregator.live.service import commitments, folder, power
 from aggregator.live.service.clocks import Lockstep, Tick, WallClock
 from aggregator.live.service.control import STATES, Control
+from aggregator.live.service.ledger import Ledger
 from aggregator.live.service.record import Record, Step
 from aggregator.live.service.settings import ServiceKeys
 from aggregator.live.service.status import Status
 from aggregator.live.service.web import serving
+from aggregator.live.watched import Watched, read_tables
 from aggregator.runtime.aggregator import Aggregator
 
 _LIFE_STEPS = 2  # of a band, so that a load rides out one that is lost
+_RECHECK_STEPS = 7
 _POLL_S = 0.1
 _QUIET_S = 10.0  # between two changes of state in the log
 _ANSWER = ("time", "setpoint_kw", "estimated_kw", "uncertainty_kw", "saturated", "baseline_kw", "state")
@@ -38,13 +40,15 @@ def serve(keys: ServiceKeys, stop: threading.Event, relearn: bool = False) -> No
     """Run until `stop` is set."""
     notices, state, prefix = Notices(), Path(keys.state), keys.mqtt.prefix
     topics = [f"{prefix}/{topic}" for topic in ("load/#", "meter/#", "weather", "setpoint")]
+    optional = [f"{prefix}/{topic}" for topic in (*commitments.TOPICS, "ask")]
     name = "tcl-serve-" + hashlib.sha256(prefix.encode()).hexdigest()[:12]
     with ExitStack() as opened:
         opened.enter_context(warnings.catch_warnings())
         warnings.showwarning = lambda text, *rest: notices.event("input", str(text))  # type: ignore[assignment]
-        link = Link(keys.mqtt, name, topics, notices, announces=True)
-        file = FleetFile(keys, SETTLE_S * (keys.clock == "wall"))
-        check_named("limit_kw", keys.limit_kw, file.fleet.substations)
+        link = Link(keys.mqtt, name, topics + optional, notices, announces=True)
+        link.optional = optional
+        file = Watched("fleet", [keys.fleet, keys.schedules], lambda: read_tables(keys), keys.settle_s)
+        check_named("limit_kw", keys.limit_kw, file.content.substations)
         opened.enter_context(folder.owning(state))
         status = Status(keys, link, notices)
         if keys.http:
@@ -54,12 +58,22 @@ def serve(keys: ServiceKeys, stop: threading.Event, relearn: bool = False) -> No
         )
         if relearn:
             folder.forget(state)
-        control = opened.enter_context(closing(Control(keys, file.fleet, record, notices)))
+        if relearn and keys.clock != "wall":  # a new simulation
+            (state / commitments.FILE).unlink(missing_ok=True)
+        committed = commitments.Commitments(keys, notices)
+        ledger = Ledger(keys, record, committed, notices)
+        control = opened.enter_context(
+            closing(Control(keys, file.content, record, committed, ledger, notices))
+        )
         control.catch_up(record)
-        control.change(file.fleet)
+        record.needed_from_s = ledger.settled_s - keys.market.chosen.lead_s
+        record.shrink()
+        control.change(file.content)
         status.show(control)
         opened.callback(control.save, now=True)
-        service = Service(keys, opened.enter_context(closing(link)), control, file, record, status, notices)
+        service = Service(
+            keys, opened.enter_context(closing(link)), control, file, record, ledger, status, notices
+        )
         opened.callback(service.release)
         service.run(stop)
 
@@ -70,19 +84,22 @@ class Service:
         keys: ServiceKeys,
         link: Link,
         control: Control,
-        file: FleetFile[ServiceKeys],
+        file: Watched[Fleet],
         record: Record,
+        ledger: Ledger,
         status: Status,
         notices: Notices,
     ) -> None:
         self._keys, self._link, self._control, self._file = keys, link, control, file
         self._record, self._status, self._notices = record, status, notices
         self._last = control.last if control.last and control.last.time == control.time_s else None
+        self._ledger, self._commitments = ledger, control.commitments
         self._logged = "", -_QUIET_S
+        self._published = 0  # the connection on which the plan was last sent
 
     def run(self, stop: threading.Event) -> None:
         if self._keys.clock == "wall":
-            _warm_up(self._keys, self._file.fleet)
+            _warm_up(self._keys, self._file.content)
         self._link.start()
         (self._by_the_wall_clock if self._keys.clock == "wall" else self._in_lockstep)(stop)
 
@@ -100,7 +117,7 @@ class Service:
         while not stop.is_set():
             if (left_s := clock.due - time.monotonic()) > 0:
                 if message := self._link.get(min(left_s, _POLL_S)):
-                    inbox.take(message)
+                    self._take(message)
             elif tick := clock.tick():
                 if tick.jump_s:
                     self._notices.fault("clock", f"This machine's clock jumped by {tick.jump_s:+,.1f} s.")
@@ -117,21 +134,33 @@ class Service:
         while True:
             for _ in range(self._link.waiting):
                 if time.monotonic() < tick.began + keys.step_s / 2 and (message := self._link.get(0)):
-                    inbox.take(message)
+                    self._take(message)
             heard = inbox.has_heard(tick.time_s, ("meter",))
             if time.monotonic() >= until or len(heard) == len(inbox.readings_kw):
                 return
             time.sleep(0.005)
 
     def _in_lockstep(self, stop: threading.Event) -> None:
-        clock, inbox = Lockstep(self._keys.step_s, self._control.time_s), self._control.inbox
+        clock = Lockstep(self._keys.step_s, self._control.time_s)
         while not stop.is_set():
             message = self._link.get(_POLL_S)
             self._follow_file()
             if message and message.topic == f"{self._keys.mqtt.prefix}/setpoint":
                 self._take_setpoint(clock, message)
             elif message:
-                inbox.take(message)
+                self._take(message)
+
+    def _take(self, message: Message) -> None:
+        topic = message.topic.removeprefix(f"{self._keys.mqtt.prefix}/")
+        if topic in commitments.TOPICS:
+            self._commitments.take(message)
+        elif topic == "ask":
+            try:
+                self._send("power", power.answer_to(message.payload, self._record, self._last))
+            except Bad as bad:
+                self._notices.drop(bad.cause, f"{message.topic}: {bad}.")
+        else:
+            self._control.inbox.take(message)
 
     def _take_setpoint(self, clock: Lockstep, message: Message) -> None:
         inbox = self._control.inbox
@@ -170,6 +199,12 @@ class Service:
         if self._logged[0] != state and tick.began - self._logged[1] >= _QUIET_S:
             log.info(STATES[state])
             self._logged = state, tick.began
+        with self._guarded():
+            self._ledger.settle(step.time)
+        self._record.needed_from_s = self._ledger.settled_s - self._keys.market.chosen.lead_s
+        self._commitments.save(self._ledger.settled_s)
+        with self._guarded():
+            self._send_plan(step.time)
         control.save()
         self._last = step
         with self._guarded():
@@ -185,22 +220,40 @@ class Service:
             self._notices.fault("status", f"A step's figures could not be worked out: {error!r}")
 
     def _follow_file(self) -> None:
+        self._commitments.follow_files()
         if self._file.has_changed(self._notices):
-            self._control.change(self._file.fleet)
+            self._control.change(self._file.content)
             self._status.show(self._control)
 
     def _send_bands(self, time_s: float, bands: list[list[float]], share: float | None) -> None:
         zones = self._control.aggregator.fleet.zones if self._control.by_zone else [None]
         expires = time_s + _LIFE_STEPS * self._keys.step_s
-        for zone, (low, high) in zip(zones, bands * len(zones) if len(bands) == 1 else bands, strict=False):
+        topics = [f"{self._keys.mqtt.prefix}/{band_topic(zone)}" for zone in zones]
+        # One band a step is checked: in turn, but now and then one that was refused.
+        turn, refused = self._control.number, self._link.refused
+        checked = refused[0] if refused and not turn % _RECHECK_STEPS else topics[turn % len(topics)]
+        for topic, (low, high) in zip(topics, bands * len(zones) if len(bands) == 1 else bands, strict=False):
             band = {"time": time_s, "expires": expires, "low": low, "high": high}
             payload = encoded(band | {"comfort_share": share or 0.0})
-            self._link.publish(f"{self._keys.mqtt.prefix}/{band_topic(zone)}", payload)
+            if topic == checked:
+                self._link.publish_checked(topic, payload, expires - time_s)
+            else:
+                self._link.publish(topic, payload)
+
+    def _send_plan(self, time_s: float) -> None:
+        """When it changes, and to a broker that may have lost it."""
+        is_due = self._commitments.is_news or self._published != self._link.connections
+        if is_due and (self._keys.bids or self._keys.plan):
+            self._status.plan = plan = self._commitments.ahead(time_s)
+            self._send("plan", plan, retain=True)
+            self._send("offers", commitments.offers_in(plan), retain=True)
+            self._commitments.is_news, self._published = False, self._link.connections
 
     def _send_answer(self, step: Step) -> None:
-        self._link.publish(
-            f"{self._keys.mqtt.prefix}/step", encoded({key: getattr(step, key) for key in _ANSWER})
-        )
+        self._send("step", {key: getattr(step, key) for key in _ANSWER})
+
+    def _send(self, topic: str, value: object, retain: bool = False) -> None:
+        self._link.publish(f"{self._keys.mqtt.prefix}/{topic}", encoded(value), retain)
 
 
 def _warm_up(keys: ServiceKeys, fleet: Fleet) -> None:

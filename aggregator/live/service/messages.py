@@ -32,7 +32,10 @@ Row = tuple[float, ...]
 class Reader:
     """`accepted` is each message since the last step that had anything in it to use."""
 
-    def __init__(self, fleet: Fleet, prefix: str, raw_meters: bool, notices: Notices) -> None:
+    def __init__(
+        self, fleet: Fleet, prefix: str, raw_meters: bool, notices: Notices, has_bids: bool = False
+    ) -> None:
+        self._has_bids = has_bids
         self._prefix, self._raw, self._notices = f"{prefix}/", raw_meters, notices
         self._rows = {kind: array("d") for kind in FIELDS}
         self._spent, self._all_spent = Counter[str](), 0
@@ -119,12 +122,17 @@ class Reader:
 
     def _setpoint(self, entry: dict, sender: int) -> Row:
         most_kw = _ABSURD_TIMES * self._rated_kw
-        kw = number(entry, "kw", -self._rated_kw, most_kw, needed=entry.get("signal") is None)
+        kw = number(entry, "kw", -self._rated_kw, most_kw, needed=False)
         share = number(entry, "capacity_share", 0, 100, needed=False)
+        is_whole = not self._has_bids or entry.get("capacity_kw") is not None or not math.isnan(share)
+        if is_whole and entry.get("signal") is None:
+            number(entry, "kw", -self._rated_kw, most_kw)
         return (
             kw,
             number(entry, "signal", -2, 2, needed=False),
-            number(entry, "capacity_kw", 0, most_kw, needed=math.isnan(kw) and math.isnan(share)),
+            number(
+                entry, "capacity_kw", 0, most_kw, needed=is_whole and math.isnan(kw) and math.isnan(share)
+            ),
             share,
             number(entry, "baseline_kw", 0, most_kw, needed=False),
         )

@@ -1,11 +1,19 @@
 """The service file."""
 
+import datetime as dt
+from functools import cached_property
 from typing import Any, Literal, Self
 
 from pydantic import Field, NonNegativeFloat, model_validator
 
 from aggregator.core.settings import Section
+from aggregator.io.formats.weather import WeatherFile
+from aggregator.io.times.wall_clock import find_zone
 from aggregator.live.settings import FleetKeys, MqttKeys
+from aggregator.live.watched import SETTLE_S
+from aggregator.markets.interface import Terms
+from aggregator.planning.market import MarketKeys
+from aggregator.planning.settings import BidKeys, PlannerKeys
 
 
 class HttpKeys(Section):
@@ -13,6 +21,7 @@ class HttpKeys(Section):
 
     host: str = Field("127.0.0.1", min_length=1, description="The address to listen on.")
     port: int = Field(8080, ge=0, le=65535, description="The port. 0 takes a free one.")
+    names: list[str] = Field([], description="Other names by which it may be called, such as a proxy's.")
 
 
 class ServiceKeys(FleetKeys):
@@ -61,11 +70,48 @@ class ServiceKeys(FleetKeys):
         default={},
         description="A table with the most that each named substation may read, for the controller `zones`.",
     )
+    bids: str | None = Field(
+        None, description="A table of bids to follow. It is read again whenever it changes."
+    )
+    plan: PlannerKeys | None = Field(
+        None, description="With this table, even an empty one, the service makes its own bids."
+    )
+    bid: BidKeys = Field(default_factory=BidKeys.model_construct, description="The budgets of the plan.")
+    market: MarketKeys = Field(
+        default_factory=lambda: MarketKeys.model_validate({}),
+        description="The product and its price files, which are read again when they change.",
+    )
+    weather: WeatherFile = Field(
+        default_factory=WeatherFile.model_construct,
+        description="A forecast for the plan, which is read again likewise.",
+    )
     mqtt: MqttKeys = Field(default_factory=MqttKeys.model_construct)
     http: HttpKeys | None = None
 
     def steps_in(self, seconds: float) -> int:
         return max(round(seconds / self.step_s), 1)
+
+    @property
+    def settle_s(self) -> float:
+        return SETTLE_S * (self.clock == "wall")
+
+    @cached_property
+    def zone(self) -> Any:
+        """That of the market's clock."""
+        return find_zone(self.market.timezone or self.market.chosen.timezone or self.timezone or "UTC")
+
+    def terms_at(self, time_s: float) -> Terms:
+        return self.market.terms_on(dt.datetime.fromtimestamp(time_s, self.zone).date())
+
+    def period_start(self, time_s: float) -> float:
+        """That of the market's period in which this time is."""
+        offset = dt.datetime.fromtimestamp(time_s, self.zone).utcoffset() or dt.timedelta()
+        return time_s - (time_s + offset.total_seconds()) % self.terms_at(time_s).period_s
+
+    def block_start(self, time_s: float) -> float:
+        start = dt.datetime.fromtimestamp(self.period_start(time_s), self.zone)
+        hours = max(int(self.terms_at(time_s).block_h), 1)
+        return start.replace(hour=start.hour // hours * hours).timestamp()
 
     @model_validator(mode="after")
     def _is_possible(self) -> Self:
@@ -73,6 +119,13 @@ class ServiceKeys(FleetKeys):
             raise ValueError(f"wait_s is {self.wait_s:g}, but must be at most half of step_s")
         if self.retention_days * 86400 < self.checkpoint_s:
             raise ValueError("retention_days is shorter than checkpoint_s, which a restart needs. Raise it")
+        if self.bids and self.plan:
+            raise ValueError("there are both bids and a [plan]. Remove one")
+        if self.market.bids or self.market.start or self.weather.start:
+            raise ValueError(
+                "a service takes bids at the top of its file, and has no start. Move or remove that key"
+            )
+        self.market.terms_on(None)
         if own := self.aggregator.keys() & {"fleet", "step_s", "limit_kw", "on_warning"}:
             raise ValueError(f"aggregator.{min(own)} is set by the service. Take it out of [aggregator]")
         return self

@@ -15,6 +15,8 @@ from aggregator.live.payloads import kind_in_words
 _NEVER = -(2**40)
 _SILENCE = 1.5  # usual waits between a load's samples, beyond which a message has been lost
 _SOON_S = 1800.0
+_WAIT_KEPT = 0.8
+_SEVERAL = 5
 _BLOCK = 4096  # loads
 
 Modes = NDArray[np.int8]  # 0, 1, or −1 where nothing is known
@@ -38,6 +40,8 @@ class Timeline:
         self._wished_at = np.full(loads, _NEVER)
         self._is_urgent = np.zeros(loads, dtype=bool)
         self._last_kind = np.full(loads, np.nan)
+        # The step in which each load's samples last came, and the longest that it has lately waited.
+        self._came_at, self._wait = np.full((2, loads), np.nan)
 
     @property
     def unheard(self) -> Ints:
@@ -46,6 +50,17 @@ class Timeline:
     @property
     def has_samples(self) -> bool:
         return bool((self.sample_at > _NEVER).any())
+
+    def note_arrivals(self, rows: Floats, now: int) -> None:
+        loads = np.unique(rows[~np.isnan(rows[:, 3]), 1]).astype(np.int64)
+        self._wait[loads] = np.fmax(now - self._came_at[loads], _WAIT_KEPT * self._wait[loads])
+        self._came_at[loads] = now
+
+    def have_all_stopped(self, by: int) -> bool:
+        """Whether no load has reported since several were due, `by` this step."""
+        due_at = self._came_at + self._wait
+        is_missed = (due_at > np.fmax.reduce(self._came_at)) & (due_at <= by)
+        return bool(is_missed.any() and is_missed.sum() >= min(_SEVERAL, np.isfinite(due_at).sum()))
 
     def inherit(self, old: "Timeline", stay: NDArray[Any], now: int) -> None:
         """Take over what is known of the loads that `stay`."""

@@ -1,0 +1,117 @@
+"""Odd numbers in messages, and damage to the files that a service keeps."""
+
+import json
+import shutil
+import sqlite3
+from contextlib import closing, suppress
+from pathlib import Path
+
+import numpy as np
+import pytest
+from house import fleet_frame
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from aggregator import Fleet, InputError
+from aggregator.live.link import Message
+from aggregator.live.notices import Notices
+from aggregator.live.service.commitments import Commitments
+from aggregator.live.service.messages import FIELDS, Reader
+from aggregator.live.service.record import Record, Step
+from aggregator.live.service.settings import ServiceKeys
+from aggregator.live.stretch import review
+from aggregator.planning.market import MarketKeys
+
+FLEET = Fleet.from_frame(fleet_frame())
+NUMBERS = st.one_of(
+    st.floats(), st.integers(), st.sampled_from([10**400, -(10**400), 5e-324, True, "1", None])
+)
+SOUND = {
+    "events": {"start": 0, "end": 10, "kw": 1},
+    "forecast": {"time": 0, "ambient_c": 1},
+    "prices": {"time": 0, "duration_s": 60, "energy_price": 1},
+}
+
+
+@settings(max_examples=200, derandomize=True, deadline=None)
+@given(st.sampled_from(list(FIELDS)), st.data())
+def test_any_number_is_taken_or_dropped(kind, data):
+    reader = Reader(FLEET, "tcl", False, notices := Notices())
+    entry = {"time": 0} | data.draw(st.dictionaries(st.sampled_from(["time", *FIELDS[kind]]), NUMBERS))
+    _, rows = reader.read(Message(reader.topic_of(kind, 0), json.dumps(entry).encode()))
+    assert len(rows) + sum(notices.summary()["dropped"].values()) == 1 and not np.isinf(rows).any()
+
+
+def commitments_in(folder, notices=None):
+    return Commitments(ServiceKeys(fleet="", state=str(folder)), notices or Notices())
+
+
+def send(commitments, topic, entry):
+    value = {"time": 0, "intervals": [entry]} if topic == "events" else entry
+    commitments.take(Message(f"tcl/{topic}", json.dumps(value).encode()))
+
+
+@settings(max_examples=60, derandomize=True, deadline=None)
+@given(st.sampled_from(list(SOUND)), st.integers(0, 1), NUMBERS)
+def test_what_is_taken_on_any_topic_can_be_saved_and_read_again(tmp_path_factory, topic, place, value):
+    commitments = commitments_in(folder := tmp_path_factory.mktemp("state"))
+    send(commitments, topic, SOUND[topic] | {list(SOUND[topic])[-place]: value})
+    commitments.save(0.0)
+    assert commitments_in(folder).events.intervals == commitments.events.intervals
+
+
+def filled(folder, steps, kept=10_000, payload=b"{}"):
+    with closing(Record(folder, kept, Notices())) as record:
+        for k in range(steps):
+            step = Step(
+                k + 1, 10.0 * k, 10.0, "following", [[0.1, 0.9]], False, 9.0, 10.0, 2.0, metered_kw=9.0
+            )
+            record.add(step, [Message("tcl/weather", payload)])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["record.sqlite", "commitments.json"])
+def test_a_changed_byte_gives_a_clear_error_or_none(tmp_path, name):
+    filled(tmp_path, 5)
+    commitments = commitments_in(tmp_path)
+    for topic, entry in SOUND.items():
+        send(commitments, topic, entry)
+    commitments.save(0.0)
+    whole, rng, opened = (tmp_path / name).read_bytes(), np.random.default_rng(0), 0
+    for place in rng.choice(np.flatnonzero(list(whole)), 80):
+        for path in tmp_path.glob("record.sqlite-*"):
+            path.unlink()
+        (tmp_path / name).write_bytes(whole[:place] + rng.bytes(1) + whole[place + 1 :])
+        with suppress(InputError), closing(Record(tmp_path, 100, Notices())) as record:
+            commitments_in(tmp_path)
+            opened += len(list(record.since(0))) == 5
+    assert 0 < opened < 80
+
+
+def test_damaged_bands_block_neither_the_service_nor_its_review(tmp_path):
+    filled(tmp_path, 3)
+    with closing(sqlite3.connect(tmp_path / "record.sqlite")) as db, db:
+        db.execute("UPDATE steps SET bands = cast(x'5b5b302eff' AS TEXT) WHERE number = 3")
+    with closing(Record(tmp_path, 100, notices := Notices())) as record:
+        assert record.last().bands == [[0, 1]] and "damaged" in notices.summary()["warnings"][0]
+    assert (
+        review(tmp_path / "record.sqlite", None, None, MarketKeys.model_validate({}), None).summary["steps"]
+        == 3
+    )
+
+
+def test_a_lower_retention_frees_the_disk(tmp_path):
+    filled(tmp_path, 40, payload=50_000 * b"x")
+    with closing(Record(tmp_path, 4, Notices())) as record:
+        record.shrink()
+        assert len(list(record.since(0))) == 4
+    assert (tmp_path / "record.sqlite").stat().st_size < 6 * 50_000
+
+
+def test_a_released_record_keeps_its_rows_through_the_migration(tmp_path):
+    (old,) = (Path(__file__).parents[1] / "released/0.2.0/service").rglob("record.sqlite")
+    path, market = shutil.copy(old, tmp_path), MarketKeys.model_validate({})
+    before = review(Path(path), None, None, market, None).summary
+    Record(tmp_path, 10_000, Notices()).close()
+    after = review(Path(path), None, None, market, None).summary
+    assert before["scored_steps"] and before["committed_kwh"] and json.dumps(after) == json.dumps(before)
