@@ -18,7 +18,7 @@ nav:
   - Simulate and compare: [studies.md, grid.md, solvers.md, scale.md, demand.md]
   - Try your own idea: [extending.md, own-device.md, python.md]
   - Bring your data: [inputs.md, prices.md, identification.md, buildings.md, topology.md]
-  - Operate a fleet: [homes.md, water-heaters.md, bidding.md, zones.md, live.md, alarms.md, devices.md]
+  - Operate a fleet: [homes.md, water-heaters.md, bidding.md, zones.md, live.md, openadr.md, alarms.md, devices.md]
   - Understand it: [method.md, glossary.md, papers.md, results.md]
   - Reference:
       - Commands: reference/commands.md
@@ -26,5 +26,6 @@ nav:
       - Scenario keys: reference/scenario.md
       - Demand scenario keys: reference/demand.md
       - Service keys: reference/service.md
+      - OpenADR keys: reference/openadr.md
       - Gateway keys: reference/gateway.md
   - The project: [upgrading.md, architecture.md]

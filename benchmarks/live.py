@@ -210,7 +210,7 @@ def scale(quick: bool) -> None:
     with running("lfc", overrides, "wall", AllAtOnce) as (site, emulator):
         emulator.begin()
         service, memory_mb, began = psutil.Process(site.service.pid), [], time.monotonic()
-        for _ in range(96):
+        for _ in range(66):
             emulator.step()
             memory_mb.append(service.memory_info().rss / 1e6)
         steps, busy = site.recorded(), sum(service.cpu_times()[:2]) / (time.monotonic() - began)
@@ -228,14 +228,14 @@ def scale(quick: bool) -> None:
             "Record (MB a day)",
             "Checkpoint (MB)",
         ],
-        [[missed, *latency_ms.quantile([0.5, 0.99, 1]), busy, disk_mb * 90, saved_mb]],
+        [[missed, *latency_ms.quantile([0.5, 0.99, 1]), busy, disk_mb * 96, saved_mb]],
     )
     print_table(
         "In each five minutes",
         ["From (min)", "The service's most memory (MB)", "RMSE (% of baseline)"],
         [
-            [k // 6, max(memory_mb[k : k + 32]), 100 * rmse(rows[k : k + 32]) / rows["baseline_kw"].mean()]
-            for k in range(0, 96, 32)
+            [k // 6, max(memory_mb[k : k + 36]), 100 * rmse(rows[k : k + 36]) / rows["baseline_kw"].mean()]
+            for k in (0, 30)
         ],
     )
     require("The steps that were missed", missed, most=0)

@@ -93,7 +93,7 @@ function plan(all = [], time) {
 async function home() {
   const name = place("name").value || place("name").placeholder;
   const found = name && await read(`home.json?load=${encodeURIComponent(name)}`);
-  const words = found && `${name} is ${found.on ? "running" : "not running"}, by the estimate.`
+  const words = found && `The load ${name} is ${found.on ? "running" : "not running"}, by the estimate.`
     + (found.opted_out ? " Its customer has opted out." : "") + (found.silent ? " It has stopped reporting." : "");
   place("home-answer").textContent = words || (name ? "The fleet has no load of that name." : "");
   tiles("home", !found ? {} : {
