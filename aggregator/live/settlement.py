@@ -15,6 +15,7 @@ from aggregator.markets.interface import Product, Setup
 from aggregator.markets.settlement import Tariff, delivered
 from aggregator.planning.market import MarketKeys
 
+BY_EVENT = "by_event"  # among a block's prices, if an event set that of energy
 Block = dict[str, Any]  # a row of the table `blocks`
 
 
@@ -62,7 +63,9 @@ def block_of(
     earlier, own = rows[rows["time"] < start_s], rows[rows["time"].between(start_s, end_s, "left")]
     hours = step_s / 3600
     is_sent = own["state"].isin(["following", "event"])
-    counts = own.assign(power_kw=own["power_kw"].where(is_sent))
+    # A set-point may have asked for less than the bid.
+    backed_kw = {name: np.minimum(own[name], own["capacity_kw"]) for name in ("shed_kw", "add_kw")}
+    counts = own.assign(power_kw=own["power_kw"].where(is_sent), **backed_kw)
     score, shed_kwh, add_kwh = delivered(product_for(market, step_s, len(own)), counts, earlier)
     # Each step's commitment, or for a step that was never taken that of its bid.
     times_s = np.arange(start_s, end_s - 1e-6, step_s)
@@ -77,7 +80,7 @@ def block_of(
         "product": name_of(market.chosen),
         "baseline_kw": known(own["baseline_kw"].mean()),
         "committed_kwh": float(committed_kw.sum() * hours),
-        "delivered_kwh": float(np.fmax(own["shed_kw"], own["add_kw"])[is_paid].sum() * hours),
+        "delivered_kwh": float(np.fmax(*backed_kw.values())[is_paid].sum() * hours),
         "shed_kwh": shed_kwh,
         "add_kwh": add_kwh,
         "score": score,

@@ -16,7 +16,7 @@ from aggregator.live.service.commitments import read_saved
 from aggregator.live.service.forecasts import Forecasts
 from aggregator.live.service.record import BLOCK_COLUMNS
 from aggregator.live.service.settings import ServiceKeys
-from aggregator.live.settlement import Block, block_of, priced, prices_in, product_for
+from aggregator.live.settlement import BY_EVENT, Block, block_of, priced, prices_in, product_for
 from aggregator.markets.bids import Bids
 
 _STORED = f"SELECT {', '.join(BLOCK_COLUMNS)} FROM blocks WHERE start >= ? AND start < ? ORDER BY start"
@@ -38,18 +38,26 @@ def stored_blocks(db: sqlite3.Connection, begin_s: float, end_s: float) -> dict[
 
 
 def statement(
-    stored: dict[float, Block], rows: pd.DataFrame, keys: ServiceKeys, is_anew: bool, notes: list[str]
+    stored: dict[float, Block],
+    rows: pd.DataFrame,
+    keys: ServiceKeys,
+    is_anew: bool,
+    to_s: float,
+    notes: list[str],
 ) -> dict[str, Any]:
     """The `rows` give the blocks that are not `stored`, and with `is_anew` all that they cover."""
     product, blocks = name_of(keys.market.chosen), dict(stored)
     forecasts = _forecasts(keys, notes)
-    for block in _from_rows(rows, keys, stored, is_anew):
+    for block in _from_rows(rows, keys, stored, is_anew, to_s):
         old = stored.get(block["start"], {})
         blocks[block["start"]] = {"prices": {}, "currency": None} | old | block
     for start_s, block in blocks.items():
         if block["product"] == product:  # a file's prices may be later, and better, than those of the time
             tariff = forecasts and forecasts.tariff(np.array([start_s, start_s + block["duration_s"]]))
-            prices = block["prices"] | (prices_in(tariff) if tariff else {})
+            later = prices_in(tariff) if tariff else {}
+            if BY_EVENT in block["prices"]:
+                later.pop("energy_price", None)
+            prices = block["prices"] | later
             blocks[start_s] = priced(block, keys.market, prices) | {"price": _price(keys, prices)}
     listed = [_shown(blocks[start_s]) for start_s in sorted(blocks)]
     if unpriced := [block for block in listed if block["earnings"] is None]:
@@ -76,8 +84,9 @@ def statement(
 
 
 def _from_rows(
-    rows: pd.DataFrame, keys: ServiceKeys, stored: dict[float, Block], is_anew: bool
+    rows: pd.DataFrame, keys: ServiceKeys, stored: dict[float, Block], is_anew: bool, to_s: float
 ) -> list[Block]:
+    """A block that the stretch cuts counts only for its part, so that two stretches add up."""
     found, place = [], 0
     times_s = rows["time"].to_numpy()
     while place < len(rows):
@@ -85,7 +94,7 @@ def _from_rows(
         start_s = keys.period_start(times_s[place])
         end_s = start_s + keys.terms_at(start_s).period_s
         lead, place = np.searchsorted(times_s, [start_s - keys.market.chosen.lead_s, end_s])
-        old = stored.get(start_s)
+        old = stored.get(start_s) if end_s <= to_s else None
         if not old or (is_anew and times_s[0] <= start_s):
             block = block_of(keys.market, step_s, rows.iloc[lead:place], start_s, end_s, Bids.none())
             found.append(

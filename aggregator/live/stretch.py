@@ -118,7 +118,7 @@ def review(
         last = stored[max(stored)]
         ends = {"start": iso(min(stored)), "end": iso(last["start"] + last["duration_s"])}
         summary = {"format_version": 1, **ends, "product": last["product"], "steps": 0, "warnings": notes}
-        return Stretch(summary | statement(stored, rows, keys, False, notes), rows)
+        return Stretch(summary | statement(stored, rows, keys, False, np.inf, notes), rows)
     step_s = float(rows["step_s"].iloc[0])
     asked = rows["setpoint_kw"].notna() & (rows["capacity_kw"] != 0)
     told_kw = rows["capacity_kw"].copy()
@@ -177,7 +177,7 @@ def review(
             f"Only {scored_s:g} s were scored, which is too short for a market's score to mean much."
         )
     sized = rows.assign(capacity_kw=rows["capacity_kw"].where(rows["shed_kw"].notna()))
-    summary |= statement(stored, sized, keys, is_anew, notes)
+    summary |= statement(stored, sized, keys, is_anew, _ends(begin_s, end_s)[1], notes)
     return Stretch(summary | {"warnings": _warnings(summary) + notes}, rows)
 
 

@@ -75,6 +75,18 @@ def test_now_and_a_random_start_are_fixed_once_even_through_a_restart(tmp_path):
     assert 0 <= first[0] <= 10 and asked(opened(tmp_path), given_event, now=T + 900) == [first]
 
 
+def test_an_event_that_began_now_never_begins_again(tmp_path):
+    book, given_event = opened(tmp_path), event([3], start="0001-01-01")
+    assert [len(asked(book, given_event, now=T + 86400 * day)) for day in (0, 8, 9)] == [1, 0, 0]
+
+
+def test_reports_of_an_endless_event_go_on_to_its_latest_intervals(tmp_path):
+    request = {"payloadType": "DEMAND", "frequency": 1, "repeat": -1, "numIntervals": None}
+    asked(book := opened(tmp_path), event([1], duration="P9999Y", reportDescriptors=[request]))
+    own = book.events["a"]
+    assert reports.due(own, own.wire.report_descriptors[0], 999, NEVER_S).time_s == T + 1000 * 3600
+
+
 def test_priority_decides_only_a_conflict(tmp_path):
     listing = [
         event([1], name="none"),

@@ -82,7 +82,7 @@ class Book:
                 log.warning(text)
         self.troubles = troubles
         for name, entry in list(self.entries.items()):
-            if min(entry.ended_s, self.events[name].end_s) < now_s - _REPORTED_S:
+            if entry.ended_s < now_s - _REPORTED_S:  # one that is still listed must keep its "now"
                 del self.entries[name], self.events[name]
 
     def intervals(self, now_s: float) -> list[dict[str, Any]]:
@@ -129,10 +129,11 @@ class Book:
             not old and self._event(entry).end_s <= now_s and wire.intervals
         ):  # it was over before we heard of it
             return []
-        wire.payload_descriptors = [
-            *(wire.payload_descriptors or ()),
-            *_descriptors(program(wire.program_id)),
-        ]
+        if wire.lacks_units:
+            wire.payload_descriptors = [
+                *(wire.payload_descriptors or ()),
+                *_descriptors(program(wire.program_id)),
+            ]
         event = self._event(entry)
         if not old or (old.wire, old.ended_s) != (wire, NEVER_S):
             until = "with no end" if event.end_s >= NEVER_S else f"to {iso(event.end_s)}"

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, model_validator
 from pydantic.alias_generators import to_camel
 
 from aggregator.live.notices import Bad
@@ -25,6 +25,11 @@ class Wire(BaseModel):
     """Keys that we do not use are ignored."""
 
     model_config = ConfigDict(alias_generator=to_camel)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _null_is_the_default(cls, values: Any) -> Any:
+        return {k: v for k, v in values.items() if v is not None} if isinstance(values, dict) else values
 
 
 class Period(Wire):
@@ -80,6 +85,11 @@ class WireEvent(Wire):
     def starts_now(self) -> bool:
         periods = [self.interval_period, *(each.interval_period for each in self.intervals or ())]
         return any(each and each.start and is_now(each.start) for each in periods)
+
+    @property
+    def lacks_units(self) -> bool:
+        kinds = {payload.type for each in self.intervals or () for payload in each.payloads} - {"SIMPLE"}
+        return bool(kinds - {each.payload_type for each in self.payload_descriptors or () if each.units})
 
     @property
     def is_cancelled(self) -> bool:
@@ -160,7 +170,7 @@ class Event:
         described = (
             each for each in self.wire.payload_descriptors or () if each.payload_type == payload.type
         )
-        descriptor = next(described, None)
+        descriptor = min(described, key=lambda each: not each.units, default=None)
         if unit and descriptor and (descriptor.units or unit).upper() != unit:
             raise Bad(
                 "malformed", f"{payload.type} is in {descriptor.units:.20}, but only {unit} is supported"

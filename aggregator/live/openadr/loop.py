@@ -41,6 +41,7 @@ class Client:
         self._step_s: float | None = None  # the time of the service's last step
         self._has_listed = False
         self._answers: dict[str, Any] = {}
+        self._programs: dict[str, Any] = {}
 
     def run(self, stop: threading.Event) -> None:
         self._link.start()
@@ -94,12 +95,15 @@ class Client:
         self._has_listed = True
 
     def _program(self, name: str) -> Any:
+        """As it was last seen. A client need not be shown it at all."""
         try:
-            return self._server.program(name)
+            self._programs[name] = self._server.program(name)
         except Failure as failure:
-            if failure.status in (400, 403, 404):  # a client need not be shown it
-                return None
-            raise
+            if name not in self._programs and not (failure.is_final or failure.status == 403):
+                raise Bad(
+                    "malformed", f"its units are in its program, which cannot be read. {str(failure)[:-1]}"
+                ) from None
+        return self._programs.get(name)
 
     def _save(self) -> None:
         try:

@@ -50,7 +50,7 @@ def due(event: Event, request: Request, sent: int, ended_s: float) -> Due | None
     if request.historical:
         usual = count - 1 if request.repeat == 1 else min(every, count) - 1
         last = (usual if request.start_interval < 0 else request.start_interval) + sent * every
-        first = max(last - size + 1, 0)
+        first = max(last - min(size, MOST_SPANS) + 1, 0)
         if last - every + 1 >= count:
             return None
     else:

@@ -13,7 +13,7 @@ from aggregator.io.formats.bids import read_bids
 from aggregator.io.formats.settings_file import check_version
 from aggregator.live.link import Message
 from aggregator.live.notices import Bad, Notices
-from aggregator.live.payloads import iso
+from aggregator.live.payloads import iso, known
 from aggregator.live.service import folder
 from aggregator.live.service.events import Events, Interval, events_in
 from aggregator.live.service.forecasts import Forecasts, Span
@@ -34,6 +34,7 @@ class Saved(BaseModel):
     version: Literal[1] = 1
     bids: list[dict[str, float | None]]
     events: list[Interval]
+    expires: float | None
     weather: list[tuple[float, float]]
     prices: dict[str, list[Span]]
 
@@ -98,7 +99,12 @@ class Commitments:
             return
         self.bids = self.bids.take(self.bids.start_s + self.bids.duration_s > settled_s - _KEPT_S)
         self.forecasts.forget_before(settled_s - _KEPT_S)
-        saved = Saved(bids=_rows(self.bids), events=self.events.intervals, **self.forecasts.get_state())
+        saved = Saved(
+            bids=_rows(self.bids),
+            events=self.events.intervals,
+            expires=known(self.events.expires),
+            **self.forecasts.get_state(),
+        )
         try:
             folder.write_durably(self._path, saved.model_dump_json())
             self._is_unsaved = False
@@ -137,7 +143,7 @@ class Commitments:
 
     def _load(self) -> None:
         if saved := read_saved(self._path.parent):
-            self.events = Events(saved.events)
+            self.events = Events(saved.events, saved.expires or np.inf)
             self.forecasts.set_state({"weather": saved.weather, "prices": saved.prices})
             if self._source:
                 self.bids = Bids.from_columns(

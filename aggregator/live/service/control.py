@@ -72,6 +72,7 @@ class Control:
         self.last = record.last()
         self._event_s = record.last_event_s()
         self._margin_kw = 0.0
+        self.lacks_signal = False  # while capacity is committed
         self._before: tuple[int, Fleet] | None = None  # the step and the fleet from before loads last left
         start = self._saved or self.last
         self.number, self.time_s = start.number if start else 0, self._saved.time if self._saved else None
@@ -317,4 +318,5 @@ class Control:
         stale_steps = keys.steps_in(keys.stale_s) if keys.stale_s else _STALE_STEPS
         asked = self.inbox.setpoint if self.number - self.inbox.setpoint_at <= stale_steps else None
         step = by_bid(step, asked, commitments.bids.at(step.time), keys.market.has_signal)
+        self.lacks_signal = step.state == "no_setpoint" and bool(step.shed_kw or step.add_kw)
         return by_events(step, commitments.events, self._margin_kw)

@@ -95,6 +95,11 @@ class Forecasts:
             return np.asarray(found.mean(axis=1))
 
         prices, energy_price = {name: mean(name) for name in self._names}, mean(ENERGY)
+        if guesses and first and not (self._prices.content.energy or ENERGY in self._told):
+            # With no other prices, a lone one is a surcharge, and the mean of several stands for the rest.
+            told = {span[2] for span in first}
+            found = self._price(ENERGY, times_s, first)
+            energy_price = np.nan_to_num(found, nan=sum(told) / len(told) * (len(told) > 1)).mean(axis=1)
         is_known = prices and not np.isnan(sum(prices.values())[0])  # type: ignore[index]
         shed_share = np.nan_to_num(mean(_SHED), nan=0.5)
         return Tariff(

@@ -17,7 +17,7 @@ from aggregator.live.notices import Notices
 from aggregator.live.service.commitments import Commitments
 from aggregator.live.service.record import BLOCK_COLUMNS, COLUMNS, Record
 from aggregator.live.service.settings import ServiceKeys
-from aggregator.live.settlement import block_of, frame_of, priced, prices_in, with_power
+from aggregator.live.settlement import BY_EVENT, block_of, frame_of, priced, prices_in, with_power
 
 KEPT_DAYS = 400
 _DAY_S = 86400
@@ -105,10 +105,13 @@ class Ledger:
         between_s = start_s - keys.market.chosen.lead_s, end_s + 1.5 * keys.step_s
         rows = frame_of(self._record.rows(_STEPS, *between_s))
         rows = with_power(rows[~rows["time"].duplicated(keep="last")], False, [])
-        step_s = float(rows["step_s"].iloc[0]) if len(rows) else keys.step_s
+        # A score needs steps of one length. If that changed, the shorter part of the block earns nothing.
+        step_s = float(rows["step_s"].groupby(rows["step_s"]).sum().idxmax()) if len(rows) else keys.step_s
+        rows = rows[rows["step_s"] == step_s]
         block = block_of(keys.market, step_s, rows, start_s, end_s, commitments.bids)
         tariff = commitments.forecasts.tariff(np.array([start_s, end_s]), commitments.events.prices)
-        block = priced(block, keys.market, prices_in(tariff))
+        is_called = any(span[0] < end_s and span[1] > start_s for span in commitments.events.prices)
+        block = priced(block, keys.market, prices_in(tariff) | ({BY_EVENT: 1.0} if is_called else {}))
         block |= {"prices": json.dumps(block["prices"]), "currency": commitments.forecasts.currency}
         with self._record.writing() as db:
             db.execute(_BLOCK, block)

@@ -19,7 +19,7 @@ from aggregator.live.service.events import Events
 from aggregator.live.service.forecasts import Forecasts, points_in
 from aggregator.live.service.settings import ServiceKeys
 from aggregator.markets.bids import Bids
-from aggregator.markets.interface import Setup
+from aggregator.markets.interface import Setup, Terms
 from aggregator.markets.synthetic import synthetic_signal
 from aggregator.planning.forecast import Forecast
 from aggregator.planning.market import blocks_of
@@ -76,7 +76,7 @@ class Plans:
                 )
             return None
         self._thread = None
-        return self._taken(time_s)
+        return self._taken(time_s, bids)
 
     def _due(self, time_s: float, bids: Bids) -> float | None:
         """Where the next plan begins, if it is time to make it."""
@@ -94,11 +94,16 @@ class Plans:
         soon_s = time_s + step_s * np.ceil((_FIRST_LEAD_S + 2 * self.seconds) / step_s)
         return float(soon_s) if is_idle and not is_tried else None
 
+    def _count(self, terms: Terms) -> int:
+        """The periods in the horizon, which must reach blocks that are still open."""
+        horizon_s = max(3600 * self._own.horizon_h, terms.notice_s + 2 * 3600 * terms.block_h)
+        return int(np.ceil(horizon_s / terms.period_s))
+
     def _periods(self, time_s: float) -> tuple[Floats, Floats]:
         """The edges of those in the horizon, from the one with this time, and each one's block."""
         terms = self._keys.terms_at(time_s)
         first_s = self._keys.period_start(time_s)
-        since_s = terms.period_s * np.arange(round(3600 * self._own.horizon_h / terms.period_s) + 1)
+        since_s = terms.period_s * np.arange(self._count(terms) + 1)
         block = blocks_of(Calendar.of(first_s, self._keys.zone), since_s[:-1], terms.block_h)
         return first_s + since_s, block  # type: ignore[return-value]
 
@@ -113,21 +118,26 @@ class Plans:
         if np.isnan(forecast_c[0]):
             lacking.append("weather forecast")
             forecast_c, error_c = np.where(edges_s[:-1] - edges_s[0] < _BLIND_S, ambient_c, np.nan), 0.0
+        known = [forecast_c, *(tariff.prices or {}).values(), tariff.energy_price]
+        is_known = np.logical_and.accumulate(
+            ~np.isnan([each for each in known if each is not None]).any(axis=0)
+        )
+        closed_s = self._keys.terms_at(time_s).notice_s * (not self._waits)
+        if not lacking and edges_s[is_known.sum()] <= self._start_s + closed_s:
+            lacking.append("forecast or prices for any block that is still open")
         text = (
             f"The plan from {iso(self._start_s)} has no {' and no '.join(lacking)}. Send them, or give a "
             "file."
         )
         self._notices.warn("no_forecast", text if lacking else None)
-        known = [forecast_c, *(tariff.prices or {}).values(), tariff.energy_price]
-        is_known = ~np.isnan([each for each in known if each is not None]).any(axis=0)
         forecast = Forecast(edges_s[:-1], np.diff(edges_s), block, forecast_c, tariff)  # type: ignore[arg-type]
-        return forecast.take(np.logical_and.accumulate(is_known)).corrected(float(error_c))
+        return forecast.take(is_known).corrected(float(error_c))
 
     def _make(self, bids: Bids, snapshot: Snapshot, forecast: Forecast) -> None:
         began = time.monotonic()
         try:
             rules = self._rules(forecast.start_s[0])
-            planner = Planner(rules, round(3600 * self._own.horizon_h / rules.terms.period_s))
+            planner = Planner(rules, self._count(rules.terms))
             planner.bids = bids if self._waits else _with_closed_blocks(bids, forecast, rules.terms.notice_s)
             planner.is_pooled = self._is_pooled
             names = snapshot.fleet.substations
@@ -137,7 +147,7 @@ class Plans:
             self._made = error
         self.seconds = time.monotonic() - began
 
-    def _taken(self, time_s: float) -> Bids | None:
+    def _taken(self, time_s: float, before: Bids) -> Bids | None:
         if not isinstance(made := self._made, tuple):
             why = f"failed ({made if isinstance(made, InputError) else repr(made)})"
         elif made[1].bids is None:
@@ -150,7 +160,8 @@ class Plans:
             self._is_pooled, self.unmet = planner.is_pooled, list(plan.unmet)
             self._notices.warn("plan", None)
             self._notices.warn("unmet", _in_words(planner.unmet[0]) if planner.unmet else None)
-            return planner.bids
+            beyond = before.take(before.start_s > planner.bids.start_s[-1])  # offers outlast a short forecast
+            return planner.bids.then(beyond) if len(beyond.start_s) else planner.bids
         self._notices.fault(
             "plan", f"The plan from {iso(self._start_s)} {why}. The last one stands.", lasts=True
         )

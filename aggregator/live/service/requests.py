@@ -9,6 +9,8 @@ from aggregator.live.service.events import Events
 from aggregator.live.service.record import Step
 from aggregator.markets.bids import Bids
 
+_CLEAR = 2.0  # times the baseline, above which a limit needs no steering
+
 
 def by_bid(step: Step, asked: Mapping[str, float] | None, bid: Bids, has_signal: bool) -> Step:
     """`asked` is the set-point's fields, if it is fresh. One that has a power or a capacity beats the bid."""
@@ -47,7 +49,8 @@ def by_events(step: Step, events: Events, margin_kw: float) -> Step:
     if limit := events.at(step.time, "limit_kw"):
         most_kw = max(limit.value - margin_kw, 0.0)
         if step.state not in ("following", "event"):
-            step = _in_event(step, limit.event, min(own_kw, most_kw))
+            if most_kw < _CLEAR * own_kw:
+                step = _in_event(step, limit.event, min(own_kw, most_kw))
         elif (step.setpoint_kw or 0.0) > most_kw:
             step = replace(step, setpoint_kw=most_kw, event=limit.event)
     return step

@@ -61,12 +61,11 @@ class Watch:
             "No load is reporting, though some are due. Check the devices, any gateway and the broker's ACL."
         )
         warn("no_devices", text if has_none or inbox.loads.have_all_stopped(step.number - patience) else None)
-        is_owed = step.state == "no_setpoint" and bool(step.shed_kw or step.add_kw)
         text = (
             "Capacity is committed, but no signal has come, so it earns nothing. Check the set-points' "
             "sender."
         )
-        warn("no_signal", text if is_owed else None)
+        warn("no_signal", text if control.lacks_signal else None)
         age_s = (step.number - max(inbox.weather_at, first)) * step.step_s
         is_old = age_s > _OLD_WEATHER_S and not np.isnan(inbox.ambient_c) and step.ambient_c is not None
         text = (
