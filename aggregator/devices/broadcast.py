@@ -70,7 +70,7 @@ class Broadcast:
         return bands
 
     def moved(self, lowest_hz: float, highest_hz: float) -> Self:
-        """The band on which the loads have acted, once the frequency has been this low and this high."""
+        """The band that loads have acted on, once the frequency has reached `lowest_hz` and `highest_hz`."""
         rise = self.slopes_per_hz[0] * max(highest_hz - self.frequency_hz, 0)
         fall = self.slopes_per_hz[1] * max(self.frequency_hz - lowest_hz, 0)
         if not (rise or fall):

@@ -50,7 +50,7 @@ class Exchange:
 
 
 class Droop(NamedTuple):
-    """A local response that a grid asks for, and its frequency now."""
+    """The local response `kw_per_hz` that a grid asks for, with its `frequency_hz` now and `nominal_hz`."""
 
     kw_per_hz: float
     frequency_hz: float

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import pandas as pd
+
 from aggregator.core.errors import counted
 from aggregator.live.stretch import Stretch
 from aggregator.markets import Product
@@ -79,6 +81,13 @@ def stretch_page(stretch: Stretch, product: type[Product]) -> str:
     about = f"From {summary['start']} to {summary['end']}."
     page = Page("The live record", answer(summary, product), about, summary["warnings"])
     if rows.empty:
+        blocks = pd.DataFrame(summary["blocks"])
+        hours = (pd.to_datetime(blocks["start"]) - pd.Timestamp(summary["start"])).dt.total_seconds() / 3600
+        hours = [*hours, hours.iloc[-1] + blocks["duration_s"].iloc[-1] / 3600]
+        both = {
+            _BLOCKS[key]: [*blocks[key], blocks[key].iloc[-1]] for key in ("committed_kw", "delivered_kw")
+        }
+        page.figure("Capacity", lines(hours, both, "Time (h)", "Capacity (kW)", shape="hv"))
         _add_blocks(page, summary)
         page.headline(headline(summary, product))
         if comfort:

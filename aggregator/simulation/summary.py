@@ -47,7 +47,7 @@ def described(case: Case) -> dict[str, Any]:
     scenario = case.scenario
     presets = " and ".join(scenario.fleet.mix) or scenario.fleet.preset
     return {
-        "signal": "the grid's own AGC" if scenario.frequency.chosen is Areas else case.signal_label,
+        "signal": "the AGC of a synthetic grid" if scenario.frequency.chosen is Areas else case.signal_label,
         "fleet": Path(scenario.fleet.file).name if scenario.fleet.file else f"synthetic {presets}",
         "weather": case.inputs.weather.label if case.inputs.weather else f"{case.ambient_at(0):g} °C",
         "loads": len(case.fleet),

@@ -1,6 +1,7 @@
 """The rules that every kind must keep, as a check that its author can run."""
 
 import copy
+import datetime as dt
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import closing
@@ -11,7 +12,7 @@ import numpy as np
 
 from aggregator.core.arrays import Floats
 from aggregator.core.errors import InputError, PluginError, suggest, warn_caller
-from aggregator.core.kind import Kind, call, name_of
+from aggregator.core.kind import Kind, build, call, name_of
 from aggregator.core.registry import check_class, kinds_of
 from aggregator.core.streams import stream
 from aggregator.devices import Device
@@ -20,6 +21,7 @@ from aggregator.devices.presets import draw_fleet
 from aggregator.devices.room import Room
 from aggregator.estimators import LiteralFormulation, Mhse
 from aggregator.markets import Delivery
+from aggregator.markets.interface import Setup as ProductSetup
 from aggregator.runtime.aggregator import Aggregator
 from aggregator.simulation.aggregator_options import aggregator_options
 from aggregator.simulation.case import Case, build_case, load_case, read_inputs
@@ -51,6 +53,7 @@ _TRIAL = {
     "occupants.setpoint_changes_per_day": 20,
     "occupants.opt_outs_per_day": 20,
 }
+_PRICED_DAY, _ENERGY_PRICES = dt.datetime(2024, 7, 16), "sample:synthetic-summer-prices.csv"
 _RESULTS = [column for column in COLUMNS if not column.endswith("_ms")]
 
 
@@ -98,7 +101,14 @@ def kinds_named(name: str) -> list[type[Kind]]:
 def _with_choice(kind: type[Kind], settings: Mapping[str, Any]) -> Case:
     choices = load_scenario("lfc").choices
     name = next(name for name, table in choices.items() if issubclass(kind, table.role))
-    return load_case("lfc", _TRIAL | {f"{name}.{choices[name].naming}": kind, name: settings})
+    keys = _TRIAL | {f"{name}.{choices[name].naming}": kind, name: settings}
+    if not (market := load_scenario("lfc", keys).market).has_signal:  # begin where it first calls
+        product = build(market.chosen, ProductSetup(900, 96, _PRICED_DAY), market.settings_for())
+        start = _PRICED_DAY + dt.timedelta(
+            minutes=15 * int(call(product, "called", 900.0 * np.arange(96)).argmax())
+        )
+        keys |= {"market.start": f"{start:%Y-%m-%d %H:%M}", "market.energy_prices": _ENERGY_PRICES}
+    return load_case("lfc", keys)
 
 
 def _with_formulation(kind: type[LiteralFormulation], settings: Mapping[str, Any]) -> Case:
@@ -233,9 +243,9 @@ def _plant_fault(case: Case) -> str | None:
 
 def _product_fault(case: Case) -> str | None:
     size = np.full(len(case.signal), 1000.0)
+    asked = case.signal if case.signal.any() else np.ones(len(size))
     perfect, opposite = (
-        call(case.product, "score", Delivery(case.signal, sign * case.signal, size))["composite"]
-        for sign in (1, -1)
+        call(case.product, "score", Delivery(asked, sign * asked, size))["composite"] for sign in (1, -1)
     )
     return None if perfect > opposite else "scores a perfect response no higher than its opposite"
 

@@ -293,8 +293,9 @@ def _as_read(scenario: Scenario, combination: Mapping[str, Any]) -> dict[str, An
 
 
 def _entry(settings: dict[str, Any], runs: pd.DataFrame, baseline: pd.DataFrame) -> dict[str, Any]:
-    gains = {name: improvement(baseline[name].to_numpy(), runs[name].to_numpy()) for name in METRICS}
-    means = {name: mean_interval(runs[name].to_numpy(), 0) for name in METRICS}
+    names = [name for name in METRICS if name not in OF_THE_GRID or f"no_fleet.{name}" in runs]
+    gains = {name: improvement(baseline[name].to_numpy(), runs[name].to_numpy()) for name in names}
+    means = {name: mean_interval(runs[name].to_numpy(), 0) for name in names}
     failed = runs[runs["error"] != ""]
     return {
         "settings": settings,

@@ -59,8 +59,10 @@ def test_the_demo_follows_a_real_signal_and_its_scenario_repeats_it(tmp_path, cl
 @pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(set(shipped()) - {"demand"}))
 def test_every_shipped_scenario_runs_and_says_that_it_is_synthetic(name):
-    summary, series = run_scenario(name, {"duration_s": 600, "warmup_s": 1800, "compute.workers": 0})
-    assert "synthetic" in summary["signal"]
+    overrides = {"duration_s": 600, "step_s": 10, "warmup_s": 1800, "compute.workers": 0}
+    overrides |= {"market.event_start": "09:00", "plan.horizon_h": 4}
+    summary, series = run_scenario(name, overrides)
+    assert "synthetic" in summary["weather" if name == "event" else "signal"]
     assert summary["solves"]["fallback"] == 0
     assert len(series) == 60
     assert summary["study"] == "open-loop" or summary["rmse_kw"] < 0.2 * summary["baseline_kw"]

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import socket
 import subprocess
 from pathlib import Path
 
@@ -87,3 +88,15 @@ def test_thousands_of_topics_fit_the_example_brokers_packets(keep, tmp_path):
     wait_for(lambda: link.connected)
     link.publish(topics[-1], "on")
     assert link.get(60).payload == b"on"
+
+
+def test_a_broker_with_no_mqtt_5_is_spoken_to_in_the_earlier_version(keep):
+    listener = keep(socket.create_server(("127.0.0.1", 0)))
+    listener.settimeout(60)
+    url = f"mqtt://127.0.0.1:{listener.getsockname()[1]}"
+    keep(Link(MqttKeys(url=url), "service", ["a"], Notices(), announces=True)).start()
+    for version in (5, 4):
+        connection = keep(listener.accept()[0])
+        assert connection.recv(200).partition(b"MQTT")[2][0] == version
+        connection.sendall(bytes([0x20, 2, 0, version == 5]))  # CONNACK, with 1 for an unknown version
+    assert connection.recv(200)[0] == 0x82  # SUBSCRIBE

@@ -45,7 +45,7 @@ def test_a_comparison_spreads_over_it(cluster):
     remote = compare(*study, {"duration_s": 300, "compute.scheduler": cluster.with_two_workers()})
     local = compare(*study, {"duration_s": 300, "compute.workers": 0})
     for theirs, ours in zip(remote.table, local.table, strict=True):
-        assert theirs | {"step_ms": None} == ours | {"step_ms": None}
+        assert repr(theirs | {"step_ms": None}) == repr(ours | {"step_ms": None})  # which may hold NaN
 
 
 def test_a_checkpoint_holds_the_workers_state(cluster, tmp_path):

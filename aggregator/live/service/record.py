@@ -38,17 +38,22 @@ _ADDED = {
 }
 TEXTS = ("state", "bands", "event")
 BLOCK_COLUMNS = (
-    *(
-        "start",
-        "duration_s",
-        "product",
-        "baseline_kw",
-        "committed_kwh",
-        "delivered_kwh",
-        "shed_kwh",
-        "add_kwh",
-    ),
-    *("score", "metered_share", "event_s", "energy_kwh", "shifted_kwh", "prices", "currency", "earnings"),
+    "start",
+    "duration_s",
+    "product",
+    "baseline_kw",
+    "committed_kwh",
+    "delivered_kwh",
+    "shed_kwh",
+    "add_kwh",
+    "score",
+    "metered_share",
+    "event_s",
+    "energy_kwh",
+    "shifted_kwh",
+    "prices",
+    "currency",
+    "earnings",
     "energy_cost",
 )
 _LEDGER = f"""
