@@ -277,6 +277,7 @@ def speed(pool: Any, quick: bool) -> None:
         ["Loads", "Bid once", "Rolling"],
         rows,
     )
+    require("The seconds for 100,000 loads", max(rows[-1][1:]), most=10)
     trial = compare_solvers("air-conditioners", overrides=keys, problem="plan", count=3).table
     rows = [[each[key] for key in ("solver", "optimal", "agree", "mean_ms")] for each in trial]
     print_table("Three plans", ["Solver", "Optimal", "Agree", "Mean (ms)"], rows)
