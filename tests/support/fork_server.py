@@ -42,7 +42,7 @@ def load_everything(address):
 
     for module in pkgutil.walk_packages(aggregator.__path__, "aggregator."):
         if not module.name.endswith(("__main__", ".worker")):
-            with suppress(ImportError):  # an extra that is not installed
+            with suppress(ImportError, aggregator.InputError):  # an extra that is not installed
                 importlib.import_module(module.name)
     for name in _LIBRARIES:
         importlib.import_module(name)
