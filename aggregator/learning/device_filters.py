@@ -17,7 +17,7 @@ from aggregator.devices.thermostat import heard_band, held_after, is_locked
 from aggregator.filters import unscented
 from aggregator.filters.kalman import Gaussian
 from aggregator.filters.linear_algebra import diagonal
-from aggregator.learning.filter_bank import FilterBank
+from aggregator.learning.filter_bank import FilterBank, by_filter
 from aggregator.learning.observations import (
     BOUND_STEPS,
     EDGE_BLUR,
@@ -93,9 +93,7 @@ class DeviceFilters(FilterBank):
         path: Path | None = None,
     ) -> Floats:
         by_row = np.zeros(len(rows.on))
-        own = LoadContext._make(
-            np.take(each, column, -1) if isinstance(each, np.ndarray) else each for each in loads
-        )
+        own = by_filter(loads, column)
         if not (has_rows := own.first < own.end).any():
             return by_row
         ambient_c = rows.ambient_c[:, column if rows.ambient_c.shape[1] > 1 else 0 * column]

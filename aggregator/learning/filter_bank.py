@@ -50,3 +50,10 @@ class FilterBank(Stateful, ABC):
         for name in ("load", *self.saved.values()):
             setattr(part, name, getattr(self, name)[which])
         return part
+
+
+def by_filter(loads: LoadContext, column: Ints) -> LoadContext:
+    """With an entry for each filter, from that filter's column."""
+    return LoadContext._make(
+        np.take(each, column, -1) if isinstance(each, np.ndarray) else each for each in loads
+    )

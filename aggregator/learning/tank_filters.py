@@ -15,7 +15,7 @@ from aggregator.devices.thermostat import deciding_edge, heard_band, held_after,
 from aggregator.devices.water_heater import DUE, LAYERS, TOP, WaterHeater
 from aggregator.filters.linear_algebra import diagonal
 from aggregator.learning.device_filters import GivenDevice, expected_step
-from aggregator.learning.filter_bank import FilterBank
+from aggregator.learning.filter_bank import FilterBank, by_filter
 from aggregator.learning.observations import UNKNOWN_VARIANCE, LoadContext, Observations, Path, thermostats_in
 from aggregator.learning.rows import is_sure
 
@@ -61,9 +61,7 @@ class TankFilters(FilterBank):
     ) -> Floats:
         by_row = np.zeros(len(rows.on))
         self.litres = np.full((len(rows.on), len(column)), np.nan)
-        own = LoadContext._make(
-            np.take(each, column, -1) if isinstance(each, np.ndarray) else each for each in loads
-        )
+        own = by_filter(loads, column)
         if not (has_rows := own.first < own.end).any():
             return by_row
         thermostats = thermostats_in(own)

@@ -28,6 +28,11 @@ class Forecast:
     def middle_s(self) -> Floats:
         return self.start_s + self.duration_s / 2
 
+    def begins_s(self, group: Ints) -> Floats:
+        """For each period, when its run of periods with the same `group` begins."""
+        is_first = np.diff(group, prepend=-1) != 0
+        return np.asarray(self.start_s[np.maximum.accumulate(is_first * np.arange(len(self)))])
+
     def take(self, periods: Any) -> Self:
         arrays = (each[periods] for each in (self.start_s, self.duration_s, self.block, self.ambient_c))
         return type(self)(*arrays, self.tariff.take(periods))  # type: ignore[call-arg]

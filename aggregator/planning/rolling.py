@@ -77,8 +77,7 @@ class Planner(Stateful):
     def _promised_kw(self, posing: Posing, now_s: float) -> Floats:
         """A block's bid stands once its notice has run out. A whole event counts as one block."""
         forecast, called = posing.forecast, posing.called
-        is_first = np.diff(forecast.block if called is None else 1 * called, prepend=-1) != 0
-        begins_s = forecast.start_s[np.maximum.accumulate(is_first * np.arange(len(forecast)))]
+        begins_s = forecast.begins_s(forecast.block if called is None else 1 * called)
         earlier = self.bids.at(begins_s if called is None else forecast.start_s)
         is_fixed = (begins_s - self.rules.terms.notice_s < now_s + 1e-6) & ~np.isnan(earlier.start_s)
         promised_kw = np.where(is_fixed[:, None], np.column_stack([earlier.shed_kw, earlier.add_kw]), np.nan)

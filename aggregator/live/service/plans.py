@@ -197,8 +197,7 @@ def _in_words(unmet: dict) -> str:
 
 def _with_closed_blocks(bids: Bids, forecast: Forecast, notice_s: float) -> Bids:
     """With an empty bid for each block whose notice has run out with no offer."""
-    is_first = np.diff(forecast.block, prepend=-1) != 0
-    begins_s = forecast.start_s[np.maximum.accumulate(is_first * np.arange(len(forecast)))]
+    begins_s = forecast.begins_s(forecast.block)
     held = bids.at(forecast.start_s)
     is_kept = (begins_s - notice_s < forecast.start_s[0]) | ~np.isnan(held.start_s)
     held = replace(held, start_s=forecast.start_s, duration_s=forecast.duration_s).take(is_kept)
