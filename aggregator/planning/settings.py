@@ -48,8 +48,7 @@ class PlannerKeys(Section):
     signal_file: str | None = Field(
         None,
         description="A sample of the market's signal, but not the day that is delivered. Default: a "
-        "synthetic "
-        "one, or for `aggregator bid` the scenario's signal.",
+        "synthetic one, or for `aggregator bid` the scenario's signal.",
     )
     horizon_h: int = Field(24, ge=4, le=72, description="How far ahead a rolling plan looks.")
     discomfort_price: float = Field(
@@ -59,8 +58,7 @@ class PlannerKeys(Section):
         None,
         gt=0,
         description="The highest power, over the peak of the fleet left alone. Default: 1.03 for an event, "
-        "and "
-        "otherwise none.",
+        "and otherwise none.",
     )
     solver: str = Field("highs", description="The MILP solver, as for the estimator.")
     time_limit_s: float = Field(60.0, gt=0, le=limits.STEPS, description="The wall time for one solve.")

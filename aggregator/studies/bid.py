@@ -187,8 +187,7 @@ def _empty(case: Case, plan: Plan, blocks: list[Block]) -> list[str]:
         limited: outlook.limit_kw < np.minimum(room_kw, posing.least_kw),
         "the thermostats alone use up bid.max_switches_per_h": posing.reserve.switching_kw.sum(axis=1) <= 0,
         f"no bid within the budgets was large enough for the market, and for a score of {pass_mark(case):g}. "
-        "A "
-        "larger fleet follows more closely": most_kw < posing.least_kw,
+        "A larger fleet follows more closely": most_kw < posing.least_kw,
         "the homes must rest, or other blocks pay better for what they can store": empty,
     }
     found = []
