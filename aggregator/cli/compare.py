@@ -84,7 +84,7 @@ def command(
             "summary.json": json_text(comparison.table),
             "runs.csv": csv_text(comparison.runs),
             "report.html": comparison_page(comparison),
-            "scenario.toml": to_toml(comparison.scenario),
+            "scenario.toml": to_toml(comparison.scenario, *comparison.variants),
         }
         warn(Output(out, input_files(scenario, comparison.scenario)).write(files))
     if as_json:

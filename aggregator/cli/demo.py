@@ -35,7 +35,7 @@ def command(
     if output:
         files = {
             "summary.json": json_text(demo.summaries),
-            "scenario.toml": to_toml(demo.scenario),
+            "scenario.toml": to_toml(demo.scenario, *demo.variants),
             "report.html": demo_page(demo),
             "timeseries.csv": csv_text(demo.timeseries),
         }

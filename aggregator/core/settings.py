@@ -32,6 +32,13 @@ class Section(BaseModel):
         """Every key that the table may hold."""
         return dict(cls.model_fields)
 
+    def needed_keys(self) -> Mapping[str, object]:
+        """For each dotted key or table that only some runs need, whether these settings do.
+
+        A generated file leaves out those that are not needed, unless they were set.
+        """
+        return {}
+
 
 def keys_of(schema: type[Section], prefix: str = "") -> dict[str, Any]:
     """Every dotted key of a schema, with its pydantic field."""

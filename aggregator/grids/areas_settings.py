@@ -69,6 +69,14 @@ class AreasSettings(Section):
     droop_mw_per_hz: float = Field(0.0, ge=0, description="The fleet's local response. 0 is none.")
     fine_s: float = Field(0.05, ge=0.001, le=0.2, description="The longest interval of the integration.")
 
+    def needed_keys(self) -> dict[str, object]:
+        return {
+            "agc_gain": self.agc,
+            "random_s": self.random_mw,
+            **dict.fromkeys(("trip_at_s", "trip_area"), self.trip_mw),
+            **dict.fromkeys(("fleet_gain", "fleet_leak_s"), self.agc and self.fleet_mw),
+        }
+
     @property
     def areas(self) -> int:
         return max(np.size(getattr(self, name)) for name in _BY_AREA)

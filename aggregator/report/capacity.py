@@ -82,5 +82,5 @@ def capacity_page(result: Mapping[str, Any], scenario: Scenario) -> str:
     page.figure("Switching", curves("Switches per load", {"switches_per_load": "Switches"}), height=240)
     page.figure("Comfort", curves("Worst violation (°C)", {"comfort_violation_c": "Violation"}), height=240)
     page.table("Regulation ranges tried", *capacity_table(result))
-    page.settings(to_toml(scenario))
+    page.settings(to_toml(scenario, needed=["market"]))
     return page.html()

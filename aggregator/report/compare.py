@@ -145,7 +145,7 @@ def comparison_page(comparison: Comparison) -> str:
     if table := _solver_table(comparison):
         caption = "Counts are over all runs. Times include posing each problem, and runs share the cores."
         page.table("Solvers", *table, caption)
-    page.settings(to_toml(comparison.scenario), "Settings of the first row")
+    page.settings(to_toml(comparison.scenario, *comparison.variants), "Settings of the first row")
     return page.html()
 
 

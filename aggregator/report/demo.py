@@ -55,5 +55,5 @@ def demo_page(demo: Demo) -> str:
         figure.data[0].line.color = "#222222"
         figure.update_yaxes(range=[0.97 * power_kw.min(), 1.02 * power_kw.max()])
         page.figure(f"{method.title}: {demo.summaries[name]['rmse_kw']:,.1f} kW", figure, method.how, 270)
-    page.settings(to_toml(demo.scenario))
+    page.settings(to_toml(demo.scenario, *demo.variants))
     return page.html()

@@ -91,5 +91,5 @@ def solver_page(trial: SolverTrial) -> str:
         figure.add_trace(lines(x, {f"{solver}, {formulation}": share}, "", "", shape="hv", **style).data[0])
     figure.update_layout(showlegend=True).update_xaxes(type="log", dtick=1)
     page.figure("Performance profile", figure, "Higher and further left is better.", height=420)
-    page.settings(to_toml(trial.scenario))
+    page.settings(to_toml(trial.scenario, *trial.variants))
     return page.html()

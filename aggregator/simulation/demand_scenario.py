@@ -103,6 +103,15 @@ class DemandScenario(Algorithms):
     data: DemandFile = DemandFile.model_validate({})
     models: DemandModels = DemandModels()
 
+    def needed_keys(self) -> dict[str, object]:
+        is_simulated = not self.data.file
+        sine = ("weather.ambient_c", "weather.swing_c", "weather.period_s")
+        return {
+            **dict.fromkeys(("duration_s", "step_s", "fleet.loads", "noise"), is_simulated),
+            **dict.fromkeys(sine, is_simulated and not self.weather.file),
+            "noise.outlier_size": self.noise.outliers,
+        }
+
     @model_validator(mode="after")
     def _sized(self) -> Self:
         if not 2 <= self.duration_s / self.step_s <= limits.DEMAND_STEPS:

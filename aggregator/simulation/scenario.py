@@ -9,6 +9,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from aggregator.core import limits
 from aggregator.core.errors import InputError
+from aggregator.core.kind import is_built_in
 from aggregator.core.registry import Choice, kinds_of, not_among
 from aggregator.core.settings import Section
 from aggregator.devices import Device
@@ -116,6 +117,11 @@ class FleetKeys(Section):
     mass_kw_per_c: float = Field(
         3.0, gt=0, le=1e3, description="The conductance between the air and that mass."
     )
+
+    @property
+    def presets(self) -> list[str]:
+        """Those from which the loads are drawn."""
+        return [] if self.file else list(self.mix) or [self.preset]
 
     @model_validator(mode="after")
     def _possible(self) -> Self:
@@ -254,6 +260,14 @@ class CommsKeys(Section):
     )
     outage_told: bool = Field(True, description="The aggregator is told afterwards how many steps it missed.")
 
+    def needed_keys(self) -> dict[str, object]:
+        return {
+            "delay_told": self.broadcast_delay_s or self.reading_delay_s,
+            "silent_from_s": self.silent_substations,
+            "outage_from_s": self.outage_for_s,
+            "outage_told": self.outage_for_s,
+        }
+
 
 class OccupantKeys(Section):
     """What occupants do to their thermostats. The aggregator hears of it in the next report."""
@@ -279,6 +293,12 @@ class OccupantKeys(Section):
         description="Also simulate the same homes with no control, to compare their comfort. Default: if the "
         "fleet has tanks, a comfort range or schedules, or its occupants act.",
     )
+
+    def needed_keys(self) -> dict[str, object]:
+        changes = dict.fromkeys(
+            ("setpoint_changes_per_day", "setpoint_change_c"), self.setpoint_changes_per_day
+        )
+        return changes | dict.fromkeys(("opt_outs_per_day", "opt_out_s"), self.opt_outs_per_day)
 
 
 class EstimatorKeys(EstimatorChoice):
@@ -445,6 +465,61 @@ class Scenario(Section):
         """The input files that the chosen kinds' own keys name."""
         keys = flatten({name: table.settings_for().model_dump() for name, table in self.choices.items()})
         return [str(value) for key, value in keys.items() if key.endswith(".file") and value]
+
+    def needed_keys(self) -> dict[str, object]:
+        return self._needed_for_fleet() | self._needed_for_request() | self._needed_for_control()
+
+    def _needed_for_fleet(self) -> dict[str, object]:
+        fleet = self.fleet
+        stands_indoors = any(PRESETS[name].indoors for name in fleet.presets if name in PRESETS)
+        return {
+            "fleet.preset": not (fleet.file or fleet.mix),
+            "fleet.substations": not (fleet.file or self.grid.file),
+            "fleet.loads_per_substation": not (fleet.file or self.grid.file),
+            "fleet.mass_kw_per_c": fleet.air_share < 1 or fleet.file or not is_built_in(self.plant.chosen),
+            "grid": self.grid.file,
+            "limits.every": self.limits.times_baseline,
+            "limits.ratings": self.grid.file,
+            "weather.warming_c_per_h": not self.weather.file,
+            "weather.indoor_c": stands_indoors and (fleet.mix or self.weather.file),
+            "faults": self.faults.model_fields_set,
+            "trace": self.trace.model_fields_set,
+        }
+
+    def _needed_for_request(self) -> dict[str, object]:
+        signal = self.signal
+        is_open_loop = self.study == "open-loop"
+        has_signal = self.market.has_signal and not is_open_loop
+        return {
+            "signal.interpolate": signal.file or self.plan.signal_file,
+            "signal.synthetic": has_signal and (self.plans or not signal.file),
+            "signal.invert": has_signal,
+            "forcing.reversal": is_open_loop,
+            "forcing.soc_step": is_open_loop,
+            "frequency": self.frequency.chosen is not Replay,
+            "market": self.settles or self.market.product != MarketKeys.model_fields["product"].default,
+            "bid": self.plans,
+            "bid.stand_in": False,
+            "plan": self.plans,
+        }
+
+    def _needed_for_control(self) -> dict[str, object]:
+        estimator = self.estimator.chosen
+        has_feedback = not (estimator.probabilistic or estimator.reference)
+        has_plugin = not is_built_in(self.controller.chosen)
+        fleet = self.fleet
+        may_have_allowance = fleet.comfort_c or fleet.file or set(fleet.presets) - set(PRESETS)
+        return {
+            "estimator.prior_error": self.estimator.parameters in ("identified", "nominal"),
+            "controller.feedback": has_feedback,
+            "controller.fusion": has_feedback and self.controller.feedback == "fused",
+            "controller.comfort_share": may_have_allowance or has_plugin,
+            "forecast": has_plugin,
+        }
+
+    def with_keys(self, table: str, **values: Any) -> Self:
+        """A copy with other values in one table. They are not checked."""
+        return self.model_copy(update={table: getattr(self, table).model_copy(update=values)})
 
     def check_closed_loop(self) -> None:
         if self.study != "closed-loop":

@@ -64,6 +64,7 @@ class Comparison:
         scenario: The baseline's settings. Its form is not a public interface.
         rank_by: The figure by which the page ranks the combinations.
         currency: That of any earnings.
+        variants: The settings of every combination. Nor is their form a public interface.
     """
 
     table: list[dict[str, Any]]
@@ -73,6 +74,7 @@ class Comparison:
     scenario: Scenario
     rank_by: str = "rmse_kw"
     currency: str = ""
+    variants: Sequence[Scenario] = ()
 
 
 def compare(
@@ -155,9 +157,8 @@ def compare(
         notes.append(f"These runs have no {rank_by}, so they are ranked by their error.")
     currency = next((summary["currency"] for summary in summaries if summary.get("currency")), "")
     notes += _warnings(table, runs, summaries, runner.reused)
-    return Comparison(
-        table, runs, notes, signals, scenarios[0], _ranking(rank_by, vary, runs, scenarios[0]), currency
-    )
+    rank_by = _ranking(rank_by, vary, runs, scenarios[0])
+    return Comparison(table, runs, notes, signals, scenarios[0], rank_by, currency, scenarios)
 
 
 def _ranking(asked: str | None, vary: Mapping[str, Any], runs: pd.DataFrame, scenario: Scenario) -> str:

@@ -53,6 +53,7 @@ METHODS = {
 @dataclass(frozen=True)
 class Demo:
     scenario: Scenario
+    variants: list[Scenario]  # as the methods changed it
     summaries: dict[str, dict[str, Any]]  # by method
     timeseries: pd.DataFrame  # the set-point and the power under each
 
@@ -71,7 +72,8 @@ def run_demo(name_or_path: str | Path, overrides: Mapping[str, Any], progress: P
         raise InputError(f"The demo sets {fixed[0]} itself. Use aggregator compare to choose it.")
     scenario.check_closed_loop()
     order = sorted(METHODS, key=lambda name: name == "prediction")  # the quickest last
-    trials = prepare([load_scenario(name_or_path, {**overrides, **METHODS[name].keys}) for name in order])
+    variants = [load_scenario(name_or_path, {**overrides, **METHODS[name].keys}) for name in order]
+    trials = prepare(variants)
     workers, results = cores() if scenario.compute.workers is None else scenario.compute.workers, {}
     progress(0, len(trials))
     with closing(open_pool(min(workers, len(trials)))) as pool:
@@ -84,7 +86,7 @@ def run_demo(name_or_path: str | Path, overrides: Mapping[str, Any], progress: P
     for name in METHODS:  # with the aggregator's own baseline, the set-points differ a little
         for column in ("setpoint_kw", "power_kw"):
             series[f"{name}_{column}"] = results[name].timeseries[column]
-    return Demo(scenario, {name: results[name].summary for name in METHODS}, series)
+    return Demo(scenario, variants, {name: results[name].summary for name in METHODS}, series)
 
 
 def _run(trial: Trial) -> Result:

@@ -359,7 +359,7 @@ def _weighed(mixer: FixedShare, exact: FixedShare, update: Update, limit_s: floa
 
 
 def _general(table: Choice) -> dict[str, Any]:
-    return table.model_dump(include=set(type(table).model_fields))
+    return table.model_dump(include=set(type(table).model_fields), exclude_unset=True)
 
 
 def _as(table: Choice, kind: Any, **keys: Any) -> Any:

@@ -40,6 +40,7 @@ class SolverTrial:
     time_limit_s: float
     scenario: Scenario
     signal: str
+    variants: Sequence[Scenario] = ()  # as it was changed to pose the problems
 
 
 def compare_solvers(
@@ -107,7 +108,8 @@ def compare_solvers(
     if output:
         _export(kind, recorded, forms, export_format, output)
     trial = replay(kind, recorded, contenders, budget_s, progress, shift_ms)
-    return replace(trial, warnings=[*case.inputs.notes, *trial.warnings], scenario=case.scenario)
+    warnings = [*case.inputs.notes, *trial.warnings]
+    return replace(trial, warnings=warnings, scenario=case.scenario, variants=[trial.scenario])
 
 
 def replay(

@@ -2,7 +2,7 @@
 
 import os
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any, get_args, get_origin
 
@@ -11,7 +11,8 @@ from pydantic import BaseModel
 
 from aggregator.core import limits
 from aggregator.core.errors import InputError, suggest
-from aggregator.core.settings import Schema, checked, keys_of
+from aggregator.core.registry import Choice
+from aggregator.core.settings import Schema, Section, checked, keys_of
 from aggregator.io.tables.decoding import read_text
 
 _VERSION = 1
@@ -133,9 +134,53 @@ def parse_overrides(pairs: Iterable[str], option: str = "--set") -> dict[str, st
     return overrides
 
 
-def to_toml(settings: BaseModel) -> str:
-    """Every key that has a value, so that the file repeats the run."""
-    return tomli_w.dumps(with_values(settings.model_dump(mode="json")))
+def to_toml(settings: Section, *variants: Section, needed: Collection[str] = ()) -> str:
+    """A file that repeats the run, even after a default has changed."""
+    return tomli_w.dumps(acting_values(settings, *variants, needed=needed))
+
+
+def acting_values(settings: Section, *variants: Section, needed: Collection[str] = ()) -> dict[str, Any]:
+    """The tables and keys that were set, or that play a part in these settings or in any `variants`.
+
+    `needed` names the tables that the command at hand uses, though a plain run would not.
+    """
+    spare = (_spare_keys(each, _idle_keys(each) - set(needed)) for each in (settings, *variants))
+    return _without(with_values(settings.model_dump(mode="json")), set.intersection(*spare))
+
+
+def _idle_keys(table: Section) -> set[str]:
+    """The dotted keys and the tables that play no part, such as those of a kind that was not chosen."""
+    idle = {key for key, is_needed in table.needed_keys().items() if not is_needed}
+    for name, value in table:
+        if isinstance(value, Section):
+            idle |= {f"{name}.{key}" for key in _idle_keys(value)}
+    if isinstance(table, Choice):
+        own = table.settings_for()
+        idle |= _idle_keys(own) | (set(table.model_extra or ()) - set(dict(own)))
+    return idle
+
+
+def _spare_keys(table: Section, idle: Collection[str], prefix: str = "", is_set: bool = True) -> set[str]:
+    """The dotted keys that nobody set, and that are `idle` or in a table that is."""
+    spare = set()
+    for name, value in table:
+        key = prefix + name
+        was_given = is_set and name in table.model_fields_set
+        if isinstance(value, Section):
+            spare |= _spare_keys(value, idle, f"{key}.", was_given)
+        elif not was_given and any(f"{key}.".startswith(f"{each}.") for each in idle):
+            spare.add(key)
+    return spare
+
+
+def _without(table: Mapping[str, Any], keys: Collection[str], prefix: str = "") -> dict[str, Any]:
+    """Tables that are left empty go too."""
+    kept = {
+        name: _without(value, keys, f"{prefix}{name}.") if isinstance(value, dict) else value
+        for name, value in table.items()
+        if prefix + name not in keys
+    }
+    return {name: value for name, value in kept.items() if value != {}}
 
 
 def with_values(value: Any) -> Any:
