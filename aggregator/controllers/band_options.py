@@ -11,13 +11,13 @@ import numpy as np
 from scipy import sparse
 
 from aggregator.controllers.edges import options_of
-from aggregator.controllers.interface import Situation
+from aggregator.controllers.interface import Situation, response_in
 from aggregator.controllers.look_ahead import later_overload_kw, tightness
 from aggregator.controllers.zones_settings import ZonesSettings
 from aggregator.core.arrays import Floats, Ints
 from aggregator.devices.fleet import Fleet
 from aggregator.devices.thermostat import is_inside
-from aggregator.estimators.response import binned, response_of
+from aggregator.estimators.response import binned
 from formulations.dispatch.problem import Dispatch
 from formulations.dispatch.relaxation import relax
 
@@ -58,12 +58,12 @@ class BandOptions:
         self._layout = layout
         self._situation = situation
         self._settings = layout.settings
+        self._switch_price_kw = layout.settings.switch_price_kw + situation.caution_kw
         power_kw = situation.model.power_kw
         self._mean_rating_kw = float(power_kw.mean())
         response = situation.estimate.response
         if not (response and response.by_part):
-            loads = (situation.idle_on, situation.free, power_kw, situation.fleet.part_index)
-            response = response_of(situation.soc, situation.spread, *loads, layout.bins)
+            response = response_in(situation, situation.fleet.part_index, layout.bins)
         self.idle_kw = float(response.idle_kw.sum())
         self._idle_kw = response.idle_kw
         self._idle_variance = np.maximum(response.idle_variance, 0)
@@ -116,18 +116,15 @@ class BandOptions:
 
     def _lead_kw(self, lag_kw: float) -> float:
         """How far to aim past the set-point. Wear alone would make power lag it, and save few switches."""
-        intended_kw = self._settings.switch_price_kw + self._situation.caution_kw
-        excess_kw = np.clip(abs(lag_kw) - intended_kw, 0, self._largest_error_kw())
+        excess_kw = np.clip(abs(lag_kw) - self._switch_price_kw, 0, self._largest_error_kw())
         return _LEAD_SHARE * float(np.sign(lag_kw) * excess_kw)
 
     def _wear(self, switches: Floats) -> Floats:
         """A switch costs more the further the load still had to go, since it shortens that cycle."""
         soc = (np.arange(self._layout.bins) + 0.5) / self._layout.bins
         early = _by_level(np.abs(switches) * np.sqrt([soc, soc[::-1]]))
-        price_kw = self._settings.switch_price_kw + self._situation.caution_kw
-        return self._settings.wear * self._mean_rating_kw**2 * early + 2 * price_kw * np.abs(
-            self._switched_kw
-        )
+        wear = self._settings.wear * self._mean_rating_kw**2 * early
+        return wear + 2 * self._switch_price_kw * np.abs(self._switched_kw)
 
     def _blocked_kw(self, problem: Dispatch) -> float:
         """The error that starting half of a substation would bring, if no other loads could make way."""
@@ -187,10 +184,8 @@ class BandOptions:
         variance = self._idle_variance[part] + self._variance[part, 0, low] + self._variance[part, 1, high]
         spread_kw = np.sqrt(np.maximum(self._idle_variance @ covered, (self._mean_rating_kw / 4) ** 2))
         margin = self._settings.limit_margin / 2
-        loading_kw = by_limit(self._power_of(part, option)) + by_limit(np.maximum(variance, 0)) * (
-            margin / spread_kw
-        )
-        return loading_kw, limits.kw - margin * spread_kw
+        margin_kw = by_limit(np.maximum(variance, 0)) * (margin / spread_kw)
+        return by_limit(self._power_of(part, option)) + margin_kw, limits.kw - margin * spread_kw
 
     def _power_of(self, part: Ints, option: Ints) -> Floats:
         low, high = self._levels[:, option]

@@ -20,6 +20,7 @@ from aggregator.devices.inputs import Inputs
 from aggregator.devices.thermostat import heard_band, is_locked, switch
 from aggregator.devices.transformers import Limits
 from aggregator.estimators.messages import Estimate, Model, completed, first_order_devices
+from aggregator.estimators.response import Response, response_of
 
 
 @dataclass(frozen=True)
@@ -109,6 +110,14 @@ class Situation:
         """Each load's next mode under a broadcast, and the steps for which it will have held it."""
         band = heard_band(*by_load(sent.bands, self.fleet), self.model.responsive)
         return switch(self.soc, self.on, self.held, self.lockout, *band)
+
+
+def response_in(situation: Situation, part: Ints, bins: int) -> Response:
+    """By `part`, from the estimated states and their spread, for an estimator that gives no response."""
+    power_kw = situation.model.power_kw
+    return response_of(
+        situation.soc, situation.spread, situation.idle_on, situation.free, power_kw, part, bins
+    )
 
 
 @dataclass(frozen=True)

@@ -176,10 +176,8 @@ class Fusion(Stateful):
         self._unreported = self._unreported * left
         if noise_too:
             kept = np.stack([np.ones_like(left), left], axis=-1)
-            self._mean, self._covariance = (
-                self._mean * kept,
-                self._covariance * kept[..., None] * kept[:, None],
-            )
+            self._mean = self._mean * kept
+            self._covariance = self._covariance * kept[..., None] * kept[:, None]
 
     def update(
         self,
@@ -216,10 +214,8 @@ class Fusion(Stateful):
                 belief, output, reading, self._pooled(white_variance * read), fineness, bounds_kw
             )
         # In C order, as a checkpoint restores them: the order of a sum decides its last bit.
-        self._mean, self._covariance = (
-            np.array(belief.mean, order="C"),
-            np.array(belief.covariance, order="C"),
-        )
+        self._mean = np.array(belief.mean, order="C")
+        self._covariance = np.array(belief.covariance, order="C")
         self._unreported = np.ones_like(self._unreported)
         return float(self._mixer.weights @ (self._persistence * self._mean[..., 0]).sum(axis=1))
 

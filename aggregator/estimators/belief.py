@@ -71,9 +71,8 @@ class Belief(Estimator):
                 reported & np.isnan(report.modes[-back]) if back <= len(report.modes) else reported
             )
             unknown = unknown[back > report.age[unknown]]
-            self._readings[self.fleet.substation_index[unknown], (self._particles.step - back) % MEMORY] = (
-                np.nan
-            )
+            slot = (self._particles.step - back) % MEMORY
+            self._readings[self.fleet.substation_index[unknown], slot] = np.nan
         self._moments(np.arange(MEMORY))
         self._forecast = None
 
@@ -122,7 +121,8 @@ class Belief(Estimator):
         slots = self._particles.slots
         count = len(self._mean_kw)
         meters = regression.Meters(
-            *(self._covariance, self._readings - self._mean_kw),
+            covariance=self._covariance,
+            surprise_kw=self._readings - self._mean_kw,
             correlated=model.meter_noise_kw**2,
             white=(_LEAST_METER_NOISE * self.fleet.mean_rating_kw) ** 2 + model.meter_white_kw**2,
             most_kw=self._most_kw(),

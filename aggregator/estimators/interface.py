@@ -175,13 +175,8 @@ def _check_response(response: Response, setup: Setup) -> None:
     shape = np.shape(response.switched_kw)
     if response.by_part and setup.part_bins:
         wanted = (int(setup.fleet.part_index.max()) + 1, 2, setup.part_bins)
-        if [np.shape(value) for value in vars(response).values()] != [
-            wanted[:1],
-            wanted,
-            wanted,
-            wanted[:1],
-            wanted,
-        ]:
+        shapes = [np.shape(getattr(response, field.name)) for field in fields(response)]
+        if shapes != [wanted[:1], wanted, wanted, wanted[:1], wanted]:
             raise WrongResult(
                 f"gave a response by part whose fields are not of shapes {wanted} and {wanted[:1]}"
             )

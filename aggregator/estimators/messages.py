@@ -10,7 +10,7 @@ from aggregator.core.arrays import Bools, Floats, Ints
 from aggregator.devices.broadcast import Broadcast
 from aggregator.devices.device_set import DeviceSet, with_rooms
 from aggregator.devices.fleet import Fleet, Group
-from aggregator.devices.inputs import Inputs, Thermostats
+from aggregator.devices.inputs import SETTINGS, Inputs, Thermostats
 from aggregator.devices.interface import with_parameters
 from aggregator.devices.room import Room, room_of
 from aggregator.devices.water_heater import WaterHeater
@@ -75,21 +75,17 @@ class Model:
 
     def take(self, loads: Ints, substations: Ints) -> Self:
         """The model of these `loads` and `substations`, given by position."""
-        per_load = (
-            "theta",
-            "setpoint_c",
-            "responsive",
-            "process_noise_c",
-            "power_kw",
-            "deadband_c",
-            "heating",
-        )
         return replace(
             self,
-            **_taken(self, per_load, loads),
+            **_taken(self, ("theta", "process_noise_c", "power_kw", *SETTINGS), loads),
             **_taken(self, ("meter_noise_kw", "meter_white_kw"), substations),
             physics=self.physics and self.physics.take(loads),
         )
+
+
+def reading_noise_kw(model: Model) -> Floats:
+    """The standard deviation of all the noise on each meter."""
+    return np.hypot(model.meter_noise_kw, model.meter_white_kw)
 
 
 def completed(model: Model, fleet: Fleet) -> Model:
@@ -181,10 +177,10 @@ class Report:
         )
 
 
-def steps_since(report: Report, model: Model) -> list[tuple[Broadcast, Inputs]]:
-    """The broadcast and the inputs of each step since a report's oldest state."""
+def steps_since(report: Report, model: Model) -> list[tuple[int, Broadcast, Inputs]]:
+    """The age, the broadcast and the inputs of each step since a report's oldest state."""
     inputs = report.inputs or [Inputs(ambient_c, model.thermostats) for _, ambient_c in report.since]
-    return [(sent, own) for (sent, _), own in zip(report.since, inputs, strict=True)]
+    return [(len(inputs) - k, sent, inputs[k]) for k, (sent, _) in enumerate(report.since)]
 
 
 def _taken(message: Model | Report, names: Sequence[str], index: Any) -> dict[str, Any]:

@@ -17,7 +17,7 @@ from aggregator.devices.device_set import has_moving_hidden_states
 from aggregator.devices.inputs import Inputs
 from aggregator.devices.thermostat import LONG_AGO, heard_band, held_after, steps_locked
 from aggregator.estimators.interface import Setup
-from aggregator.estimators.messages import Estimate, Report
+from aggregator.estimators.messages import Estimate, Report, reading_noise_kw
 from aggregator.estimators.mhse_horizon import Horizon
 from aggregator.estimators.mhse_particles import MhseParticles
 from aggregator.estimators.mhse_settings import MhseSettings, method_of, weights_of
@@ -163,9 +163,7 @@ class Mhse(Predictor):
         past = self._past
         horizon = self._horizon
         unit_c = self._unit_c()
-        unit_kw = np.maximum(
-            np.hypot(model.meter_noise_kw, model.meter_white_kw), _LEAST_METER_NOISE * fleet.mean_rating_kw
-        )
+        unit_kw = np.maximum(reading_noise_kw(model), _LEAST_METER_NOISE * fleet.mean_rating_kw)
         weights = weights_of(self.settings, fleet.mean_rating_kw / unit_kw, self.setup.shares_meter)
         step = np.arange(horizon)[:, None]
         first = self._first_open()

@@ -92,8 +92,7 @@ class ParticleSet(Stateful):
             spread = 0 * report.hidden_states if report.hidden_spread is None else report.hidden_spread
             for kind in self._other_kinds:
                 kind.restart(np.flatnonzero(reported[kind.group.loads]), report.hidden_states, spread)
-        steps = steps_since(report, model)
-        for age, (sent, inputs) in zip(range(len(steps), 0, -1), steps, strict=True):
+        for age, sent, inputs in steps_since(report, model):
             self._move(model, sent, inputs, self.step - age, report.age >= age)
 
     def advance(self, model: Model, sent: Broadcast, inputs: Inputs) -> None:

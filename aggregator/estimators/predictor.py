@@ -52,8 +52,7 @@ class Predictor(Estimator):
         before = self._load_states()
         hidden_states = self.hidden_states if report.hidden_states is None else report.hidden_states
         reported = LoadStates(report.temperature_c, hidden_states, report.on, report.held)
-        steps = steps_since(report, self.model)
-        for age, (sent, inputs) in zip(range(len(steps), 0, -1), steps, strict=True):
+        for age, sent, inputs in steps_since(report, self.model):
             self._set(report.age == age, reported)
             self._replay(sent, inputs, age, report.age >= age)
         self._set(report.age == 0, reported)

@@ -5,7 +5,7 @@ import time
 import uuid
 from collections import Counter
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -119,13 +119,9 @@ class Remote(Predictor):
         on = self.on.astype(float)
         held = self.held.copy()
         hidden_states = self.hidden_states.copy()
-        responses = []
-        lost = []
-        timed = True
         mean_on = on.copy()
         for shard, answer in zip(self._shards, answers, strict=True):
             if answer is None:
-                lost.append(shard)
                 self._count_loss(shard)
                 continue
             temperature_c[shard.loads] = answer.temperature_c
@@ -133,18 +129,16 @@ class Remote(Predictor):
             mean_on[shard.loads] = answer.mean_on
             if answer.hidden_states is not None:
                 hidden_states[: len(answer.hidden_states), shard.loads] = answer.hidden_states
-            if answer.response:
-                responses.append((shard, answer.response))
-            if answer.held is None:
-                timed = False
-            else:
+            if answer.held is not None:
                 held[shard.loads] = answer.held
         self.temperature_c = temperature_c
         self.on = on > 0.5
         self.held = held
         self.hidden_states = hidden_states
-        response = self._joined(responses, lost) if responses else None
-        return Estimate(temperature_c, on, held if timed else None, response, mean_on, hidden_states)
+        timed = all(answer.held is not None for answer in answers if answer)
+        return Estimate(
+            temperature_c, on, held if timed else None, self._joined(answers), mean_on, hidden_states
+        )
 
     def use_hidden_states(self, hidden_states: Floats) -> None:
         super().use_hidden_states(hidden_states)
@@ -235,13 +229,10 @@ class Remote(Predictor):
 
     def _workers(self, until: float) -> dict[str, int] | None:
         """Each worker's threads, or None if the scheduler does not say in time."""
+        if self._client.status != "running":
+            return {}
         try:
-            left_s = max(until - time.monotonic(), 1e-3)
-            return (
-                dict(self._client.nthreads(callback_timeout=left_s))
-                if self._client.status == "running"
-                else {}
-            )
+            return dict(self._client.nthreads(callback_timeout=max(until - time.monotonic(), 1e-3)))
         except TimeoutError:
             return None
         except (OSError, AttributeError):
@@ -306,14 +297,16 @@ class Remote(Predictor):
         report = Report.of_states(age, self.temperature_c, spread_c, 3, self.on, self.held, meters)
         return replace(report, hidden_states=self.hidden_states)
 
-    def _joined(self, responses: list[tuple[_Shard, Response]], lost: list[_Shard]) -> Response:
-        """The shards' responses as one."""
-        first = responses[0][1]
+    def _joined(self, answers: list[Estimate | None]) -> Response | None:
+        """The shards' responses as one, if they give any."""
+        if not (first := next((answer.response for answer in answers if answer and answer.response), None)):
+            return None
         shape = (self.fleet.part_index.max() + 1 if first.by_part else 1, *first.switched_kw.shape[-2:])
         joined = Response(*map(np.zeros, (shape[0], shape, shape, shape[0], shape)))
-        for shard, response in [*responses, *((shard, self._predicted(shard, first)) for shard in lost)]:
-            for name in (each.name for each in fields(Response)):
-                getattr(joined, name)[shard.parts if first.by_part else 0] += getattr(response, name)
+        for shard, answer in zip(self._shards, answers, strict=True):
+            response = answer.response if answer else self._predicted(shard, first)
+            for name, values in vars(response).items() if response else ():
+                getattr(joined, name)[shard.parts if first.by_part else 0] += values
         return joined if first.by_part else joined.whole()
 
     def _predicted(self, shard: _Shard, like: Response) -> Response:

@@ -12,6 +12,7 @@ from aggregator.identification.device.model import LEAK_RANGE, physical, to_rate
 from aggregator.identification.device.pooling import pooled, wide
 
 _KNOWN = tuple(field.name for field in fields(FilterState))
+_HELD = ("held_c", "held_inputs", "held_steps")
 _BLOCK_S = 150.0  # long enough for a load to move by about a rounding step
 _CHUNK = 4096  # loads filtered together, so that their arrays stay in the cache
 
@@ -28,21 +29,7 @@ class BurgerLearner(Stateful):
     then leans on the rest of the class, as far as each load's data show it to be typical.
     """
 
-    saved = {
-        "theta": "_theta",
-        "ambient_c": "_ambient_c",
-        "held_c": "_held_c",
-        "held_inputs": "_held_inputs",
-        "held_steps": "_held_steps",
-        "mean": "_mean",
-        "covariance": "_covariance",
-        "input_mean": "_input_mean",
-        "input_covariance": "_input_covariance",
-        "last_c": "_last_c",
-        "surprise": "_surprise",
-        "prior": "_prior",
-    }
-    newer = ("prior",)
+    saved = {name: f"_{name}" for name in (*_KNOWN, *_HELD, "theta", "ambient_c", "prior")}
     axes = dict.fromkeys(("theta", "ambient_c", "prior", *_KNOWN), ("load",)) | {
         "held_c": ("", "load"),
         "held_inputs": ("", "", "load"),
@@ -80,9 +67,7 @@ class BurgerLearner(Stateful):
         """These loads start afresh from what was learnt, with their gains scaled to their other mode."""
         self._theta[which, 1] *= ratio
         self._prior[which] = to_rates(self._theta[which])[:, [0, 1, 0, 2]]
-        fresh = FilterState.from_prior(wide(self._prior[which]))
-        for name in _KNOWN:
-            getattr(self, f"_{name}")[which] = getattr(fresh, name)
+        self._keep(which, FilterState.from_prior(wide(self._prior[which])))
         self._held_c[:, which] = np.nan
 
     def update(
@@ -114,6 +99,13 @@ class BurgerLearner(Stateful):
         self._held_c[: held + 1] = temperature_c[whole:]
         self._held_inputs[:, :held] = ambient_c[whole:], on[whole:]
 
+    def _known(self, loads: slice) -> FilterState:
+        return FilterState(*(getattr(self, f"_{name}")[loads] for name in _KNOWN))
+
+    def _keep(self, loads: Ints | slice, known: FilterState) -> None:
+        for name in _KNOWN:
+            getattr(self, f"_{name}")[loads] = getattr(known, name)
+
     def _learn(
         self, temperature_c: Floats, ambient_c: Floats, on: Floats, noise_c: Floats, step_c: float
     ) -> None:
@@ -122,7 +114,7 @@ class BurgerLearner(Stateful):
         self._ambient_c = np.where(np.isfinite(ambient_c[-1]), ambient_c[-1], self._ambient_c)
         for first in range(0, len(self._theta), _CHUNK):
             loads = slice(first, first + _CHUNK)
-            known = FilterState(*(getattr(self, f"_{name}")[loads] for name in _KNOWN))
+            known = self._known(loads)
             setpoint_c = self._setpoint_c[loads]
             inputs = np.stack([on[:, loads], ambient_c[:, loads] - setpoint_c])
             for start in range(0, len(on), self._block):
@@ -140,9 +132,8 @@ class BurgerLearner(Stateful):
                     offset_drift_c=0.5,  # follows a hidden mass
                 )
                 known, _ = learn(self._method, known, block, tuning)
-            for name in _KNOWN:
-                getattr(self, f"_{name}")[loads] = getattr(known, name)
-        rates = FilterState(*(getattr(self, f"_{name}") for name in _KNOWN)).rates
+            self._keep(loads, known)
+        rates = self._known(slice(None)).rates
         mean = np.empty_like(rates.mean)
         for alike in self._classes:
             mean[alike] = pooled(Gaussian(rates.mean[alike], rates.covariance[alike]), self._prior[alike])

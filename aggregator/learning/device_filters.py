@@ -5,11 +5,13 @@ A filter's entries are the device's states, and then the logarithm of each learn
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from aggregator.core.arrays import Bools, Floats, Ints
 from aggregator.core.kind import call
+from aggregator.devices.fleet import Fleet, Group, inputs_of
 from aggregator.devices.inputs import Inputs
 from aggregator.devices.interface import Device, from_columns, stepped
 from aggregator.devices.noise import ShiftedNoise
@@ -31,7 +33,7 @@ from aggregator.learning.observations import (
 from aggregator.learning.rows import is_sure
 from aggregator.learning.truncation import RelayBounds, take_samples
 
-_WALK = 0.02  # the share of its uncertainty by which a column may move in an hour, as a room's rates may
+WALK = 0.02  # the share of its uncertainty by which a column may move in an hour, as a room's rates may
 
 
 @dataclass(frozen=True)
@@ -41,23 +43,30 @@ class GivenDevice:
     kind: type[Device]
     step_s: float
     columns: Mapping[str, Floats]
+    start: Floats  # (states, loads): before any report
     gain_c: Floats  # (loads,): what running adds to the temperature in a step, once it has its full effect
     swing: Floats  # (states, loads): the standard deviation of each state over a cycle
 
     @classmethod
-    def of(
-        cls, kind: type[Device], step_s: float, columns: Mapping[str, Floats], inputs: Inputs
-    ) -> "GivenDevice":
-        device = from_columns(kind, step_s, columns)
+    def of(cls, fleet: Fleet, group: Group, step_s: float) -> Self:
+        columns = fleet.columns_of(group)
+        device = from_columns(group.kind, step_s, columns)
+        inputs = inputs_of(fleet, np.nan).take(group.loads)
         thermostats = inputs.thermostats
         x, empty, full = (
-            call(device, "steady_state", thermostats.temperature_c(soc), inputs)[0] for soc in (0.5, 0.0, 1.0)
+            np.asarray(call(device, "steady_state", thermostats.temperature_c(soc), inputs)[0])
+            for soc in (0.5, 0.0, 1.0)
         )
-        envelope = call(device, "envelope", np.asarray(x), inputs)
+        envelope = call(device, "envelope", x, inputs)
         crossing_steps = envelope.size_kwh / envelope.power_kw * 3600 / step_s
-        off, on = (stepped(device, np.asarray(x), np.full(len(x[0]), mode), inputs) for mode in (False, True))
-        swing = np.hypot(np.subtract(full, empty), (on - off) * crossing_steps) / 4
-        return cls(kind, step_s, columns, thermostats.deadband_c / crossing_steps, swing)
+        off, on = (stepped(device, x, np.full(len(x[0]), mode), inputs) for mode in (False, True))
+        swing = np.hypot(full - empty, (on - off) * crossing_steps) / 4
+        return cls(group.kind, step_s, columns, x, thermostats.deadband_c / crossing_steps, swing)
+
+    def prior(self, learnt: Sequence[str]) -> tuple[Floats, Floats]:
+        """Each filter's first mean, and the standard deviation of each `learnt` column's logarithm."""
+        mean = np.hstack([self.start.T, np.zeros((self.start.shape[1], len(learnt)))])
+        return mean, np.array([self.kind.columns[name].uncertainty for name in learnt])
 
     def device(self, loads: Ints, learnt: Sequence[str] = (), logarithms: Floats | None = None) -> Device:
         """These loads, with each `learnt` column moved by its row of `logarithms`, within its range."""
@@ -71,14 +80,12 @@ class GivenDevice:
 class DeviceFilters(FilterBank):
     """With no `learnt` columns, a filter follows only the states."""
 
-    def __init__(self, name: str, given: GivenDevice, learnt: Sequence[str], start: Floats) -> None:
-        """`start` is the state of each load before any report."""
+    def __init__(self, name: str, given: GivenDevice, learnt: Sequence[str]) -> None:
         self._given = given
         self.learnt = learnt
-        self._states = len(start)
-        uncertainty = np.array([given.kind.columns[name].uncertainty for name in learnt])
-        self._walk = (_WALK * uncertainty) ** 2 * given.step_s / 3600
-        mean = np.hstack([start.T, np.zeros((start.shape[1], len(learnt)))])
+        self._states = len(given.start)
+        mean, uncertainty = given.prior(learnt)
+        self._walk = (WALK * uncertainty) ** 2 * given.step_s / 3600
         variance = np.hstack([given.swing.T**2, np.tile(uncertainty**2, (len(mean), 1))])
         variance[:, 0] = UNKNOWN_VARIANCE
         super().__init__(name, mean, np.ascontiguousarray(diagonal(variance)))
@@ -187,9 +194,8 @@ class DeviceFilters(FilterBank):
         noise[:, :states, :states] = noise_covariance(device, x, on > 0.5, inputs)
         noise[:, states:, states:] = np.diag(self._walk)
         if switched.any():  # at any time within the step
-            effect = (
-                stepped(device, x, switched, inputs) - stepped(device, x, np.zeros_like(switched), inputs)
-            ).T
+            off = np.zeros_like(switched)
+            effect = (stepped(device, x, switched, inputs) - stepped(device, x, off, inputs)).T
             noise[:, :states, :states] += effect[:, :, None] * effect[:, None] / 12
         return unscented.predict(belief, transition, noise)
 

@@ -35,7 +35,6 @@ class ThermostatHistory(Stateful):
         **{name: f"_{name}" for name in (*SETTINGS, "steps", "loads", "replaced", "shares", "shared_at")},
         **{name: name for name in ("changed_at", "off", "share")},
     }
-    newer = ("shares", "shared_at", "off", "share")
     axes = dict.fromkeys((*SETTINGS, "changed_at", "off"), ("load",))
 
     def __init__(self, fleet: Fleet, length: int) -> None:
@@ -60,12 +59,16 @@ class ThermostatHistory(Stateful):
     @property
     def own(self) -> Thermostats:
         """As they act with no broadcast."""
-        return acting(self.chosen, self._fleet, self.off)
+        return self.under(0.0)
 
     @property
     def now(self) -> Thermostats:
         """As they act under the latest broadcast."""
-        return acting(self.chosen, self._fleet, self.off, self.share)
+        return self.under(self.share)
+
+    def under(self, share: float) -> Thermostats:
+        """As they would act under a broadcast with this comfort `share`."""
+        return acting(self.chosen, self._fleet, self.off, share)
 
     def at(self, step: int) -> Thermostats:
         """As they acted during a recent step."""
@@ -171,6 +174,11 @@ class History(Stateful):
             self.add_step(IDLE, ambient_c)
 
     @property
+    def oldest(self) -> int:
+        """The first interval that is still kept."""
+        return max(self.now - self.length, 0)
+
+    @property
     def ambient_c(self) -> Floats:
         """The weather in the last step: one value, or one for each load. NaN before the first."""
         return self._ambient_c[(self.now - 1) % self.length].copy()
@@ -182,7 +190,7 @@ class History(Stateful):
 
     def at(self, intervals: Ints) -> tuple[Floats, Floats, Floats]:
         """Bands, the weather and readings; NaN where not kept."""
-        not_kept = (intervals < max(self.now - self.length, 0)) | (intervals >= self.now)
+        not_kept = (intervals < self.oldest) | (intervals >= self.now)
         rings = (self._bands, self._ambient_c, self._readings)
         bands, ambient_c, readings = (ring[intervals % self.length] for ring in rings)
         bands[not_kept] = ambient_c[not_kept] = readings[not_kept] = np.nan

@@ -10,9 +10,8 @@ _SLOTS = 48
 # Judgements, fitted to no data.
 _MEMORY_DAYS = 14.0
 _RECENT_S = 1800.0
-_PRIOR_TANK_DAYS = (
-    0.5  # with which the table's use counts, and the recent use for a time that was not yet seen
-)
+# With which the table's use counts, and the recent use for a time that was not yet seen.
+_PRIOR_TANK_DAYS = 0.5
 _PRIOR_L = 500.0  # with which a home is taken to be like the others
 
 

@@ -7,8 +7,6 @@ import numpy as np
 
 from aggregator.core.arrays import Floats, Ints
 from aggregator.core.state import Stateful
-from aggregator.devices.classes import classes_of
-from aggregator.devices.fleet import Fleet, Group
 from aggregator.devices.inputs import Inputs
 from aggregator.devices.interface import Device
 from aggregator.devices.room import Room
@@ -18,13 +16,11 @@ from aggregator.learning.burger import BurgerLearner
 from aggregator.learning.calibration import ProcessNoise
 from aggregator.learning.device_filters import expected_step, noise_covariance
 from aggregator.learning.device_tracker import DeviceTracker
-from aggregator.learning.history import History
 from aggregator.learning.observations import LoadContext, Observations, thermostats_in
 from aggregator.learning.room_filters import ONE_NODE
 from aggregator.learning.room_tracker import RoomTracker
-from aggregator.learning.settings import LearningSettings
 from aggregator.learning.tank_tracker import TankTracker
-from aggregator.learning.tracker import Tracker
+from aggregator.learning.tracker import Tracker, TrackerSetup
 
 
 class KindLearner(Stateful):
@@ -37,32 +33,19 @@ class KindLearner(Stateful):
 
     saved = {"tracker": "tracker", "learner": "burger", "drift": "process_noise"}
 
-    def __init__(
-        self,
-        fleet: Fleet,
-        group: Group,
-        settings: LearningSettings,
-        noise: Mapping[str, Floats],
-        history: History,
-    ) -> None:
-        self.group = group
-        self._settings = settings
-        process_c = noise["process_noise_c"][group.loads]
-        sensor_c = noise["sensor_noise_c"][group.loads] if "sensor_noise_c" in noise else None
-        self.tracker: Tracker
-        if issubclass(group.kind, WaterHeater):
-            self.tracker = TankTracker(fleet, group, settings, process_c, sensor_c, history)
-            process_c = self.tracker.model_noise_c
-        else:
-            tracker = RoomTracker if group.kind is Room else DeviceTracker
-            self.tracker = tracker(fleet, group, settings, process_c, sensor_c)
-        self.process_noise = ProcessNoise(process_c, settings.step_s)
+    def __init__(self, setup: TrackerSetup) -> None:
+        self.group = group = setup.group
+        self._settings = settings = setup.settings
+        is_tank = issubclass(group.kind, WaterHeater)
+        tracker = (TankTracker if is_tank else RoomTracker if group.kind is Room else DeviceTracker)(setup)
+        self.tracker: Tracker = tracker
+        # A tank's is never learnt, so it starts at what the sensor does in a step beside the draws.
+        self.process_noise = ProcessNoise(tracker.process_c if is_tank else setup.process_c, settings.step_s)
         self.burger = None
-        if isinstance(self.tracker, RoomTracker) and settings.method in METHODS:
-            setpoint_c = fleet.setpoint_c[group.loads]
-            classes = classes_of(fleet)[group.loads]
+        if isinstance(tracker, RoomTracker) and settings.method in METHODS:
+            setpoint_c = setup.fleet.setpoint_c[group.loads]
             self.burger = BurgerLearner(
-                settings.method, self.tracker.given_theta, setpoint_c, settings.step_s, classes
+                settings.method, tracker.given_theta, setpoint_c, settings.step_s, tracker.classes
             )
 
     @property

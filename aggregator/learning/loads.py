@@ -1,5 +1,6 @@
 """What is known of each load, and how some rows of some loads add to it."""
 
+from collections import Counter
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -8,16 +9,18 @@ import numpy as np
 from aggregator.core.arrays import Bools, Floats, Ints
 from aggregator.core.state import ByKind, Stateful
 from aggregator.devices.device_set import DeviceSet, joined, state_rows
-from aggregator.devices.fleet import Fleet, lockout_steps
+from aggregator.devices.fleet import Fleet, Group, lockout_steps
 from aggregator.devices.thermostat import LONG_AGO
 from aggregator.learning.calibration import MissRate
 from aggregator.learning.history import NEVER, History
 from aggregator.learning.kind_learner import KindLearner
 from aggregator.learning.observations import NEVER_SEEN, LoadContext, Observations, thermostats_in
+from aggregator.learning.room_filters import MODELS
 from aggregator.learning.room_tracker import RoomTracker
 from aggregator.learning.rows import Rows, trial_rows
 from aggregator.learning.settings import LearningSettings
 from aggregator.learning.tank_tracker import TankTracker
+from aggregator.learning.tracker import TrackerSetup
 
 CHUNK = 90  # a long history is learnt so many rows at a time, each judged by the model that came before it
 _SAMPLE = 4000  # loads enough to count missed broadcasts on
@@ -71,7 +74,7 @@ class LoadLearner(Stateful):
         self.last_sample_c, self.last_on, self._last_filtered_c = np.full((3, len(fleet)), np.nan)
         self._last_held = np.full(len(fleet), LONG_AGO)
         self.kinds = ByKind(
-            (group.name, group.loads, KindLearner(fleet, group, settings, noise, history))
+            (group.name, group.loads, KindLearner(_setup_of(fleet, group, settings, history, noise)))
             for group in fleet.groups
         )
         self.misses = MissRate(min(len(fleet), _SAMPLE), settings.step_s)
@@ -86,12 +89,18 @@ class LoadLearner(Stateful):
         return DeviceSet(self._fleet.groups, tuple(kind.tracker.device() for kind in self.kinds))
 
     def baseline_devices(self, devices: DeviceSet, ahead_s: float) -> DeviceSet:
-        """The same `devices`, with tanks that have the mean power of that time from now."""
-        found = (
-            kind.tracker.for_baseline(ahead_s) if isinstance(kind.tracker, TankTracker) else device
-            for kind, device in zip(self.kinds, devices.devices, strict=True)
+        """As `Tracker.for_baseline`."""
+        pairs = zip(self.kinds, devices.devices, strict=True)
+        return DeviceSet(
+            devices.groups, tuple(kind.tracker.for_baseline(own, ahead_s) for kind, own in pairs)
         )
-        return DeviceSet(devices.groups, tuple(found))
+
+    def by_model(self) -> dict[str, int]:
+        """How many loads follow each model."""
+        counts = Counter({model.name: 0 for model in MODELS})
+        for kind in self.kinds:
+            counts.update(kind.loads_by_model())
+        return dict(counts)
 
     def process_noise_c(self) -> Floats:
         return joined(self._fleet.groups, [kind.process_noise.learnt() for kind in self.kinds])
@@ -193,9 +202,8 @@ class LoadLearner(Stateful):
         self._last_held[renewed] = _held_at_end(rows, which, loads, seen.on[last])[new]
         self.last_sample_c[renewed] = seen.temperature_c[last][new]
         self.last_on[renewed] = seen.on[last][new]
-        self._last_filtered_c[renewed] = np.where(
-            np.isnan(filtered_c[last]), np.nan, kind.tracker.x[0, part]
-        )[new]
+        filtered_now_c = np.where(np.isnan(filtered_c[last]), np.nan, kind.tracker.x[0, part])
+        self._last_filtered_c[renewed] = filtered_now_c[new]
         residual_c[:, kind.tracker.spread[0, part] > 0] = 0.0
         return residual_c
 
@@ -244,6 +252,13 @@ class LoadLearner(Stateful):
             lockout=loads.lockout[:, some],
             share=len(listening) / len(self._fleet),
         )
+
+
+def _setup_of(
+    fleet: Fleet, group: Group, settings: LearningSettings, history: History, noise: Mapping[str, Floats]
+) -> TrackerSetup:
+    sensor_c = noise["sensor_noise_c"][group.loads] if "sensor_noise_c" in noise else None
+    return TrackerSetup(fleet, group, settings, history, noise["process_noise_c"][group.loads], sensor_c)
 
 
 def held_at(rows: Rows, which: Ints, row: Ints, on: Bools, continues: Bools, before: Ints) -> Ints:

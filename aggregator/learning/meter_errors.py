@@ -105,9 +105,8 @@ class MeterErrors(Stateful):
         classes = len(self.terms) // 2
         moments = self._weighed_moments()
         power = slice(1, 1 + classes)
-        swings = moments[:, power, power].sum(axis=(1, 2)) - moments[:, 0, power].sum(
-            axis=1
-        ) ** 2 / np.maximum(moments[:, 0, 0], 1e-9)
+        squares = moments[:, power, power].sum(axis=(1, 2))
+        swings = squares - moments[:, 0, power].sum(axis=1) ** 2 / np.maximum(moments[:, 0, 0], 1e-9)
         power_kw, warmed_kw = self._moments[0, :, 0, 1:-1].sum(axis=0).reshape(2, -1).sum(axis=1)
         warmer_c = np.nan_to_num(ambient_c - self._usual_c - warmed_kw / max(power_kw, 1e-9))
         return float((max(swings.sum(), 0) + _RATING_SPREAD**-2) ** -0.5), _PER_C_SPREAD * abs(warmer_c)
@@ -178,12 +177,9 @@ class MeterErrors(Stateful):
                 (squares, changes) + self._moments @ weights @ weights - self._moments[..., -1, -1]
             )
         known = (count > 1) & (squares > 1e-12)
+        assumed = self._prior_readings * self._prior_kw**2
         if not known.any():
-            return (
-                0 * total,
-                np.sqrt(self._prior_readings * self._prior_kw**2 / (self._prior_readings + count)),
-                0.0,
-            )
+            return 0 * total, np.sqrt(assumed / (count + self._prior_readings)), 0.0
         n = np.maximum(count, 1)
         mean = total / n
         power = np.maximum(squares / n, 1e-12)
@@ -198,9 +194,7 @@ class MeterErrors(Stateful):
         )
         bias = mean * excess * power / (excess * power + chance)
         spread = spread + (mean - bias) ** 2
-        variance = (count * spread + self._prior_readings * self._prior_kw**2) / (
-            count + self._prior_readings
-        )
+        variance = (count * spread + assumed) / (count + self._prior_readings)
         return bias, np.sqrt(variance), _correlation(changes, pairs, spread, known)
 
     def _weighed_moments(self) -> Floats:
@@ -212,9 +206,8 @@ class MeterErrors(Stateful):
     def _noise_variance(self, moments: Floats) -> Floats:
         """Of what the present terms and a free bias leave of each meter's error."""
         weights = np.r_[0, -self.terms, 1]
-        left = moments @ weights @ weights - (moments[:, 0] @ weights) ** 2 / np.maximum(
-            moments[:, 0, 0], 1e-9
-        )
+        by_bias = (moments[:, 0] @ weights) ** 2 / np.maximum(moments[:, 0, 0], 1e-9)
+        left = moments @ weights @ weights - by_bias
         count = self._moments[0, :, 0, 0]
         return (np.maximum(left, 0) + (GUESSED_NOISE * self._rated_kw) ** 2) / (count + 1)
 

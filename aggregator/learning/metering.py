@@ -120,11 +120,8 @@ class Metering(Stateful):
             bias_kw = 0 * bias_kw
             noise_kw = self._prior_kw
             correlation = 0.0
-        return {
-            "meter_noise_kw": noise_kw,
-            "meter_correlation": correlation,
-            "meter_white_kw": white_kw,
-        }, bias_kw
+        fields = {"meter_noise_kw": noise_kw, "meter_correlation": correlation, "meter_white_kw": white_kw}
+        return fields, bias_kw
 
     def reported_kw(self, rows: Rows) -> tuple[Floats, Floats]:
         """Each meter's nameplate power in each row, and the rating there whose modes are not known."""

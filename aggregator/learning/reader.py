@@ -187,7 +187,7 @@ class ReportReader(Stateful):
                 setpoint_c=np.where(is_stale, known.chosen.setpoint_c, thermostats.setpoint_c),
                 responsive=np.where(is_stale, known.chosen.responsive, thermostats.responsive),
             )
-        known.change(thermostats, from_step, max(history.now - history.length, 0))
+        known.change(thermostats, from_step, history.oldest)
 
     def _clean(self, rows: Rows) -> None:
         loads = self.loads

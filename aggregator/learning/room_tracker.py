@@ -6,16 +6,13 @@ from typing import cast
 import numpy as np
 
 from aggregator.core.arrays import Floats, Ints
-from aggregator.devices.classes import classes_of
-from aggregator.devices.fleet import Fleet, Group
 from aggregator.devices.interface import Device, device_of, from_columns
 from aggregator.devices.room import Room, first_order
 from aggregator.identification.device.model import to_rates, to_theta
 from aggregator.learning.compiled.sigma_points import AIR, COUPLING, DRIFT, GAIN, LEAK, MASS, MASS_RATE, SIZE
 from aggregator.learning.observations import LoadContext, Observations, Path
 from aggregator.learning.room_filters import GIVEN, MODELS, RoomFilters
-from aggregator.learning.settings import LearningSettings
-from aggregator.learning.tracker import Tracker
+from aggregator.learning.tracker import Tracker, TrackerSetup
 
 
 class RoomTracker(Tracker):
@@ -26,19 +23,12 @@ class RoomTracker(Tracker):
     """
 
     saved = {"theta": "given_theta", "other_lift_c": "_other_lift_c"}
-    newer = ("other_lift_c",)
     axes = dict.fromkeys(saved, ("load",))
-    tried_loads = 32
+    tried_loads = 32  # its filters are far quicker than another device's
     banks: Sequence[RoomFilters]
 
-    def __init__(
-        self,
-        fleet: Fleet,
-        group: Group,
-        settings: LearningSettings,
-        process_c: Floats,
-        sensor_c: Floats | None,
-    ) -> None:
+    def __init__(self, setup: TrackerSetup) -> None:
+        fleet, group, settings = setup.fleet, setup.group, setup.settings
         thermostats = fleet.thermostats.take(group.loads)
         room = cast(Room, from_columns(Room, settings.step_s, fleet.columns_of(group)))
         self.given_theta = room.theta(thermostats.heating)
@@ -52,10 +42,7 @@ class RoomTracker(Tracker):
         banks = [
             RoomFilters(model, rates, thermostats, settings.step_s, settings.threads) for model in models
         ]
-        classes = classes_of(fleet)[group.loads]
-        super().__init__(
-            banks, len(Room.states), np.abs(rates[:, 1]), classes, settings.step_s, process_c, sensor_c
-        )
+        super().__init__(setup, banks, np.abs(rates[:, 1]))
 
     def device(self, which: slice = slice(None)) -> Device:
         parameters = first_order(self._rated_kw[which], *(column.copy() for column in self._theta[which].T))

@@ -14,7 +14,7 @@ from aggregator.devices.interface import Device, some_of, with_parameters
 from aggregator.devices.thermostat import deciding_edge, heard_band, held_after, is_locked
 from aggregator.devices.water_heater import DUE, LAYERS, TOP, WaterHeater
 from aggregator.filters.linear_algebra import diagonal
-from aggregator.learning.device_filters import GivenDevice, expected_step
+from aggregator.learning.device_filters import WALK, GivenDevice, expected_step
 from aggregator.learning.filter_bank import FilterBank, by_filter
 from aggregator.learning.observations import UNKNOWN_VARIANCE, LoadContext, Observations, Path, thermostats_in
 from aggregator.learning.rows import is_sure
@@ -29,7 +29,6 @@ _STILL_DUE = 1.5  # minutes of its flow, for which a draw that is seen to run is
 _PAST_EDGE_C = (4.0, 0.5)  # where a tank is put that has started, or has kept running, against the model
 _USUAL_DUE_L = 3.0  # that is still to come of the draw which started it
 _JUMP_FIT = -8.0  # the log likelihood of a draw
-_WALK = 0.02  # the share of its uncertainty by which a column may move in an hour
 
 
 class TankFilters(FilterBank):
@@ -41,12 +40,12 @@ class TankFilters(FilterBank):
         litres: What the last `run` found to have been drawn, by row and filter. NaN is not seen.
     """
 
-    def __init__(self, name: str, given: GivenDevice, learnt: Sequence[str], start: Floats) -> None:
+    def __init__(self, name: str, given: GivenDevice, learnt: Sequence[str]) -> None:
         self._given = given
         self.learnt = learnt
         self.litres = np.zeros((0, 0))
-        self._variance = np.array([given.kind.columns[name].uncertainty for name in learnt]) ** 2
-        mean = np.hstack([start.T, np.zeros((start.shape[1], len(learnt)))])
+        mean, uncertainty = given.prior(learnt)
+        self._variance = uncertainty**2
         variance = np.tile(np.r_[UNKNOWN_VARIANCE, self._variance], (len(mean), 1))
         super().__init__(name, mean, np.ascontiguousarray(diagonal(variance)))
 
@@ -147,7 +146,7 @@ class TankFilters(FilterBank):
         """The Kalman update, in the coordinates in which the sigma points were at ±1."""
         gain = root @ np.linalg.inv(information)
         self.mean[:, STATES:] += (gain @ evidence[..., None])[..., 0]
-        walk = np.outer(steps, _WALK**2 * self._variance * self._given.step_s / 3600)
+        walk = np.outer(steps, WALK**2 * self._variance * self._given.step_s / 3600)
         self.covariance[:, 1:, 1:] = gain @ root.swapaxes(1, 2) + diagonal(walk)
 
 

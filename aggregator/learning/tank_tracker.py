@@ -5,16 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from aggregator.core.arrays import Floats
-from aggregator.devices.fleet import Fleet, Group, inputs_of
+from aggregator.devices.fleet import inputs_of
 from aggregator.devices.interface import Device, with_parameters
 from aggregator.devices.water_heater import DUE, LAYERS, RECOVERY_S, TOP, recovering_l_per_day
 from aggregator.learning.device_filters import GivenDevice
-from aggregator.learning.history import History
 from aggregator.learning.hot_water_use import HotWaterUse
 from aggregator.learning.observations import LoadContext, Observations, Path
-from aggregator.learning.settings import LearningSettings
 from aggregator.learning.tank_filters import STATES, TankFilters
-from aggregator.learning.tracker import Tracker
+from aggregator.learning.tracker import Tracker, TrackerSetup
 
 _LEARNT = ("sensor_share", "time_constant_h")
 # Judgements, checked on the tuning runs.
@@ -24,47 +22,29 @@ _AHEAD_S = 450.0  # from a report to the middle of the time for which its rate o
 
 class TankTracker(Tracker):
     saved = {"use": "use"}
-    tried_loads = 8
     banks: Sequence[TankFilters]
 
-    def __init__(
-        self,
-        fleet: Fleet,
-        group: Group,
-        settings: LearningSettings,
-        process_c: Floats,
-        sensor_c: Floats | None,
-        history: History,
-    ) -> None:
-        inputs = inputs_of(fleet, np.nan).take(group.loads)
-        columns = fleet.columns_of(group)
-        self._history = history
-        self._given = given = GivenDevice.of(group.kind, settings.step_s, columns, inputs)
-        self._all = np.arange(len(group.loads))
-        self._learns = settings.method != "off"
-        self.use = HotWaterUse(columns["use_l_per_day"], settings.step_s)
-        tank = given.device(self._all)
-        start = tank.steady_state(inputs.thermostats.setpoint_c, inputs)[0]
-        banks = [TankFilters("layered", given, _LEARNT if self._learns else (), start)]
-        super().__init__(
-            banks, STATES, tank.linear(inputs)[1], 0 * self._all, settings.step_s, process_c, sensor_c
-        )
-
-    @property
-    def model_noise_c(self) -> Floats:
-        """What the sensor does in a step beside the draws, since a real tank has no such layers."""
-        return self._process_c
+    def __init__(self, setup: TrackerSetup) -> None:
+        step_s = setup.settings.step_s
+        self._history = setup.history
+        self._given = given = GivenDevice.of(setup.fleet, setup.group, step_s)
+        self._all = np.arange(len(setup.group.loads))
+        self._learns = setup.settings.method != "off"
+        self.use = HotWaterUse(given.columns["use_l_per_day"], step_s)
+        bank = TankFilters("layered", given, _LEARNT if self._learns else ())
+        inputs = inputs_of(setup.fleet, np.nan).take(setup.group.loads)
+        super().__init__(setup, [bank], given.device(self._all).linear(inputs)[1])
 
     def device(self, which: slice = slice(None)) -> Device:
         now, _ = self.use.l_per_day(self._history.now + round(_AHEAD_S / self._step_s))
-        return with_parameters(self._learnt(which), use_l_per_day=now[which])
+        bank = self.banks[0]
+        tank = self._given.device(self._all[which], bank.learnt, bank.mean[which, STATES:].T.copy())
+        return with_parameters(tank, use_l_per_day=now[which])
 
-    def for_baseline(self, ahead_s: float) -> Device:
-        """Tanks whose steady state has the mean power of that time from now."""
-        tank = self._learnt(slice(None))
+    def for_baseline(self, device: Device, ahead_s: float) -> Device:
         rates = self.use.l_per_day(self._history.now + round((ahead_s - RECOVERY_S) / self._step_s))
-        own = (tank.setup.parameters[name] for name in ("volume_l", "time_constant_h"))
-        return with_parameters(tank, use_l_per_day=recovering_l_per_day(*rates, *own))
+        own = (device.setup.parameters[name] for name in ("volume_l", "time_constant_h"))
+        return with_parameters(device, use_l_per_day=recovering_l_per_day(*rates, *own))
 
     def update(self, part: slice, rows: Observations, loads: LoadContext) -> Floats:
         path = np.full((2, len(rows.on) + 1, rows.on.shape[1]), np.nan)
@@ -75,10 +55,6 @@ class TankTracker(Tracker):
             self.use.add(bank.load, loads.start, bank.litres)
         self._estimate(part)
         return path
-
-    def _learnt(self, which: slice) -> Device:
-        bank = self.banks[0]
-        return self._given.device(self._all[which], bank.learnt, bank.mean[which, STATES:].T.copy())
 
     def _estimate(self, part: slice) -> None:
         bank = self.banks[0]

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from scipy.special import softmax
@@ -10,10 +10,14 @@ from scipy.special import softmax
 from aggregator.core.arrays import Floats, Ints
 from aggregator.core.state import Origins, Stateful, nested, within
 from aggregator.core.threads import blocks
+from aggregator.devices.classes import classes_of
+from aggregator.devices.fleet import Fleet, Group
 from aggregator.devices.interface import Device
 from aggregator.learning.filter_bank import FilterBank
+from aggregator.learning.history import History
 from aggregator.learning.noise_trial import NoiseTrial
 from aggregator.learning.observations import LoadContext, Observations, Path
+from aggregator.learning.settings import LearningSettings
 
 # Judgements, fitted to no data.
 _MEMORY_S = 4 * 3600.0  # of the evidence for each model
@@ -24,39 +28,44 @@ _EM_ROUNDS = 20
 _PART = 16384  # loads whose estimates are found at once
 
 
+class TrackerSetup(NamedTuple):
+    """What a tracker is built from. The noise levels are those that were given for the `group`."""
+
+    fleet: Fleet
+    group: Group
+    settings: LearningSettings
+    history: History
+    process_c: Floats
+    sensor_c: Floats | None
+
+
 class Tracker(Stateful, ABC):
     """Runs a filter for each model and each load of one kind. Loads go by position among that kind's.
 
     Attributes:
         banks: The filters of each model, simplest first.
         chosen: The place of each load's model among those.
+        classes: Numbers the groups of like loads, which lean towards one model.
+        process_c: The given process noise, or the least that any model has.
         gain_c: What running adds to each temperature in a step, by the given parameters.
         x, spread: (states, loads): each load's state as of its last report, and its standard deviation.
     """
 
     saved = {"chosen": "chosen", "noise": "noise"}
     axes = {"chosen": ("load",), "noise": None}
-    tried_loads: ClassVar[int]  # on which the noise levels are tried
+    tried_loads: ClassVar[int] = 8  # on which the noise levels are tried
 
-    def __init__(
-        self,
-        banks: Sequence[FilterBank],
-        states: int,
-        gain_c: Floats,
-        classes: Ints,
-        step_s: float,
-        process_c: Floats,
-        sensor_c: Floats | None,
-    ) -> None:
+    def __init__(self, setup: TrackerSetup, banks: Sequence[FilterBank], gain_c: Floats) -> None:
+        group = setup.group
         self.banks = banks
         self.gain_c = gain_c
-        self._classes = classes
-        self._step_s = step_s
-        self._process_c = np.maximum(process_c, _LEAST_NOISE * gain_c)
-        self._sensor_c = sensor_c
+        self.classes = classes_of(setup.fleet)[group.loads]
+        self.process_c = np.maximum(setup.process_c, _LEAST_NOISE * gain_c)
+        self._sensor_c = setup.sensor_c
+        self._step_s = setup.settings.step_s
         self.noise = self._new_trial()
-        self.chosen: Ints = np.zeros(len(classes), dtype=np.int8)
-        self.x = np.zeros((states, len(classes)))
+        self.chosen: Ints = np.zeros(len(group.loads), dtype=np.int8)
+        self.x = np.zeros((len(group.kind.states), len(group.loads)))
         self.spread = np.zeros_like(self.x)
         self._estimate_all()
 
@@ -68,12 +77,16 @@ class Tracker(Stateful, ABC):
     def _estimate(self, part: slice) -> None:
         """Find these loads' `x`, `spread` and parameters from their chosen filters."""
 
+    def for_baseline(self, device: Device, ahead_s: float) -> Device:
+        """The learnt `device`, with a steady state that has the mean power of that time from now."""
+        return device
+
     def noise_levels(self, which: Ints) -> tuple[Floats, Floats]:
         """These loads' process noise and sensor noise."""
         sensor_c = (
             np.full(len(which), self.noise.sensor_c) if self._sensor_c is None else self._sensor_c[which]
         )
-        return self.noise.process * self._process_c[which], sensor_c
+        return self.noise.process * self.process_c[which], sensor_c
 
     def update(self, part: slice, rows: Observations, loads: LoadContext) -> Floats:
         """Take in these loads' rows. Returns the temperature and its spread after each, below a spare row."""
@@ -87,7 +100,7 @@ class Tracker(Stateful, ABC):
             bank.run(rows, loads, np.arange(len(kept)), *levels, Path(chosen == place, *path[:, 1:]))
         if len(banks) > 1:
             fits = np.nan_to_num(np.stack([bank.fit for bank in banks], axis=1), nan=-np.inf)
-            classes = self._classes[part]
+            classes = self.classes[part]
             for alike in classes == np.unique(classes)[:, None]:
                 chosen[alike] = _simplest(fits[alike])
         self._estimate(part)
@@ -122,7 +135,7 @@ class Tracker(Stateful, ABC):
         self._estimate_all()
 
     def _new_trial(self) -> NoiseTrial:
-        return NoiseTrial(self.banks[-1], self.tried_loads, self._process_c, self._sensor_c, self._step_s)
+        return NoiseTrial(self.banks[-1], self.tried_loads, self.process_c, self._sensor_c, self._step_s)
 
     def _estimate_all(self) -> None:
         for part in blocks(len(self.chosen), _PART):

@@ -30,7 +30,7 @@ from aggregator.devices.schedules import Schedules
 from aggregator.devices.serving import uses_devices
 from aggregator.estimators.interface import Estimator
 from aggregator.estimators.messages import Estimate
-from aggregator.runtime import arguments, membership, tables
+from aggregator.runtime import arguments, membership, views
 from aggregator.runtime.clock import Clock
 from aggregator.runtime.engine import Engine
 from aggregator.runtime.options import has_key, read_options
@@ -258,10 +258,8 @@ class Aggregator(Stateful):
         share = arguments.within("comfort_share", comfort_share, 1)
         droop = None
         if kw_per_hz := arguments.within("droop_kw_per_hz", droop_kw_per_hz, 1e12):
-            droop = (
-                kw_per_hz,
-                arguments.within("frequency_hz", math.nan if frequency_hz is None else frequency_hz, 100),
-            )
+            now_hz = arguments.within("frequency_hz", math.nan if frequency_hz is None else frequency_hz, 100)
+            droop = kw_per_hz, now_hz
         return self._step(float(wanted_kw), ambient_c, substation_kw, limit_kw, forecast, share, droop)
 
     @in_turn
@@ -271,11 +269,9 @@ class Aggregator(Stateful):
         They tell how far the loads have moved their band. Without them, the frequency is taken to have stood
         still.
         """
-        range_hz = (
-            arguments.within("lowest_hz", lowest_hz, 100),
-            arguments.within("highest_hz", highest_hz, 100),
-        )
-        self._engine.finish_step(range_hz)
+        lowest_hz = arguments.within("lowest_hz", lowest_hz, 100)
+        highest_hz = arguments.within("highest_hz", highest_hz, 100)
+        self._engine.finish_step((lowest_hz, highest_hz))
 
     @in_turn
     def hand_back(
@@ -304,9 +300,8 @@ class Aggregator(Stateful):
         if way is None:
             return self._step(IDLE, outdoor_c, substation_kw)
         factor, share = way
-        return self._step(
-            factor * engine.baseline_kw(outdoor_c), outdoor_c, substation_kw, limit_kw, None, share
-        )
+        setpoint_kw = factor * views.baseline_kw(engine, outdoor_c)
+        return self._step(setpoint_kw, outdoor_c, substation_kw, limit_kw, share=share)
 
     @in_turn
     def step_open_loop(
@@ -394,7 +389,7 @@ class Aggregator(Stateful):
         Args:
             ambient_c: The outdoor temperature: one number, or one per load.
         """
-        return self._engine.baseline_kw(arguments.ambient(ambient_c, self.fleet))
+        return views.baseline_kw(self._engine, arguments.ambient(ambient_c, self.fleet))
 
     @in_turn
     def baseline_forecast_kw(self, ambient_c: ArrayLike) -> Floats:
@@ -403,15 +398,9 @@ class Aggregator(Stateful):
         Args:
             ambient_c: The outdoor temperature in each of those steps.
         """
-        engine, step_s = self._engine, self._options.step_s
-        weather_c = arguments.forecast({"ambient_c": ambient_c}, 0.0, 0.0, step_s).ambient_c[:, None]
+        weather_c = arguments.forecast({"ambient_c": ambient_c}, 0.0, 0.0, self._options.step_s).ambient_c
         self._check_clock()
-        steps = (
-            (engine.baseline_devices(k * step_s), each, engine.clock.at(engine.elapsed_s + k * step_s))
-            for k, each in enumerate(weather_c)
-        )
-        by_load_kw = engine.customers.baseline.ahead(steps, engine.customers.programmers)
-        return np.array([engine.factors(each) @ kw for each, kw in zip(weather_c, by_load_kw, strict=True)])
+        return views.baseline_forecast_kw(self._engine, weather_c[:, None])
 
     @in_turn
     def flexibility(
@@ -426,14 +415,13 @@ class Aggregator(Stateful):
         """
         outdoor_c = arguments.ambient(ambient_c, self.fleet)
         held_s = arguments.within("duration_s", duration_s or 0, 1e9)
-        return self._engine.flexibility(
-            outdoor_c, held_s, arguments.within("comfort_share", comfort_share, 1)
-        )
+        share = arguments.within("comfort_share", comfort_share, 1)
+        return views.flexibility(self._engine, outdoor_c, held_s, share)
 
     @in_turn
     def snapshot(self, ambient_c: ArrayLike) -> Snapshot:
         """All that a plan needs to know, at this `ambient_c`. Its form is not a public interface."""
-        return self._engine.snapshot(arguments.ambient(ambient_c, self.fleet))
+        return views.snapshot(self._engine, arguments.ambient(ambient_c, self.fleet))
 
     @property
     @in_turn
@@ -467,7 +455,7 @@ class Aggregator(Stateful):
             cleared_alarms: The last 100 that have cleared, each also with `until`.
             warnings: The message with which each cause of alarm was first raised.
         """
-        return self._engine.health
+        return views.health(self._engine)
 
     @property
     def time(self) -> dt.datetime | None:
@@ -541,7 +529,7 @@ class Aggregator(Stateful):
         `setpoint_c`, `lowest_c`, `highest_c` and `opted_out` are what its customer has chosen.
         A device other than a room has no θ, and adds a column for each hidden state and each parameter.
         """
-        return tables.loads(self._engine)
+        return views.loads(self._engine)
 
     @in_turn
     def meters(self) -> pd.DataFrame:
@@ -549,7 +537,7 @@ class Aggregator(Stateful):
 
         `fault` is the cause of alarm for which a meter is set aside now, or empty.
         """
-        return tables.meters(self._engine)
+        return views.meters(self._engine)
 
     @in_turn
     def save(self, path: str | Path) -> None:
@@ -617,11 +605,9 @@ class Aggregator(Stateful):
         loads' present states.
         """
         old = other._engine  # noqa: SLF001  (this class's own)
-        own, theirs = self._options, old.options
-        if changed := [
-            key for key in ("step_s", "learning", "meter") if getattr(own, key) != getattr(theirs, key)
-        ]:
-            raise InputError(f"What was learnt with another {changed[0]} cannot be taken over.")
+        for key in ("step_s", "learning", "meter"):
+            if getattr(self._options, key) != getattr(old.options, key):
+                raise InputError(f"What was learnt with another {key} cannot be taken over.")
         if not np.array_equal(self.fleet.load, other.fleet.load):
             raise InputError("take_over needs the same loads. Use add and remove for others.")
         self._engine.take_over(old)

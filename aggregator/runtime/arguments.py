@@ -3,7 +3,7 @@
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from numbers import Integral
 from typing import Any
 
@@ -119,12 +119,8 @@ def report(
             f"This report covers {count * steps:,} steps of {len(fleet):,} loads, but the limit on their "
             f"product is {limits.REPORT_VALUES:,}. Send it in parts, the oldest first."
         )
-    found = in_blocks(
-        lambda part: _surveyed(temperatures[:, part], modes[:, part], steps),
-        len(fleet),
-        block_of(count),
-        threads,
-    )
+    survey = partial(_surveyed, temperatures, modes, steps)
+    found = in_blocks(survey, len(fleet), block_of(count), threads)
     samples, lowest_c = map(np.concatenate, zip(*found, strict=True))
     if np.mean(lowest_c - fleet.setpoint_c > 25) > 0.5:
         warn_caller("Most temperatures lie far above their set-points. Are they in °C?")
@@ -132,9 +128,8 @@ def report(
     band, outside_c, readings_kw = history.at(interval)
     band[interval < 0] = IDLE.bands
     if ambient_c is not None:
-        outside_c = _ambient_rows(_in_order("ambient_c", ambient_c, fleet.load), count, len(fleet)).repeat(
-            steps, axis=0
-        )
+        ambient_c = _in_order("ambient_c", ambient_c, fleet.load)
+        outside_c = _ambient_rows(ambient_c, count, len(fleet)).repeat(steps, axis=0)
     if substation_kw is not None:
         substation_kw = _in_order("substation_kw", substation_kw, fleet.substations)
         readings_kw = _meter_rows(substation_kw, len(fleet.substations))
@@ -167,8 +162,9 @@ def _meter_rows(substation_kw: ArrayLike, substations: int) -> Floats:
     return readings_kw
 
 
-def _surveyed(temperature_c: Floats, on: Floats, steps: int) -> tuple[Ints, Floats]:
+def _surveyed(temperature_c: Floats, on: Floats, steps: int, columns: slice) -> tuple[Ints, Floats]:
     """Check some of a report's columns. Returns each one's count of samples, and its lowest."""
+    temperature_c, on = temperature_c[:, columns], on[:, columns]
     lowest_c, highest_c = (extreme.reduce(temperature_c).astype(float) for extreme in (np.fmin, np.fmax))
     _check_sane("temperature_c", extremes_c := np.concatenate([lowest_c, highest_c]))
     if on.dtype != bool and not (sure := is_sure(on)).all():

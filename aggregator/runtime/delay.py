@@ -33,9 +33,8 @@ def on_arrival(
     estimate, situation = now.estimate, now
     x = full_state(estimate.temperature_c, estimate.hidden_states)
     inputs = inputs_for(on_the_way[0].comfort_share)
-    for sent, next_share in zip(
-        on_the_way, [*(each.comfort_share for each in on_the_way[1:]), share], strict=True
-    ):
+    next_shares = [*(each.comfort_share for each in on_the_way[1:]), share]
+    for sent, next_share in zip(on_the_way, next_shares, strict=True):
         on, held = situation.after(sent)
         x = now.model.likeliest.step(x, on, inputs)
         inputs = inputs if next_share == sent.comfort_share else inputs_for(next_share)
@@ -49,17 +48,9 @@ def on_arrival(
         ]
         for sent in on_the_way:
             response = _after(response, sent, rates)
-    return replace(
-        situation,
-        estimate=Estimate(
-            x[0],
-            1.0 * situation.on,
-            situation.held,
-            None if response is estimate.response else response,
-            hidden_states=x[1:],
-        ),
-        last_bands=on_the_way[-1].bands,
-    )
+    response = None if response is estimate.response else response
+    estimate = Estimate(x[0], 1.0 * situation.on, situation.held, response, hidden_states=x[1:])
+    return replace(situation, estimate=estimate, last_bands=on_the_way[-1].bands)
 
 
 def _after(response: Response, sent: Broadcast, rates: Sequence[float]) -> Response:

@@ -4,7 +4,6 @@ import math
 import time
 from collections import Counter
 from collections.abc import Callable, Mapping
-from copy import copy, deepcopy
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -15,13 +14,11 @@ from aggregator import controllers, estimators
 from aggregator.controllers import Controller, Forecast, Situation
 from aggregator.core.alarms import Alarms
 from aggregator.core.arrays import Bools, Floats, Ints
-from aggregator.core.errors import InputError, warn_caller
+from aggregator.core.errors import InputError
 from aggregator.core.kind import blamed, build, call
 from aggregator.core.state import Origins, Stateful, nested, within
 from aggregator.devices.broadcast import IDLE, Broadcast
-from aggregator.devices.customers import acting
 from aggregator.devices.device_set import DeviceSet
-from aggregator.devices.envelope import Flexibility
 from aggregator.devices.fleet import Fleet, inputs_of, lockout_steps
 from aggregator.devices.inputs import Inputs, Thermostats
 from aggregator.devices.on_the_way import OnTheWay
@@ -29,11 +26,10 @@ from aggregator.devices.thermostat import LONG_AGO
 from aggregator.devices.transformers import Limits
 from aggregator.estimators import Estimate, Estimator, Model, Report
 from aggregator.estimators.interface import check_estimator_serves
+from aggregator.estimators.messages import reading_noise_kw
 from aggregator.estimators.remote import Remote
-from aggregator.learning.checks.at_steps import Twin
 from aggregator.learning.history import NEVER, History
 from aggregator.learning.reader import Expected, ReportReader
-from aggregator.learning.room_filters import MODELS
 from aggregator.learning.rows import Rows
 from aggregator.runtime import membership
 from aggregator.runtime.clock import Clock
@@ -41,18 +37,15 @@ from aggregator.runtime.customers import Customers
 from aggregator.runtime.delay import check_delay, on_arrival
 from aggregator.runtime.estimation import Estimation
 from aggregator.runtime.feedback import Feedback
-from aggregator.runtime.health import HealthMonitor, likely_cause
+from aggregator.runtime.health import HealthMonitor
 from aggregator.runtime.local_response import expected_kw, with_slopes
 from aggregator.runtime.meter_alarms import MeterAlarms
 from aggregator.runtime.options import Options
-from aggregator.runtime.snapshot import Snapshot
+from aggregator.runtime.readings import Readings
 
 # Judgements, fitted to no data.
 _DEADLINE = 0.8  # of a step, unless one is given
 _POWER_STEP = 1e-3  # the share by which a load's power must change for the estimator to be told
-_WILD_NOISES = 8  # a reading is wild if it is beyond its loads' range by their rating and this many σv
-_TANKS_DOUBT = 2.0  # of their rating. The twin has only their mean draws, which switch them all too late.
-_WRONG_MODES = 2.0  # the share of the twin's modes that are wrong, for each dead-band of its spread
 
 
 class Engine(Stateful):
@@ -71,7 +64,7 @@ class Engine(Stateful):
         "customers": "customers",
         "on_the_way": "_on_the_way",
     }
-    newer = ("customers", "on_the_way")
+    newer = ("on_the_way",)
 
     def __init__(
         self,
@@ -101,7 +94,8 @@ class Engine(Stateful):
         self.alarms = Alarms(warn)
         self.monitor = HealthMonitor(fleet, options.step_s, self.alarms)
         self._meter_alarms = MeterAlarms(fleet, options.step_s, self.reader, self.alarms)
-        model, self.bias_kw = self.reader.model(math.nan)
+        model, bias_kw = self.reader.model(math.nan)
+        self.readings = Readings(fleet, self.reader, self.history, bias_kw)
         self.estimation = Estimation(self._estimator_setup(model), options.estimator.chosen)
         setup = controllers.Setup(fleet, options.step_s, options.seed, options.workers)
         self.controller: Controller = build(
@@ -130,8 +124,13 @@ class Engine(Stateful):
     def elapsed_s(self) -> float:
         return self.history.now * self.options.step_s
 
-    def inputs(self, outdoor_c: Floats) -> Inputs:
-        return inputs_of(self.fleet, outdoor_c, self.history.thermostats.now)
+    def inputs(self, outdoor_c: Floats, share: float | None = None) -> Inputs:
+        """Under a broadcast with this comfort `share`, or else under the latest."""
+        known = self.history.thermostats
+        return inputs_of(self.fleet, outdoor_c, known.under(known.share if share is None else share))
+
+    def baseline_devices(self, ahead_s: float = 0.0) -> DeviceSet:
+        return self.reader.loads.baseline_devices(self.model.devices, ahead_s)
 
     def report(self, rows: Rows, thermostats: Thermostats) -> None:
         reader = self.reader
@@ -182,12 +181,14 @@ class Engine(Stateful):
         self._follow_power(inputs, float(outdoor_c.mean()))
         spread_c = self._spread_c()
         spread = spread_c / inputs.thermostats.deadband_c
-        withheld = self._check_meters(raw_kw, spread_c, spread)
-        readings_kw, raw_kw = self._take_readings(raw_kw)
+        withheld, newly_aside = self.readings.check(raw_kw, self.model, self.estimation.twin.on, spread)
+        if newly_aside.any():
+            self._discard(newly_aside, spread_c)
+        readings_kw, raw_kw = self.readings.take(raw_kw, self.model)
         doubted_kw = np.where(withheld, readings_kw, np.nan)
         readings_kw[withheld] = np.nan
         self.estimate = estimate = self.estimation.estimate(readings_kw)
-        limits = self._less_other_load(limits, raw_kw, estimate)
+        limits = self.readings.less_other_load(limits, raw_kw, self.model, estimate.mean_on)
         self._meter_alarms.update(self.history.now, limits)
         self.monitor.count_step(self.heard_at, self.history.now)
         if isinstance(goal, Broadcast):
@@ -201,13 +202,10 @@ class Engine(Stateful):
             situation = self.feedback.corrected(
                 situation, readings_kw, doubted_kw, self.monitor.meter_fallback
             )
-            # What is on the way will meet about the frequency that there is now.
-            moved = [each.moved(droop[1], droop[1]) for each in earlier] if droop else earlier
-            met = (
-                on_arrival(situation, moved, share, partial(self._inputs_with, outdoor_c))
-                if earlier
-                else situation
-            )
+            met = situation
+            if earlier:  # what is on the way will meet about the frequency that there is now
+                moved = [each.moved(droop[1], droop[1]) for each in earlier] if droop else earlier
+                met = on_arrival(situation, moved, share, partial(self.inputs, outdoor_c))
             sent = call(self.controller, "decide", met)
             sent = with_slopes(sent, met, *droop) if droop else sent
         sent = replace(sent, comfort_share=share)
@@ -252,77 +250,9 @@ class Engine(Stateful):
             history.skip(part)
             self.follow_schedules()
         self.estimation.held = np.minimum(self.estimation.held + steps, LONG_AGO)
-        self.feedback.predicted_kw = np.full_like(self.bias_kw, np.nan)
+        self.feedback.predicted_kw = np.full(len(self.fleet.substations), np.nan)
         self.monitor.awake_at = history.now
         self.reader.outages += 1
-
-    def factors(self, outdoor_c: Floats) -> Floats:
-        """Each load's true power over its nameplate's."""
-        return self.reader.metering.load_factors(float(outdoor_c.mean()))
-
-    def baseline_kw(self, outdoor_c: Floats) -> float:
-        by_load_kw = self.customers.baseline.by_load_kw(self.baseline_devices(), outdoor_c)
-        return float(self.factors(outdoor_c) @ by_load_kw)
-
-    def baseline_devices(self, ahead_s: float = 0.0) -> DeviceSet:
-        return self.reader.loads.baseline_devices(self.model.devices, ahead_s)
-
-    def flexibility(self, outdoor_c: Floats, duration_s: float, share: float) -> Flexibility:
-        inputs, factors = self._inputs_with(outdoor_c, share), self.factors(outdoor_c)
-        envelope = self.model.devices.envelope(self.estimation.x, inputs)
-        baseline_kw = factors * self.customers.baseline.by_load_kw(self.baseline_devices(), outdoor_c)
-        return envelope.scaled(factors).flexibility(
-            inputs.thermostats.responsive, self.fleet.can_start, baseline_kw, duration_s
-        )
-
-    def snapshot(self, outdoor_c: Floats) -> Snapshot:
-        known, clock, elapsed_s = self.history.thermostats, copy(self.clock), self.elapsed_s
-        return Snapshot(
-            fleet=self.fleet,
-            x=self.estimation.x,
-            left_alone_x=self.customers.baseline.state(self.model.devices, outdoor_c),
-            thermostats=deepcopy(known.chosen),
-            off=known.off.copy(),
-            comfort_share=known.share,
-            programmers=copy(self.customers.programmers),
-            time=lambda ahead_s: clock.at(elapsed_s + ahead_s),
-            devices=self.baseline_devices,
-            factors=self.reader.metering.load_factors,
-            heeds_limits=self.controller.heeds_limits,
-        )
-
-    @property
-    def health(self) -> dict[str, Any]:
-        loads = self.reader.loads
-        monitor = self.monitor
-        by_model = Counter(dict.fromkeys((model.name for model in MODELS), 0))
-        for kind in loads.kinds:
-            by_model.update(kind.loads_by_model())
-        return {
-            "filter": "unscented",
-            "learner": self.options.learning,
-            "reports": self.reader.reports,
-            "steps": monitor.steps,
-            "decisions": monitor.decisions,
-            "time_s": self.elapsed_s,
-            "loads_by_model": dict(by_model),
-            "sensor_noise_c": float(loads.sensor_noise_c().mean()),
-            "sensor_step_c": float(loads.sensor_step_c),
-            "power_factor": float(self.model.power_kw.sum() / self.fleet.rated_kw.sum()),
-            "miss_rate": self.model.miss_rate,
-            "leaning_steps": monitor.fallback_steps,
-            "silent_loads": monitor.silent_loads,
-            "learning": self.reader.backlog is not None,
-            "outages": self.reader.outages,
-            "overload_steps": monitor.overload_steps,
-            "band_changes": monitor.band_changes,
-            "meters_aside": int(self.reader.checks.aside.sum()),
-            "withheld_readings": self.reader.checks.withheld,
-            "clock_slow_s": self.reader.clock.slow_steps * self.options.step_s,
-            "alarms": self.alarms.standing,
-            "cleared_alarms": list(self.alarms.cleared),
-            "warnings": list(self.alarms.warnings),
-        }
 
     def close(self) -> None:
         try:
@@ -348,9 +278,8 @@ class Engine(Stateful):
         for key, kind in self._solvers().items():
             call(kind, "set_state", within(kind.role, arrays))
             if tally := within(key, arrays):
-                kind.solves = Counter(
-                    dict(zip(tally["kinds"].tolist(), tally["counts"].tolist(), strict=True))
-                )
+                counts = zip(tally["kinds"].tolist(), tally["counts"].tolist(), strict=True)
+                kind.solves = Counter(dict(counts))
 
     def inherit(self, old: Self, origins: Origins) -> None:
         super().inherit(old, origins)
@@ -380,11 +309,9 @@ class Engine(Stateful):
             or own.controller.fusion != theirs.controller.fusion,
             "on_the_way": own.broadcast_delay_steps != theirs.broadcast_delay_steps,
         }
-        fresh, learnt = self.get_state(), old.get_state()
-        arrays = {key: each for key, each in learnt.items() if not is_new.get(key.partition(".")[0])}
-        self.set_state(
-            arrays | {key: each for key, each in fresh.items() if is_new.get(key.partition(".")[0])}
-        )
+        fresh = {key: each for key, each in self.get_state().items() if is_new.get(key.partition(".")[0])}
+        kept = {key: each for key, each in old.get_state().items() if not is_new.get(key.partition(".")[0])}
+        self.set_state(kept | fresh)
         if has_new_estimator and self.reported:
             self.estimation.use_model(self.model)
             self.estimation.tell(self._present_states())
@@ -401,10 +328,6 @@ class Engine(Stateful):
             self.reader.reported_at[which] = self.history.now
         for states in (self.estimation, self.estimation.twin):
             states.on = states.on & ~which
-
-    def _inputs_with(self, outdoor_c: Floats, share: float) -> Inputs:
-        known = self.history.thermostats
-        return inputs_of(self.fleet, outdoor_c, acting(known.chosen, self.fleet, known.off, share))
 
     def _use_share(self, share: float) -> None:
         if self.history.thermostats.use_share(share, self.history.now):
@@ -441,7 +364,7 @@ class Engine(Stateful):
     def _refresh_model(self, outdoor_c: float = math.nan) -> None:
         """Give the estimator what has been learnt, for this weather or else the last."""
         self._model_outdoor_c = self._model_outdoor_c if math.isnan(outdoor_c) else outdoor_c
-        model, self.bias_kw = self.reader.model(self._model_outdoor_c)
+        model, self.readings.bias_kw = self.reader.model(self._model_outdoor_c)
         if self.monitor.model_mismatch and self.feedback.uses_meters:
             # A wrong model is not noise: so much of it would let the estimator explain any reading away.
             model = replace(
@@ -462,75 +385,27 @@ class Engine(Stateful):
         if changed:
             self._refresh_model(outdoor_c)
 
-    def _take_readings(self, raw_kw: Floats) -> tuple[Floats, Floats]:
-        """The readings less bias and other load, and as they came. Those known to be wrong are left out."""
-        checks = self.reader.checks
-        other = self.reader.metering.other
-        rated_kw = self.fleet.substation_rated_kw
-        readings_kw = self._net_kw(raw_kw)
-        reach_kw = rated_kw + _WILD_NOISES * self._meter_noise_kw()
-        wild = (readings_kw < -reach_kw) | (readings_kw > rated_kw + reach_kw)
-        tamed_kw = raw_kw
-        if (wild := wild & ~checks.wrong).any():
-            cure = "" if other else ' If it includes other load, give meter="raw".'
-            warn_caller(f"A reading far beyond its loads' rated power was skipped. Is it in kW?{cure}")
-            if other:  # clipped, and not dropped, so that a true jump in other load is still followed
-                clipped_kw = other.level_kw + np.clip(readings_kw, -reach_kw, rated_kw + reach_kw)
-                tamed_kw = np.where(wild, clipped_kw, raw_kw)
-        self.history.add_readings(np.where(checks.aside, raw_kw, tamed_kw))
-        readings_kw[wild | checks.wrong] = np.nan
-        return readings_kw, np.where(checks.wrong, np.nan, tamed_kw)
-
-    def _net_kw(self, raw_kw: Floats) -> Floats:
-        other = self.reader.metering.other
-        return raw_kw - (other.level_kw if other else self.bias_kw)
-
-    def _check_meters(self, raw_kw: Floats, spread_c: Floats, spread: Floats) -> Bools:
-        """Returns the readings to withhold. A meter that is set aside leaves no trace in the estimate."""
-        checks = self.reader.checks
-        model = self.model
-        wrong = np.minimum(_WRONG_MODES * spread, 0.5) + _TANKS_DOUBT * self.fleet.is_tank
-        twin = Twin(
-            power_kw=self.fleet.sum_by_substation(model.power_kw * self.estimation.twin.on),
-            doubtful_kw=self.fleet.sum_by_substation(model.power_kw * wrong),
-            noise_variance=self._meter_noise_kw() ** 2,
-            white_variance=(1 - model.meter_correlation) * model.meter_noise_kw**2 + model.meter_white_kw**2,
-        )
-        withheld, newly = checks.at_step(self.history.now, raw_kw, self._net_kw(raw_kw), twin)
-        if newly.any():
-            self.estimation.discard(newly, spread_c)
-            self.feedback.discard(newly, ~checks.wrong)
-            self.monitor.forget_misses()
-            self._refresh_model()
-        return withheld
-
-    def _meter_noise_kw(self) -> Floats:
-        return np.hypot(self.model.meter_noise_kw, self.model.meter_white_kw)
-
-    def _less_other_load(self, limits: Limits, raw_kw: Floats, estimate: Estimate) -> Limits:
-        """Follow the other load behind raw meters. Returns what it, or a bias, leaves of the limits."""
-        if not (other := self.reader.metering.other):
-            return limits.less(self.bias_kw)
-        other.follow(raw_kw - self.fleet.sum_by_substation(self.model.power_kw * estimate.mean_on))
-        if not len(limits):
-            return limits
-        return limits.less(np.nan_to_num(other.level_kw) + other.margin_kw(self.reader.checks.unread))
+    def _discard(self, meters: Bools, spread_c: Floats) -> None:
+        """A meter that is set aside leaves no trace in the estimate."""
+        self.estimation.discard(meters, spread_c)
+        self.feedback.discard(meters, ~self.reader.checks.wrong)
+        self.monitor.forget_misses()
+        self._refresh_model()
 
     def _check_health(self, readings_kw: Floats) -> None:
         had_mismatch = self.monitor.model_mismatch
         error_kw = readings_kw - self.feedback.predicted_kw
-        self.monitor.compare(error_kw, self._meter_noise_kw(), self._likely_cause, self.history.now)
+        self.monitor.compare(error_kw, reading_noise_kw(self.model), self._likely_cause, self.history.now)
         if self.monitor.model_mismatch != had_mismatch:
             self._refresh_model()
 
     def _likely_cause(self) -> str:
-        action = (
-            "leans on the meters while this lasts"
-            if self.feedback.uses_meters
-            else "was told not to use them"
-        )
         bands = self.history.at(self.history.now - 1 - np.arange(round(self.monitor.memory)))[0]
-        return f"The controller {action}. {likely_cause(self.health, self.options.learning, bands)}"
+        has_learnt = self.reader.loads.by_model()["given"] < len(self.fleet)
+        cause = self.monitor.likely_cause(bands, self.model.miss_rate, self.options.learning, has_learnt)
+        if self.feedback.uses_meters:
+            return f"The controller leans on the meters while this lasts. {cause}"
+        return f"The controller was told not to use them. {cause}"
 
     def _situation(
         self,

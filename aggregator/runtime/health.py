@@ -1,7 +1,6 @@
 """Noticing what is wrong: predictions that keep missing the meters, silent loads, and unmet limits."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
@@ -151,25 +150,24 @@ class HealthMonitor(Stateful):
         )
         self._alarms.hold("overload", worst, message, now * self._step_s)
 
-
-def likely_cause(health: Mapping[str, Any], learning: str, bands: Floats) -> str:
-    """Why predictions miss, from `Aggregator.health` and the latest bands."""
-    loads = sum(health["loads_by_model"].values())
-    if any(alarm["cause"] == "delay" for alarm in health["alarms"]):
-        return "Broadcasts or readings are late, which is the likely cause."
-    if health["silent_loads"] > 0.1 * loads:
-        return "Many loads have stopped reporting, which is the likely cause."
-    if np.mean(bands[..., 1] - bands[..., 0] < 0.3) > 0.7:
-        return "The set-point is at the end of the fleet's reach, where loads switch too fast to follow."
-    if health["miss_rate"] > 0.3:
+    def likely_cause(self, bands: Floats, miss_rate: float, learning: str, has_learnt: bool) -> str:
+        """Why predictions miss, by the latest `bands`, and by whether any load has left its given model."""
+        if "delay" in self._alarms:
+            return "Broadcasts or readings are late, which is the likely cause."
+        if self.silent_loads > 0.1 * len(self._fleet):
+            return "Many loads have stopped reporting, which is the likely cause."
+        if np.mean(bands[..., 1] - bands[..., 0] < 0.3) > 0.7:
+            return "The set-point is at the end of the fleet's reach, where loads switch too fast to follow."
+        if miss_rate > 0.3:
+            return f"Loads seem to ignore {miss_rate:.0%} of broadcasts. Check their links and lockouts."
+        if learning == "off":
+            return 'The fleet\'s parameters are probably wrong. Set learning to "adaptive" to learn them.'
+        if not has_learnt:
+            return (
+                "The fleet's parameters may be wrong, and no report has shown how: send each report's "
+                'history. If the readings include other load, give meter="raw". If steps were missed, call '
+                "skip."
+            )
         return (
-            f"Loads seem to ignore {health['miss_rate']:.0%} of broadcasts. Check their links and lockouts."
+            "The loads may have changed since their last report, or steps were missed without a call to skip."
         )
-    if learning == "off":
-        return 'The fleet\'s parameters are probably wrong. Set learning to "adaptive" to learn them.'
-    if health["loads_by_model"]["given"] == loads:
-        return (
-            "The fleet's parameters may be wrong, and no report has shown how: send each report's history. "
-            'If the readings include other load, give meter="raw". If steps were missed, call skip.'
-        )
-    return "The loads may have changed since their last report, or steps were missed without a call to skip."

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from aggregator.controllers.interface import Situation
+from aggregator.controllers.interface import Situation, response_in
 from aggregator.core.arrays import Floats
 from aggregator.devices.broadcast import Broadcast, by_load
-from aggregator.estimators.response import Response, response_of
+from aggregator.estimators.response import Response
 
 _FITTED_HZ = np.array([0.05, 0.1, 0.15])  # changes within a step, at which the promise is to hold
 _BINS = 64
@@ -28,7 +28,7 @@ def with_slopes(sent: Broadcast, situation: Situation, kw_per_hz: float, frequen
 
 def expected_kw(situation: Situation, sent: Broadcast) -> float:
     """The fleet's power under a broadcast that the controller has not just chosen."""
-    if (response := situation.estimate.response) is None or len(sent.bands) > 1:
+    if situation.estimate.response is None or len(sent.bands) > 1:
         return float(situation.model.power_kw @ situation.after(sent)[0]) + situation.correction_kw
     response = _response(situation)
     edges, (added_kw, shed_kw) = _cumulative(response)
@@ -39,15 +39,8 @@ def expected_kw(situation: Situation, sent: Broadcast) -> float:
 
 def _response(situation: Situation) -> Response:
     """The estimator's own, or else one from its states and their spread."""
-    response = situation.estimate.response or response_of(
-        situation.soc,
-        situation.spread,
-        situation.idle_on,
-        situation.free,
-        situation.model.power_kw,
-        np.zeros(len(situation.soc), dtype=np.int64),
-        _BINS,
-    )
+    one_part = np.zeros(len(situation.soc), dtype=np.int64)
+    response = situation.estimate.response or response_in(situation, one_part, _BINS)
     return response.whole() if response.by_part else response
 
 

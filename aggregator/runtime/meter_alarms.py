@@ -32,12 +32,8 @@ class MeterAlarms:
         time_s = now * self._step_s
         if limits is None:
             self._show_power_factor(time_s)
-        if not (
-            self._alarms.any_standing
-            or checks.cause.any()
-            or checks.unread.any()
-            or self._reader.clock.slow_steps
-        ):
+        is_amiss = checks.cause.any() or checks.unread.any() or self._reader.clock.slow_steps
+        if not (is_amiss or self._alarms.any_standing):
             return
         waits = (now - checks.aside_from) / self._steps(_SUSPECT_S)
         waited = (waits >= 2) | (

@@ -131,10 +131,7 @@ def read_options(given: Mapping[str, Any]) -> Options:
         own = general.pop(f"{role}_settings") or {}
         if not isinstance(own, Mapping):
             raise InputError(f"Aggregator: {role}_settings is {own!r:.60}, but must be a dict of keys.")
-        keys = (schema.known_fields().keys() | kind.Settings.model_fields.keys()) - {
-            "kind",
-            *Options.model_fields,
-        }
+        keys = {*schema.known_fields(), *kind.Settings.model_fields} - {"kind", *Options.model_fields}
         # A key that only the other role's kind uses is not held to the limits of an unused kind here.
         others = {key for each in kinds.values() for key in each.Settings.model_fields}
         others -= kind.Settings.model_fields.keys() | schema.model_fields.keys()

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from formulations.arrays import Floats
 from formulations.convex.program import ConvexSolver, Program, check_solver
-from formulations.convex.stacks import innovation, square_root, stacked, times, vectors
+from formulations.convex.stacks import innovation, on_simplex, square_root, stacked, times, vectors
 
 Loss = Literal["squared", "mahalanobis", "huber"]
 Divergence = Literal["euclidean", "mahalanobis", "entropic"]
@@ -206,9 +206,4 @@ class MirrorDescent:
         """The nearest point of X."""
         if self.feasible == "box":
             return np.clip(state, *(np.asarray(bound, dtype=float) for bound in self.bounds))
-        if self.feasible == "simplex":
-            state = state - state.max(axis=-1, keepdims=True)
-            excess = np.cumsum(-np.sort(-state, axis=-1), axis=-1) - 1
-            level = (excess / np.arange(1, state.shape[-1] + 1)).max(axis=-1, keepdims=True)
-            return np.clip(state - level, 0.0, 1.0)
-        return state
+        return on_simplex(state) if self.feasible == "simplex" else state

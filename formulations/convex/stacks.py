@@ -49,6 +49,14 @@ def times(matrix: Floats, vector: Floats) -> Floats:
     return (matrix @ vector[..., None])[..., 0]
 
 
+def on_simplex(points: Floats) -> Floats:
+    """The nearest vectors whose entries are at least 0, and add up to 1."""
+    points = points - points.max(axis=-1, keepdims=True)
+    excess = np.cumsum(-np.sort(-points, axis=-1), axis=-1) - 1
+    level = (excess / np.arange(1, points.shape[-1] + 1)).max(axis=-1, keepdims=True)
+    return np.clip(points - level, 0.0, 1.0)
+
+
 def innovation(
     estimate: Floats, output_matrix: ArrayLike, reading: ArrayLike, name: str, covariance: ArrayLike
 ) -> tuple[Floats, Floats, Floats]:

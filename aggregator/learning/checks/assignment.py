@@ -10,6 +10,7 @@ import numpy as np
 
 from aggregator.core.arrays import Bools, Floats, Ints
 from aggregator.learning.checks.series import autocorrelation, centred, line, mean, whitened, without_memory
+from formulations.convex.stacks import on_simplex
 
 # From the tuning runs. Evidence is twice a log likelihood ratio.
 _MOVE_EVIDENCE = 6.0  # that a move needs, beyond the odds of picking that meter by chance
@@ -147,15 +148,9 @@ def _relaxed(drawn_kw: Floats, residual_kw: Floats, listed: Ints) -> Floats:
         for k in range(_ITERATIONS):
             gradient = gram @ (ahead - as_listed) * weight - fit.cross - _MOVE_EVIDENCE / 2 * as_listed
             before = shares
-            shares = _on_simplex(ahead - rate * gradient)
+            shares = on_simplex(ahead - rate * gradient)
             ahead = shares + k / (k + 3) * (shares - before)
     return shares
-
-
-def _on_simplex(points: Floats) -> Floats:
-    """The nearest rows that are at least 0, and add up to 1."""
-    levels = (np.cumsum(-np.sort(-points), axis=1) - 1) / np.arange(1, points.shape[1] + 1)
-    return np.maximum(points - levels.max(axis=1, keepdims=True), 0)
 
 
 def _is_sure(fit: _Fit, listed: Ints, place: Ints, evidence: float) -> Bools:

@@ -82,30 +82,32 @@ class MeterChecks(Stateful):
         """Returns the readings to withhold, and the meters that have been set aside since the last step."""
         check = self.at_steps
         cause = self.cause.copy()
+        was_sound = ~self.aside
         # Until something has been learnt of a meter, a gap may be its bias.
         has_usual = (self._judged_at > NEVER) & (self._metering.readings >= LEAST_LEARNT)
         has_usual |= check.learnt > self._window / 2
         # Meters that are all suspect stay in the sum, which has to learn how far the twin can be out.
-        in_sum = ~self.aside if (~self.aside).any() else self.cause == Cause.SUSPECT
+        in_sum = was_sound if was_sound.any() else self.cause == Cause.SUSPECT
         suspect, outliers = (each & has_usual for each in check.suspect(net_kw, twin, in_sum))
-        cause[suspect & ~self.aside] = Cause.SUSPECT
+        cause[suspect & was_sound] = Cause.SUSPECT
         cause[suspect & (np.abs(reading_kw) > self._most_kw)] = Cause.UNITS
         cause[check.frozen(reading_kw, twin)] = Cause.FROZEN
         is_read = ~np.isnan(reading_kw)
         if self.cause.any():
-            self._calm_steps = np.where(check.is_calm & self.aside, self._calm_steps + is_read, 0)
+            self._calm_steps = np.where(check.is_calm & ~was_sound, self._calm_steps + is_read, 0)
             unjudged = now - np.maximum(self._judged_at, self.aside_from) > _PATIENCE * self._window
             cause[unjudged & (self._calm_steps > self._window / 2)] = Cause.SOUND
         self._set(cause, now)
+        aside = self.aside
         self.unread = np.where(is_read & ~self.wrong, 0, self.unread + (self.unread >= 0))
         self.missing = np.where(is_read, 0, self.missing + (self.missing >= 0))
         if now % self._window == 1:  # where no report can judge a meter, its first gaps have to do
             unjudged = now - np.maximum(self._judged_at, 0) > self._window
-            check.learn_gaps(unjudged, unjudged & ~self.aside)
+            check.learn_gaps(unjudged, unjudged & ~aside)
             check.start_afresh(unjudged & ~has_usual)
-        newly = self.aside & ~self._undone
-        self._undone = self.aside
-        withheld = self.aside | outliers
+        newly = aside & ~self._undone
+        self._undone = aside
+        withheld = aside | outliers
         self.withheld += int((withheld & is_read).sum())
         return withheld, newly
 

@@ -48,7 +48,7 @@ class Line(NamedTuple):
     """A least-squares line of y on x."""
 
     slope: Floats
-    slope_error: Floats  # infinite if the rows cannot tell
+    error: Floats  # the slope's, which is infinite if the rows cannot tell
     residual: Floats
     misfit: Floats  # the share of y's variance that a rising line leaves
 
