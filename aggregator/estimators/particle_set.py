@@ -127,8 +127,8 @@ class ParticleSet(Stateful):
         for first, sums in in_blocks(weigh, len(self._all), BLOCK, self._setup.threads):
             parts = slice(first, first + len(sums.idle))
             idle[:, parts] += sums.idle.T
-            cells[:, parts, 0] += np.moveaxis(sums.cells[:, :bins], 2, 0)
-            cells[:, parts, 1, ::-1] += np.moveaxis(sums.cells[:, bins:], 2, 0)
+            cells[:, parts, 0] += sums.cells[:, :bins].transpose(2, 0, 1)
+            cells[:, parts, 1, ::-1] += sums.cells[:, bins:].transpose(2, 0, 1)
         response = Response(idle[0], cells[0], cells[1], idle[1], cells[2])
         hidden_states = np.tile(self._mass_c, (self._hidden_rows, 1))
         for kind in self._other_kinds:

@@ -210,6 +210,7 @@ def _keep_stable(mean: Floats) -> None:
 
 @inlined()
 def _filter_rows(
+    size: int,
     mean: Floats,
     covariance: Floats,
     place: int,
@@ -231,7 +232,6 @@ def _filter_rows(
     bounds = scratch((2, 2), np.float64)
     _clear(bounds)
     bound_steps = 0
-    size = len(covariance)
     root = scratch((SIZE, SIZE), np.float64)
     points = scratch((SIZE, POINTS), np.float64)
     carried = 0  # the steps since the points were drawn. Until they are gathered, only the air is up to date.
@@ -271,14 +271,14 @@ def _filter_rows(
             _pass_unseen(mean, covariance, np.int64(1))
         else:
             if not carried:
-                sigma_points.draw(mean, covariance, root, points)
+                sigma_points.draw(mean, covariance, root, points, size)
             sigma_points.step(points, size, on, ambient_c)
             carried += 1
             added_variance += process_variance + _timing_variance(mean, on, switched, loads.row_steps)
             mean[AIR] = sigma_points.mean_of(points, size, AIR)
             covariance[AIR, AIR] = sigma_points.covariance_of(points, size, mean, AIR, AIR) + added_variance
             if due or not math.isnan(sample_c):
-                sigma_points.gather(mean, covariance, root, points)
+                sigma_points.gather(mean, covariance, root, points, size)
                 _walk(mean, covariance, noise.walk, carried)
                 carried = 0
                 added_variance = 0.0
@@ -301,7 +301,7 @@ def _filter_rows(
 
 @inlined()
 def _run_each(
-    covariance: Floats,
+    size: int,
     means: Floats,
     triangles: Floats,
     column: Ints,
@@ -311,19 +311,20 @@ def _run_each(
     fit: Likelihoods,
     path: Path,
 ) -> None:
-    """Each filter in turn is unpacked into `covariance` and a mean on the stack, and packed again."""
+    """Each filter in turn is unpacked onto the stack, and packed again. It has `size` free entries."""
     mean = scratch(SIZE, np.float64)
+    covariance = scratch((size, size), np.float64)
     for place in range(len(column)):
         if loads.first[column[place]] < loads.end[column[place]]:
             for a in range(SIZE):
                 mean[a] = means[place, a]
-            for a in range(len(covariance)):
+            for a in range(size):
                 for b in range(a + 1):
                     covariance[a, b] = covariance[b, a] = triangles[place, a * (a + 1) // 2 + b]
-            _filter_rows(mean, covariance, place, column[place], rows, loads, noise, fit, path)
+            _filter_rows(size, mean, covariance, place, column[place], rows, loads, noise, fit, path)
             for a in range(SIZE):
                 means[place, a] = mean[a]
-            for a in range(len(covariance)):
+            for a in range(size):
                 for b in range(a + 1):
                     triangles[place, a * (a + 1) // 2 + b] = covariance[a, b]
 
@@ -340,10 +341,10 @@ def run(
     path: Path,
 ) -> None:
     """Take each filter through the new rows in its `column`, in place. Covariances are lower `triangles`."""
-    # A call for each size, so that the compiler unrolls every loop and keeps the filter in registers.
+    # A literal is compiled for by value, so that the loops unroll and the filter stays in registers.
     if triangles.shape[1] == 1:
-        _run_each(scratch((1, 1), np.float64), means, triangles, column, rows, loads, noise, fit, path)
+        _run_each(1, means, triangles, column, rows, loads, noise, fit, path)
     elif triangles.shape[1] == 10:
-        _run_each(scratch((4, 4), np.float64), means, triangles, column, rows, loads, noise, fit, path)
+        _run_each(4, means, triangles, column, rows, loads, noise, fit, path)
     else:
-        _run_each(scratch((7, 7), np.float64), means, triangles, column, rows, loads, noise, fit, path)
+        _run_each(7, means, triangles, column, rows, loads, noise, fit, path)

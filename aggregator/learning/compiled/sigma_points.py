@@ -24,28 +24,39 @@ _ANY_ORDER = {"reassoc", "contract"}  # sums may use vector instructions
 
 
 @inlined(fastmath=_ANY_ORDER)
-def draw(mean: Floats, covariance: Floats, root: Floats, points: Floats) -> None:
+def _draw_pair(mean: Floats, covariance: Floats, root: Floats, points: Floats, size: int, j: int) -> None:
+    """Finish column j of the factor, take it off the later columns, and place its two points."""
+    # An entry that is known exactly, or by those before it, has a column of zeros.
+    inverse = 1 / root[j, j] if root[j, j] > 1e-14 * abs(covariance[j, j]) else 0.0
+    for a in range(j + 1, size):
+        for b in range(j + 1, a + 1):
+            root[a, b] -= root[a, j] * root[b, j] * inverse
+    scale = math.sqrt(inverse)  # for which the next column need not wait
+    for a in range(j, size):
+        root[a, j] *= scale
+        points[a, j] = mean[a] + root[a, j]
+        points[a, size + j] = mean[a] - root[a, j]
+
+
+@inlined(fastmath=_ANY_ORDER)
+def draw(mean: Floats, covariance: Floats, root: Floats, points: Floats, size: int) -> None:
     """Fill the lower triangle of `root` with the covariance's factor, and place the points."""
-    size = len(covariance)
-    for j in range(size):
-        pivot = covariance[j, j]
-        for k in range(j):
-            pivot -= root[j, k] ** 2
-        # An entry that is known exactly, or by those before it, has a column of zeros.
-        scale = 1 / math.sqrt(pivot) if pivot > 1e-14 * abs(covariance[j, j]) else 0.0
-        root[j, j] = pivot * scale
-        for a in range(j + 1, size):
-            rest = covariance[a, j]
-            for k in range(j):
-                rest -= root[a, k] * root[j, k]
-            root[a, j] = rest * scale
+    for a in range(size):
+        for b in range(a + 1):
+            root[a, b] = covariance[a, b]
     for a in range(SIZE):
         for j in range(2 * size + 2):
             points[a, j] = mean[a]
-    for a in range(size):
-        for j in range(a + 1):
-            points[a, j] += root[a, j]
-            points[a, size + j] -= root[a, j]
+    # The compiler would not unroll a loop over these, and the filter would take half as long again.
+    _draw_pair(mean, covariance, root, points, size, AIR)
+    if size > GAIN:
+        _draw_pair(mean, covariance, root, points, size, GAIN)
+        _draw_pair(mean, covariance, root, points, size, LEAK)
+        _draw_pair(mean, covariance, root, points, size, DRIFT)
+    if size > MASS:
+        _draw_pair(mean, covariance, root, points, size, MASS)
+        _draw_pair(mean, covariance, root, points, size, COUPLING)
+        _draw_pair(mean, covariance, root, points, size, MASS_RATE)
 
 
 @inlined(fastmath=_ANY_ORDER)
@@ -83,9 +94,8 @@ def covariance_of(points: Floats, size: int, mean: Floats, a: int, b: int) -> fl
 
 
 @inlined(fastmath=_ANY_ORDER)
-def _gather_rates(covariance: Floats, root: Floats, points: Floats, moved: int) -> None:
+def _gather_rates(covariance: Floats, root: Floats, points: Floats, size: int, moved: int) -> None:
     """The covariances of a temperature with the rates, which are still where they were drawn."""
-    size = len(covariance)
     slopes = scratch(SIZE, np.float64)
     for j in range(size):
         slopes[j] = (points[moved, j] - points[moved, size + j]) / 2
@@ -98,12 +108,11 @@ def _gather_rates(covariance: Floats, root: Floats, points: Floats, moved: int) 
 
 
 @inlined()
-def gather(mean: Floats, covariance: Floats, root: Floats, points: Floats) -> None:
+def gather(mean: Floats, covariance: Floats, root: Floats, points: Floats, size: int) -> None:
     """Turn the points back into a Gaussian, whose air has its mean and its variance already."""
-    size = len(covariance)
     mean[MASS] = mean_of(points, size, MASS)
-    _gather_rates(covariance, root, points, AIR)
+    _gather_rates(covariance, root, points, size, AIR)
     if size > MASS:
-        _gather_rates(covariance, root, points, MASS)
+        _gather_rates(covariance, root, points, size, MASS)
         covariance[MASS, MASS] = covariance_of(points, size, mean, MASS, MASS)
         covariance[AIR, MASS] = covariance[MASS, AIR] = covariance_of(points, size, mean, AIR, MASS)
