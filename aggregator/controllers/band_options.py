@@ -44,6 +44,7 @@ class ZoneLayout:
         self.step_s = step_s
         self.zone = fleet.zone_index[first_load]
         self.in_zone = _membership(self.zone)
+        self.zone_parts = self.in_zone.T
         self.at_substation = _membership(fleet.substation_index[first_load])
         bins = min(2 * len(fleet) // len(fleet.zones), _MOST_CELLS // len(first_load))
         self.bins = int(np.clip(bins, _FEWEST_BINS, _MOST_BINS))
@@ -148,7 +149,7 @@ class BandOptions:
         return later - _STORE_WEIGHT * self._mean_rating_kw * stored_kw
 
     def _by_zone(self, table: Floats) -> Floats:
-        return (self._layout.in_zone.T @ table.reshape(len(table), -1)).reshape(-1, *table.shape[1:])
+        return (self._layout.zone_parts @ table.reshape(len(table), -1)).reshape(-1, *table.shape[1:])
 
     def _options(self, edge_cost: Floats) -> tuple[Ints, Ints, Floats, Floats]:
         """Each option's zone, its two levels, its power and its cost."""
@@ -159,7 +160,7 @@ class BandOptions:
         most_levels = int((1 - self._settings.min_band) * bins + 1e-9)
         options = options_of(switched_kw, cost, np.round(last_levels).astype(np.int64), most_levels)
         zone, low, high = options
-        idle_kw = self._idle_kw @ self._layout.in_zone
+        idle_kw = self._layout.zone_parts @ self._idle_kw
         power_kw = idle_kw[zone] + switched_kw[zone, 0, low] - switched_kw[zone, 1, high]
         changed = np.abs(low - last_levels[zone, 0]) + np.abs(high - last_levels[zone, 1]) > 1e-6
         message = self._settings.message_price_kw**2 + _TIE_BREAK * self._mean_rating_kw**2

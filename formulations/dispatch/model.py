@@ -116,8 +116,8 @@ def _core(problem: Dispatch, choice: Ints, ranked: Ints) -> tuple[Ints, Ints, Fl
             taken.setdefault(zone, []).append(option)
     fitting = [option for options in taken.values() for option in options[:_RIVALS]]
     rivals = ranked[np.isin(ranked, fitting)][:_BINARIES]
-    loading_kw = problem.loading_kw.tocsr()
-    burden_kw = (loading_kw[rivals] - loading_kw[choice[problem.zone[rivals]]]).toarray().T
+    loading_kw = problem.loading_kw.tocsr()[np.append(rivals, choice[problem.zone[rivals]])].toarray().T
+    burden_kw = np.subtract(*np.hsplit(loading_kw, 2))
     fits = np.logical_or.accumulate(burden_kw != 0, axis=1).sum(axis=0) <= _LIMITS[-1]
     limits = np.flatnonzero(burden_kw[:, fits].any(axis=1))
     return rivals[fits], limits, burden_kw[limits][:, fits]

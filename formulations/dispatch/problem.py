@@ -34,6 +34,11 @@ class Dispatch:
         """Where each zone's options begin, and where the last one's end."""
         return np.searchsorted(self.zone, np.arange(self.zone[-1] + 2))
 
+    @cached_property
+    def _by_limit(self) -> Any:
+        """SciPy takes far longer to transpose a small matrix than to multiply by it."""
+        return self.loading_kw.T
+
     @property
     def reach_kw(self) -> tuple[float, float]:
         """The least and the most power, whatever the limits."""
@@ -47,7 +52,7 @@ class Dispatch:
         """By limit. It is negative where there is room."""
         taken = np.zeros(len(self.zone))
         taken[choice] = 1
-        return np.asarray(taken @ self.loading_kw - self.limit_kw)
+        return np.asarray(self._by_limit @ taken - self.limit_kw)
 
     def objective(self, choice: Ints) -> float:
         overload_kw = np.maximum(self.excess_kw(choice), 0).sum()

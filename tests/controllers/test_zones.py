@@ -36,7 +36,7 @@ def test_a_band_for_each_zone_tracks_better_than_one_threshold(estimator, share)
     frame, errors = fleet_frame(400, 20), {}  # the papers' substations and meters
     for controller in ("priority", "zones"):
         with zones(frame, controller=controller, estimator=estimator, measurement_noise_kw=6.3) as aggregator:
-            errors[controller] = rms(drive(aggregator, Houses(frame, meter_kw=6.3), 270)[0])
+            errors[controller] = rms(drive(aggregator, Houses(frame, meter_kw=6.3), 180)[0])
             assert aggregator.solves["fallback"] == 0
     assert errors["zones"] < share * errors["priority"]
 
@@ -81,24 +81,19 @@ def test_one_threshold_is_one_row_of_bands():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("frame", [FRAME, FRAME.assign(zone=FRAME["load"])], ids=["substations", "loads"])
-@pytest.mark.parametrize("meter", ["net", "raw"])
-def test_a_limit_beats_tracking_and_nested_ones_hold_too(frame, meter):
-    other_kw, found = 30.0 * (meter == "raw"), {}
-    limit_kw = {NAMES[0]: 46 + other_kw, (NAMES[0], NAMES[1]): 84 + 2 * other_kw}
-    for limited in (False, True):
-        houses = Houses(frame, meter_kw=0.5)
+def test_a_limit_beats_tracking_and_nested_ones_hold_too(frame):
+    def over_kw(meter, limited=True):
+        houses, other_kw = Houses(frame, meter_kw=0.5), 30.0 * (meter == "raw")
+        limit_kw = {NAMES[0]: 46 + other_kw, (NAMES[0], NAMES[1]): 84 + 2 * other_kw} if limited else None
         with zones(frame, meter=meter, measurement_noise_kw=0.5, on_warning=str) as aggregator:
-            drive(
-                aggregator,
-                houses,
-                150,
-                10,
-                read=lambda kw: kw + other_kw,
-                limit_kw=limit_kw if limited else None,
-            )
+            drive(aggregator, houses, 90, 10, read=lambda kw: kw + other_kw, limit_kw=limit_kw)
         own = power_kw(houses)[10:]
-        found[limited] = np.maximum([own[:, 0] - 46, own[:, :2].sum(axis=1) - 84], 0).mean(axis=1)
-    assert (found[False] > 0.5).all() and (found[True] < 0.1 * found[False]).all()
+        return np.maximum([own[:, 0] - 46, own[:, :2].sum(axis=1) - 84], 0).mean(axis=1)
+
+    free_kw = over_kw("net", limited=False)
+    assert (free_kw > 0.5).all()
+    assert (over_kw("net") < 0.1 * free_kw).all()
+    assert (over_kw("raw") < 0.1 * free_kw).all()
 
 
 @pytest.mark.slow

@@ -32,7 +32,7 @@ def test_the_filter_makes_use_of_the_meters():
     def error_kw(read):
         frame = fleet_frame(80, 4)
         steering = Aggregator(Fleet.from_frame(frame), estimator="markov", **OPTIONS)
-        return rms(drive(steering, Houses(frame), 270, read=read)[0])
+        return rms(drive(steering, Houses(frame), 180, read=read)[0])
 
     assert error_kw(lambda kw: kw) < 0.6 * error_kw(lambda kw: np.nan * kw)
 

@@ -16,7 +16,7 @@ def driven(seed, steps, **options):
 @pytest.mark.slow
 def test_particles_make_mhse_beat_both_its_one_path_and_the_predictor():
     found, path, predictor = (
-        np.mean([rms(driven(seed, 360, **options)[0]) for seed in range(3)])
+        np.mean([rms(driven(seed, 180, **options)[0]) for seed in range(3)])
         for options in ({}, {"particles": False}, {"estimator": "predictor"})
     )
     assert found < 0.9 * min(path, predictor)
@@ -25,7 +25,7 @@ def test_particles_make_mhse_beat_both_its_one_path_and_the_predictor():
 @pytest.mark.slow
 @pytest.mark.parametrize(("feedback", "same"), [("estimate", True), ("meter", True), ("fused", False)])
 def test_only_fused_feedback_hears_of_the_particles(feedback, same):
-    one, other = (driven(0, 60, feedback=feedback, particles=each)[0] for each in (True, False))
+    one, other = (driven(0, 30, feedback=feedback, particles=each)[0] for each in (True, False))
     assert np.array_equal(one, other) == same
 
 

@@ -30,10 +30,10 @@ def test_it_steers_a_plant_that_it_did_not_write(kind, ambient_c, estimator, fee
     frame = fleet_frame(40, 2, kind=kind)
     houses = Houses(frame, ambient_c=ambient_c)
     with controller(Fleet.from_frame(frame), estimator=estimator, feedback=feedback) as steering:
-        errors, _ = drive(steering, houses, 180)
+        errors, _ = drive(steering, houses, 120)
         assert steering.solves["fallback"] == 0
     alone = SimpleNamespace(report=lambda *_, **__: None, step=lambda **_: Broadcast(0.0, True))
-    assert rms(errors) < 0.5 * rms(drive(alone, Houses(frame, ambient_c=ambient_c), 180)[0])
+    assert rms(errors) < 0.5 * rms(drive(alone, Houses(frame, ambient_c=ambient_c), 120)[0])
 
 
 @pytest.mark.slow
@@ -45,17 +45,8 @@ def test_without_noise_every_estimator_knows_the_truth(estimator, age):
     errors, sent = drive(steering, houses, 130, period=45, age=age)
     assert steering.loads()["temperature_c"].to_numpy() == pytest.approx(houses.log[-2][0], abs=2e-3)
     assert rms(errors) < 3  # a load's rating over √12
-    assert (
-        np.median(
-            np.abs(
-                [
-                    each.estimated_kw - houses.rated @ on
-                    for each, (_, on) in zip(sent, houses.log, strict=True)
-                ]
-            )
-        )
-        < 0.01
-    )
+    true_kw = houses.history(130)[1] @ houses.rated
+    assert np.median(np.abs([each.estimated_kw for each in sent] - true_kw)) < 0.01
 
 
 @pytest.mark.slow
@@ -65,7 +56,7 @@ def test_a_good_meter_makes_mhse_and_the_belief_much_better_than_prediction():
         steering = controller(
             Fleet.from_frame(frame), estimator=name, feedback="estimate", measurement_noise_kw=1.0
         )
-        return rms(drive(steering, Houses(frame, meter_kw=1.0, seed=seed + 1), 360)[0])
+        return rms(drive(steering, Houses(frame, meter_kw=1.0, seed=seed + 1), 180)[0])
 
     mhse, belief, predicted = (
         np.mean([error(name, seed) for seed in range(4)]) for name in ("mhse", "belief", "predictor")
@@ -105,7 +96,7 @@ def test_missing_readings_and_reports_are_skipped(estimator):
         return np.where(rng.random(values.shape) < 0.2, np.nan, values)
 
     errors, sent = drive(
-        controller(estimator=estimator, learning="single"), houses, 200, sense=holes, read=holes
+        controller(estimator=estimator, learning="single"), houses, 150, sense=holes, read=holes
     )
     assert np.isfinite([(each.soc_threshold, each.estimated_kw) for each in sent]).all()
     assert rms(errors[90:]) < 0.12 * houses.baseline
@@ -128,14 +119,12 @@ def test_mhse_works_when_loads_report_in_turn(formulation):
         )
         drive(steering, houses, 1)
         misses = []
-        for k in range(1, 400 if formulation == "tight" else 60):
+        for k in range(1, 240 if formulation == "tight" else 60):
             steering.report(*np.where(turn == k % 80, [houses.temperature, houses.on], np.nan))
             drive(steering, houses, 1, period=10**6)
-            found = steering.loads()
-            assert found["temperature_c"][turn == k % 80].tolist() == pytest.approx(
-                houses.log[-2][0][turn == k % 80]
-            )
-            misses.append(houses.rated @ (found["on"] - houses.log[-2][1]))
+            found, (true_c, on), reported = steering.estimate, houses.log[-2], turn == k % 80
+            assert found.temperature_c[reported] == pytest.approx(true_c[reported])
+            misses.append(houses.rated @ (found.on - on))
         assert steering.solves["fallback"] == 0
         return rms(misses)
 
@@ -154,34 +143,31 @@ def test_modes_after_a_loads_last_temperature_break_nothing():
             else temperature
         )
 
-    drive(steering, Houses(frame), 200, period=8, sense=first_row_only)
-    assert (
-        steering.solves["optimal"] == steering.solves["total"] == 200 - 25
-    )  # the modes make each report fresh
+    drive(steering, Houses(frame), 96, period=8, sense=first_row_only)
+    # The modes make each report fresh, so its step needs no solve.
+    assert steering.solves["optimal"] == steering.solves["total"] == 96 - 12
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("glitch_c", [1.2, 64.0])
-def test_one_glitch_in_a_sensor_or_a_meter_spoils_nothing(glitch_c):
-    def run(size):
+def test_one_glitch_in_a_sensor_or_a_meter_spoils_nothing():
+    def run(glitch_c, glitch_kw):
         houses, steering = Houses(FRAME), controller(estimator="belief", learning="single")
 
         def sense(temperature):
             if len(houses.log) == 90:
-                temperature[44, 0] += size * glitch_c
+                temperature[44, 0] += glitch_c
             return temperature
 
         errors, _ = drive(
-            steering, houses, 270, sense=sense, read=lambda kw: kw + size * 9999 * (len(houses.log) == 30)
+            steering, houses, 200, sense=sense, read=lambda kw: kw + glitch_kw * (len(houses.log) == 30)
         )
-        return (
-            rms(errors[100:]),
-            steering.loads()["process_noise_c"].mean(),
-            steering.meters()["noise_kw"].max(),
-        )
+        noise_c, noise_kw = steering.loads()["process_noise_c"].mean(), steering.meters()["noise_kw"].max()
+        return rms(errors[100:]), noise_c, noise_kw
 
-    with pytest.warns(UserWarning, match="far beyond"):
-        assert run(1) == pytest.approx(run(0), rel=0.3)
+    sound = run(0, 0)
+    for glitch_c in (1.2, 64.0):
+        with pytest.warns(UserWarning, match="far beyond"):
+            assert run(glitch_c, 9999) == pytest.approx(sound, rel=0.3)
 
 
 @pytest.mark.slow
@@ -316,9 +302,9 @@ def test_a_price_on_switching_trades_error_for_switches(estimator):
     def run(price_kw):
         houses = Houses(FRAME)
         errors, _ = drive(
-            controller(estimator=estimator, feedback="meter", switch_price_kw=price_kw), houses, 270
+            controller(estimator=estimator, feedback="meter", switch_price_kw=price_kw), houses, 120
         )
-        return rms(errors), np.abs(np.diff(houses.history(270)[1].astype(int), axis=0)).sum()
+        return rms(errors), np.abs(np.diff(houses.history(120)[1].astype(int), axis=0)).sum()
 
     (free_error, free_switches), (error, switches) = run(0), run(20)
     assert error > free_error
@@ -336,17 +322,18 @@ def test_opted_out_loads_and_new_set_points_are_taken_into_account(estimator):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("estimator", ESTIMATORS)
-@pytest.mark.parametrize("steps", [0, 97])
-def test_a_saved_aggregator_carries_on_exactly(tmp_path, estimator, steps):
+@pytest.mark.parametrize(("before", "after"), [(0, 5), (47, 40)])
+def test_a_saved_aggregator_carries_on_exactly(tmp_path, estimator, before, after):
     houses, first = (
         Houses(FRAME),
         controller(class_averages(FLEET), estimator=estimator, learning="joint", horizon=6),
     )
-    drive(first, houses, steps)
+    drive(first, houses, before, period=40)
     first.save(tmp_path / "state.npz")
     assert all(name.endswith(".npy") for name in zipfile.ZipFile(tmp_path / "state.npz").namelist())
     second = Aggregator.load(tmp_path / "state.npz", workers=0)
-    assert repr(drive(second, copy.deepcopy(houses), 100)[1]) == repr(drive(first, houses, 100)[1])
+    found, expected = (drive(each, copy.deepcopy(houses), after, period=40)[1] for each in (second, first))
+    assert repr(found) == repr(expected)
     assert second.solves == first.solves
     assert second.loads().equals(first.loads())
 

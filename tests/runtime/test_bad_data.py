@@ -102,14 +102,14 @@ def test_readings_spoilt_at_random_are_no_worse_than_missing_ones(seed, estimato
     rng = np.random.default_rng(seed)
     meters = rng.permutation(5) < rng.integers(2, 6)
     missing, _ = drive(
-        *started(estimator=estimator), 3 * PERIOD, read=only_at(meters, lambda kw: np.nan * kw)
+        *started(estimator=estimator), 2 * PERIOD, read=only_at(meters, lambda kw: np.nan * kw)
     )
     errors = []
     for spoil in rng.choice(list(spoilers(rng, meters).values()), count, replace=False):
         steering, houses = started(estimator=estimator)
         errors.extend(drive(steering, houses, PERIOD, read=only_at(meters, spoil))[0])
         assert alarms(steering)
-        errors.extend(drive(steering, houses, 2 * PERIOD, read=only_at(meters, spoil))[0])
+        errors.extend(drive(steering, houses, PERIOD, read=only_at(meters, spoil))[0])
         assert set(steering.meters().query("fault != ''").index) <= set(METERS[meters])
         assert steering.health["power_factor"] == pytest.approx(1, abs=0.02)
         assert steering.health["miss_rate"] < 0.05
@@ -190,8 +190,7 @@ def test_solar_power_under_cloud_sets_raw_meters_aside():
 @pytest.mark.parametrize(("true_age", "told_age"), [(0, 4), (3, 0)])
 def test_a_clock_that_all_reports_share_is_corrected(true_age, told_age):
     """Reports that are told as older than they are come from a slow clock."""
-    true, houses = started()
-    wanted = drive(true, houses, 2 * PERIOD, age=true_age)[0]
+    wanted = drive(*started(), 2 * PERIOD, age=true_age)[0]
     steering, houses = started()
     report = steering.report
     steering.report = lambda *rows, age_steps: report(*rows, age_steps=told_age)

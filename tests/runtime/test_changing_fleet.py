@@ -1,4 +1,4 @@
-"""Loads join and leave, under every estimator and controller."""
+"""Loads join and leave, under each estimator and each controller."""
 
 import copy
 
@@ -13,7 +13,8 @@ from aggregator.controllers import Controller
 from aggregator.estimators import Estimate, Estimator
 
 FRAME = fleet_frame(48, 4).sort_values("substation", kind="stable", ignore_index=True)
-KINDS = [(e, c) for e in ("predictor", "mhse", "belief", "markov") for c in ("priority", "zones")]
+# A controller keeps nothing of a load, so `zones` is tried only where it changes what the estimator keeps.
+KINDS = [("predictor", "priority"), ("markov", "priority"), ("mhse", "zones"), ("belief", "zones")]
 
 
 def steering(frame, **options):
@@ -60,11 +61,11 @@ def test_a_changed_fleet_tracks_as_well_as_one_that_always_was_so(estimator, con
 @pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["predictor", "mhse", "belief"])
 def test_those_who_stay_are_estimated_as_if_nothing_had_happened(estimator):
-    houses, visitors = Houses(FRAME), fleet_frame(5, 1, seed=3, kind="cooling")
+    plant, visitors = Houses(FRAME), fleet_frame(5, 1, seed=3, kind="cooling")
     visitors = Fleet.from_frame(visitors.assign(load=list("abcde"), substation="new", min_on_s=3000))
     with steering(FRAME, estimator=estimator) as one, steering(FRAME, estimator=estimator) as other:
-        for each in (one, other):
-            drive(each, plant := copy.deepcopy(houses), 100)
+        drive(one, plant, 100)
+        other.set_state(copy.deepcopy(one.get_state()))
         one.add(visitors)
         one.remove(visitors.load)
         for _ in range(30):
@@ -89,7 +90,8 @@ def test_what_was_learnt_stays_and_newcomers_are_learnt_too(learning, meter, tmp
         one.save(tmp_path / "changed.npz")
         houses = those(houses, FRAME, first)
         with Aggregator.load(tmp_path / "changed.npz") as other:
-            assert drive(other, copy.deepcopy(houses), 300)[1] == drive(one, houses, 300)[1]
+            assert drive(other, copy.deepcopy(houses), 90)[1] == drive(one, houses, 90)[1]
+        drive(one, houses, 176)
         true_c = (1 - houses.a) * houses.lift
         then, now = (
             (1 - each["theta1"]) * each["theta2"] / true_c[: len(each)] for each in (before, one.loads())

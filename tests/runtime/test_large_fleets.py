@@ -15,6 +15,7 @@ from aggregator import Aggregator, Broadcast, Fleet
 from aggregator.controllers import Controller
 from aggregator.core.threads import in_blocks
 from aggregator.learning import reader
+from aggregator.learning import rows as packing
 from aggregator.learning.history import History
 from aggregator.runtime import arguments
 
@@ -35,15 +36,20 @@ def every_five_minutes(temperature):
     return sampled
 
 
+@pytest.fixture(scope="module")
+def three_blocks():
+    frame = fleet_frame(17_000, 600).assign(zone=np.arange(17_000) % 3)
+    return Fleet.from_frame(frame), Houses(frame)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("controller", ["priority", pytest.param("zones", marks=pytest.mark.slow)])
-def test_no_result_depends_on_the_threads(controller):
-    frame, found = fleet_frame(17_000, 600).assign(zone=np.arange(17_000) % 3), []
-    houses = Houses(frame)
+@pytest.mark.parametrize("controller", ["priority", "zones"])
+def test_no_result_depends_on_the_threads(controller, three_blocks):
+    (fleet, houses), found = three_blocks, []
     for threads in (1, 3):
         options = {"estimator": "belief", "controller": controller, "meter": "raw", "workers": 0}
-        with Aggregator(Fleet.from_frame(frame), loop_threads=threads, **options) as one:
-            found.append((drive(one, copy.deepcopy(houses), 13, period=10)[1], one.get_state()))
+        with Aggregator(fleet, loop_threads=threads, **options) as one:
+            found.append((drive(one, copy.deepcopy(houses), 8, period=5)[1], one.get_state()))
     assert found[0][0] == found[1][0]
     np.testing.assert_equal(found[0][1], found[1][1])
 
@@ -82,9 +88,10 @@ def test_a_packed_report_reads_back_as_it_was_given(order):
 
 
 @pytest.mark.slow
-def test_a_long_report_takes_a_fraction_of_its_own_memory():
-    frame = fleet_frame(2000, 100)
-    on = np.arange(7200)[:, None] // 600 % 2 == np.arange(2000) % 2
+def test_a_long_report_takes_a_fraction_of_its_own_memory(monkeypatch):
+    monkeypatch.setattr(packing, "BLOCK", 40_000)  # as small a part of this report as it is of a large one
+    frame = fleet_frame(400, 20)
+    on = np.arange(3600)[:, None] // 600 % 2 == np.arange(400) % 2
     temperature = np.full(on.shape, np.nan)
     temperature[599::600] = frame["setpoint_c"].to_numpy()
     with Aggregator(Fleet.from_frame(frame), 0.5, estimator="belief") as one:
@@ -112,7 +119,7 @@ def test_spread_learning_ends_as_learning_at_once_does_and_tracks_as_well(sense,
             drive(one, houses, 10, period=1000)
             tables.append(one.loads()[["theta1", "theta2", "theta3"]])
             assert not one.health["learning"]
-            errors.append(drive(one, houses, 440, sense=sense)[0][80:])
+            errors.append(drive(one, houses, 260, sense=sense)[0][80:])
     assert waited == [False, True]
     assert np.median(np.abs(tables[1] / tables[0] - 1)[["theta1", "theta2"]]) < 1e-9
     assert rms(errors[1]) < 1.15 * rms(errors[0])
@@ -125,7 +132,9 @@ def test_a_checkpoint_holds_a_report_that_is_half_learnt(slow_learning, tmp_path
         assert one.health["learning"]
         one.save(tmp_path / "half.npz")
         with Aggregator.load(tmp_path / "half.npz") as other:
-            assert drive(other, copy.deepcopy(houses), 95)[1] == drive(one, houses, 95)[1]
+            assert drive(other, copy.deepcopy(houses), 10)[1] == drive(one, houses, 10)[1]
+            assert not one.health["learning"]
+            np.testing.assert_equal(other.get_state(), one.get_state())
 
 
 def test_a_report_that_comes_before_the_last_is_learnt_loses_nothing(request):

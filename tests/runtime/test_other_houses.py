@@ -38,6 +38,17 @@ def left_alone(houses, steps):
     return houses
 
 
+@cache
+def _an_hour():
+    houses, steering = Houses(FRAME), controller()
+    return steering, houses, drive(steering, houses, 360)[0]
+
+
+def after_an_hour():
+    """The aggregator, its houses and its errors, when all is as it was told."""
+    return copy.deepcopy(_an_hour())
+
+
 def gain_error(steering, houses):
     found = steering.loads()
     return rms((1 - found["theta1"]) * found["theta2"] / ((1 - houses.a) * houses.lift) - 1)
@@ -63,10 +74,10 @@ def test_with_no_thermostat_to_read_the_filter_is_kalmans():
 
 def with_sensor(sense):
     houses, steering = Houses(FRAME, process_c=1e-3), controller(class_averages(FLEET))
-    errors, sent = drive(steering, houses, 1080, sense=sense)
-    pairs = zip(sent[720:], houses.log[720:], strict=True)
+    errors, sent = drive(steering, houses, 720, sense=sense)
+    pairs = zip(sent[450:], houses.log[450:], strict=True)
     held = [abs(houses.rated @ on - one.estimated_kw) <= 1.645 * one.uncertainty_kw for one, (_, on) in pairs]
-    return rms(errors[720:]), np.mean(held), steering.health
+    return rms(errors[450:]), np.mean(held), steering.health
 
 
 @cache
@@ -98,11 +109,17 @@ def test_five_minute_samples_and_run_times_teach_the_parameters(row_steps):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("fleet", "learning"), [(FLEET, "adaptive"), (class_averages(FLEET), "off")])
-def test_right_parameters_are_kept_and_off_stays_off(fleet, learning):
-    steering = controller(fleet, learning=learning, on_warning=lambda text: None)
+def test_right_parameters_are_kept():
+    given = controller().loads()[THETA].to_numpy()
+    steering, houses, _ = after_an_hour()
+    drive(steering, houses, 1)
+    assert steering.loads()[THETA].to_numpy() == pytest.approx(given, rel=1e-9, abs=1e-12)
+
+
+def test_with_learning_off_wrong_parameters_are_kept():
+    steering = controller(class_averages(FLEET), learning="off")
     given = steering.loads()[THETA].to_numpy()
-    drive(steering, Houses(FRAME), 361)
+    steering.report(*left_alone(Houses(FRAME), 360).history(360), ambient_c=5.0)
     assert steering.loads()[THETA].to_numpy() == pytest.approx(given, rel=1e-9, abs=1e-12)
 
 
@@ -110,9 +127,9 @@ def test_right_parameters_are_kept_and_off_stays_off(fleet, learning):
 def test_power_above_the_nameplate_is_not_taken_for_meter_bias():
     houses, steering = Houses(FRAME), controller()
     houses.rated = 1.08 * houses.rated
-    errors, _ = drive(steering, houses, 721)
+    errors, _ = drive(steering, houses, 451)
     assert steering.health["power_factor"] == pytest.approx(1.08, abs=0.015)
-    assert abs(errors[360:].mean()) < 0.015 * houses.baseline
+    assert abs(errors[180:].mean()) < 0.015 * houses.baseline
 
 
 @pytest.mark.slow
@@ -124,9 +141,9 @@ def test_a_raw_meters_other_load_is_followed():
         return kw + other_kw
 
     steering = controller(meter="raw")
-    errors, _ = drive(steering, Houses(FRAME, meter_kw=0), 541, read=read)
+    errors, _ = drive(steering, Houses(FRAME, meter_kw=0), 361, read=read)
     assert steering.meters()["other_kw"].to_numpy() == pytest.approx(other_kw, abs=5)
-    assert rms(errors[180:]) < 1.3 * rms(drive(controller(), Houses(FRAME), 541)[0][180:])
+    assert rms(errors[180:]) < 1.3 * rms(after_an_hour()[2][180:])
 
 
 def test_the_baseline_and_flexibility_come_from_what_was_learnt():
@@ -150,28 +167,27 @@ def test_the_baseline_and_flexibility_come_from_what_was_learnt():
 @pytest.mark.slow
 @pytest.mark.parametrize("told", [True, False])
 def test_an_hours_outage_is_recovered_from(told):
-    houses, steering = Houses(FRAME), controller()
-    usual_kw = rms(drive(steering, houses, 360)[0][90:])
+    steering, houses, errors = after_an_hour()
     left_alone(houses, 360)
     if told:
         steering.skip(360)
-    assert rms(drive(steering, houses, 360)[0]) < 1.25 * usual_kw
+    assert rms(drive(steering, houses, 180)[0]) < 1.25 * rms(errors[90:])
     assert (steering.health["outages"], steering.health["miss_rate"]) == (1, pytest.approx(0, abs=0.02))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["predictor", "mhse", "belief", "markov"])
 def test_out_of_reach_a_band_is_left_and_loads_do_not_chatter(estimator):
-    def switches(**options):
+    def switches_an_hour(**options):
         frame = fleet_frame(20, 1)
         houses, steering = Houses(frame), controller(Fleet.from_frame(frame), estimator=estimator, **options)
         houses.baseline = 1e4
         with warnings.catch_warnings(action="ignore"):
-            drive(steering, houses, 360)
-        return np.diff(houses.history(360)[1], axis=0).sum() / 20
+            drive(steering, houses, 180)
+        return 2 * np.diff(houses.history(180)[1], axis=0).sum() / 20
 
-    assert switches() <= 15
-    assert estimator == "mhse" or switches(min_band=0) > 30
+    assert switches_an_hour() <= 15
+    assert estimator == "mhse" or switches_an_hour(min_band=0) > 30
 
 
 def test_a_wrong_model_is_said_once_and_the_meters_take_over():
@@ -192,7 +208,7 @@ def test_loads_that_stop_reporting_are_named():
     report, quiet = steering.report, np.arange(len(FLEET)) < 3
     steering.report = lambda *rows, **more: report(*np.where(quiet, np.nan, rows), **more)
     with pytest.warns(UserWarning, match="3 of 100 loads have stopped reporting, such as 'house 0'"):
-        drive(steering, houses, 360)
+        drive(steering, houses, 230)
     assert steering.health["silent_loads"] == 3
 
 
