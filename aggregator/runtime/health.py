@@ -164,9 +164,9 @@ class HealthMonitor(Stateful):
             return 'The fleet\'s parameters are probably wrong. Set learning to "adaptive" to learn them.'
         if not has_learnt:
             return (
-                "The fleet's parameters may be wrong, and no report has shown how: send each report's "
-                'history. If the readings include other load, give meter="raw". If steps were missed, call '
-                "skip."
+                "The fleet's parameters may be wrong, and no report has shown how: "
+                "send each report's history. "
+                'If the readings include other load, give meter="raw". If steps were missed, call skip.'
             )
         return (
             "The loads may have changed since their last report, or steps were missed without a call to skip."

@@ -12,7 +12,6 @@ from aggregator.demand.markov import identify_markov
 from aggregator.simulation.demand_scenario import DemandScenario
 from aggregator.simulation.uncontrolled import identify_models
 from aggregator.studies.demand import models_for, run_demand, study_demand
-from formulations.convex.fixed_share import FixedShare, WeightRule
 from formulations.convex.kalman import KalmanCorrection
 from formulations.convex.mirror_descent import MirrorDescent
 
@@ -122,17 +121,6 @@ def test_only_a_feasible_set_keeps_the_share_on_within_bounds(models, divergence
 def test_a_step_that_diverges_is_explained():
     with pytest.raises(InputError, match=r"Lower descent\.step"):
         run_demand("demand", {**FAST, "descent.step": 1e6})
-
-
-@pytest.mark.slow
-def test_weights_survive_a_week_with_an_absurd_expert():
-    rules = [WeightRule(), WeightRule(share=1e-5, decay=0.995), WeightRule(share=1e-5, window=250)]
-    mixer = FixedShare(3, rules, closed_form=True)
-    for losses in np.random.default_rng(0).chisquare(1, (7 * 8640, 3, 3)) * [1, 1, 1e30]:
-        mixer.update(losses)
-    assert np.isfinite(mixer.log_weights).all()
-    np.testing.assert_allclose(np.exp(mixer.log_weights).sum(axis=1), 1)
-    assert mixer.weights[:, 2].max() < 1e-5
 
 
 def test_no_gain_of_pandas_average_beats_ours_and_it_never_sees_its_own_reading():

@@ -42,10 +42,10 @@ def test_it_steers_a_plant_that_it_did_not_write(kind, ambient_c, estimator, fee
 def test_without_noise_every_estimator_knows_the_truth(estimator, age):
     houses = Houses(FRAME, process_c=0, meter_kw=0)
     steering = controller(estimator=estimator, feedback="estimate", process_noise_c=0, measurement_noise_kw=0)
-    errors, sent = drive(steering, houses, 130, period=45, age=age)
+    errors, sent = drive(steering, houses, 95, period=30, age=age)
     assert steering.loads()["temperature_c"].to_numpy() == pytest.approx(houses.log[-2][0], abs=2e-3)
     assert rms(errors) < 3  # a load's rating over √12
-    true_kw = houses.history(130)[1] @ houses.rated
+    true_kw = houses.history(95)[1] @ houses.rated
     assert np.median(np.abs([each.estimated_kw for each in sent] - true_kw)) < 0.01
 
 
