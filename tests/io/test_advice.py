@@ -16,7 +16,7 @@ from aggregator.io.formats.signal import SignalFile, read_signal
 from aggregator.io.formats.thermostat_log import read_log
 from aggregator.simulation.case import load_case
 
-HALL, HOURLY = room(2016), room(720, tau_h=30, gain_c=40, step_s=3600, fine=60)
+HALL, HOURLY = room(), room(720, tau_h=30, gain_c=40, step_s=3600, fine=60)
 
 
 @pytest.fixture
@@ -122,7 +122,8 @@ def test_a_set_point_taken_for_the_room_is_doubted_and_the_cure_works(save, name
 
 
 def test_warnings_about_dropped_rows_name_what_they_lack(save):
-    frame = pd.concat([HALL[:1100].assign(ambient_c=np.nan), HALL[1100:].assign(on=0)])
+    week = room(2016)
+    frame = pd.concat([week[:1100].assign(ambient_c=np.nan), week[1100:].assign(on=0)])
     found = identify_device(save(frame))
     assert "never switches in the rows that have an ambient temperature" in " ".join(found["warnings"])
     assert (
@@ -185,14 +186,16 @@ def test_a_building_takes_cooling_as_negative_heat(save):
     removed_w, options = 5000 * frame.pop("on"), {"network": "1r1c", "method": "offline"}
     wrong = identify_building(save(frame.assign(heat_w=removed_w)), **options)
     assert "give it as --column cool_w=NAME" in " ".join(wrong["warnings"])
+    found = identify_building(save(frame.assign(heat_w=removed_w)), columns={"cool_w": "heat_w"}, **options)
+    assert (found["heat_loss_w_per_k"], found["warnings"]) == (pytest.approx(5000 / 25, rel=0.03), [])
     for columns, roles in (
-        ({"heat_w": removed_w}, {"cool_w": "heat_w"}),
         ({"heat_w": -removed_w}, {}),
         ({"Cooling (W)": removed_w}, {"heat_w": "Cooling (W)"}),
         ({"heat_w": 1000, "cooling_kw": 1 + removed_w / 1000}, {}),
     ):
-        found = identify_building(save(frame.assign(**columns)), columns=roles, **options)
-        assert (found["heat_loss_w_per_k"], found["warnings"]) == (pytest.approx(5000 / 25, rel=0.03), [])
+        record = read_record(save(frame.assign(**columns)), read_network("1r1c"), roles)
+        np.testing.assert_allclose(record.inputs["heat_w"], -removed_w, atol=1e-6)
+        assert not record.warnings
 
 
 FREQUENCY_HZ = 50 - 0.2 * np.sin(np.arange(600) * np.pi / 200)

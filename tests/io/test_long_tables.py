@@ -17,7 +17,7 @@ from aggregator.io.formats.demand_record import DemandFile, read_demand
 from aggregator.io.formats.heat_network import read_network
 from aggregator.io.formats.other_load import OtherLoadFile, read_other_load
 from aggregator.io.formats.signal import SignalFile, read_signal
-from aggregator.io.formats.thermostat_log import read_log
+from aggregator.io.formats.thermostat_log import open_thermostat_log, read_log
 from aggregator.io.formats.weather import WeatherFile, read_weather
 from aggregator.studies.devices import DeviceStudy
 
@@ -48,14 +48,22 @@ def assert_true(summary, name):
     assert summary["reliable"] and found == pytest.approx(TRUE[name], rel=0.03)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("label", ["device", "Wo", "unit"])
 @pytest.mark.parametrize("order", ["by time", "by device", "newest first"])
-def test_each_device_is_fitted(save, label, order):
+def test_each_device_is_read_apart(save, label, order):
     frame = two_rooms(label)
-    found = identified(
-        save(frame if order == "by device" else frame.sort_values("time", ascending=order == "by time"))
-    )
+    path = save(frame if order == "by device" else frame.sort_values("time", ascending=order == "by time"))
+    held = open_thermostat_log(path, {}, None)
+    assert set(held.devices()) == set(TRUE)
+    for name, own in (("hall", HALL), ("bedroom", BEDROOM)):
+        log = read_log(held, series=name)
+        np.testing.assert_allclose(
+            np.c_[log.temperature_c, log.ambient_c, log.on], own.iloc[:, 1:], atol=1e-9
+        )
+
+
+def test_each_device_is_fitted(save):
+    found = identified(save(two_rooms().sort_values("time")))
     assert set(found.fleet_table()["load"]) == set(TRUE)
     for summary in found.summaries:
         assert_true(summary, summary["load"])
@@ -73,7 +81,7 @@ def test_one_device_must_be_named_from_python_and_the_cure_works(save):
     renamed = HALL.assign(device=np.where(HALL.index < 400, "old", "new")).drop(index=range(390, 400))
     with pytest.raises(InputError, match="several series"):
         identify_device(save(renamed))
-    assert identify_device(save(renamed), series="all")["rows_used"] == 854
+    assert read_log(save(renamed), series="all").rows_used == 854
 
 
 def test_a_table_of_devices_rates_each_series_and_names_stay_apart(save, tmp_path):
@@ -144,7 +152,7 @@ def test_two_sensors_with_no_label_are_queried(save):
     assert "as if it mixed several sensors" in " ".join(
         read_weather(WeatherFile(file=save(mixed), unit="C"), 10, 1).notes
     )
-    found = identify_device(save(two_rooms().drop(columns="device").sort_values("time")))
+    found = identify_device(save(two_rooms().drop(columns="device").sort_values("time")[:300]))
     assert not found["reliable"] and "mixed several sensors" in " ".join(found["warnings"])
 
 
@@ -209,7 +217,7 @@ def test_words_that_describe_rows_make_no_series(save):
         thermostat=np.where(HALL.index % 288 < 80, 18, 21),
         location=["Bern", *[""] * 863],
     )
-    assert identify_device(save(described))["rows_used"] == 864
+    assert read_log(save(described)).rows_used == 864
 
 
 @pytest.mark.parametrize("units", ["unit", "_measurement"])

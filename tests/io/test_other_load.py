@@ -1,6 +1,8 @@
 import pytest
 
 from aggregator import InputError
+from aggregator.io.formats.disturbance import read_disturbance
+from aggregator.io.formats.draws import read_draws
 from aggregator.io.formats.other_load import OtherLoadFile, read_other_load
 
 
@@ -35,3 +37,16 @@ def test_a_home_that_holds_no_numbers_is_reported(tmp_path):
     (tmp_path / "h.csv").write_text("time,a_w,b_w\n0,5 hp,７\n10,6 hp,８\n", encoding="utf-8")
     found = read_other_load(OtherLoadFile(file=str(tmp_path / "h.csv")), 10)
     assert found.power_kw.tolist() == [[0.007], [0.008]] and "left out a_w" in found.notes[0]
+
+
+def test_an_areas_empty_column_of_load_is_refused(tmp_path):
+    (tmp_path / "load.csv").write_text("time_s,load_mw\n0,\n10,\n20,\n")
+    with pytest.raises(InputError, match="load_mw is empty"):
+        read_disturbance(str(tmp_path / "load.csv"), 1, 20, [])
+
+
+def test_draws_use_both_a_date_and_a_time_of_day(tmp_path):
+    (tmp_path / "draws.csv").write_text("date,time,hot_l_per_min\n2026-01-14,07:00,8\n2026-01-14,07:01,8\n")
+    notes = []
+    assert read_draws(tmp_path / "draws.csv", notes).seconds.tolist() == [25200, 25260]
+    assert "not used" not in " ".join(notes)

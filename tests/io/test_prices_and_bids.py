@@ -50,7 +50,7 @@ def test_pjms_own_files(data):
 def test_the_hour_that_comes_twice_has_its_two_prices(read, dropped, order, sep):
     market = read(miner().drop(columns=dropped)[::order], hours=4, start="2022-11-06 00:00", sep=sep)
     assert market.tariff.prices["capability"].tolist() == [11.5, 12.5, 13.5, 14.5]
-    assert market.start.hour_labels(3)[1:] == ["2022-11-06T01:00:00-04:00", "2022-11-06T01:00:00-05:00"]
+    assert market.start.labels([3600, 7200]) == ["2022-11-06T01:00:00-04:00", "2022-11-06T01:00:00-05:00"]
 
 
 def test_the_hour_that_is_skipped_is_not_missed(read):

@@ -168,4 +168,4 @@ def test_faults(tmp_path, cells, options, message):
 def test_the_fridge_log_matches_pandas(data):
     table = read_table(data / "thermostats/brewpi-fridge.csv")
     expected = pd.to_datetime(table.text(0).tolist(), format="%b %d %Y %H:%M:%S").unique()
-    np.testing.assert_array_equal(read_times(table, 0).seconds, (expected - expected[0]).total_seconds())
+    np.testing.assert_array_equal(read_times(table, [0]).seconds, (expected - expected[0]).total_seconds())

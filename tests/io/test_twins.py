@@ -46,6 +46,9 @@ DATES = [
 ]
 
 
+CLEAN = {}  # the reading of each kind's clean file
+
+
 def seen(path):
     """What matters of the reading, whatever the names' letter case."""
     entries = Inspection(path).run()
@@ -87,6 +90,8 @@ def test_any_saving_reads_as_the_clean_file(tmp_path_factory, kind, encoding, di
             decimal=dialect[1],
             date_format=dates,
         )
-    clean = seen(folder / "clean.csv")
+    if kind not in CLEAN:
+        CLEAN[kind] = seen(folder / "clean.csv")
+    clean = CLEAN[kind]
     assert clean[0][0] == kind.partition(",")[0] and clean[0][2:4] == [min(len(frame), 60), 0]
     assert seen(folder / "twin") == clean

@@ -96,10 +96,8 @@ def _starts(table: Table, time: int, date_order: str | None, zone: ZoneInfo | No
         row = np.setdiff1d(np.arange(len(table)), timeline.rows)[0]
         raise table.fault("the start is empty, or repeats another. Give each bid its own.", row)
     if len(short := np.flatnonzero(np.diff(timeline.seconds) % _SHORTEST_S)):
-        raise InputError(
-            f"{table.place(timeline.rows[short[0] + 1])}: bids must start a whole number of hours apart, or "
-            "of five minutes. A bare number is a time in seconds."
-        )
+        cause = "bids must start a whole number of hours apart, or of five minutes"
+        raise table.fault(f"{cause}. A bare number is a time in seconds.", timeline.rows[short[0] + 1])
     return timeline
 
 
@@ -142,10 +140,8 @@ def _first_s(name: str, timeline: Timeline, lasts_s: Floats, start: Calendar, no
     for match in [*matches, same_time]:
         if match.any():
             if match is same_time and len(matches) > 1:
-                notes.append(
-                    f"{name}: has no bid on the run's date, so those from "
-                    f"{times[match][0]:%m-%d %H:%M} stand in."
-                )
+                since = f"{times[match][0]:%m-%d %H:%M}"
+                notes.append(f"{name}: has no bid on the run's date, so those from {since} stand in.")
             return float(seconds[match.argmax()])
     raise InputError(
         f"{name}: no bid starts at {first:%H:%M}, when the run does. They start at {times[0]:%H:%M}. Set "

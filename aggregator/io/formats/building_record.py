@@ -105,9 +105,8 @@ def _columns_by_role(table: Table, network: Network, given: Mapping[str, str | i
     found: dict[str, Column] = {}
     for role in network.roles:
         stem, _, unit = role.rpartition("_")
-        column = find_column(
-            table, _KNOWN.get(role, roles.Role(role, (stem,), QUANTITIES[unit])), given.get(role)
-        )
+        wanted = _KNOWN.get(role, roles.Role(role, (stem,), QUANTITIES[unit]))
+        column = find_column(table, wanted, given.get(role))
         least = 0.0 if role in network.measured.values() else _LEAST_COVER
         if column and np.isfinite(table.numbers(column.index)[table.own_rows(column.index)]).mean() > least:
             found[role] = column
@@ -122,12 +121,8 @@ def _note_leftovers(
         grid.notes.append(
             f"No column was found for {', '.join(lacking)}, so what needs them drops out. --column names one."
         )
-    taken = {column.index for column in used.values()}
-    if spare := [
-        table.title(c)
-        for c, header in enumerate(table.headers)
-        if c not in taken | grid.time_columns and (header or not table.sparse)
-    ]:
+    taken = {column.index for column in used.values()} | grid.time_columns
+    if spare := [table.title(column) for column in table.columns_but(taken)]:
         grid.notes.append(f"Not used: {', '.join(spare[:20])}. Give one a role with --column role=NAME.")
 
 

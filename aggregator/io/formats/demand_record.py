@@ -8,7 +8,6 @@ from pydantic import Field
 
 from aggregator.core import limits
 from aggregator.core.arrays import Floats, Ints
-from aggregator.core.errors import InputError
 from aggregator.core.resampling import averaged
 from aggregator.io.formats.weather import WeatherFile, read_weather
 from aggregator.io.tables.cells import quoted
@@ -23,6 +22,7 @@ from aggregator.io.times.wall_clock import usual_step_s
 
 _LEAST_READINGS = 10
 _MOST_KW = 1e9
+_OF_THE_FILE = {"file", "sheet", "series", "time_column", "date_order", "timezone"}  # and not of one column
 
 
 class DemandFile(SeriesFile):
@@ -78,13 +78,9 @@ def read_demand(settings: DemandFile, weather: WeatherFile) -> DemandRecord:
         column = needed_column(table, OUTDOORS, weather.column, free, cure).index
         first_s, last_s = _span_with_temperatures(table, whole, column, start_s)
         start_s, end_s = max(start_s, first_s), min(end_s, last_s)
-        shared = settings.model_dump(
-            include={"file", "sheet", "series", "time_column", "date_order", "timezone"}
-        )
-        start = None if start_s == first_s else series.show(start_s).removesuffix(" s")
-        weather = weather.model_copy(
-            update={**shared, "start": start, "column": weather.column or str(column + 1)}
-        )
+        shared = settings.model_dump(include=_OF_THE_FILE)
+        shared["start"] = None if start_s == first_s else series.show(start_s).removesuffix(" s")
+        weather = weather.model_copy(update=shared | {"column": weather.column or str(column + 1)})
     elif weather.start is None and series.kind == "date":
         weather = weather.model_copy(update={"start": series.show(start_s)})
         start_utc_s = None if series.origin_utc_s is None else series.origin_utc_s + start_s
@@ -150,9 +146,8 @@ def _power_columns(source: TimedTable, settings: DemandFile) -> tuple[Column, Co
     free = [column for column in source.others() if not truth or column != truth.index]
     stated = [column for column in free if unit_in(table.headers[column], "power")]
     cure = "with --column power_kw=NAME (in a scenario, the key data.column)"
-    power = needed_column(
-        table, DEMAND_WITH_UNIT if stated else DEMAND, settings.column, stated or free, cure
-    )
+    role = DEMAND_WITH_UNIT if stated else DEMAND
+    power = needed_column(table, role, settings.column, stated or free, cure)
     given = next((each.unit for each in (power, truth) if each and each.given), None)
 
     def with_unit(column: Column) -> Column:
@@ -164,16 +159,12 @@ def _power_columns(source: TimedTable, settings: DemandFile) -> tuple[Column, Co
 def _kilowatts(table: Table, column: Column, rows: Ints, row_s: float) -> Floats:
     title = table.title(column.index)
     if not column.unit:
-        raise table.fault(
-            f"{title} has no unit. Set data.unit to W, kW or MW, "
-            "or to Wh, kWh or MWh for the energy of each row."
-        )
+        cure = "Set data.unit to W, kW or MW, or to Wh, kWh or MWh for the energy of each row."
+        raise table.fault(f"{title} has no unit. {cure}")
     if (huge := np.abs(table.numbers(column.index)[rows]) > _MOST_KW).any():
         row = rows[huge.argmax()]
-        raise InputError(
-            f"{table.place(row)}: {title} is {quoted(table.text(column.index)[row])}, which no fleet draws. "
-            "Correct it, or leave the cell empty."
-        )
+        cause = f"{title} is {quoted(table.text(column.index)[row])}, which no fleet draws"
+        raise table.fault(f"{cause}. Correct it, or leave the cell empty.", row)
     return column.values(table, rows, row_s or 1.0) / 1e3
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from aggregator.core import limits
-from aggregator.core.errors import InputError, suggest
+from aggregator.core.errors import suggest
 from aggregator.io.formats.log_companions import meter_of
 from aggregator.io.tables.cells import quoted
 from aggregator.io.tables.columns import headers_of, in_range, named_columns
@@ -38,12 +38,8 @@ def tables_in(folder: Path) -> list[Path]:
 
 def find_devices(files: Sequence[Path], table_path: Path | None, notes: list[str]) -> list[Device]:
     """The table's devices in its order, and then one for each other log."""
-    logs = {(path.parent, path.stem.casefold()) for path in files}
-    meters = {
-        (path.parent, name): path
-        for path in files
-        if (name := meter_of(path)) and (path.parent, name) in logs
-    }
+    logs = {_place(path) for path in files}
+    meters = {log: path for path in files if (log := (path.parent, meter_of(path))) in logs}
     devices = _listed(table_path, files, meters, notes) if table_path else []
     taken = {os.path.realpath(path) for each in devices for pair in each.files for path in pair if path}
     names = {device.name for device in devices}
@@ -53,12 +49,13 @@ def find_devices(files: Sequence[Path], table_path: Path | None, notes: list[str
                 notes.append(
                     f"{table_path.name} does not list {path.name}, which was taken as a device of its own."
                 )
-            devices.append(
-                Device(
-                    unused_name(path.stem, names), [(path, meters.get((path.parent, path.stem.casefold())))]
-                )
-            )
+            devices.append(Device(unused_name(path.stem, names), [(path, meters.get(_place(path)))]))
     return devices
+
+
+def _place(log: Path) -> tuple[Path, str | None]:
+    """What a meter's file shares with its log."""
+    return log.parent, log.stem.casefold()
 
 
 def _listed(path: Path, files: Sequence[Path], meters: dict[Any, Path], notes: list[str]) -> list[Device]:
@@ -77,21 +74,17 @@ def _listed(path: Path, files: Sequence[Path], meters: dict[Any, Path], notes: l
     for row in range(len(table)):
         own_series = "" if series is None else table.text(series)[row]
         if (log := _found(table, row, file, path.parent, by_name)) is None or (log, own_series) in seen:
-            raise InputError(
-                f"{table.place(row)}: file is empty, or is listed above. Give each log one row, or name each "
-                "of its devices in a column series."
-            )
+            cure = "Give each log one row, or name each of its devices in a column series."
+            raise table.fault(f"file is empty, or is listed above. {cure}", row)
         seen.add((log, own_series))
         called = (given := name is not None and table.text(name)[row]) or own_series or log.stem
         if called in devices and (not given or called in unnamed):
-            raise InputError(
-                f"{table.place(row)}: another row's device is also {quoted(called)}. Fill in a column device "
-                "for both, with one name to join them, or two to keep them apart."
-            )
+            cure = "Fill in a column device for both, with one name to join them, or two to keep them apart."
+            raise table.fault(f"another row's device is also {quoted(called)}. {cure}", row)
         unnamed |= set() if given else {called}
         device = devices.setdefault(called, Device(called, series=own_series or None))
         own = None if meter is None else _found(table, row, meter, path.parent, by_name)
-        device.files.append((log, own or meters.get((log.parent, log.stem.casefold()))))
+        device.files.append((log, own or meters.get(_place(log))))
         for each, cells in values.items():
             if cells[row] is not None and device.given.setdefault(each, cells[row]) != cells[row]:
                 raise table.fault(f"{quoted(called)} has another {each} above. Give it one.", row)

@@ -26,7 +26,8 @@ def read_disturbance(
         if not (unit := re.search(r"(?<![a-z])[kmg]w(?![a-z])", table.headers[column].lower())):
             raise table.fault(f"{table.title(column)} names no unit. Call it such as load_mw.")
         values = table.numbers(column)[timeline.rows]
-        known = ~np.isnan(values)
+        if not (known := ~np.isnan(values)).any():
+            raise table.fault(f"{table.title(column)} is empty. Fill it in, with 0 for no load.")
         found.append((timeline.seconds[known], _MW[unit[0]] * values[known]))
     if timeline.seconds[-1] + (usual_step_s(timeline.seconds) or 0) < duration_s:
         table.note(f"it ends at {timeline.seconds[-1]:g} s, and its last values hold from then on.")

@@ -8,7 +8,7 @@ import pandas as pd
 
 from aggregator.core.arrays import Floats, Ints
 from aggregator.core.errors import counted
-from aggregator.io.tables.cells import key
+from aggregator.io.tables.cells import filled_down, key
 from aggregator.io.tables.columns import headers_of, in_range, named_columns
 from aggregator.io.tables.reader import read_table
 from aggregator.io.tables.roles import DRAWS, Role
@@ -46,25 +46,17 @@ def read_draws(
     if zone and read.offset_s is not None and (stated := ~np.isnan(read.offset_s)).any():
         rows.loc[stated, "clock_s"] = utc_to_wall((read.clock_s - read.offset_s)[stated], find_zone(zone))
     if "home" in columns:
-        rows["home"] = (
-            pd.Series(table.text(columns["home"]).tolist())
-            .str.casefold()
-            .replace("", None)
-            .ffill()
-            .fillna("")
-        )
+        rows["home"] = [name.casefold() for name in filled_down(table.text(columns["home"])).tolist()]
     for role in DRAWS[1:]:
         rows[role.name] = _flow(table, role, columns[role.name]) if role.name in columns else np.nan
-    rows = (
-        rows.dropna(subset="clock_s").dropna(subset=[role.name for role in DRAWS[1:]], how="all").fillna(0.0)
-    )
+    rows = rows.dropna(subset="clock_s").dropna(subset=[role.name for role in DRAWS[1:]], how="all")
+    rows = rows.fillna(0.0)
     if rows.empty:
         raise table.fault("no row has both a time and a flow. Fill them in.")
     if (repeats := rows.duplicated()).any():
         table.note(f"left out {counted(int(repeats.sum()), 'row')} that repeat an earlier one.")
-    rows = (
-        rows[~repeats].assign(home=lambda own: pd.factorize(own["home"])[0]).sort_values(["home", "clock_s"])
-    )
+    rows = rows[~repeats]
+    rows = rows.assign(home=pd.factorize(rows["home"])[0]).sort_values(["home", "clock_s"])
     seconds = rows["clock_s"] - rows.groupby("home")["clock_s"].transform("min") // DAY_S * DAY_S
     found = DrawsFile(
         seconds.to_numpy(),
@@ -74,7 +66,7 @@ def read_draws(
         _row_s(table, seconds, rows["home"]),
         (seconds.groupby(rows["home"]).max() // DAY_S + 1).to_numpy(int),
     )
-    table.use_only(columns | {"time": times[0]})
+    table.use_only(columns, times)
     notes += [*table.notes, *read.notes, f"{table.name}: {_in_words(found)}"]
     return found
 

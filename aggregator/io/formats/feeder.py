@@ -120,7 +120,8 @@ def _from_edges(table: Table, power_factor: float) -> Feeder:
     }
     table.use_only(edges.columns)
     feeder = Feeder(table.name, graph, list(supplies.values()), [], bus_load_kw, noise_kw, notes=table.notes)
-    _check_names(edges, feeder, supplies, starts)
+    if "kind" not in edges.columns:
+        _check_names(table, feeder, supplies, starts)
     return replace(feeder, load_buses=_load_buses(edges, feeder, kinds, starts, ends))
 
 
@@ -158,14 +159,12 @@ def _kinds(edges: _Edges, names: list[str], rating_kw: dict[int, float]) -> list
     return kinds
 
 
-def _check_names(edges: _Edges, feeder: Feeder, supplies: dict[int, Supply], starts: list[str]) -> None:
+def _check_names(table: Table, feeder: Feeder, supplies: dict[int, Supply], starts: list[str]) -> None:
     """Catch lines that were taken for transformers because every row has a name or a rating."""
-    if "kind" in edges.columns:
-        return
     for row in supplies:
         if starts[row] in feeder.graph and feeder.feeding(starts[row]):
             raise InputError(
-                f"{edges.table.place(row)}: this edge counts as a transformer, yet {quoted(starts[row])} is "
+                f"{table.place(row)}: this edge counts as a transformer, yet {quoted(starts[row])} is "
                 "fed by a transformer itself. Leave substation and rating empty on lines, put the "
                 "low-voltage bus under to, or add a column kind that says line or transformer."
             )

@@ -39,9 +39,8 @@ def read_fleet(path: str | Path, schedules: str | Path | None = None, timezone: 
         timezone: The zone of their times. Default: that of the aggregator's clock.
     """
     notes: list[str] = []
-    fleet = load_fleet(
-        path, None, notes, None, read_schedules(schedules, timezone, notes) if schedules else None
-    )
+    weekly = read_schedules(schedules, timezone, notes) if schedules else None
+    fleet = load_fleet(path, notes=notes, schedules=weekly)
     for note in notes:
         warn_caller(note)
     return fleet
@@ -68,50 +67,40 @@ def load_fleet(
     found = named_columns(table, (Role(name, (name.replace("_per_", "/"),)) for name in _columns_of(kinds)))
     on_feeder = feeder is not None and "bus" in found
     _check_columns(table, found, required_columns(kinds), on_feeder)
-    frame = pd.DataFrame(
-        {
-            name: table.text(column).astype(object)
-            if name in (*TEXT_COLUMNS, "bus", *OPTIONAL_TEXTS)
-            else table.numbers(column)
-            for name, column in found.items()
-        }
-    )
+    texts = (*TEXT_COLUMNS, "bus", *OPTIONAL_TEXTS)
+    frame = pd.DataFrame()
+    for name, column in found.items():
+        frame[name] = table.text(column).astype(object) if name in texts else table.numbers(column)
     doubts = named_columns(table, UNCERTAINTIES)
     if uncertainty is not None:
         uncertainty |= {r.name: in_range(table, r, doubts[r.name]) for r in UNCERTAINTIES if r.name in doubts}
     table.use_only(found | doubts)
-    told = list(table.notes)
     if feeder is not None and on_feeder:
         try:
             walked = feeder.substations_of(list(frame["load"]), list(frame["bus"]))
         except InputError as error:
             raise table.fault(f"{error}") from None
-        if "substation" in frame and (
-            moved := int((~frame["substation"].eq("") & frame["substation"].ne(walked)).sum())
-        ):
-            told.append(
-                f"{table.name}: for {counted(moved, 'load')}, the substation named does not feed the bus. "
-                "The bus decides."
-            )
+        stated = frame.get("substation", pd.Series(walked))
+        if moved := int((stated.ne("") & stated.ne(walked)).sum()):
+            loads = counted(moved, "load")
+            table.note(f"for {loads}, the substation named does not feed the bus. The bus decides.")
         frame["substation"] = walked
     else:
         if doubt := _respelt(table, frame["substation"]):
             raise InputError(doubt)
         if feeder and (strangers := set(frame["substation"]) - {s.substation for s in feeder.supplies}):
-            told.append(
-                f"{table.name}: has no bus column, and {len(strangers):,} of its substations, such as "
+            table.note(
+                f"has no bus column, and {len(strangers):,} of its substations, such as "
                 f"{quoted(min(strangers))}, are not in {feeder.name}. The network has no effect on them."
             )
     if "zone" in frame and (doubt := _respelt(table, frame["zone"])):
-        told.append(doubt)  # only a note, since a file may have had this column for another purpose
+        table.notes.append(doubt)  # only a note, since a file may have had this column for another purpose
     if schedules is None and "schedule" in frame and frame.pop("schedule").ne("").any():
-        told.append(
-            f"{table.name}: its schedules are not followed, since no table of them was given. Name one in "
-            "the key schedules."
-        )
+        cure = "Name one in the key schedules."
+        table.note(f"its schedules are not followed, since no table of them was given. {cure}")
     fleet = Fleet.from_frame(frame, places=table.place, schedules=schedules)
     if notes is not None:
-        notes.extend(told)
+        notes.extend(table.notes)
     return fleet
 
 

@@ -118,9 +118,8 @@ class _Builder:
         sensors = list(network.measured.values())
         if not sensors:
             raise self._fault("no room", 'has a sensor. Add temperature = "temperature_c" to one.')
-        others = [
-            role for node, role in self._graph.nodes(data="temperature") if node not in network.measured
-        ]
+        nodes = self._graph.nodes(data="temperature")
+        others = [role for node, role in nodes if node not in network.measured]
         others += [role for _, gain in network.gains() for role in gain.roles]
         for role in sensors:
             if sensors.count(role) > 1 or role in others:
@@ -197,9 +196,8 @@ class _Builder:
     ) -> None:
         if {self._known(place, node)["kind"] for node in ends} == {"neighbour"} or ends[0] == ends[1]:
             raise self._fault(place, "must join a room or wall to another node.")
-        self._graph.add_edge(
-            *ends, kind=kind, conductance=Product() / self._product(place, resistance), flow=flow
-        )
+        conductance = Product() / self._product(place, resistance)
+        self._graph.add_edge(*ends, kind=kind, conductance=conductance, flow=flow)
 
     def _gain(
         self, place: str, node: str, role: str | None, coefficient: _Value, signed: bool = False

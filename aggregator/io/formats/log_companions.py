@@ -65,9 +65,7 @@ def with_meter(
     ends_s = grid.step_s * (mark_of(table, sorted(grid.time_columns)) == "end")
     onto = replace(grid, step_s=log.step_s, given_s=_times_s(log, times) + ends_s)
     chosen = power_column(table, given)
-    others = (
-        c for c in range(len(table.headers)) if c not in grid.time_columns and table.kind(c) == "number"
-    )
+    others = [column for column in table.columns_of("number") if column not in grid.time_columns]
     found = []
     for column in [chosen] if chosen else [named(table, POWER, c + 1) for c in others]:
         said: list[str] = []
@@ -79,14 +77,10 @@ def with_meter(
     _, values, column, notes = max(found, key=lambda each: each[0])
     if values is not None and not np.isfinite(values).any():
         raise table.fault(f"covers none of {log.name}'s times. Give the meter's file for those days.")
-    notes = [
-        f"The power is {table.title(column.index)} of {table.name}.",
-        *notes,
-        *table.notes,
-        *grid.timeline.notes,
-    ]
+    source_note = f"The power is {table.title(column.index)} of {table.name}."
+    notes = [*log.notes, source_note, *notes, *table.notes, *grid.timeline.notes]
     steps = max(round(grid.step_s / log.step_s), 1)
-    return replace(log, power_kw=values, meter_steps=steps, notes=(*log.notes, *notes))
+    return replace(log, power_kw=values, meter_steps=steps, notes=tuple(notes))
 
 
 def outdoors_c(log: DeviceLog, weather: Series) -> Floats:

@@ -37,9 +37,9 @@ def read_inputs(grid: Grid, given: Mapping[str, str | int], read: list[str]) -> 
         chosen = [column for column in recognised(table, given) if column.index not in taken] + chosen
     if not chosen:
         raise table.fault(
-            f"no column says when the device runs, so its gain and dead-band cannot be "
-            f"estimated. {table.listing()} Name one with --column on=NAME. For the time constant of an "
-            "unheated space, add a column called on that is all 0."
+            "no column says when the device runs, so its gain and dead-band cannot be estimated. "
+            f"{table.listing()} Name one with --column on=NAME. For the time constant of an unheated space, "
+            "add a column called on that is all 0."
         )
     inputs = []
     for column in chosen:
@@ -116,9 +116,8 @@ def _from_words(grid: Grid, column: Column) -> list[Input]:
             signs[word] = sign
         if (word == IDLE and not _PLAIN_IDLE.fullmatch(key(cell))) or (mode[1] and not sign_of(cell)):
             taken = "idle" if word == IDLE else f"a {'heating' if sign > 0 else 'cooling'} input of its own"
-            grid.notes.append(
-                f"{quoted(cell)}, in {counted(np.sum(which == position), 'row')}, was taken as {taken}."
-            )
+            rows = counted(np.sum(which == position), "row")
+            grid.notes.append(f"{quoted(cell)}, in {rows}, was taken as {taken}.")
     words = np.array(modes)
     return [
         Input(word, sign, grid.on_every_row(own, np.where(words == "", np.nan, words == word)[which]))
@@ -132,12 +131,9 @@ def _from_numbers(grid: Grid, column: Column) -> list[Input]:
     if column.role == "heat_w" and (below := np.nansum(on < -0.05 * np.nanmax(np.abs(on), initial=0))):
         grid.notes.append(f"{title} is negative in {counted(below, 'row')}, which was taken as cooling.")
         cooling = _from_power(grid, column, f"{title}, cooling", -1, np.maximum(-on, 0))
-        heats = (on > 0.05 * np.nanmax(np.abs(on))).any()
-        return (
-            [_from_power(grid, column, title, 1, np.maximum(on, 0)), cooling]
-            if heats
-            else [replace(cooling, name=title)]
-        )
+        if not (on > 0.05 * np.nanmax(np.abs(on))).any():
+            return [replace(cooling, name=title)]
+        return [_from_power(grid, column, title, 1, np.maximum(on, 0)), cooling]
     if column.quantity == "power" or column.unit in ("W", "kW"):
         return [_from_power(grid, column, title, sign, np.abs(on))]
     if len(bad := np.flatnonzero((on < 0) | (on > _OVERRUN))):

@@ -58,16 +58,14 @@ def read_other_load(settings: OtherLoadFile, step_s: float | None) -> HomesPower
         own = timeline.of_column(table, index)
         row_s = max(row_s, own_s := usual_step_s(own.seconds) or 1.0)
         values = Column("power_kw", index, "power", unit).values(table, own.rows, own_s) / 1e3
-        gaps += int(
-            np.isnan(values).sum() + (np.diff(own.seconds) > 1.5 * own_s).sum() * (table.sparse or not homes)
-        )
         known = ~np.isnan(values)
+        gaps += int((~known).sum())
+        if table.sparse or not homes:  # homes that share their rows lack the same ones
+            gaps += int((np.diff(own.seconds) > 1.5 * own_s).sum())
         homes.append((own.seconds[known], values[known]))
         if not known.any() or np.abs(values[known]).max() >= _MOST_KW:
-            raise table.fault(
-                f"{table.title(index)} is empty, or above {_MOST_KW:,.0f} kW, "
-                "which no home draws. Correct it, or other_load.unit."
-            )
+            cause = f"{table.title(index)} is empty, or above {_MOST_KW:,.0f} kW, which no home draws"
+            raise table.fault(f"{cause}. Correct it, or other_load.unit.")
     passed = [c for c in source.others() if c not in columns and unit_in(table.headers[c], "power")]
     if passed and not settings.column:
         table.note(f"left out {', '.join(map(table.title, passed[:9]))}, for want of plain numbers.")

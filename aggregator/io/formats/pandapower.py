@@ -81,13 +81,8 @@ class _Net:
     def feeder(self, name: str, power_factor: float) -> Feeder:
         graph, (aliases, notes) = self._graph(), _aliases(self._buses, name)
         feeds = _downstream(graph, [*self._windings(power_factor), *self._sources()])
-        running = [
-            table
-            for table in _GENERATION
-            for each in self._tables[table].values()
-            if each.get("in_service", True) and not each.get("slack")
-        ]
-        if running:
+        units = (unit for table in _GENERATION for unit in self._tables[table].values())
+        if running := [unit for unit in units if unit.get("in_service", True) and not unit.get("slack")]:
             notes.append(
                 f"{name}: generation and storage ({counted(len(running), 'unit')}) are taken to be off, so "
                 "they make no room under a transformer's rating."
@@ -101,9 +96,7 @@ class _Net:
 
     def _connected(self, element: dict[str, Any], letter: str, index: int, *ends: str) -> bool:
         at = [int(self._node(element[end])) for end in ends]
-        in_service = all(
-            part.get("in_service", True) for part in (element, *map(self._buses.__getitem__, at))
-        )
+        in_service = all(part.get("in_service", True) for part in (element, *(self._buses[b] for b in at)))
         return in_service and not any((letter, index, bus) in self._opened for bus in at)
 
     def _graph(self) -> nx.Graph:
@@ -135,10 +128,8 @@ class _Net:
         for table in ("ext_grid", "gen"):
             for index, source in self._tables[table].items():
                 if (table == "ext_grid" or source.get("slack")) and self._connected(source, "", index, "bus"):
-                    unique = f"{table} {index}"
-                    yield _Feed(
-                        self._node(source["bus"]), None, None, str(source.get("name") or unique), unique
-                    )
+                    bus, unique = self._node(source["bus"]), f"{table} {index}"
+                    yield _Feed(bus, None, None, str(source.get("name") or unique), unique)
 
     def _loads(self) -> tuple[list[str], dict[str, float]]:
         """The bus of each load, and each bus's total in kW."""

@@ -86,9 +86,8 @@ def _guessed(table: Table, role: Role, among: list[int], keys: PriceKeys) -> lis
     numbers = matching(table, replace(role, like=("",)), [c for c in among if table.kind(c) == "number"])
     # regelleistung.net and SMARD have a column for each country, and Energinet one for each currency.
     local = [c for c in numbers if begins_with(table.headers[c], keys.area or "germany")]
-    found = named = (
-        matching(table, role, local) or matching(table, role, numbers) or matching(table, role, among)
-    )
+    named = matching(table, role, local) or matching(table, role, numbers) or matching(table, role, among)
+    found = named
     if not found and len(keys.roles) == 1:
         found = local or [c for c in numbers if _currency_in(table.headers[c])] or numbers
     is_a_choice = bool(local) or len(found) > 1 or not named

@@ -48,7 +48,7 @@ def of_area(table: Table, area: str | None) -> Table | None:
 
 def by_direction(table: Table) -> list[Table]:
     """The rows for up and those for down, if a column tells them apart. Else the whole table."""
-    for column in (c for c in range(len(table.names)) if table.kind(c) == "text"):
+    for column in table.columns_of("text"):
         which, cells = table.distinct(column)
         if 2 * len(twins := opposites(cells)) > len(cells):
             ups = list(twins)[: len(twins) // 2]
@@ -61,15 +61,14 @@ def check_one_place(table: Table, time_columns: list[int], keys: PriceKeys) -> N
     if len(held.rows) == 1:
         return
     # A place's name says more than its number.
-    texts = (c for c in range(len(table.names)) if table.kind(c) == "text")
-    twins = (c for c in texts if len(set(table.text(c)[[rows[0] for rows in held.rows]])) == len(held.rows))
+    firsts = [rows[0] for rows in held.rows]
+    twins = (c for c in table.columns_of("text") if len(set(table.text(c)[firsts])) == len(firsts))
     column = next(twins, held.label_columns[0])
     example = f"{keys.area}+" * bool(of_area(table, keys.area)) + table.text(column)[0][:60]
+    alone = f", or for this file alone in {keys.prefix}area" if keys.prefix != "market." else ""
     raise table.fault(
         f"holds prices for several places: {table.title(column)} is {_listed(table, column)}. Name "
-        f'one in market.area, as in "market.area={example}"'
-        + f", or for this file alone in {keys.prefix}area" * (keys.prefix != "market.")
-        + "."
+        f'one in market.area, as in "market.area={example}"{alone}.'
     )
 
 

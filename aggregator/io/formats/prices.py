@@ -71,10 +71,8 @@ class Prices:
     def shed_shares(self, edges_s: Floats) -> Floats:
         """Between these times, which `means` has accepted."""
         total = np.sum(list(self.values.values()), axis=0)
-        shed, both = (
-            averaged(self.begins_s, self.ends_s, each, edges_s, 0)
-            for each in (self.shed_share * total, total)
-        )
+        shed = averaged(self.begins_s, self.ends_s, self.shed_share * total, edges_s, 0)
+        both = averaged(self.begins_s, self.ends_s, total, edges_s, 0)
         return np.divide(shed, both, out=np.full(len(both), 0.5), where=both != 0)
 
 
@@ -98,7 +96,12 @@ def read_prices(table: Table, keys: PriceKeys) -> Prices:
     is_sum = len(parts) > 1 or max(map(len, columns.values())) > 1
     shed_share: Any = _note_what_is_lacking(table, used[0], keys, bool(placed), is_sum)
     if is_sum and keys.both_ways and len(columns) == 1:
-        shed_share = _shed_share(table, frame, spans, choices, block, used, keys)
+        # From rows or columns for each direction. The grid's up is less consumption.
+        twins, shed_share = list(price_columns.opposites(table.headers)), np.nan
+        ups = [column for column in used if column in twins[: len(twins) // 2]]
+        if len(spans) > 1 or ups:
+            up = spans[0] if len(spans) > 1 else _spans(table, choices, block, {"up": ups}, keys)
+            shed_share = np.asarray((up.iloc[:, 0].reindex(frame.index) / frame.iloc[:, 0]).fillna(0.5))
     begins_s, ends_s = (frame.index.get_level_values(level).to_numpy() for level in (0, 1))
     if block is not None and re.search("(?<!h)(?<!hour)mw$", key(table.headers[used[0]])):
         frame = frame.div((ends_s - begins_s) / HOUR_S, axis=0)  # since the price is for the whole block
@@ -107,26 +110,6 @@ def read_prices(table: Table, keys: PriceKeys) -> Prices:
     currency = price_columns.currency_of(table, used[0])
     rows = len(frame) * len(parts)
     return Prices(table.name, keys.zone, begins_s, ends_s, values, currency, rows, notes, shed_share)
-
-
-def _shed_share(
-    table: Table,
-    both: pd.DataFrame,
-    spans: list[pd.DataFrame],
-    choices: list[list[int]],
-    block: int | None,
-    used: list[int],
-    keys: PriceKeys,
-) -> Floats | float:
-    """From rows or columns for each direction. The grid's up is less consumption."""
-    twins = list(price_columns.opposites(table.headers))
-    if len(spans) > 1:
-        up = spans[0]
-    elif ups := [column for column in used if column in twins[: len(twins) // 2]]:
-        up = _spans(table, choices, block, {"up": ups}, keys)
-    else:
-        return np.nan
-    return np.asarray((up.iloc[:, 0].reindex(both.index) / both.iloc[:, 0]).fillna(0.5))
 
 
 def _spans(
@@ -163,7 +146,7 @@ def _hours(table: Table, row: int, block: int) -> str:
 def _note_what_is_lacking(table: Table, price: int, keys: PriceKeys, placed: bool, is_sum: bool) -> float:
     """Of a file that may be for another place, or for one direction alone. Returns its `shed_share`."""
     shed_share = np.nan
-    labels = [table.text(c)[0] for c in range(len(table.names)) if table.kind(c) == "text"]
+    labels = [table.text(column)[0] for column in table.columns_of("text")]
     labels = [each for each in labels if not (re.fullmatch(CURRENCIES, each) or each in keys.services)]
     labels.append(title := table.title(price))
     if keys.both_ways and not is_sum and (one_way := next(filter(_ONE_WAY.search, labels), None)):

@@ -24,6 +24,7 @@ _LEAST_GAP_S = 60.0
 _STILL = 0.03  # a range that is suspect in a file of so many samples, or in a run so long
 _FEWEST_STILL, _LONG_STILL_S = 20, 900.0
 _DEVIATION = re.compile("dev|delta|abweich|[eé]cart|mhz|δ|^df")
+_A_UNIT = re.compile(r"%|percent|pct|(?<![a-z/])[km]w\b(?!/)")
 _NOMINAL_HZ, _FURTHEST_HZ = 50.0, 2.5  # beyond that a grid has collapsed, or a logger has failed
 
 
@@ -135,17 +136,15 @@ def _values(table: Table, column: int, rows: Ints, settings: SignalFile) -> Floa
     if outside.any():
         row = int(outside.argmax())
         one_sided = np.nanmin(raw) > 0 or np.nanmax(raw) < 0
+        hint = "It never changes sign, so it may be a set-point: if so, subtract its baseline first. "
         raise InputError(
             f"{table.place(rows[row])}: the signal is {raw[row]:g}, outside {-scale:g} to {scale:g}, and "
             f"{table.title(column)} runs from {np.nanmin(raw):g} to {np.nanmax(raw):g}. "
-            + "It never changes sign, so it may be a set-point: if so, subtract its baseline first. "
-            * bool(one_sided)
-            + "If it is in percent or MW, set signal.scale to the value that stands for 1, such as 100."
+            f"{hint if one_sided else ''}If it is in percent or MW, set signal.scale to the value that "
+            "stands for 1, such as 100."
         )
     table.used(column, "signal", f"1/{scale:g}" if settings.scale else None)
-    if settings.scale is None and re.search(
-        r"%|percent|pct|(?<![a-z/])[km]w\b(?!/)", table.headers[column].lower()
-    ):
+    if settings.scale is None and _A_UNIT.search(table.headers[column].lower()):
         table.note(
             f"{table.title(column)} names a unit, but lies within -1 to 1 and was taken "
             "as it is. If that is wrong, set signal.scale."
@@ -230,9 +229,7 @@ def _days(table: Table, columns: list[int], date_order: str | None) -> tuple[Flo
     headers = [table.headers[column] for column in columns]
     if all(kind_of(header) == "number" for header in headers):
         return (np.array(headers, dtype=float) - SPREADSHEET_1970) * DAY_S, 0.0
-    stamps = parse_stamps(
-        np.array(headers, dtype=TEXT), lambda day: f"{table.name}: header {columns[day] + 1}"
-    )
+    stamps = parse_stamps(np.array(headers, TEXT), lambda day: f"{table.name}: header {columns[day] + 1}")
     if not (possible := stamps.possible_dates_s(date_order)):
         day_first = date_order == "dmy" if date_order else bool(stamps.dotted.any())
         header = headers[np.isnan(stamps.dates_s(day_first)).argmax()]

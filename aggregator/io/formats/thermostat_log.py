@@ -13,8 +13,8 @@ from aggregator.identification.device.log import DeviceLog
 from aggregator.io.formats.log_companions import outdoors_c, power_column, power_kw
 from aggregator.io.formats.log_inputs import Input, chosen_inputs, read_inputs
 from aggregator.io.tables.cells import is_missing, key, kind_of
-from aggregator.io.tables.columns import Column, check_roles, find_column
-from aggregator.io.tables.roles import AMBIENT, INSIDE, SETPOINT
+from aggregator.io.tables.columns import Column, check_roles, find_column, matching
+from aggregator.io.tables.roles import AMBIENT, INSIDE, SETPOINT, Role
 from aggregator.io.tables.table import Table
 from aggregator.io.tables.temperatures import check_temperature_units, mixed_sensors
 from aggregator.io.times.even_steps import WEATHER_BRIDGE_S, Grid, open_log, read_grid
@@ -26,6 +26,7 @@ _ROLES = ("time", "temperature_c", "ambient_c", "on", "heat_w", "power_kw", "on_
 _BREWPI_STATES = {"cooling": ((4, 8), -1), "heating": ((3, 9), 1)}
 _BREWPI_FRIDGE, _BREWPI_STATE, _BREWPI_ROOM = 4, 7, 8
 _LEAST_AMBIENT = 0.2  # the share of the log that must have one
+_MEASURED = Role("temperature_c", like=("temp|room|^ti",), never=f"{SETPOINT}|out|amb|time")
 
 
 def open_thermostat_log(
@@ -125,24 +126,13 @@ def _setpoint_taken(table: Table, inside: Column, rows_c: Floats, inputs: list[I
     if re.search(SETPOINT, key(title)):
         cause = f"{title} is named like a set-point"
     elif starts >= 10 and 0 < changes < starts / 2:
-        cause = (
-            f"{title} changes only {counted(int(changes), 'time')} while the device starts {starts} times, "
-            "like a set-point"
-        )
+        changed = f"{title} changes only {counted(int(changes), 'time')}"
+        cause = f"{changed} while the device starts {starts} times, like a set-point"
     else:
         return []
-    others = [
-        replace(inside, index=c).option(table)
-        for c, name in enumerate(map(key, table.names))
-        if c != inside.index
-        and table.kind(c) == "number"
-        and not re.search(SETPOINT, name)
-        and re.search("temp|room|^ti", name)
-        and not re.search("out|amb|time", name)
-    ]
-    return [
-        f"{cause}. Name the measured temperature, with {next(iter(others), '--column temperature_c=NAME')}"
-    ]
+    others = matching(table, _MEASURED, [c for c in table.columns_of("number") if c != inside.index])
+    option = replace(inside, index=others[0]).option(table) if others else "--column temperature_c=NAME"
+    return [f"{cause}. Name the measured temperature, with {option}"]
 
 
 def _unit_doubts(table: Table, inside: Column, seen_c: Floats) -> tuple[str, ...]:
@@ -159,9 +149,8 @@ def is_brewpi(table: Table) -> bool:
     if table.has_header or not _BREWPI_STATE < len(table.headers) <= 12:
         return False
     states = {cell for cell in table.text(_BREWPI_STATE)[:500].tolist() if not is_missing(cell)}
-    return kind_of(table.text(0)[0]) in ("date", "number") and all(
-        re.fullmatch(r"\d([.,]0+)?", s) for s in states
-    )
+    are_codes = all(re.fullmatch(r"\d([.,]0+)?", state) for state in states)
+    return are_codes and kind_of(table.text(0)[0]) in ("date", "number")
 
 
 def _brewpi_inputs(grid: Grid, given: Mapping[str, str | int], read: list[str]) -> list[Input]:

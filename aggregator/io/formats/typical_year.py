@@ -125,9 +125,8 @@ def as_typical_year(series: Series) -> Series | None:
         return None
     months = series.clock_s.astype("datetime64[s]").astype("datetime64[M]")
     into_month_s = series.clock_s - months.astype("datetime64[s]").astype(np.int64)
-    clock_s, first = np.unique(
-        civil_s(2001, months.astype(int) % 12 + 1, 1) + into_month_s, return_index=True
-    )
+    in_one_year_s = civil_s(2001, months.astype(int) % 12 + 1, 1) + into_month_s
+    clock_s, first = np.unique(in_one_year_s, return_index=True)
     if len(first) < len(months) or len(first) < 8700:
         return None
     return Series(series.name, "weather", "year", clock_s, clock_s, series.values[first], notes=series.notes)

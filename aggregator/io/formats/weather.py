@@ -85,9 +85,7 @@ def _sampled(
         series = repeated(series, whole_year_s, int(years[0]) - 1, int(years[1]) + 1)
     values, gaps = series.sample(times_s[since_s >= 0], settings.max_gap_s, _LEAST_GAP_S, interpolate=True)
     lead = np.interp(times_s[since_s < 0], series.seconds, series.values)
-    return Sampled(
-        np.concatenate([lead, values]), label, notes + series.notes + gaps, series.calendar_from(start_s)
-    )
+    return Sampled(np.r_[lead, values], label, notes + series.notes + gaps, series.calendar_from(start_s))
 
 
 def read_outdoors(settings: WeatherFile) -> tuple[Series, list[str]]:
@@ -125,9 +123,8 @@ def _from_table(source: TimedTable, unit: str | None) -> tuple[Series, list[str]
             f"reaches in the unit {unit}. Correct it, leave the cell empty, or set weather.unit to C, F or K."
         )
     series = replace(series, values=ambient_c[~np.isnan(raw)])
-    notes += [
-        f"{table.name}: {text}" for text in mixed_sensors(series.seconds, series.values, table.title(column))
-    ]
+    for text in mixed_sensors(series.seconds, series.values, table.title(column)):
+        notes.append(f"{table.name}: {text}")
     if folded := as_typical_year(series):
         return folded, [*notes, f"{table.name}: its months come from several years, and were read as one."]
     return series, notes + timeline.notes

@@ -53,6 +53,7 @@ _MOST_FLAGGED = 0.1
 _UNUSABLE = "which is not a usable number. Correct it, or leave the cell empty."
 
 
+@lru_cache(maxsize=4096)
 def key(name: str) -> str:
     """A name without case, spaces or punctuation, so that `Rated kW` finds `rated_kw`."""
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
@@ -98,6 +99,11 @@ def kind_of(cell: str) -> Kind:
     return "number" if _NUMBER.fullmatch(cell) else "text"
 
 
+def is_typed(cell: str) -> bool:
+    """Whether a cell is a number, a date or a clock time."""
+    return kind_of(cell) not in ("text", "empty")
+
+
 def unit_of_cells(cells: Iterable[str]) -> str:
     """The unit that most of these numbers carry, as `21 °C` does. A currency alone is none."""
     units = Counter(found["unit"] or "" for cell in cells if (found := _NUMBER.fullmatch(cell[:60])))
@@ -114,8 +120,10 @@ def _scaling(unit: str) -> str:
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:
     """The decimal marks that these cells prove: `0,5` proves a comma, and `1,500` nothing."""
-    marks = set()
+    marks: set[str] = set()
     for cell in cells:
+        if marks >= {".", ","}.intersection(cell):  # it could prove nothing new
+            continue
         found = kind_of(cell) == "number" and _NUMBER.fullmatch(cell)
         if found and not _EITHER_MARK.fullmatch(digits := found["digits"]):
             last = digits[max(digits.rfind("."), digits.rfind(","))]

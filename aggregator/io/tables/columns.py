@@ -168,11 +168,8 @@ def in_range(table: Table, role: Role, column: int) -> Floats:
     """The numbers of a column whose unit is in its role's name."""
     table.check_unit(column, role.name)
     values = table.numbers(column)
-    if len(
-        bad := np.flatnonzero((values < role.low) | (values > role.high) | ((values % 1 > 0) & role.whole))
-    ):
-        raise InputError(
-            f"{table.place(bad[0])}: {role.name} is {values[bad[0]]:g}, but must be "
-            f"{'a whole number ' * role.whole}from {role.low:,.10g} to {role.high:,.10g}."
-        )
+    is_bad = (values < role.low) | (values > role.high) | ((values % 1 > 0) & role.whole)
+    if len(bad := np.flatnonzero(is_bad)):
+        allowed = f"{'a whole number ' * role.whole}from {role.low:,.10g} to {role.high:,.10g}"
+        raise table.fault(f"{role.name} is {values[bad[0]]:g}, but must be {allowed}.", bad[0])
     return values

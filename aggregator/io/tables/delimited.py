@@ -11,7 +11,7 @@ import numpy as np
 
 from aggregator.core import limits
 from aggregator.core.errors import InputError
-from aggregator.io.tables.cells import kind_of
+from aggregator.io.tables.cells import is_typed, kind_of
 from aggregator.io.tables.rows import BLOCK_ROWS, SAMPLE_ROWS, Block, Row, Rows
 
 
@@ -36,7 +36,7 @@ def _separator(text: str) -> str:
         if 2 * widths.total() < len(rows) or not widths:
             continue
         cells = [cell.strip() for row in rows for cell in row]
-        typed = sum(len(cell) for cell in cells if kind_of(cell) not in ("text", "empty"))
+        typed = sum(map(len, filter(is_typed, cells)))
         score = (round(typed / (sum(map(len, cells)) + 1e-9), 2), max(widths.values()))
         if score > best_score:
             best, best_score = separator, score

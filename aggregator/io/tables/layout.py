@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from itertools import pairwise, takewhile
 from statistics import median_low
 
-from aggregator.io.tables.cells import Kind, is_day_number, is_missing, key, kind_of
+from aggregator.io.tables.cells import Kind, is_day_number, is_missing, is_typed, key, kind_of
 from aggregator.io.tables.rows import Row
 
 _UNIT = re.compile(
@@ -56,7 +56,7 @@ def _row_naming(rows: list[Row], names: set[str]) -> int | None:
 def names_in(row: Row, names: set[str]) -> int:
     """How many of these keys a row holds; 0 for a lone one, or for a title such as `Date:,2024-01-31`."""
     count = len(names.intersection(map(key, row))) if names else 0
-    return count if count > max(1, sum(kind_of(cell) not in ("text", "empty") for cell in row)) else 0
+    return count if count > 1 and count > sum(map(is_typed, row)) else 0
 
 
 def _column_kinds(rows: list[Row]) -> dict[int, Kind]:
@@ -94,9 +94,7 @@ def _first_whole(rows: list[Row], kinds: dict[int, Kind]) -> int:
 def _is_day_numbers(row: Row) -> bool:
     """The header of a sheet with a column a day, whose dates have lost their format."""
     days = [cell for cell in row[1:] if cell]
-    if not days or kind_of(row[0]) not in ("empty", "text"):
-        return False
-    if not all(map(is_day_number, days)):
+    if not days or is_typed(row[0]) or not all(map(is_day_number, days)):
         return False
     return all(float(later) - float(day) == 1 for day, later in pairwise(days))
 
@@ -108,13 +106,12 @@ def _header_among(rows: list[Row], kinds: dict[int, Kind]) -> int | None:
     for index in reversed(range(len(rows))):
         row = rows[index]
         like, unlike = _votes(row, kinds)
-        if like and (2 * like >= unlike or kind_of(row[0]) in ("clock", "date", "number")):
+        if like and (2 * like >= unlike or is_typed(row[0])):
             if index == len(rows) - 1 and 0 in kinds and kind_of(row[0]) == "text":
                 partial = index  # as in `time,2020`, unless there is a better one above
             continue
-        if _describes(row) and any(
-            sum(map(bool, above)) >= sum(map(bool, row)) for above in rows[:index][-2:]
-        ):
+        filled_above = (sum(map(bool, above)) for above in rows[:index][-2:])
+        if _describes(row) and max(filled_above, default=-1) >= sum(map(bool, row)):
             continue
         named = sum(column < len(row) and not is_missing(row[column]) for column in wanted)
         if 2 * named > len(wanted):
@@ -137,5 +134,4 @@ def _is_units(row: Row) -> bool:
 def _mostly(pattern: re.Pattern[str], row: Row) -> bool:
     filled = [cell for cell in row if cell]
     fitting = sum(len(cell) < 30 and bool(pattern.fullmatch(cell)) for cell in filled)
-    typed = any(kind_of(cell) not in ("text", "empty") for cell in filled)
-    return not typed and 2 * fitting > len(filled)
+    return 2 * fitting > len(filled) and not any(map(is_typed, filled))

@@ -6,13 +6,12 @@ from aggregator.io.tables.cells import key
 
 IDLE, RUNNING = "idle", "running"
 _IDLE = re.compile(
-    "0|false|falsch|faux|no|none|aus|.*(off|idle|standby)|not?(heat|cool|run|active).*|(fan|vent|circulat|humidif)(?!.*(heat|cool)).*|(defrost|wait|paus|stop).*"
+    "0|false|falsch|faux|no|none|aus|.*(off|idle|standby)|not?(heat|cool|run|active).*"
+    "|(fan|vent|circulat|humidif)(?!.*(heat|cool)).*|(defrost|wait|paus|stop).*"
 )
 _RUNNING = re.compile("1|true|wahr|vrai|yes|on|ein|an|run|running|active")
-_HEATS, _COOLS = (
-    "heat|heiz|chauff|furnace|boiler",
-    "cool(?!ant)|kühl|kuehl|chill|fridge|freezer|aircon|^(on)?ac(on)?$",
-)
+_HEATS = "heat|heiz|chauff|furnace|boiler"
+_COOLS = "cool(?!ant)|kühl|kuehl|chill|fridge|freezer|aircon|^(on)?ac(on)?$"
 
 
 def sign_of(name: str) -> int:

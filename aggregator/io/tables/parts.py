@@ -4,13 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from aggregator.io.tables.cells import kind_of
+from aggregator.io.tables.cells import is_typed, kind_of
 from aggregator.io.tables.rows import SAMPLE_ROWS, Block, Row
 
 TITLE_ROWS = 20
 """No more rows than this, above a table, are details of its export."""
 REMARKS = -1
-_TYPED, _TIMED = ("number", "date", "clock"), ("date", "clock")
 
 
 def in_parts(blocks: Iterator[Block]) -> Iterator[tuple[int, Block]]:
@@ -65,7 +64,7 @@ class _Splitter:
         elif (self.held or after_blank or len(row) != len(self._last)) and self._is_foreign(row, after_blank):
             self.held.append((raw, line))
             return []
-        if any(kind_of(cell) in _TYPED for cell in row):
+        if any(map(is_typed, row)):
             self._last, self._count = row, self._count + 1
         elif self._count < TITLE_ROWS:
             self._headers = [*self._headers[-TITLE_ROWS:], row]
@@ -76,21 +75,18 @@ class _Splitter:
         """Above rows like those before, words are a header only if they keep some of the old names."""
         if header in self._headers:
             return False
-        alike = [kind_of(cell) in _TYPED for cell in row] == [
-            kind_of(cell.strip()) in _TYPED for cell in self._last
-        ]
+        alike = [*map(is_typed, row)] == [is_typed(cell.strip()) for cell in self._last]
         return not alike or any(set(filter(None, header)) & set(above) for above in self._headers)
 
     def _is_foreign(self, row: Row, after_blank: bool) -> bool:
-        kinds = [kind_of(cell.strip()) for cell in self._last]
-        if not kinds or (kinds[0] not in _TYPED and self._count < TITLE_ROWS) or len(self.held) > SAMPLE_ROWS:
+        last = [cell.strip() for cell in self._last]
+        if not last or (not is_typed(last[0]) and self._count < TITLE_ROWS) or len(self.held) > SAMPLE_ROWS:
             return False
-        here = dict(enumerate(map(kind_of, row)))
-        wordy = not any(kind in _TYPED for kind in here.values())
-        if (time := next((c for c, kind in enumerate(kinds) if kind in _TIMED), None)) is not None:
-            return not row[time][0].isdigit() if here.get(time) == "text" else wordy
+        here, wordy = dict(enumerate(map(kind_of, row))), not any(map(is_typed, row))
+        if times := [c for c, cell in enumerate(last) if kind_of(cell) in ("date", "clock")]:
+            return not row[times[0]][0].isdigit() if here.get(times[0]) == "text" else wordy
         # With no times to go by, a row of names could be data, as in a list of edges.
-        replaced = all(here.get(c) == "text" for c, kind in enumerate(kinds) if kind in _TYPED)
+        replaced = all(here.get(c) == "text" for c, cell in enumerate(last) if is_typed(cell))
         reshaped = (replaced and len(row) != len(self._last)) or sum(map(bool, row)) == 1
         return wordy and bool(self.held or (after_blank and reshaped))
 
@@ -98,6 +94,6 @@ class _Splitter:
 def _heads(header: Row, row: Row) -> bool:
     """Whether a row of words is the header of this row of data."""
     filled = [column for column, cell in enumerate(row) if cell]
-    typed = sum(kind_of(row[column]) in _TYPED for column in filled)
+    typed = sum(map(is_typed, row))
     named = sum(column < len(header) and kind_of(header[column]) == "text" for column in filled)
-    return typed >= 2 and named >= max(2, len(filled) - 1) and not any(kind_of(c) in _TYPED for c in header)
+    return typed >= 2 and named >= max(2, len(filled) - 1) and not any(map(is_typed, header))

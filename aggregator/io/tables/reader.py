@@ -25,6 +25,7 @@ from aggregator.io.tables.workbook import sheet_rows
 
 _ZONE = re.compile(r"(?i)(?<![a-z])(utc|gmt|time ?zone)(?![a-z])")
 _SUMMARY = re.compile("(grand)?totals?|gesamt|sum(me)?|average|mean|mittelwert|min(imum)?|max(imum)?|count")
+_FOOTER = "{}: left out the totals or remarks from line {} on."
 
 
 class _Misshapen(InputError):
@@ -46,10 +47,8 @@ def read_table(
         lines: list[Ints] = []
         blocks = _noting_lines(numbered, lines)
         top, top_lines = _top(blocks)
-        if number == REMARKS:
-            notes += [
-                f"{source.name}: left out the totals or remarks from line {n} on." for n in top_lines[:1]
-            ]
+        if top and number == REMARKS:
+            notes.append(_FOOTER.format(source.name, top_lines[0]))
         elif top:
             table: Table | InputError
             try:
@@ -62,17 +61,13 @@ def read_table(
             rank = len(telling & words), any(re.search(like, word) for word in words), len(spans[-1])
             if rank > best_rank or (rank == best_rank and len(spans[-1]) <= TITLE_ROWS):
                 best, best_rank, chosen = table, rank, len(spans) - 1
-            zones += [
-                line
-                for row, line in zip(top[:TITLE_ROWS], top_lines, strict=False)
-                if _ZONE.search(" ".join(row))
-            ]
+            titles = zip(top[:TITLE_ROWS], top_lines, strict=False)
+            zones += [line for row, line in titles if _ZONE.search(" ".join(row))]
     if isinstance(best, InputError):
         raise best
     notes = source.notes + best.notes + notes + _left_out(source.name, spans, chosen)
-    best = replace(
-        best, notes=notes, zone_line=next((line for line in zones if line < best.lines[0] - 1), None)
-    )
+    zone_line = next((line for line in zones if line < best.lines[0] - 1), None)
+    best = replace(best, notes=notes, zone_line=zone_line)
     trace(best)
     return best
 
@@ -193,12 +188,11 @@ def _trimmed(cells: Texts, lines: Ints, names: Row, source: Rows) -> tuple[Texts
     while cells.shape[1] > max(1, _used(names)) and (cells[:, -1] == "").all():
         cells = cells[:, :-1]
     end, model = len(cells), cells[max(len(cells) // 2 - 1, 0)].tolist()
-    while end > max(2, len(cells) // 2, len(cells) - TITLE_ROWS) and _is_footer(
-        cells[end - 1].tolist(), model
-    ):
+    fewest = max(2, len(cells) // 2, len(cells) - TITLE_ROWS)
+    while end > fewest and _is_footer(cells[end - 1].tolist(), model):
         end -= 1
     if end < len(cells):
-        source.notes.append(f"{source.name}: left out the totals or remarks from line {lines[end]} on.")
+        source.notes.append(_FOOTER.format(source.name, lines[end]))
     return cells[:end], lines[:end]
 
 

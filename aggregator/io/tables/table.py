@@ -2,8 +2,9 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +42,7 @@ class Table:
     _decimal_marks: set[str]
     zone_line: int | None = None  # that of a title which speaks of a time zone
     sparse: bool = False  # its columns were series on rows of their own, so an empty cell is no missing value
+    _kinds: dict[int, Kind] = field(default_factory=dict, init=False)  # those that have been asked for
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -58,19 +60,18 @@ class Table:
         cells[:, column] = text
         return replace(self, cells=cells)
 
+    @cached_property
+    def _keys(self) -> list[set[str]]:
+        return [set(map(key, pair)) - {""} for pair in zip(self.headers, self.names, strict=True)]
+
     def find(self, *names: str) -> int | None:
         """The column with the first of these names, whatever its case, spaces and punctuation."""
         for name in names:
-            found = [c for c, header in enumerate(self.headers) if header and header == name] or [
-                c
-                for c, header in enumerate(self.headers)
-                if key(name) and key(name) in (key(header), key(self.names[c]))
-            ]
+            exact = [c for c, header in enumerate(self.headers) if header and header == name]
+            found = exact or [c for c, keys in enumerate(self._keys) if key(name) in keys]
             if any((self.text(c) != self.text(found[0])).any() for c in found[1:]):
-                raise self.fault(
-                    f"columns {found[0] + 1} and {found[1] + 1} are both named "
-                    f"{quoted(name)}. Rename or remove one."
-                )
+                both = f"columns {found[0] + 1} and {found[1] + 1}"
+                raise self.fault(f"{both} are both named {quoted(name)}. Rename or remove one.")
             if found:
                 return found[0]
         return None
@@ -98,21 +99,19 @@ class Table:
                 "Convert the values to the unit in the name."
             )
 
-    def use_only(self, roles: Mapping[str, int | None]) -> None:
+    def use_only(self, roles: Mapping[str, int], times: Sequence[int] = ()) -> None:
         """Note the named columns that have none of these roles, which shows up a misspelt one."""
-        for role, column in roles.items():
-            if column is not None:
-                self.used(column, role)
-        if names := [
-            quoted(header) for c, header in enumerate(self.headers) if header and c not in roles.values()
-        ]:
+        for role, column in [*roles.items(), *(("time", column) for column in times)]:
+            self.used(column, role)
+        taken = {*roles.values(), *times}
+        if names := [quoted(header) for c, header in enumerate(self.headers) if header and c not in taken]:
             self.note(f"these columns were not used: {', '.join(names[:12])}.")
 
     def listing(self) -> str:
         """A sentence that tells a user which columns were found."""
         if not self.has_header:
             return f"The file has {len(self.headers)} columns and no header."
-        headers = [header for header in self.headers if header or not self.sparse]
+        headers = [self.headers[column] for column in self.columns_but(())]
         more = ", ..." if len(headers) > 24 else ""
         where = f" of sheet {quoted(self.data_sheets[0])}" if self.data_sheets else ""
         return f"The columns{where} are {', '.join(map(quoted, headers[:24]))}{more}."
@@ -140,18 +139,28 @@ class Table:
 
     def kind(self, column: int) -> Kind:
         """What most of a column's filled cells look like."""
-        sample = self.text(column)[:: max(1, len(self) // 100)].tolist() + self.text(column)[:20].tolist()
-        if self.sparse:
-            sample = self.text(column)[self.own_rows(column)][:100].tolist()
-        kinds = Counter(kind for cell in sample if (kind := kind_of(cell)) != "empty" and not is_mark(cell))
-        return kinds.most_common(1)[0][0] if kinds else "empty"
+        if column not in self._kinds:
+            cells = self.text(column)
+            if self.sparse:
+                sample = cells[cells != ""][:100].tolist()
+            else:
+                sample = cells[:: max(1, len(self) // 100)].tolist() + cells[:20].tolist()
+            kinds = Counter(kind_of(cell) for cell in sample if not is_mark(cell))
+            self._kinds[column] = kinds.most_common(1)[0][0] if kinds else "empty"
+        return self._kinds[column]
+
+    def columns_but(self, taken: Collection[int]) -> list[int]:
+        """All others, without those that a sparse table keeps only to hold their places."""
+        return [c for c, header in enumerate(self.headers) if c not in taken and (header or not self.sparse)]
+
+    def columns_of(self, kind: Kind) -> list[int]:
+        return [column for column in range(len(self.headers)) if self.kind(column) == kind]
 
     def numbers(self, column: int) -> Floats:
         """A column as numbers: NaN where a cell is empty or says so (`n/a`, `null`)."""
         cells, title = self.text(column), self.title(column)
-        sample = (filled := cells[cells != ""] if self.sparse else cells)[
-            :: max(1, len(filled) // 500)
-        ].tolist()
+        filled = cells[cells != ""] if self.sparse else cells
+        sample = filled[:: max(1, len(filled) // 500)].tolist()
         if all(re.fullmatch(r"[-+]\d{4},\w", cell) for cell in sample) and self.separator == "," and sample:
             raise self.fault(
                 f"each cell of {title} holds tenths and a quality code, as in NOAA's ISD. Use "

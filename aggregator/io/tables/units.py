@@ -90,9 +90,8 @@ def split_header(header: str, quantity: str) -> tuple[str, str | None]:
     """A header's name, and its unit: `Ti (°F)`, `Ti [F]`, `Ti °F` and `ti_f` all give `F`."""
     header = unicodedata.normalize("NFKC", header.replace("º", "°"))
     for pattern in _ENDINGS:
-        if (match := re.fullmatch(pattern, header.strip()[:200])) and (
-            unit := unit_named(match[2], quantity)
-        ):
+        match = re.fullmatch(pattern, header.strip()[:200])
+        if match and (unit := unit_named(match[2], quantity)):
             return re.sub(r"(?i)[ _]deg$", "", match[1]), unit
     return header, None
 

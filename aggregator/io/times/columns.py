@@ -47,14 +47,13 @@ def chosen_time_columns(table: Table, choice: str | int | None) -> tuple[list[in
 
 def find_time_columns(table: Table) -> list[int]:
     """One column of times, or those that make up the date and then those that make up the time of day."""
-    kinds = [table.kind(column) for column in range(len(table.headers))]
-    dates, clocks = ([c for c, kind in enumerate(kinds) if kind == wanted] for wanted in ("date", "clock"))
+    dates, clocks = table.columns_of("date"), table.columns_of("clock")
     if moving := moving_columns(table):
         return moving[:1]
     full = [c for c in dates if ":" in "".join(table.text(c)[len(table) // 2 :][:5].tolist())]
     if not dates and (day := table.find("date", "yyyymmdd")) is not None and day not in clocks:
         dates = [day]
-    parts = _sound_parts(table, [c for c, kind in enumerate(kinds) if kind == "number"], dates)
+    parts = _sound_parts(table, dates)
     date = (full or dates)[:1] or _first_of(parts, "year month day", "year day_of_year", "month day")
     plain = "clock" in parts and key(table.headers[parts["clock"]]) == "time"
     usual = ("hour minute second", "hour minute", *["clock"] * plain, "hour interval", "hour", "clock")
@@ -70,21 +69,16 @@ def find_time_columns(table: Table) -> list[int]:
     return date + [column for column in clock if column not in date]
 
 
-def _sound_parts(table: Table, numbers: list[int], dates: list[int]) -> dict[str, int]:
+def _sound_parts(table: Table, dates: list[int]) -> dict[str, int]:
     """`HR` may be a humidity, and `Min` a minimum. They divide a day or an hour only if rows share one."""
 
     def shared(column: int) -> bool:
         cells = table.text(column)
         return bool(len(cells) < 2 or np.mean(cells[1:] == cells[:-1]) > 0.3)
 
-    parts = parts_of(table, numbers)
-    for part in ("hour", "clock"):
-        if (
-            dates
-            and part in parts
-            and key(table.names[parts[part]]) not in _PLAIN_CLOCKS
-            and not shared(dates[0])
-        ):
+    parts = parts_of(table, table.columns_of("number"))
+    for part in parts.keys() & {"hour", "clock"}:
+        if dates and key(table.names[parts[part]]) not in _PLAIN_CLOCKS and not shared(dates[0]):
             del parts[part]
     unsure = parts.keys() >= {"hour", "minute"} and key(table.names[parts["minute"]]) != "minute"
     if unsure and not shared(parts["hour"]) and len(set(table.text(parts["minute"])[:500].tolist())) > 1:
@@ -126,7 +120,7 @@ def moving_columns(table: Table) -> list[int]:
         clocks = set(re.findall(r"(?<![-+:\d])\d+:[\d:]+", sample))
         return bool(clocks) and max(len(clocks), len(set(middle[:5].tolist()))) > min(2, len(cells) - 1)
 
-    return [c for c in range(len(table.headers)) if table.kind(c) == "date" and moves(table.text(c))]
+    return [column for column in table.columns_of("date") if moves(table.text(column))]
 
 
 def _falls(table: Table, column: int) -> bool:
@@ -148,6 +142,5 @@ def runs_on(table: Table, column: int) -> bool:
     if table.kind(column) != "number":
         return False
     steps = np.diff(table.numbers(column))
-    return bool(
-        max((steps > 0).sum(), (steps < 0).sum()) >= 0.9 * (np.abs(steps) > 0).sum() > 0.45 * len(steps)
-    )
+    rises, falls = int((steps > 0).sum()), int((steps < 0).sum())
+    return max(rises, falls) >= 0.9 * (rises + falls) > 0.45 * len(steps)

@@ -47,9 +47,8 @@ class Grid:
         own, title = self.timeline.of_column(self.table, column.index), self.table.title(column.index)
         step_s = usual_step_s(own.seconds) or self.step_s if self.table.sparse else self.step_s
         gaps_s = np.append(np.diff(own.seconds), step_s)
-        values = column.values(
-            self.table, own.rows, np.where(gaps_s > longest_wait_s(own.seconds), step_s, gaps_s)
-        )
+        lasts_s = np.where(gaps_s > longest_wait_s(own.seconds), step_s, gaps_s)
+        values = column.values(self.table, own.rows, lasts_s)
         if empty := int(np.isnan(values).sum()):
             self.empty_cells[title] = empty
         if column.quantity == "temperature":
@@ -75,9 +74,8 @@ class Grid:
         longest_s = max(_HELD_STEPS * self.step_s, bridge_s, longest_wait_s(self.timeline.seconds))
         waits_s = np.diff(seconds, append=np.inf)
         ends_s = seconds + np.where(waits_s > longest_s, self.step_s, waits_s)
-        return averaged(
-            seconds, ends_s, values[seen], np.r_[self.times_s, self.times_s[-1] + self.step_s], 0.9
-        )
+        edges_s = np.r_[self.times_s, self.times_s[-1] + self.step_s]
+        return averaged(seconds, ends_s, values[seen], edges_s, least_share=0.9)
 
     def record_fields(self, needed: Mapping[str, Floats], read: list[str]) -> dict[str, Any]:
         """The fields of a `Record`, with notes on what was read, and on steps that lack what is `needed`."""
@@ -85,9 +83,7 @@ class Grid:
         steps = np.minimum(np.round(self.timeline.seconds / self.step_s).astype(int), len(usable) - 1)
         used, rows = int(usable[steps].sum()), len(self.table)
         notes = [f"Read {rows:,} rows, {self.step_s:g} s apart: {'; '.join(read)}."]
-        ours = [
-            note.removeprefix(f"{self.table.name}: ") for note in (*self.table.notes, *self.timeline.notes)
-        ]
+        ours = [note.removeprefix(f"{self.table.name}: ") for note in self.table.notes + self.timeline.notes]
         notes += [note[:1].upper() + note[1:] for note in ours] + self.notes
         if self.empty_cells:
             counts = ", ".join(f"{count:,} in {title}" for title, count in self.empty_cells.items())
@@ -99,18 +95,14 @@ class Grid:
             notes.append("The steps are uneven: temperatures were interpolated, and inputs averaged.")
         if dropped := len(steps) - used:
             first = self.table.lines[self.timeline.rows[~usable[steps]][0]]
-            counts = ", ".join(
-                f"{name} in {count:,}"
-                for name, values in needed.items()
-                if (count := np.isnan(values[steps]).sum())
-            )
+            missing = {name: np.isnan(values[steps]).sum() for name, values in needed.items()}
+            counts = ", ".join(f"{name} in {count:,}" for name, count in missing.items() if count)
             notes.append(
                 f"The fit leaves out {counted(dropped, 'row')}, the first on line {first}. Missing: {counts}."
             )
         if gaps := int(np.count_nonzero(np.diff(usable.astype(int), prepend=1) < 0)):
-            notes.append(
-                f"Left out {counted(gaps, 'gap')}, {(~usable).sum() * self.step_s / 3600:.3g} h in all."
-            )
+            hours = (~usable).sum() * self.step_s / 3600
+            notes.append(f"Left out {counted(gaps, 'gap')}, {hours:.3g} h in all.")
         return {
             "name": self.table.name,
             "step_s": self.step_s,

@@ -38,9 +38,8 @@ class ClockKeys:
 
 
 def _states_a_zone(table: Table, columns: list[int]) -> bool:
-    return (
-        bool(_WITH_OFFSET.search(table.text(columns[-1])[0])) or stated_offset_s(table, columns) is not None
-    )
+    in_cells = bool(_WITH_OFFSET.search(table.text(columns[-1])[0]))
+    return in_cells or stated_offset_s(table, columns) is not None
 
 
 def time_choices(table: Table, keys: ClockKeys) -> list[list[int]]:
@@ -101,7 +100,7 @@ def read_intervals(
 def _timeline(table: Table, columns: list[int], keys: ClockKeys) -> Timeline:
     # With the times alone, since the caller judges rows that repeat one.
     bare = table.with_columns([*columns, *named_columns(table, [TIME_ZONE]).values()])
-    timeline = read_times(bare, range(len(columns)), keys.date_order, keys.zone.key)
+    timeline = read_times(bare, [*range(len(columns))], keys.date_order, keys.zone.key)
     if timeline.origin is None:
         raise table.fault(
             f"{table.title(columns[0])} has no dates. Write times like 2024-07-19 12:00, or "

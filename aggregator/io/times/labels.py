@@ -36,10 +36,7 @@ def unit_column(table: Table) -> int | None:
         if (column := table.find(name)) is not None:
             cells = np.unique(table.text(column))[:50].tolist()
             # A column called unit may also tell air conditioners apart.
-            known = [
-                is_unit(cell) or unit_named(cell, "temperature") or unit_named(cell, "power")
-                for cell in cells
-            ]
+            known = (is_unit(c) or unit_named(c, "temperature") or unit_named(c, "power") for c in cells)
             if any(known) if name.startswith("unit") else all(map(is_unit, cells)):
                 return column
     return None
@@ -70,11 +67,8 @@ def candidates(table: Table, time_columns: list[int]) -> dict[int, Hint]:
             likely = not is_mode and (named or not _DESCRIBES_A_ROW.search(name))
         else:
             continue
-        if (
-            (hint := Hint(likely * (1 + named))) >= least
-            and column not in others
-            and (cells != cells[0]).any()
-        ):
+        hint = Hint.NONE if not likely else Hint.NAMED if named else Hint.LIKELY
+        if hint >= least and column not in others and (cells != cells[0]).any():
             found[column] = hint
     return dict(sorted(found.items(), key=lambda item: -item[1]))
 
@@ -102,9 +96,8 @@ def _side_by_side(table: Table, times_s: Floats, groups: Ints, finer: Ints, hint
     if not len(own_s):
         return False
     # The times that a group has, on average. A place tells apart rows of one time, and keeps most times.
-    before, after = (
-        1 + np.count_nonzero(s) / (each.max() + 1) for s, each in ((steps_s, groups), (own_s, finer))
-    )
+    before = 1 + np.count_nonzero(steps_s) / (groups.max() + 1)
+    after = 1 + np.count_nonzero(own_s) / (finer.max() + 1)
     tells_apart = after * (finer.max() + 1) > 1.2 * before * (groups.max() + 1)
     if hint == Hint.NONE:
         return bool(tells_apart and after > 0.8 * before)
@@ -121,13 +114,10 @@ def _side_by_side(table: Table, times_s: Floats, groups: Ints, finer: Ints, hint
 
 def _smoother(table: Table, own_pairs: Ints, pairs: Ints) -> bool:
     """Whether some column moves far less between the first pairs of rows than between the second."""
-    for column in (c for c in range(len(table.names)) if table.kind(c) == "number"):
-        values = pd.to_numeric(
-            np.strings.replace(table.text(column), ",", ".").astype(object), errors="coerce"
-        )
-        own, mixed = (
-            np.abs(np.nan_to_num(values[each[1]] - values[each[0]])).mean() for each in (own_pairs, pairs)
-        )
+    for column in table.columns_of("number"):
+        cells = np.strings.replace(table.text(column), ",", ".")
+        values = pd.to_numeric(cells.astype(object), errors="coerce")
+        own, mixed = (np.abs(np.nan_to_num(values[b] - values[a])).mean() for a, b in (own_pairs, pairs))
         if 0 < own < mixed / 2:
             return True
     return False

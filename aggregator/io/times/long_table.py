@@ -73,9 +73,8 @@ class LongTable:
             table, taken = table.only(self.rows[kept[0]]), f"The rows of {self._listed(kept)} were read"
         else:
             table = self._widened(devices, lone)
-            taken = f"{self._listed(lone)} became a column each" + f", beside {self._listed(devices)}" * len(
-                devices
-            )
+            beside = f", beside {self._listed(devices)}" if devices else ""
+            taken = f"{self._listed(lone)} became a column each{beside}"
         table = _with_unit(table)
         table.note(f"holds {len(every):,} series, told apart by {self._titles()}. {taken}.")
         trace(table)
@@ -147,18 +146,13 @@ class LongTable:
 
 def _with_unit(table: Table) -> Table:
     """A copy in which the header of a lone series's values names the unit that its rows give."""
-    headers, value = (
-        list(table.headers),
-        next((c for c, name in enumerate(table.names) if key(name) in _VALUE), None),
-    )
+    headers = list(table.headers)
+    value = next((c for c, name in enumerate(table.names) if key(name) in _VALUE), None)
     if value is not None and (column := unit_column(table)) is not None:
-        if (
-            len(units := [unit for unit in np.unique(table.text(column)).tolist() if unit]) > 1
-            and not table.sparse
-        ):
-            raise table.fault(
-                f"its values are in {', '.join(map(quoted, units[:5]))}. Give them all in one unit."
-            )
+        units = [unit for unit in np.unique(table.text(column)).tolist() if unit]
+        if len(units) > 1 and not table.sparse:
+            listed = ", ".join(map(quoted, units[:5]))
+            raise table.fault(f"its values are in {listed}. Give them all in one unit.")
         headers[value] += f" ({units[0]})" if len(units) == 1 else ""
     return replace(table, headers=headers, notes=list(table.notes))
 
@@ -180,10 +174,8 @@ def long_table(table: Table, time_columns: list[int], date_order: str | None, un
     times_s, of_day = np.arange(float(len(table))), False
     if (among := candidates(table, time_columns)) and time_columns:
         read = read_columns(table, time_columns, date_order, unit)
-        times_s, of_day = (
-            read.clock_s - np.nan_to_num(0 if read.offset_s is None else read.offset_s),
-            read.kind == "clock",
-        )
+        times_s = read.clock_s - np.nan_to_num(0 if read.offset_s is None else read.offset_s)
+        of_day = read.kind == "clock"
     groups, columns = series_of_rows(table, among, times_s if time_columns else None)
     rows: list[Ints] = np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1])
     for own in rows if of_day else ():

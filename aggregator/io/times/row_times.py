@@ -6,7 +6,6 @@ from typing import Literal
 import numpy as np
 
 from aggregator.core.arrays import Floats
-from aggregator.core.errors import InputError
 from aggregator.io.tables.cells import Texts, filled_down, key, quoted
 from aggregator.io.tables.columns import by_name
 from aggregator.io.tables.roles import TIME_ZONE
@@ -48,10 +47,8 @@ def _read_column(table: Table, column: int, date_order: str | None, unit: str | 
     if not dated.any():
         return RowTimes("clock", stamps.clock_s, None if offset_s is None else np.nan_to_num(offset_s))
     if len(bare := np.flatnonzero(~dated & ~np.isnan(stamps.clock_s))):
-        raise InputError(
-            f"{table.place(bare[0])}: {quoted(cells[bare[0]])} has no date, though other rows do. "
-            "Write every time the same way."
-        )
+        cause = f"{quoted(cells[bare[0]])} has no date, though other rows do"
+        raise table.fault(f"{cause}. Write every time the same way.", bare[0])
     settled = _settle_order(table, column, stamps, date_order)
     return replace(settled, offset_s=offset_s, of_day_s=np.nan_to_num(stamps.clock_s))
 
@@ -157,10 +154,8 @@ def _from_parts(table: Table, parts: dict[str, int], dates: list[int], clock_s: 
         times_s[rows] = nominal_s(whole["month"], whole["day"], clock_s[rows])
         notes.append(f"{table.name}: the dates have no year, so the year that is shown means nothing.")
     if len(bad := rows[np.isnan(times_s[rows])]):
-        raise InputError(
-            f"{table.place(bad[0])}: {', '.join(map(table.title, dates))} make no possible date. "
-            "Correct them, with four digits in the year."
-        )
+        cause = f"{', '.join(map(table.title, dates))} make no possible date"
+        raise table.fault(f"{cause}. Correct them, with four digits in the year.", bad[0])
     return RowTimes("date", times_s, notes=notes)
 
 
@@ -174,16 +169,11 @@ def _settle_order(table: Table, column: int, stamps: Stamps, date_order: str | N
     if not possible:
         row = max(int(rows[0]) for rows in faults.values())
         how = f" in the order {date_order}" if date_order else ", read like the rows above it"
-        raise InputError(
-            f"{table.place(row)}: {quoted(table.text(column)[row])} is not a possible date{how}. "
-            "Correct it, or the date order (--date-order, or the key date_order)."
-        )
+        cure = "Correct it, or the date order (--date-order, or the key date_order)."
+        raise table.fault(f"{quoted(table.text(column)[row])} is not a possible date{how}. {cure}", row)
     _check_year_last(table, column, stamps)
-    if (
-        len(possible) == 1
-        or stamps.dotted.any()
-        or np.array_equal(times["dmy"], times["mdy"], equal_nan=True)
-    ):
+    are_alike = np.array_equal(times[possible[0]], times[possible[-1]], equal_nan=True)
+    if are_alike or stamps.dotted.any():
         return RowTimes("date", times[possible[0]])
     row = int(np.flatnonzero(dated & (times["dmy"] != times["mdy"]))[0])
     example = quoted(table.text(column)[row])
@@ -213,10 +203,8 @@ def _check_year_last(table: Table, column: int, stamps: Stamps) -> None:
     rows = np.flatnonzero(stamps.either_order)
     year, month, day = (np.diff(part[rows]) != 0 for part in (stamps.year, stamps.month, stamps.day))
     if year.sum() > 2 * (month | day).sum():
-        raise InputError(
-            f"{table.place(rows[0])}: {quoted(table.text(column)[rows[0]])} seems to have the year first. "
-            "Write years with four digits, like 2024-01-31."
-        )
+        cause = f"{quoted(table.text(column)[rows[0]])} seems to have the year first"
+        raise table.fault(f"{cause}. Write years with four digits, like 2024-01-31.", rows[0])
 
 
 def _from_numbers(table: Table, column: int, unit: str | None, whole_days: bool = False) -> RowTimes:

@@ -147,11 +147,8 @@ class Series:
             raise InputError(f"{self.section}.start {quoted(start)} {fault} Write it like 2024-01-31.")
         if not any_year:
             return days
-        date, first, last = (
-            _EPOCH + dt.timedelta(seconds=s) for s in (*days, *self.clock_s[[0, -1]].tolist())
-        )
-        years = np.arange(first.year, last.year + 1)
-        return list(civil_s(years, date.month, date.day))
+        date, first, last = (_EPOCH + dt.timedelta(seconds=float(s)) for s in (*days, *self.clock_s[[0, -1]]))
+        return list(civil_s(np.arange(first.year, last.year + 1), date.month, date.day))
 
     def _at_clock(self, clock_s: float) -> float:
         """When the clock first showed this time."""
@@ -173,10 +170,10 @@ class Series:
         step_s = usual_step_s(self.seconds)
         end_s = self.seconds[-1] + step_s
         if times_s[-1] + SLACK_S >= end_s:
+            span_s = times_s[-1] - times_s[0]
             raise InputError(
                 f"{self.name}: the {self.section} is too short. From {self.show(times_s[0])} it lasts "
-                f"{end_s - times_s[0]:,.10g} s, but "
-                f"the run's last step is at {times_s[-1] - times_s[0]:,.10g} s. "
+                f"{end_s - times_s[0]:,.10g} s, but the run's last step is at {span_s:,.10g} s. "
                 f"Shorten duration_s, choose an earlier {self.section}.start, or use a longer file."
             )
         before = np.maximum(np.searchsorted(self.seconds, times_s + SLACK_S, "right") - 1, 0)

@@ -44,6 +44,8 @@ _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
 _FORMS = [re.compile(f"{_WEEKDAY}{date}(?:(?:[t_:]|; *|,? +){_CLOCK})?") for date in _DATES]
 _FORMS.append(re.compile(f"(?:(?P<days>9{{1,4}}) days?,? )?{_CLOCK}"))
 _LONGEST = 60
+# The day on which each month begins, counted from 1970.
+_FIRST_DAYS = np.arange("1700-01", "2201-02", dtype="datetime64[M]").astype("datetime64[D]").astype(np.int64)
 _BLOCK = 1 << 16
 
 
@@ -79,11 +81,9 @@ class Stamps:
 def civil_s(year: Ints | int, month: Ints | int, day: Ints | int) -> Floats:
     """Midnight of each date in seconds since 1970; NaN where there is no such date."""
     valid = (year >= 1700) & (year <= 2200) & (month >= 1) & (month <= 12) & (day >= 1)
-    firsts = np.arange("1700-01", "2201-02", dtype="datetime64[M]").astype("datetime64[D]")
-    starts = firsts.astype(np.int64)
     index = np.where(valid, (np.asarray(year, np.int64) - 1700) * 12 + month - 1, 0)
-    days = starts[index] + day - 1
-    return np.where(valid & (days < starts[index + 1]), days * DAY_S, np.nan)
+    days = _FIRST_DAYS[index] + day - 1
+    return np.where(valid & (days < _FIRST_DAYS[index + 1]), days * DAY_S, np.nan)
 
 
 def nominal_s(month: Ints, day: Ints, clock_s: Floats) -> Floats:
@@ -165,9 +165,8 @@ def _fill(stamps: Stamps, rows: Ints, form: re.Match[str], codes: np.ndarray) ->
 
     if "year" in parts:
         year = number("year")
-        stamps.year[rows] = (
-            np.maximum(year, 1) if len(parts["year"]) == 4 else year + np.where(year < 69, 2000, 1900)
-        )
+        century = np.where(year < 69, 2000, 1900)
+        stamps.year[rows] = np.maximum(year, 1) if len(parts["year"]) == 4 else century + year
         if "either" in parts:
             stamps.month[rows], stamps.day[rows] = number("either"), number("other")
             stamps.either_order[rows], stamps.dotted[rows] = True, parts["mark"] == "."

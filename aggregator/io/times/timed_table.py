@@ -71,8 +71,7 @@ class TimedTable:
         return read_times(table, self.time_columns, settings.date_order, settings.timezone, self.time_unit)
 
     def others(self) -> list[int]:
-        kept = (c for c, name in enumerate(self.table.names) if name or not self.table.sparse)
-        return [column for column in kept if column not in self.time_columns]
+        return self.table.columns_but(self.time_columns)
 
     def value_columns(self) -> list[int]:
         """The only column beside the times, or else those that hold numbers."""

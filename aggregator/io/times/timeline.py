@@ -1,7 +1,6 @@
 """A table's rows in the order of time, on a clock that never jumps."""
 
 import datetime as dt
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal
 from zoneinfo import ZoneInfo
@@ -50,7 +49,7 @@ class Timeline:
 
 def read_times(
     table: Table,
-    cols: int | Sequence[int],
+    columns: list[int],
     date_order: str | None = None,
     timezone: str | None = None,
     unit: str | None = None,
@@ -61,7 +60,6 @@ def read_times(
     """
     if date_order not in (None, "dmy", "mdy"):
         raise InputError(f"The date order is {quoted(str(date_order))}, but must be dmy or mdy.")
-    columns = [int(c) for c in np.atleast_1d(cols)]
     read = read_columns(table, columns, date_order, unit)
     notes = list(read.notes)
     rows = np.flatnonzero(~np.isnan(read.clock_s))
