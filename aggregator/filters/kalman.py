@@ -22,7 +22,7 @@ class Gaussian:
     @property
     def std(self) -> Floats:
         """The standard deviation of each entry."""
-        return np.sqrt(np.maximum(np.diagonal(self.covariance, axis1=-2, axis2=-1), 0.0))
+        return np.sqrt(np.maximum(self.covariance.diagonal(0, -2, -1), 0.0))
 
     def part(self, entries: slice) -> "Gaussian":
         """The marginal belief about some entries."""
@@ -84,7 +84,7 @@ def spread(belief: Gaussian, matrix: Floats) -> Floats:
 
 def stack(*beliefs: Gaussian) -> Gaussian:
     """One belief about several independent vectors, end to end."""
-    batch = np.broadcast_shapes(*(belief.mean.shape[:-1] for belief in beliefs))
+    batch = np.broadcast(*(belief.mean[..., 0] for belief in beliefs)).shape
     size = sum(belief.mean.shape[-1] for belief in beliefs)
     mean = np.empty((*batch, size), order="F")
     covariance = np.zeros((*batch, size, size), order="F")

@@ -13,15 +13,13 @@ _MANY = 64
 _SMALL = 12
 
 
-def _many_small(*stacks: Floats) -> bool:
-    return any(s.size >= _MANY * s.shape[-1] * s.shape[-2] for s in stacks) and all(
-        max(s.shape[-2:]) <= _SMALL for s in stacks
-    )
+def _are_many(stack: Floats) -> bool:
+    return stack.size >= _MANY * stack.shape[-1] * stack.shape[-2]
 
 
 def product(left: Floats, right: Floats) -> Floats:
     """The matrix product, pair by pair."""
-    if _many_small(left, right):
+    if (_are_many(left) or _are_many(right)) and max(*left.shape[-2:], right.shape[-1]) <= _SMALL:
         return np.asarray(np.einsum("...ij,...jk->...ik", left, right, order="F"))
     return left @ right
 
@@ -53,7 +51,7 @@ def root(covariance: Floats) -> Floats:
 
     A direction with no variance left, or a negative amount through rounding, gets a zero column.
     """
-    if not _many_small(covariance):
+    if not _are_many(covariance) or covariance.shape[-1] > _SMALL:
         try:
             return np.asarray(np.linalg.cholesky(covariance), dtype=float)
         except np.linalg.LinAlgError:

@@ -6,6 +6,7 @@ axis, so arrays with the batch's shape broadcast against them.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -24,30 +25,33 @@ class Scaling:
     beta: float = 2.0
     kappa: float = 0.0
 
-    def weights(self, size: int) -> tuple[float, Floats, Floats]:
-        """√(L + λ), then the weights of the mean and the covariance (eqs. 13, 14, corrected)."""
-        reach = self.alpha**2 * (size + self.kappa)
-        of_mean = np.full(2 * size + 1, 0.5 / reach)
-        of_mean[0] = 1 - size / reach
-        of_covariance = of_mean.copy()
-        of_covariance[0] += 1 - self.alpha**2 + self.beta
-        return float(np.sqrt(reach)), of_mean, of_covariance
-
 
 DEFAULT = Scaling()
+
+
+@cache
+def _weights(scaling: Scaling, size: int) -> tuple[float, Floats, Floats]:
+    """√(L + λ), then the weights of the mean and the covariance (eqs. 13, 14, corrected)."""
+    reach = scaling.alpha**2 * (size + scaling.kappa)
+    of_mean = np.full(2 * size + 1, 0.5 / reach)
+    of_mean[0] = 1 - size / reach
+    of_covariance = of_mean.copy()
+    of_covariance[0] += 1 - scaling.alpha**2 + scaling.beta
+    return float(np.sqrt(reach)), of_mean, of_covariance
 
 
 def transform(belief: Gaussian, model: Model, scaling: Scaling = DEFAULT) -> tuple[Gaussian, Floats]:
     """The belief about model(x), and its covariance with x, (..., n, m)   (eqs. 9 to 12)."""
     size = belief.mean.shape[-1]
-    reach, of_mean, of_covariance = scaling.weights(size)
+    reach, of_mean, of_covariance = _weights(scaling, size)
     arms = reach * root(belief.covariance)
     points = np.empty((*belief.mean.shape, 2 * size + 1), order="F")
     centre = belief.mean[..., None]
     points[..., :1] = centre
     np.add(centre, arms, out=points[..., 1 : size + 1])
     np.subtract(centre, arms, out=points[..., size + 1 :])
-    values = np.moveaxis(model(np.moveaxis(points, -1, 0)), 0, -1)
+    values = model(points.transpose(-1, *range(points.ndim - 1)))  # np.moveaxis is five times as slow
+    values = values.transpose(*range(1, values.ndim), 0)
     mean = np.einsum("...s,s->...", values, of_mean, order="F")
     errors = np.subtract(values, mean[..., None], order="F")
     covariance = product(errors * of_covariance, errors.swapaxes(-1, -2))

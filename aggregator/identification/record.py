@@ -68,14 +68,6 @@ def score(measured_c: Floats, forecast_c: Floats, horizon: int, split: int) -> S
     return Score(forecast, persistence, int(whole.sum()))
 
 
-def moving_rms(values: Floats, steps: int) -> Floats:
-    """The root mean square of the values present in the last `steps` steps."""
-    seen = np.isfinite(values)
-    sums = np.cumsum([np.where(seen, values**2, 0.0), seen], axis=1)
-    sums[:, steps:] -= sums[:, :-steps].copy()
-    return np.asarray(np.sqrt(np.maximum(sums[0], 0) / np.where(sums[1] > 0, sums[1], np.nan)))
-
-
 def sensor_variance(temperature_c: Floats, residual_c: Floats) -> float:
     """A reading's error variance, from its rounding step or from one-step residuals.
 

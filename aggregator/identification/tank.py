@@ -35,8 +35,10 @@ def check_kind(kind: str | None) -> None:
         raise InputError(f"--kind is {kind!r:.40}, but must be room or {KIND}.")
 
 
-def is_tank(log: DeviceLog) -> bool:
-    """Hotter than any room, and warmed by its main input."""
+def is_tank(log: DeviceLog, kind: str | None = None) -> bool:
+    """As the user's `kind` says; or else if it is hotter than any room, and warmed by its main input."""
+    if kind is not None:
+        return kind == KIND
     known = log.temperature_c[np.isfinite(log.temperature_c)]
     return bool(len(known) and np.quantile(known, 0.75) > _COLDEST_C and log.inputs and min(log.signs) >= 0)
 
@@ -56,7 +58,6 @@ class TankFit:
     def summary(self, rated_kw: float | None = None, cop: float | None = None) -> dict[str, Any]:
         """With a `fleet_row` that lacks only the names, if there is a rating."""
         log, warnings = self.log, [*self.log.warnings, *self.doubts]
-        on = _running(log)
         found: dict[str, Any] = {
             "file": log.name,
             "kind": KIND,
@@ -65,7 +66,7 @@ class TankFit:
             "rise_c_per_h": self.rise_c_per_h,
             "setpoint_c": self.setpoint_c,
             "deadband_c": self.deadband_c,
-            "run_time": float(np.nanmean(on)),
+            "run_time": float(np.nanmean(log.running)),
             "rows_used": log.rows_used,
             "notes": list(log.notes),
             "warnings": warnings,
@@ -92,7 +93,7 @@ class TankFit:
         loss_kw = kwh_per_c * (self.setpoint_c - self.indoor_c) / self.time_constant_h
         kwh_per_l = KWH_PER_L_C * (self.setpoint_c - (WaterHeater.columns["inlet_c"].default or 0.0))
         use_l_per_day = max(24 * (cop * rated_kw * found["run_time"] - loss_kw) / kwh_per_l, 0.0)
-        lockout_s = estimate_lockout_s(1 - on, log.step_s)[0]
+        lockout_s = estimate_lockout_s(1 - log.running, log.step_s)[0]
         row = {
             "kind": KIND,
             "rated_kw": rated_kw,
@@ -109,7 +110,7 @@ class TankFit:
 
 
 def fit_tank(log: DeviceLog) -> TankFit:
-    on, temperature_c, doubts = _running(log), log.temperature_c, []
+    on, temperature_c, doubts = log.running, log.temperature_c, []
     is_on = np.nan_to_num(on) > 0.5
     begins, ends = (np.flatnonzero(np.diff(is_on.astype(int)) == side) + 1 for side in (1, -1))
     rises = [rise for end in ends if (rise := _last_rise_c(temperature_c, on, int(end), log.step_s)) > 0]
@@ -129,9 +130,8 @@ def fit_tank(log: DeviceLog) -> TankFit:
         doubts.append(f"No quiet hours show its standing loss, so a time constant of {hours:g} h is assumed.")
     full_c = float(np.nanmedian(temperature_c[ends]))
     # A draw takes the sensor far past the edge, so the last reading before a start is the one to go by.
-    empty_c = (
-        float(np.nanmedian(temperature_c[begins - 1] + temperature_c[begins]) / 2) if len(begins) else np.nan
-    )
+    starts_c = (temperature_c[begins - 1] + temperature_c[begins]) / 2
+    empty_c = float(np.nanmedian(starts_c)) if len(begins) else np.nan
     if not 1 <= full_c - empty_c <= 20:
         empty_c = full_c - 5
         doubts.append("Its starts show no dead-band at this sensor, so one of 5 °C is assumed.")
@@ -151,18 +151,13 @@ def fit_tank(log: DeviceLog) -> TankFit:
     )
 
 
-def _running(log: DeviceLog) -> Floats:
-    return np.asarray(np.minimum(log.on.sum(axis=1), 1))
-
-
 def _rated_kw(log: DeviceLog, on: Floats) -> float | None:
     """The median while it runs, so that a backup element does not count."""
     if log.power_kw is None or not (steady := (on > 0.5) & np.isfinite(log.power_kw)).any():
         return None
     whole = steady & np.roll(steady, 1) & np.roll(steady, -1)
-    return float(
-        np.median(log.power_kw[whole] if whole.any() else (log.power_kw / np.maximum(on, 0.5))[steady])
-    )
+    running_kw = log.power_kw[whole] if whole.any() else (log.power_kw / np.maximum(on, 0.5))[steady]
+    return float(np.median(running_kw))
 
 
 def _last_rise_c(temperature_c: Floats, on: Floats, end: int, step_s: float) -> float:
@@ -181,7 +176,6 @@ def _time_constant_h(log: DeviceLog, on: Floats, indoor_c: float) -> float:
     temperature_c = pd.Series(log.temperature_c)
     rested = pd.Series(on).rolling(steps + 1).max() < 0.05
     cooling = (-temperature_c.diff(steps) / (temperature_c - indoor_c))[rested]
-    share = (
-        cooling[cooling >= 0].quantile(_QUIET) or cooling[cooling >= 0].mean()
-    )  # a coarse sensor often stands still
+    cooling = cooling[cooling >= 0]
+    share = cooling.quantile(_QUIET) or cooling.mean()  # a coarse sensor often stands still
     return float(steps * log.step_s / 3600 / share) if share > 0 else np.nan

@@ -21,7 +21,7 @@ from aggregator.identification.device.filters import check_method
 from aggregator.identification.device.fit import DeviceFit, check_positive, fit_device
 from aggregator.identification.device.log import DeviceLog, joined
 from aggregator.identification.device.rating import rating_of
-from aggregator.identification.tank import KIND, check_kind, fit_tank, is_tank
+from aggregator.identification.tank import check_kind, fit_tank, is_tank
 from aggregator.io.formats.device_table import Device, find_devices, tables_in, unused_name
 from aggregator.io.formats.log_companions import with_meter
 from aggregator.io.formats.thermostat_log import check_log_roles, open_thermostat_log, read_log
@@ -34,6 +34,7 @@ MOST_KEPT = 4  # whole fits, which take memory and are needed only for plots
 USUAL_COP = 2.5
 _LOGS_A_WORKER = 10  # fewer are done before it has started
 _AT_ODDS = 0.15  # between a given rating and a measured one
+_NO_POWER, _RATING_CURE = "it has no power column or meter", "Give rated_kw in --devices, or --rated-kw"
 _Result = tuple[dict[str, Any], DeviceFit | None]
 
 
@@ -59,9 +60,9 @@ class Devices:
             if "fleet_row" in summary
             for k in range(summary["count"])
         ]
-        return (
-            pd.DataFrame(rows).dropna(axis=1, how="all") if rows else pd.DataFrame(columns=REQUIRED_COLUMNS)
-        )
+        if not rows:
+            return pd.DataFrame(columns=REQUIRED_COLUMNS)
+        return pd.DataFrame(rows).dropna(axis=1, how="all")
 
     def schedules_table(self) -> pd.DataFrame:
         """Of the fleet's loads. Each schedule is named after its device."""
@@ -117,10 +118,8 @@ class DeviceStudy:
         apart = [each.resolve() for each in others.values() if each]
         files = [path for path in files if path.resolve() not in apart]
         if not (devices := find_devices(files, others["devices"], notes)):
-            raise InputError(
-                f"{paths[0]}: holds no log. Logs end in .csv, .txt, .jsonl or .xlsx, and are not in "
-                "subfolders."
-            )
+            cure = "Logs end in .csv, .txt, .jsonl or .xlsx, and are not in subfolders."
+            raise InputError(f"{paths[0]}: holds no log. {cure}")
         every = [path for device in devices for pair in device.files for path in pair if path]
         return Sources(devices, self._weather(others["weather"], keys, notes), [*every, *apart], notes)
 
@@ -173,9 +172,7 @@ class DeviceStudy:
             ]
         except InputError as error:
             return [_failed(device, str(error))]
-        held = list(
-            dict.fromkeys(name for table, _ in files if len(table.rows) > 1 for name in table.devices())
-        )
+        held = dict.fromkeys(name for table, _ in files if len(table.rows) > 1 for name in table.devices())
         if (series := device.series or self.series) or len(held) < 2:
             devices = [replace(device, series=series)]
         else:
@@ -184,7 +181,7 @@ class DeviceStudy:
             own = [file for file in files if len(devices) == 1 or each.series in file[0].devices()]
             try:
                 log = joined([self._log(*file, weather, each.series) for file in own])
-                if weather and self._is_tank(log):  # which never stands outdoors
+                if weather and is_tank(log, self.kind):  # which never stands outdoors
                     log = joined([self._log(*file, None, each.series) for file in own])
                 summary, fit = self._identified(each, log)
                 results.append((summary, fit if len(results) < kept else None))
@@ -192,51 +189,38 @@ class DeviceStudy:
                 results.append(_failed(each, f"{each.series}: " * (len(devices) > 1) + str(error)))
         return results
 
-    def _is_tank(self, log: DeviceLog) -> bool:
-        return self.kind == KIND or (self.kind is None and is_tank(log))
-
     def _identified(self, device: Device, log: DeviceLog) -> _Result:
-        if self._is_tank(log):
-            return self._tank(device, log), None
-        fit = checked(fit_device(log, self.method))
-        summary, given = fit.summary(self.step_s), dict(device.given)
+        given = dict(device.given)  # what is left of it goes into the fleet row as it is
+        rated_kw, cop = given.pop("rated_kw", self.rated_kw), given.pop("cop", self.cop)
+        fit = None if is_tank(log, self.kind) else checked(fit_device(log, self.method))
+        summary = fit.summary(self.step_s) if fit else fit_tank(log).summary(rated_kw, cop)
         summary |= {"series": device.series} if device.series else {}
         summary |= {"load": device.name, "count": int(given.pop("count", 1)), "left_out": None}
-        rated_kw, cop = (
-            self._rated_kw(fit, given.pop("rated_kw", self.rated_kw), summary),
-            given.pop("cop", self.cop),
-        )
-        if rated_kw is None:
-            cause = (
-                "its power does not follow its run time"
-                if fit.log.power_kw is not None
-                else "it has no power column or meter"
-            )
-            summary["left_out"] = fit.why_unreliable or f"{cause}. Give rated_kw in --devices, or --rated-kw"
-        else:
-            try:
-                other = rating_of(fit.log, fit.modes[1].input) if len(fit.modes) > 1 else None
-                figures = rated_kw, cop or USUAL_COP, self.substation, other and other.rated_kw
-                summary["fleet_row"] = fit.fleet_row(device.name, *figures) | given
-            except InputError as error:
-                summary["left_out"] = fit.why_unreliable
-                summary["warnings"].append(str(error))
+        if fit:
+            self._add_fleet_row(summary, fit, rated_kw, cop or USUAL_COP)
+        elif "fleet_row" not in summary:
+            is_reliable = summary["reliable"]
+            summary["left_out"] = f"{_NO_POWER}. {_RATING_CURE}" if is_reliable else summary["warnings"][-1]
+        if "fleet_row" in summary:
+            names = {"load": device.name, "substation": self.substation}
+            summary["fleet_row"] = names | summary["fleet_row"] | given
         return summary, fit
 
-    def _tank(self, device: Device, log: DeviceLog) -> dict[str, Any]:
-        given = dict(device.given)
-        summary = fit_tank(log).summary(given.pop("rated_kw", self.rated_kw), given.pop("cop", self.cop))
-        summary |= {"series": device.series} if device.series else {}
-        summary |= {"load": device.name, "count": int(given.pop("count", 1)), "left_out": None}
-        if "fleet_row" in summary:
-            summary["fleet_row"] = (
-                {"load": device.name, "substation": self.substation} | summary["fleet_row"] | given
-            )
-        elif summary["reliable"]:
-            summary["left_out"] = "it has no power column or meter. Give rated_kw in --devices, or --rated-kw"
-        else:
-            summary["left_out"] = summary["warnings"][-1]
-        return summary
+    def _add_fleet_row(
+        self, summary: dict[str, Any], fit: DeviceFit, given_kw: float | None, cop: float
+    ) -> None:
+        """Or else say why the device is left out."""
+        if (rated_kw := _rated_kw(fit, given_kw, summary)) is None:
+            cause = _NO_POWER if fit.log.power_kw is None else "its power does not follow its run time"
+            summary["left_out"] = fit.why_unreliable or f"{cause}. {_RATING_CURE}"
+            return
+        other = rating_of(fit.log, fit.modes[1].input) if len(fit.modes) > 1 else None
+        try:
+            other_kw = other.rated_kw if other else None
+            summary["fleet_row"] = fit.fleet_row(summary["load"], rated_kw, cop, self.substation, other_kw)
+        except InputError as error:
+            summary["left_out"] = fit.why_unreliable
+            summary["warnings"].append(str(error))
 
     def _roles(self, meter: Path | None) -> dict[str, str]:
         """A column that is named as the power is the meter's, if there is one."""
@@ -248,18 +232,20 @@ class DeviceStudy:
         log = read_log(table, self._roles(meter), self.date_order, self.timezone, weather, series)
         return with_meter(log, meter, self.columns, self.date_order, self.timezone, series) if meter else log
 
-    def _rated_kw(self, fit: DeviceFit, given_kw: float | None, summary: dict[str, Any]) -> float | None:
-        if (rating := rating_of(fit.log)) is None:
-            return given_kw
-        if given_kw and abs(given_kw / rating.rated_kw - 1) > _AT_ODDS:
-            summary["warnings"].append(
-                f"Its rating is given as {given_kw:g} kW, but the meter shows {rating.rated_kw:.3g} kW."
-            )
-        summary |= {"measured_kw": rating.rated_kw, "metered_kwh": rating.metered_kwh}
-        if fit.own_on is not None:
-            ran_h = float(np.nansum(fit.own_on[rating.steps])) * fit.log.step_s / 3600
-            summary["model_kwh"] = (given_kw or rating.rated_kw) * ran_h
-        return given_kw or rating.rated_kw
+
+def _rated_kw(fit: DeviceFit, given_kw: float | None, summary: dict[str, Any]) -> float | None:
+    """The given rating, or else the meter's. What the meter shows is added to the summary."""
+    if (rating := rating_of(fit.log)) is None:
+        return given_kw
+    if given_kw and abs(given_kw / rating.rated_kw - 1) > _AT_ODDS:
+        summary["warnings"].append(
+            f"Its rating is given as {given_kw:g} kW, but the meter shows {rating.rated_kw:.3g} kW."
+        )
+    summary |= {"measured_kw": rating.rated_kw, "metered_kwh": rating.metered_kwh}
+    if fit.own_on is not None:
+        ran_h = float(np.nansum(fit.own_on[rating.steps])) * fit.log.step_s / 3600
+        summary["model_kwh"] = (given_kw or rating.rated_kw) * ran_h
+    return given_kw or rating.rated_kw
 
 
 def _failed(device: Device, error: str) -> _Result:

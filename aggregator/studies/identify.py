@@ -8,7 +8,7 @@ from aggregator.identification.building.fit import fit_building
 from aggregator.identification.building.record import CUTOFF_HZ
 from aggregator.identification.device.checks import checked
 from aggregator.identification.device.fit import fit_device
-from aggregator.identification.tank import KIND, check_kind, fit_tank, is_tank
+from aggregator.identification.tank import check_kind, fit_tank, is_tank
 from aggregator.io.formats.building_record import read_record
 from aggregator.io.formats.heat_network import read_network
 from aggregator.io.formats.thermostat_log import read_log
@@ -70,7 +70,7 @@ def identify_device(
     """
     check_kind(kind)
     log = read_log(path, columns, date_order, timezone, series=series)
-    if kind == KIND or (kind is None and is_tank(log)):
+    if is_tank(log, kind):
         return fit_tank(log).summary()
     return checked(fit_device(log, method)).summary(step_s)
 

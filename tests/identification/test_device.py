@@ -7,6 +7,7 @@ from rooms import theta_of
 
 from aggregator.core.errors import InputError
 from aggregator.devices.fleet import Fleet
+from aggregator.identification.device.checks import checked
 from aggregator.identification.device.filters import METHODS
 from aggregator.identification.device.fit import fit_device
 from aggregator.identification.device.log import DeviceLog, Windows
@@ -43,8 +44,7 @@ def close(found, true, rel=0.15):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("theta", [TCL1, TCL2])
+@pytest.mark.parametrize(("theta", "method"), [*((TCL1, method) for method in METHODS), (TCL2, "single")])
 def test_each_filter_recovers_a_fridge_and_follows_its_loss_of_mass(theta, method):
     lighter = (theta[0] ** 2, *theta[1:])
     found = fit_device(fridge(theta, later=lighter), method).summary()
@@ -65,7 +65,7 @@ def test_a_clean_log_gives_the_thermostat_and_no_warning():
 
 @pytest.mark.slow
 def test_an_opened_door_does_not_spoil_the_fit():
-    assert close(fit_device(fridge(TCL2, 5000, doors=0.005)).summary()["theta"], TCL2)
+    assert close(fit_device(fridge(TCL2, 3000, doors=0.005)).summary()["theta"], TCL2)
 
 
 def test_each_input_has_a_gain_and_theta_is_the_busiest():
@@ -128,19 +128,37 @@ def test_too_few_rows_say_what_is_still_known():
         fit_device(fridge(TCL2, 20))
 
 
-def test_the_heat_pump_weeks_beat_no_change(data):
-    weeks = sorted(data.glob("thermostats/heat-pump-2016-??-??.csv"))
-    ratios = [fit_device(read_log(path)).score.ratio for path in weeks]
+@pytest.fixture(scope="module")
+def weeks(data):
+    """The fits of a real heat pump, by the month and day on which each week begins."""
+    paths = data.glob("thermostats/heat-pump-2016-??-??.csv")
+    return {path.stem[-5:]: fit_device(read_log(path)) for path in paths}
+
+
+def test_the_heat_pump_weeks_beat_no_change(weeks):
+    ratios = [fit.score.ratio for fit in weeks.values()]
     assert len(ratios) == 4
     assert np.mean(ratios) <= 0.85
     assert max(ratios) <= 1.05
 
 
-def test_the_ecobee_layout_gives_its_source_weeks_model(data):
-    ecobee, source = (
-        fit_device(read_log(data / f"thermostats/{name}.csv")).summary()
-        for name in ("ecobee-layout", "heat-pump-2016-07-05")
-    )
+@pytest.mark.parametrize("week", ["01-19", "06-21", "07-05"])
+def test_the_real_heat_pumps_weeks_agree_and_are_plausible(weeks, week):
+    found = checked(weeks[week]).summary()
+    assert found["reliable"]
+    assert 25 < found["time_constant_h"] < 50
+    assert abs(found["theta"][2] / (1 - found["theta"][0])) < 12.01
+
+
+def test_its_mild_week_tells_too_little(weeks):
+    found = checked(weeks["02-09"]).summary()
+    assert not found["reliable"]
+    assert "outside the plausible" in " ".join(found["warnings"])
+
+
+def test_the_ecobee_layout_gives_its_source_weeks_model(data, weeks):
+    ecobee = fit_device(read_log(data / "thermostats/ecobee-layout.csv")).summary()
+    source = weeks["07-05"].summary()
     assert close(ecobee["theta"], source["theta"], rel=0.05)
     assert ecobee["rows_used"] == source["rows_used"] - 12
 

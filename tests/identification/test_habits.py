@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 from support.samples import home_logs
 
-from aggregator import identify_device
 from aggregator.devices.customers import scheduled_c
 from aggregator.identification.device.thermostat import estimate_lockout_s
 from aggregator.io.formats.fleet import read_fleet
@@ -56,7 +55,7 @@ def test_the_command_learns_schedules_and_mass_and_says_who_has_none(cli, tmp_pa
 
 
 def test_a_log_that_heats_and_then_cools_gives_both_modes(cli, tmp_path):
-    hours = np.arange(12 * 1440) / 60
+    hours = np.arange(12 * 720) / 30
     is_summer = hours > 6.5 * 24
     ambient_c = np.where(is_summer, 30, 6) + 4 * np.sin(hours * np.pi / 12)
     rng, air_c, on, rows = np.random.default_rng(0), 20.0, False, []
@@ -64,17 +63,17 @@ def test_a_log_that_heats_and_then_cools_gives_both_modes(cli, tmp_path):
         lack_c = air_c - 24 if summer else 20 - air_c
         on = lack_c > 0.5 or (on and lack_c > -0.5)
         rows.append((air_c, outside_c, int(on and not summer), int(on and summer), on * (3 if summer else 5)))
-        air_c += (outside_c + on * (-24 if summer else 30) - air_c) / 600 + rng.normal(0, 0.003)
+        air_c += (outside_c + on * (-24 if summer else 30) - air_c) / 300 + rng.normal(0, 0.003)
     log = pd.DataFrame(rows, columns=["temperature_c", "ambient_c", "on_heat", "on_cool", "power_kw"])
-    log.assign(time=pd.Timestamp("2024-04-01") + pd.to_timedelta(np.arange(len(log)), "min")).to_csv(
-        tmp_path / "pump.csv", index=False
-    )
+    log["time"] = pd.date_range("2024-04-01", periods=len(log), freq="2min")
+    log.to_csv(tmp_path / "pump.csv", index=False)
     done = cli("identify", "pump.csv", "--cop", 3, "--json")
-    row = json.loads(done.stdout)["fleet_row"]
+    found = json.loads(done.stdout)
+    row = found["fleet_row"]
     assert row["kind"] == "cooling" and "both heats and cools" in done.stderr
     names = ["setpoint_c", "rated_kw", "cop", "other_rated_kw", "other_cop", "resistance_c_per_kw"]
     assert [row[name] for name in names] == pytest.approx([24, 3, 4, 5, 3, 2], rel=0.06)
-    assert identify_device(tmp_path / "pump.csv")["habit"] == "constant"
+    assert found["habit"] == "constant"
 
 
 @pytest.mark.parametrize(("lockout_s", "expected"), [(0, (0, True)), (180, (180, True)), (600, (600, True))])

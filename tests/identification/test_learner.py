@@ -120,11 +120,15 @@ def test_a_restored_learner_carries_on_exactly(method):
     assert (plant.teach(first, [350], 90) == plant.teach(second, [350], 90)).all()
 
 
+@pytest.fixture(scope="module")
+def noiseless():
+    return Plant(reports=192, noise_c=0.0)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
-def test_covariances_stay_definite_over_two_noiseless_days(method):
-    plant = Plant(reports=192, noise_c=0.0)
-    plant.teach(learner := plant.learner(method), [0], 192 * 90)
+def test_covariances_stay_definite_over_two_noiseless_days(noiseless, method):
+    noiseless.teach(learner := noiseless.learner(method), [0], 192 * 90)
     covariance = learner.get_state()["covariance"][:, :-1, :-1]
     std = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
     assert np.linalg.eigvalsh(covariance / std[:, :, None] / std[:, None, :]).min() > 0

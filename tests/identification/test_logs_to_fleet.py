@@ -10,7 +10,7 @@ import pytest
 from support.fridges import FRIDGES, logs, simulate
 from support.samples import heater_logs
 
-from aggregator import InputError, identify_device
+from aggregator import InputError
 from aggregator.core.progress import silent
 from aggregator.identification.device import checks
 from aggregator.identification.device.checks import checked
@@ -158,20 +158,6 @@ def test_a_model_that_would_run_otherwise_than_its_log_is_not_reliable(tmp_path,
     assert checked(fit).run_time[1] == pytest.approx(known[1]["on"].mean(), rel=0.03)
     warmer = replace(fit.modes[0], setpoint_c=fit.setpoint_c + 6)
     assert "it would run" in checked(replace(fit, modes=(warmer,))).why_unreliable
-
-
-@pytest.mark.parametrize("week", ["01-19", "06-21", "07-05"])
-def test_the_real_heat_pumps_weeks_agree_and_are_plausible(data, week):
-    found = identify_device(data / f"thermostats/heat-pump-2016-{week}.csv")
-    assert found["reliable"]
-    assert 25 < found["time_constant_h"] < 50
-    assert abs(found["theta"][2] / (1 - found["theta"][0])) < 12.01
-
-
-def test_its_mild_week_tells_too_little(data):
-    found = identify_device(data / "thermostats/heat-pump-2016-02-09.csv")
-    assert not found["reliable"]
-    assert "outside the plausible" in " ".join(found["warnings"])
 
 
 @pytest.mark.parametrize("name", FRIDGES)

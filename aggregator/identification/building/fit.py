@@ -200,10 +200,8 @@ def _heat_works_backwards(record: BuildingRecord) -> bool:
     if "heat_w" not in record.inputs:
         return False
     inside_c, hour = record.measured_c[:, 0], record.horizon
-    means = [
-        pd.Series(values).rolling(hour).mean().to_numpy()[hour - 1 : -1] for values in record.inputs.values()
-    ]
-    terms = np.column_stack([inside_c[hour:] - inside_c[:-hour], *means, inside_c[:-hour]])[::hour]
+    means = pd.DataFrame(record.inputs).rolling(hour).mean().to_numpy()[hour - 1 : -1]
+    terms = np.column_stack([inside_c[hour:] - inside_c[:-hour], means, inside_c[:-hour]])[::hour]
     if len(terms := terms[np.isfinite(terms).all(axis=1)]) < _FEWEST_ROWS:
         return False
     varied, heat = terms.std(axis=0) > 1e-9, 1 + list(record.inputs).index("heat_w")
@@ -236,17 +234,14 @@ def _doubts(fit: BuildingFit) -> list[str]:
             "rely on these parameters. If that column is cooling, give it as --column cool_w=NAME; cooling "
             "within heat_w must be negative."
         )
-    if (
-        "heat_w" in record.inputs
-        and (rise_c := np.nanmean(np.abs(record.inputs["heat_w"])) / loss) > _MOST_RISE_C
-    ):
+    rise_c = np.nanmean(np.abs(record.inputs["heat_w"])) / loss if "heat_w" in record.inputs else 0.0
+    if rise_c > _MOST_RISE_C:
         doubts.append(
             f"The mean heat would hold the inside {rise_c:,.0f} °C from the outdoors, which is implausible. "
             "Do not rely on these parameters, and check that heat_w is the heat that reaches these rooms."
         )
-    air_c = np.concatenate(
-        [v for role, v in {**record.readings, **record.inputs}.items() if role.endswith("_c")]
-    )
+    columns = {**record.readings, **record.inputs}
+    air_c = np.concatenate([values for role, values in columns.items() if role.endswith("_c")])
     low_c, high_c = np.nanmin(air_c) - _WALL_MARGINS_C[0], np.nanmax(air_c) + _WALL_MARGINS_C[1]
     for node, path_c in zip(fit.model.states, fit.estimates.temperature_c.T, strict=True):
         if path_c.min() < low_c or path_c.max() > high_c:

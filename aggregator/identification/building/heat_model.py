@@ -16,6 +16,7 @@ import numpy as np
 from scipy.special import exprel
 
 from aggregator.core.arrays import Floats
+from aggregator.filters.linear_algebra import apply
 from aggregator.identification.building.network import AMBIENT, HUMIDITY, LONG_WAVE, Network, Product
 from aggregator.identification.building.radiation import emitted_slope_wm2_per_k, emitted_wm2, sky_wm2
 
@@ -43,6 +44,10 @@ class _Term:
     flow: str | None = None
 
 
+def _within_reach(z: Floats) -> Floats:
+    return np.minimum(np.maximum(z, -_FARTHEST), _FARTHEST)  # np.clip is slow on short arrays
+
+
 class HeatModel:
     """A network compiled to arrays."""
 
@@ -57,9 +62,7 @@ class HeatModel:
                 self._terms.append(_Term(node, edge["conductance"], source, other, edge["flow"]))
 
         def marks(names: list[str | None]) -> Floats:
-            return np.array([[a == b for b in self.states] for a in names], float).reshape(
-                -1, len(self.states)
-            )
+            return np.equal.outer(np.array(names, dtype=object), self.states).astype(float)
 
         self._into = marks([term.node for term in self._terms])
         links = marks([term.node if term.other else None for term in self._terms])
@@ -85,7 +88,7 @@ class HeatModel:
 
     def values(self, z: Floats) -> Floats:
         """The parameters in their own units."""
-        positive = self._start * np.exp(np.clip(z, -_FARTHEST, _FARTHEST))
+        positive = self._start * np.exp(_within_reach(z))
         return np.where(self.signed, self._start + self._spread * z, positive)
 
     def stds(self, z: Floats, z_std: Floats) -> Floats:
@@ -95,7 +98,7 @@ class HeatModel:
     def _evaluate(self, products: tuple[Floats, Floats, Floats], z: Floats) -> tuple[Floats, Floats]:
         """The products' values, and the same without their signed parameter."""
         factor, powers, picks = products
-        size = factor * np.exp(np.clip(z, -_FARTHEST, _FARTHEST) @ powers.T)
+        size = factor * np.exp(_within_reach(z) @ powers.T)
         return size * (1 + (self._start + self._spread * z - 1) @ picks.T), size
 
     def capacitance_j_per_k(self, z: Floats) -> Floats:
@@ -149,7 +152,7 @@ class HeatModel:
     def step(self, temperature_c: Floats, z: Floats, forcing: Forcing) -> Floats:
         """The temperatures one step later."""
         slope = self.slope(temperature_c, z, forcing)
-        return temperature_c + (self.integrator(z, forcing.weight) @ slope[..., None])[..., 0]
+        return temperature_c + apply(self.integrator(z, forcing.weight), slope)
 
     def stepper(
         self, z: Floats, forcing: Forcing
@@ -170,39 +173,36 @@ class HeatModel:
         kind = kinds.ravel().tolist()
 
         def advance(temperature_c: Floats, k: int) -> Floats:
-            return (
-                temperature_c
-                + (gains[kind[k]] @ self._brackets(temperature_c, forcing[k])[..., None])[..., 0]
-            )
+            brackets = self._brackets(temperature_c, forcing[k])
+            return temperature_c + (gains[kind[k]] @ brackets[..., None])[..., 0]
 
         return advance, lambda k: moves[kind[k]]
 
     def jacobians(self, temperature_c: Floats, z: Floats, forcing: Forcing) -> tuple[Floats, Floats, Floats]:
-        """`step` for one state, then its derivatives by the temperatures and by z."""
+        """`step` under one forcing, then its derivatives by the temperatures and by z."""
         coefficient, size = self._evaluate(self._rates, z)
         _, powers, picks = self._rates
-        by_z = coefficient[:, None] * powers + size[:, None] * picks * self._spread
+        by_z = coefficient[..., None] * powers + size[..., None] * picks * self._spread
         brackets = self._brackets(temperature_c, forcing)
         rates, modes, inverse = self._modes(z, forcing.weight)
         reach, into_modes = self._reach(rates), inverse @ self._into.T
-        excited = into_modes @ (coefficient * brackets)
+        excited = apply(into_modes, coefficient * brackets)
         # The derivative of a function of a matrix: divided differences, in its eigenvectors' basis.
-        apart, middle = rates[:, None] - rates, (rates[:, None] + rates) / 2
+        apart, middle = rates[..., None] - rates[..., None, :], (rates[..., None] + rates[..., None, :]) / 2
         nudge = 1e-4 * (np.abs(middle) + 1 / self.step_s)
         half = np.where(np.abs(apart) > nudge, apart, nudge) / 2
         divided = (self._reach(middle + half) - self._reach(middle - half)) / (2 * half)
-        by_term = into_modes * (
-            reach[:, None] * brackets + (divided * excited) @ (self._rows(forcing.weight) @ modes).T
-        )
-        rows = self._rows(forcing.weight, emitted_slope_wm2_per_k(temperature_c))
-        by_temperature = np.eye(len(rates)) + (modes * reach) @ (into_modes * coefficient) @ rows
-        return temperature_c + modes @ (reach * excited), by_temperature, modes @ by_term @ by_z
+        through_modes = (divided * excited[..., None, :]) @ (self._rows(forcing.weight) @ modes).mT
+        by_term = into_modes * (reach[..., None] * brackets[..., None, :] + through_modes)
+        rows = self._rows(forcing.weight, emitted_slope_wm2_per_k(temperature_c)[..., None, :])
+        change = (modes * reach[..., None, :]) @ (into_modes * coefficient[..., None, :]) @ rows
+        next_c = temperature_c + apply(modes, reach * excited)
+        return next_c, np.eye(len(self.states)) + change, modes @ by_term @ by_z
 
     def settled(self, measured_c: Floats, z: Floats, forcing: Forcing) -> Floats:
         """Temperatures with the sensors at their readings, and every other node in balance."""
         hidden = np.diag(1 - self.sensors.sum(0))
         guess_c = measured_c @ self.sensors + measured_c.mean() * hidden.diagonal()
         coupling = hidden @ self.coupling(z, forcing.weight) @ hidden
-        return (
-            guess_c - (np.linalg.pinv(coupling) @ hidden @ self.slope(guess_c, z, forcing)[..., None])[..., 0]
-        )
+        slope = self.slope(guess_c, z, forcing)
+        return guess_c - (np.linalg.pinv(coupling) @ hidden @ slope[..., None])[..., 0]

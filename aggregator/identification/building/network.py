@@ -5,6 +5,7 @@ recorded temperature. `temperature` is the role of the column that measures a no
 have a `kind`, a `conductance` (W/K) and, for supply air, the role of the `flow` that multiplies it.
 """
 
+import math
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
@@ -38,9 +39,7 @@ class Product:
         return Product(self.factor / other.factor, {name: power for name, power in powers.items() if power})
 
     def value(self, parameters: Mapping[str, float]) -> float:
-        return self.factor * float(
-            np.prod([parameters[name] ** power for name, power in self.powers.items()])
-        )
+        return self.factor * math.prod(parameters[name] ** power for name, power in self.powers.items())
 
 
 @dataclass(frozen=True)

@@ -91,9 +91,8 @@ def fit_offline(model: HeatModel, stretch: Stretch) -> OfflineFit:
 
     grid = np.stack(np.meshgrid(np.linspace(-2, 2, 13), np.linspace(-1.5, 1.5, 5)), axis=-1).reshape(-1, 2)
     trials = np.pad(np.linalg.solve(root, (grid @ scales).T).T, ((0, 0), (0, nodes)))
-    x = trials[
-        np.argmin(np.log(np.mean(errors_c(trials) ** 2, axis=-1) + 1e-12) + 0.03 * (trials**2).sum(-1))
-    ]
+    misfits = np.log(np.mean(errors_c(trials) ** 2, axis=-1) + 1e-12)
+    x = trials[np.argmin(misfits + 0.03 * (trials**2).sum(-1))]
     weight = _weight(errors_c(x))
     for _ in range(4):  # the data's weight depends on how well they can be fitted
         found = least_squares(residual, x, jacobian, args=(weight,), ftol=1e-3, max_nfev=25)

@@ -1,11 +1,12 @@
 """Joint estimation of a building's temperatures and parameters (Maasoumy et al., section 3)."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
 
-from aggregator.core.arrays import Floats
+from aggregator.core.arrays import Bools, Floats
 from aggregator.core.progress import Progress, silent
 from aggregator.filters import extended, kalman, unscented
 from aggregator.filters.kalman import Correction, Gaussian, stack
@@ -28,8 +29,8 @@ class Noise:
     process: Floats  # (..., nodes), per step
     sensor: Floats  # (..., sensors)
     # The paper's "fictitious noise": the share by which a parameter wanders in a day.
-    drift: float = 0.0
-    gain_drift: float = 0.0  # blinds and occupants change far faster than walls
+    drift: Floats | float = 0.0  # (..., 1)
+    gain_drift: Floats | float = 0.0  # blinds and occupants change far faster than walls
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,6 @@ class Estimates:
     z_std: Floats
     last: Gaussian  # about z
     outliers: int
-    log_likelihood: float
 
 
 def fit_noise(offline: OfflineFit, stretch: Stretch) -> Noise:
@@ -72,9 +72,13 @@ def fit_noise(offline: OfflineFit, stretch: Stretch) -> Noise:
 
 def fit_drift(offline: OfflineFit, noise: Noise, stretch: Stretch) -> Noise:
     """The noise with the likeliest of a few drifts. A faster one must be clearly likelier."""
-    trials = [replace(noise, drift=fabric, gain_drift=gains) for fabric, gains in _DRIFTS]
-    scores = np.array([estimate("ekf", offline, trial, stretch).log_likelihood for trial in trials])
-    return trials[int(np.argmax(scores >= scores.max() - 5 - 0.01 * len(stretch)))]
+    drifts = np.array(_DRIFTS)
+    trials = replace(noise, drift=drifts[:, :1], gain_drift=drifts[:, 1:])
+    scores = np.zeros(len(drifts))
+    for _, corrected, far in _filtered("ekf", offline, trials, stretch):
+        scores += corrected.log_likelihood - far * _OUTLIER**2 / 2
+    fabric, gains = _DRIFTS[int(np.argmax(scores >= scores.max() - 5 - 0.01 * len(stretch)))]
+    return replace(noise, drift=fabric, gain_drift=gains)
 
 
 def _unseen(nodes: int) -> Floats:
@@ -95,31 +99,32 @@ def _predict(model: HeatModel, method: str, belief: Gaussian, forcing: Forcing, 
         return np.concatenate([model.step(points[..., :nodes], z, forcing), z], axis=-1)
 
     def linearised(state: Floats) -> tuple[Floats, Floats]:
-        next_c, by_temperature, by_z = model.jacobians(state[:nodes], state[nodes:], forcing)
-        jacobian = np.eye(len(state))
-        jacobian[:nodes, :nodes], jacobian[:nodes, nodes:] = by_temperature, by_z
-        return np.concatenate([next_c, state[nodes:]]), jacobian
+        z = state[..., nodes:]
+        next_c, by_temperature, by_z = model.jacobians(state[..., :nodes], z, forcing)
+        jacobian = diagonal(np.ones(state.shape))
+        jacobian[..., :nodes, :nodes], jacobian[..., :nodes, nodes:] = by_temperature, by_z
+        return np.concatenate([next_c, z], axis=-1), jacobian
 
     if method == "ukf":
         return unscented.predict(belief, moved, noise, _SCALING)
     return extended.predict(belief, linearised, noise)
 
 
-def _correct(belief: Gaussian, reading_c: Floats, sensors: Floats, noise: Floats) -> tuple[Correction, bool]:
+def _correct(belief: Gaussian, reading_c: Floats, sensors: Floats, noise: Floats) -> tuple[Correction, Bools]:
     """Take a reading. One far from its forecast moves its own node, and not the parameters."""
     corrected = kalman.update(belief, reading_c, sensors, noise)
-    squared = np.nan_to_num(corrected.innovation) ** 2
-    far = squared > _OUTLIER**2 * corrected.innovation_covariance.diagonal()
-    if not far.any():
-        return corrected, False
-    jumped = Gaussian(belief.mean, belief.covariance + np.diag((squared * far) @ sensors))
-    return kalman.update(jumped, reading_c, sensors, noise), True
+    squared = corrected.innovation**2
+    far = squared > _OUTLIER**2 * corrected.innovation_covariance.diagonal(0, -2, -1)
+    if far.any():
+        jumped = Gaussian(belief.mean, belief.covariance + diagonal(np.where(far, squared, 0.0) @ sensors))
+        corrected = kalman.update(jumped, reading_c, sensors, noise)
+    return corrected, np.asarray(far.any(-1))
 
 
-def estimate(
-    method: str, offline: OfflineFit, noise: Noise, stretch: Stretch, progress: Progress = silent
-) -> Estimates:
-    """Filter the record by `ekf` or `ukf`; `offline` estimates the temperatures alone."""
+def _filtered(
+    method: str, offline: OfflineFit, noise: Noise, stretch: Stretch
+) -> Iterator[tuple[Gaussian, Correction, Bools]]:
+    """For each step: the belief after its readings, their correction, and whether one was an outlier."""
     model = offline.model
     nodes, count = len(model.states), len(offline.z.mean)
     adapts = method != "offline"
@@ -131,21 +136,28 @@ def estimate(
     drift = np.where(model.signed, noise.gain_drift, noise.drift) * offline.freedom
     drift = drift**2 * model.step_s / 86400 * adapts
     floor = np.r_[np.full(nodes, -np.inf), np.where(offline.floored, -1.0, -np.inf)]
-    process = np.diag(np.r_[noise.process, drift])
+    process = diagonal(np.insert(drift, [0] * nodes, noise.process, axis=-1))
     in_gap = process + np.pad(_unseen(nodes) * _gap_share(model), (0, count))
     sensors, sensor_noise = np.pad(model.sensors, ((0, 0), (0, count))), np.diag(noise.sensor)
-    means, stds = np.empty((2, len(stretch), nodes + count))
-    outliers, likelihood = 0, 0.0
     for k in range(len(stretch)):
         corrected, far = _correct(belief, stretch.measured_c[k], sensors, sensor_noise)
         now = Gaussian(np.maximum(corrected.belief.mean, floor), corrected.belief.covariance)
-        means[k], stds[k], outliers = now.mean, now.std, outliers + far
-        likelihood += float(corrected.log_likelihood) - far * _OUTLIER**2 / 2
+        yield now, corrected, far
         if stretch.driven[k]:
             belief = _predict(model, method, now, stretch.forcing[k], process)
         else:
             belief = Gaussian(now.mean, now.covariance + in_gap)
+
+
+def estimate(
+    method: str, offline: OfflineFit, noise: Noise, stretch: Stretch, progress: Progress = silent
+) -> Estimates:
+    """Filter the record by `ekf` or `ukf`; `offline` estimates the temperatures alone."""
+    nodes, outliers = len(offline.model.states), 0
+    means, stds = np.empty((2, len(stretch), nodes + len(offline.z.mean)))
+    for k, (now, _, far) in enumerate(_filtered(method, offline, noise, stretch)):
+        means[k], stds[k], outliers = now.mean, now.std, outliers + int(far)
         if k % 200 == 0:
             progress(k, len(stretch))
     last = now.part(slice(nodes, None))
-    return Estimates(means[:, :nodes], means[:, nodes:], stds[:, nodes:], last, outliers, likelihood)
+    return Estimates(means[:, :nodes], means[:, nodes:], stds[:, nodes:], last, outliers)

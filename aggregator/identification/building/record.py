@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 from scipy.signal import butter, lfilter, lfilter_zi
 
 from aggregator.core.arrays import Bools, Floats
@@ -42,16 +43,15 @@ def prefiltered(record: BuildingRecord, cutoff_hz: float) -> tuple[BuildingRecor
     if cutoff_hz <= 0:
         return record, 0
     if cutoff_hz >= (nyquist_hz := 0.5 / record.step_s):
-        note = (
-            f"No prefilter: {cutoff_hz:g} Hz is not below this record's Nyquist limit, {nyquist_hz:.2g} Hz."
-        )
+        limit = f"this record's Nyquist limit, {nyquist_hz:.2g} Hz"
+        note = f"No prefilter: {cutoff_hz:g} Hz is not below {limit}."
         return replace(record, notes=(*record.notes, note)), 0
     top, bottom = butter(2, cutoff_hz / nyquist_hz)
     rest = lfilter_zi(top, bottom)
 
     def smooth(values: Floats) -> Floats:
         seen = np.flatnonzero(np.isfinite(values))
-        held = values[seen[np.maximum(np.searchsorted(seen, np.arange(len(values)), side="right") - 1, 0)]]
+        held = pd.Series(values).ffill().to_numpy()
         result = np.full(len(values), np.nan)
         # After a long gap the filter starts afresh; across a short one the last value stands in.
         for run in np.split(seen, np.flatnonzero(np.diff(seen) > 5) + 1):

@@ -79,13 +79,9 @@ def replayed(log: DeviceLog, rates: Floats, setpoint_c: Floats | float, deadband
 
 def _bounds(fit: DeviceFit) -> tuple[tuple[float, float], ...]:
     usual_c = float(np.nanmedian(fit.log.temperature_c))
-    return (
-        _FRIDGE
-        if usual_c < _ROOM_C[0] and fit.rates.mean[1] < 0
-        else _TANK
-        if usual_c > _ROOM_C[1]
-        else _ROOM
-    )
+    if usual_c < _ROOM_C[0] and fit.rates.mean[1] < 0:
+        return _FRIDGE
+    return _TANK if usual_c > _ROOM_C[1] else _ROOM
 
 
 def _judged(fit: DeviceFit) -> DeviceFit:
@@ -109,9 +105,8 @@ def _judged(fit: DeviceFit) -> DeviceFit:
     if gain > 0 and 2 * np.sum(running & (log.outside_c > warm_c)) > running.sum():
         faults.append("it seems to heat, yet runs mostly in surroundings that are too warm to need it")
     if not fit.deadband_c > 0:
-        return replace(
-            fit, faults=(*faults, "its log shows no whole cycles, so its run time cannot be checked")
-        )
+        faults.append("its log shows no whole cycles, so its run time cannot be checked")
+        return replace(fit, faults=tuple(faults))
     own = replayed(log, fit.rates.mean, fit.modes[0].setpoints_c(log), fit.deadband_c)
     later = np.arange(len(log.on)) >= fit.split
     for steps, allowed, where in (
@@ -120,10 +115,8 @@ def _judged(fit: DeviceFit) -> DeviceFit:
     ):
         ran, logged = own[steps].mean(), log.on[steps, 0].mean()
         if abs(ran - logged) > allowed * logged + RUN_TIME_SLACK:
-            faults.append(
-                f"under its own thermostat it would run {ran:.0%} of the time, where {where} shows "
-                f"{logged:.0%}"
-            )
+            shown = f"where {where} shows {logged:.0%}"
+            faults.append(f"under its own thermostat it would run {ran:.0%} of the time, {shown}")
     return replace(fit, faults=tuple(faults), own_on=own)
 
 
@@ -146,9 +139,5 @@ def _rebalanced(fit: DeviceFit) -> DeviceFit | None:
     moved = mean - fit.rates.mean  # the log supports both fits, so the doubt must span them
     rates = Gaussian(mean, fit.rates.covariance + np.outer(moved, moved))
     forecast_c = Windows(log, log.horizon).forecast_c(rates.mean)
-    return replace(
-        fit,
-        rates=rates,
-        forecast_c=forecast_c,
-        score=score(log.temperature_c, forecast_c, log.horizon, fit.split),
-    )
+    result = score(log.temperature_c, forecast_c, log.horizon, fit.split)
+    return replace(fit, rates=rates, forecast_c=forecast_c, score=result)

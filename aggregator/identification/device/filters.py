@@ -17,6 +17,9 @@ from aggregator.filters.linear_algebra import diagonal
 from aggregator.identification.device.model import LEAK_RANGE, roll
 
 _RATES, _TEMPERATURE = slice(-1), slice(-1, None)
+# How far a device may change in a day, as standard deviations.
+_MASS_DRIFT = 0.1  # a share of all rates together, which is what thermal mass scales
+_RATE_DRIFT = 0.01  # a share of each rate alone
 
 
 @dataclass(frozen=True)
@@ -31,13 +34,11 @@ class Block:
 
 @dataclass(frozen=True)
 class Tuning:
-    """The noise in a block, and how far the device may change in a day (standard deviations)."""
+    """The noise in a block, and how far the device's offset may change in a day (a standard deviation)."""
 
     step_s: float
     process_variance: Floats  # (devices,), °C² gathered over the block
     sensor_variance: float  # °C² a reading
-    mass_drift: float = 0.1  # a share of all rates together, which is what thermal mass scales
-    rate_drift: float = 0.01  # a share of each rate alone
     offset_drift_c: float = 0.03  # of the temperature that the device would settle at
 
 
@@ -67,24 +68,22 @@ class FilterState:
         return Gaussian(self.mean, self.covariance).part(_RATES)
 
 
-def _scalar(mean: Floats, variance: Floats | float) -> Gaussian:
-    return Gaussian(mean[:, None], _matrix(np.broadcast_to(variance, mean.shape)))
+def _scalar(mean: Floats, variance: float) -> Gaussian:
+    return Gaussian(mean[:, None], np.full((len(mean), 1, 1), variance))
 
 
 def _matrix(values: Floats | float) -> Floats:
     return np.asarray(values)[..., None, None]
 
 
-def _forecast(rates: Gaussian, start_c: Floats, block: Block) -> tuple[Gaussian, Floats]:
-    """The unscented transform of G (eq. 26) over the rates."""
-    return unscented.transform(
-        rates, lambda points: roll(points, start_c, block.ambient_c, block.on)[..., None]
-    )
+def _ends_c(start_c: Floats, block: Block) -> unscented.Model:
+    """G (eq. 26): the block's last temperature, as a function of the rates."""
+    return lambda rates: roll(rates, start_c, block.ambient_c, block.on)[..., None]
 
 
 def _memory(rates: Floats, block: Block) -> Floats:
     """θ1 to the power of the block's steps: the share of the first temperature left at the end."""
-    return np.clip(1 - rates[:, 0], 0.0, 1.0) ** len(block.ambient_c)
+    return (1 - rates[:, 0]).clip(0.0, 1.0) ** len(block.ambient_c)
 
 
 def _single(belief: Gaussian, block: Block, tuning: Tuning) -> Correction:
@@ -96,16 +95,11 @@ def _single(belief: Gaussian, block: Block, tuning: Tuning) -> Correction:
     if sensor > 0:
         # The first reading's error is in both the residual and the regressor, which inflates
         # the leak. Starting from its smoothed value leaves the two uncorrelated.
-        expected, _ = _forecast(rates, block.start_c, block)
+        expected, _ = unscented.transform(rates, _ends_c(block.start_c, block))
         residual_c = block.end_c - expected.mean[:, 0]
         error_c = residual_c * memory * sensor / (noise + expected.covariance[:, 0, 0])
-    start_c = block.start_c + error_c
-    learnt = unscented.update(
-        rates,
-        (block.end_c + memory * error_c)[:, None],
-        lambda points: roll(points, start_c, block.ambient_c, block.on)[..., None],
-        _matrix(noise),
-    )
+    model = _ends_c(block.start_c + error_c, block)
+    learnt = unscented.update(rates, (block.end_c + memory * error_c)[:, None], model, _matrix(noise))
     return replace(learnt, belief=stack(learnt.belief, _scalar(block.end_c, sensor)))
 
 
@@ -126,7 +120,7 @@ def _joint(belief: Gaussian, block: Block, tuning: Tuning) -> Correction:
 def _dual(belief: Gaussian, block: Block, tuning: Tuning) -> Correction:
     """A Kalman filter on the temperature (eq. 29) feeds an unscented one on the rates (eq. 27)."""
     rates, before = belief.part(_RATES), belief.part(_TEMPERATURE)
-    expected, cross = _forecast(rates, before.mean[:, 0], block)
+    expected, cross = unscented.transform(rates, _ends_c(before.mean[:, 0], block))
     # Doubt about the rates counts as process noise, so a poor model does not outvote the sensor.
     noise = _matrix(tuning.process_variance) + expected.covariance
     ahead = kalman.spread(before, _matrix(_memory(rates.mean, block))) + noise
@@ -149,7 +143,7 @@ def _filter_inputs(
     recorded = np.column_stack([block.ambient_c.mean(0), block.on.mean(0)])
     size, memory = recorded.shape[-1], _memory(rates.mean, block)
     effect = rates.mean[:, :-1] * (len(block.on) * (1 + memory[:, None]) / 2)
-    expected, _ = _forecast(rates, before.mean[:, 0], block)
+    expected, _ = unscented.transform(rates, _ends_c(before.mean[:, 0], block))
     noise = tuning.process_variance + tuning.sensor_variance + before.covariance[:, 0, 0]
     # Errors of up to 0.1 °C, or a tenth of a mode, but too small to explain most of a residual.
     errors = 1 / (100 + 10 * size * effect**2 / noise[:, None])
@@ -188,15 +182,16 @@ def _ready(known: FilterState, block: Block, tuning: Tuning) -> Gaussian:
     # Residuals that stay too large mean that the device has changed, so let the rates move.
     days = len(block.on) * tuning.step_s / 86400 * (1 + 100 * np.maximum(known.surprise - 2.5, 0))
     rates = known.mean[:, :-1] * np.sqrt(days)[:, None]
-    alone = tuning.rate_drift * rates
+    alone = _RATE_DRIFT * rates
     alone[:, -1] = tuning.offset_drift_c * rates[:, 0]
     mean, covariance = known.mean.copy(order="F"), known.covariance.copy(order="F")
     covariance[:, :-1, :-1] += diagonal(alone**2)
-    covariance[:, :-1, :-1] += tuning.mass_drift**2 * rates[:, :, None] * rates[:, None, :]
+    covariance[:, :-1, :-1] += _MASS_DRIFT**2 * rates[:, :, None] * rates[:, None, :]
     fresh = block.start_c != known.last_c  # the block does not carry on from the last
-    mean[fresh, -1] = block.start_c[fresh]
-    covariance[fresh, -1, :] = covariance[fresh, :, -1] = 0.0
-    covariance[fresh, -1, -1] = tuning.sensor_variance
+    if fresh.any():
+        mean[fresh, -1] = block.start_c[fresh]
+        covariance[fresh, -1, :] = covariance[fresh, :, -1] = 0.0
+        covariance[fresh, -1, -1] = tuning.sensor_variance
     return Gaussian(mean, covariance)
 
 
@@ -214,8 +209,10 @@ def learn(method: str, known: FilterState, block: Block, tuning: Tuning) -> tupl
     usable = np.isfinite(score + after.mean.sum(-1) + after.covariance.sum((-1, -2)))
     usable &= np.abs(after.mean[:, 0]) <= LEAK_RANGE[1]
 
+    all_usable = usable.all()
+
     def pick(new: Floats, old: Floats | float) -> Floats:
-        return new if usable.all() else np.where(usable.reshape(-1, *[1] * (new.ndim - 1)), new, old)
+        return new if all_usable else np.where(usable.reshape(-1, *[1] * (new.ndim - 1)), new, old)
 
     return FilterState(
         pick(after.mean, known.mean),

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from aggregator.core.arrays import Floats
 from aggregator.core.errors import InputError
@@ -24,7 +25,7 @@ from aggregator.identification.device.tracking import (
     plan_for,
     track,
 )
-from aggregator.identification.record import Score, moving_rms, score, split_of
+from aggregator.identification.record import Score, score, split_of
 
 _FEWEST_ROWS = 30
 _STEADY_AMBIENT_C = 0.25  # a standard deviation below which the ambient counts as constant
@@ -92,11 +93,8 @@ class DeviceFit:
     @cached_property
     def lockout(self) -> dict[str, tuple[float, bool]]:
         """As `estimate_lockout_s`, by the fleet table's names. Any stage counts as running."""
-        on = np.minimum(self.log.on.sum(axis=1), 1)
-        return {
-            name: estimate_lockout_s(held, self.log.step_s)
-            for name, held in (("min_on_s", on), ("min_off_s", 1 - on))
-        }
+        held = {"min_on_s": self.log.running, "min_off_s": 1 - self.log.running}
+        return {name: estimate_lockout_s(shares, self.log.step_s) for name, shares in held.items()}
 
     def summary(self, step_s: float | None = None) -> dict[str, Any]:
         """What `aggregator identify --json` prints. θ is per `step_s`, or else the log's step."""
@@ -153,9 +151,8 @@ class DeviceFit:
             cause = self.why_unreliable or "its log shows no whole cycles"
             raise InputError(f"No fleet row, because the fit is not reliable: {cause}.")
         leak, gain, *_, offset = self.rates.mean.tolist()
-        model = self.mass or Mass(
-            self.rates.mean[1:-1] / leak, offset / leak, self.time_constant_h, 1.0, np.nan
-        )
+        one_node = Mass(self.rates.mean[1:-1] / leak, offset / leak, self.time_constant_h, 1.0, np.nan)
+        model = self.mass or one_node
         lifts_c = np.abs(model.lifts_c).tolist()
         resistance = lifts_c[0] / (rated_kw * cop)
         capacitance = model.time_constant_h / resistance
@@ -269,11 +266,8 @@ def _band(log: DeviceLog) -> tuple[float, float]:
 
 def _fitted_part(log: DeviceLog) -> str:
     """The rows that a fit sees, in words."""
-    lacking = [
-        name
-        for name, values in log.columns.items()
-        if (np.isnan(values) & np.isfinite(log.on.sum(1))).mean() > 0.1
-    ]
+    has_inputs = np.isfinite(log.running)
+    lacking = [name for name, values in log.columns.items() if (np.isnan(values) & has_inputs).mean() > 0.1]
     rows = f"the rows that have {' and '.join(name.replace('the a', 'an a') for name in lacking)}"
     return f"the first 70% of {rows if lacking else 'the log'}"
 
@@ -320,10 +314,10 @@ def _overlap(path: Track, split: int) -> float:
 def _rmse300(log: DeviceLog, path: Track) -> Floats:
     """The paper's measure: the one-step error of the running estimate, over the last 300 steps."""
     current = np.maximum(np.searchsorted(path.steps, np.arange(len(log.on) - 1), side="right") - 1, 0)
-    next_c = roll(
-        path.rates.mean[current], log.temperature_c[:-1], log.outside_c[None, :-1], log.on[None, :-1]
-    )
-    return moving_rms(np.r_[np.nan, log.temperature_c[1:] - next_c], 300)
+    rates = path.rates.mean[current]
+    next_c = roll(rates, log.temperature_c[:-1], log.outside_c[None, :-1], log.on[None, :-1])
+    error_c = pd.Series(np.r_[np.nan, log.temperature_c[1:] - next_c])
+    return np.sqrt((error_c**2).rolling(300, min_periods=1).mean().to_numpy())
 
 
 def _doubts(fit: DeviceFit, whole: DeviceLog) -> list[str]:

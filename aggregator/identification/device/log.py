@@ -52,6 +52,11 @@ class DeviceLog(Record):
         return temperatures | dict(zip(self.inputs, self.on.T, strict=True))
 
     @property
+    def running(self) -> Floats:
+        """The share of each step for which any input ran."""
+        return np.minimum(self.on.sum(axis=1), 1)
+
+    @property
     def usable(self) -> Bools:
         return np.asarray(np.isfinite(self.temperature_c + self.outside_c + self.on.sum(-1)))
 
@@ -73,21 +78,17 @@ def joined(logs: Sequence[DeviceLog]) -> DeviceLog:
             f"{name}: logs of one device need dates, written alike, and the same time between rows. Export "
             "them in one way, or give them different devices."
         )
-    begins_s, first = zip(
-        *sorted((log.origin.timestamp(), k) for k, log in enumerate(logs) if log.origin), strict=True
-    )
-    logs = [logs[k] for k in first]
-    places = [round((begin_s - begins_s[0]) / logs[0].step_s) for begin_s in begins_s]
-    if (
-        steps := max(place + len(log.on) for place, log in zip(places, logs, strict=True))
-    ) > limits.LOG_STEPS:
+    logs = sorted(logs, key=_begin_s)
+    places = [round((_begin_s(log) - _begin_s(logs[0])) / logs[0].step_s) for log in logs]
+    steps = max(place + len(log.on) for place, log in zip(places, logs, strict=True))
+    if steps > limits.LOG_STEPS:
         raise InputError(f"{name}: span {steps:,} steps, but the limit is {limits.LOG_STEPS:,}. Join fewer.")
     signs = {each: sign for log in logs for each, sign in zip(log.inputs, log.signs, strict=True)}
     series, on = np.full((3, steps), np.nan), np.full((steps, len(signs)), np.nan)
     for place, log in zip(places, logs, strict=True):
         rows = place + np.flatnonzero(log.usable)
         on[rows] = 0.0  # an input that this log lacks did not run
-        on[np.ix_(rows, [list(signs).index(each) for each in log.inputs])] = log.on[log.usable]
+        on[rows[:, None], [list(signs).index(each) for each in log.inputs]] = log.on[log.usable]
         for whole, own in zip(series, (log.temperature_c, log.ambient_c, log.power_kw), strict=True):
             whole[rows] = np.nan if own is None else own[log.usable]
     ambient_c, power_kw = (each if np.isfinite(each).any() else None for each in series[1:])
@@ -108,6 +109,10 @@ def joined(logs: Sequence[DeviceLog]) -> DeviceLog:
     )
 
 
+def _begin_s(log: DeviceLog) -> float:
+    return log.origin.timestamp() if log.origin else np.nan
+
+
 class Windows:
     """Every stretch of `steps` steps within part of a log. All are worked at once, in linear time."""
 
@@ -116,10 +121,8 @@ class Windows:
         temperature_c = log.temperature_c[part]
         drives = np.column_stack([log.outside_c[part], log.on[part], np.ones(len(temperature_c))])
         holes = np.r_[0, np.cumsum(np.isnan(drives).any(-1))][:-1]
-        whole = (holes[steps:] == holes[:-steps]) & np.isfinite(
-            temperature_c[steps:] + temperature_c[:-steps]
-        )
-        self.starts = np.flatnonzero(whole)
+        has_ends = np.isfinite(temperature_c[steps:] + temperature_c[:-steps])
+        self.starts = np.flatnonzero(has_ends & (holes[steps:] == holes[:-steps]))
         self._drives = np.nan_to_num(drives)
         self._start_c, self._end_c = temperature_c[self.starts], temperature_c[self.starts + steps]
 

@@ -34,9 +34,8 @@ def modes_of(log: DeviceLog, directions: Floats) -> tuple[Mode, ...]:
     """That of the main input first. An input's direction is 1 if it heats, −1 if it cools, and else 0."""
     heats = bool(directions[0] > 0)
     opposite = np.flatnonzero(directions * directions[0] < 0)
-    ran = [
-        np.minimum(log.on[:, directions == side].sum(axis=1), 1) for side in (directions[0], -directions[0])
-    ]
+    sides = directions[0], -directions[0]
+    ran = [np.minimum(log.on[:, directions == side].sum(axis=1), 1) for side in sides]
     if not len(opposite):
         return (_mode(log, 0, heats, ran[0], np.ones(len(log.on), dtype=bool)),)
     # A day is in the season of the mode that ran more on it, or else in that of the day before.

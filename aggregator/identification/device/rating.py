@@ -36,21 +36,13 @@ def rating_of(log: DeviceLog, which: int = 0) -> Rating | None:
     known = np.isfinite(log.power_kw) & log.usable
     near = maximum_filter1d(np.nan_to_num(log.on) > _RUNS, 2 * log.meter_steps + 1, axis=0)
     alone, quiet = known & ~np.delete(near, which, axis=1).any(axis=1), known & ~near.any(axis=1)
-    if (
-        not log.on[alone, which].sum() > 1
-        or likeness(log, np.where(alone, log.power_kw, np.nan)) < _LEAST_LIKENESS
-    ):
+    ran_steps = float(log.on[alone, which].sum())
+    if ran_steps <= 1 or likeness(log, np.where(alone, log.power_kw, np.nan)) < _LEAST_LIKENESS:
         return None
     if quiet.sum() >= _FEWEST_STEPS:
         idle_kw = float(log.power_kw[quiet].mean())
     else:  # it never rests for long, so follow the line to no run time
-        on, power_kw = (
-            uniform_filter1d(each[alone], 6 * log.meter_steps) for each in (log.on[:, which], log.power_kw)
-        )
+        on, power_kw = uniform_filter1d([log.on[alone, which], log.power_kw[alone]], 6 * log.meter_steps)
         idle_kw = float(np.clip(np.polyfit(on, power_kw, 1)[1], 0, max(log.power_kw[alone].min(), 0)))
     used = float((log.power_kw[alone] - idle_kw).sum())
-    return (
-        Rating(used / float(log.on[alone, which].sum()), used * log.step_s / 3600, alone)
-        if used > 0
-        else None
-    )
+    return Rating(used / ran_steps, used * log.step_s / 3600, alone) if used > 0 else None

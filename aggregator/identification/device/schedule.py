@@ -69,9 +69,9 @@ def learn_habit(
     ]
     least = min((share for share, _ in tried), default=constant)
     if least > constant / 2 or least > _IRREGULAR:
-        return (
-            Habit("irregular", min(least, constant)) if constant > _IRREGULAR else Habit("constant", constant)
-        )
+        if constant > _IRREGULAR:
+            return Habit("irregular", min(least, constant))
+        return Habit("constant", constant)
     share, week = next(each for each in tried if each[0] <= 1.1 * least + _STEADY / 4)  # the simplest
     week_c = evidence.levels_c[evidence.fit(week, day >= 0)].round(1)
     return Habit("weekly", share, week_c) if np.ptp(week_c) else Habit("constant", constant)
@@ -86,9 +86,7 @@ class _Evidence:
         low_c, high_c = np.quantile(temperature_c, [0.001, 0.999]).round(1)
         level_c = max(_LEVEL_C, (high_c - low_c) / _LEVELS)
         self.levels_c = low_c + level_c * np.arange(round((high_c - low_c) / level_c) + 1)
-        self._level = np.clip(np.round((temperature_c - low_c) / level_c), 0, len(self.levels_c) - 1).astype(
-            int
-        )
+        self._level = np.round((temperature_c - low_c) / level_c).clip(0, len(self.levels_c) - 1).astype(int)
         self._slot = _slots(times)
         # Resting and running count alike, however rare one is.
         self._weights = np.array([each / max(2 * each.mean(), 0.02) for each in (1 - on, on)])
@@ -119,9 +117,8 @@ class _Evidence:
         counts = np.zeros((2, 7, _SLOTS, len(self.levels_c)))
         for mode, share in enumerate(self._weights[:, rows]):
             np.add.at(counts[mode], (week[weekday], of_day, self._level[rows]), share)
-        costs = (counts @ self._costs[:, None]).sum(axis=0) / np.maximum(counts.sum(axis=(0, 3)), 0.1)[
-            ..., None
-        ]
+        totals = np.maximum(counts.sum(axis=(0, 3)), 0.1)
+        costs = (counts @ self._costs[:, None]).sum(axis=0) / totals[..., None]
         return np.asarray(costs[week].reshape(7 * _SLOTS, -1))
 
 

@@ -65,9 +65,8 @@ def plan_for(log: DeviceLog, split: int) -> Plan:
             (np.mean(each.residual_c(rates) ** 2), sensor * (1 + (1 - rates[0]) ** (2 * steps)))
             for _, each, rates in fitted(steps)
         ]
-        return float(
-            np.median([max(total - noise, 0.05 * total, 1e-12) for total, noise in left] or [np.nan])
-        )
+        variances = [max(total - noise, 0.05 * total, 1e-12) for total, noise in left]
+        return float(np.median(variances)) if variances else np.nan
 
     readings = [(log.temperature_c[part], each.forecast_c(rates)) for part, each, rates in fitted(1)]
     sensor = float(np.median([sensor_variance(seen_c, seen_c - next_c) for seen_c, next_c in readings]))
