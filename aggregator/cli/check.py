@@ -51,10 +51,8 @@ def command(
     if as_json:
         print_json(entries)
     else:
-        print_table(
-            ["Role", "Name", "Passed"],
-            [[each["role"], each["name"], "yes" if each["passed"] else "no"] for each in entries],
-        )
+        rows = [[each["role"], each["name"], "yes" if each["passed"] else "no"] for each in entries]
+        print_table(["Role", "Name", "Passed"], rows)
     if faults := [str(entry["fault"]) for entry in entries if entry["fault"]]:
         warn(faults, "Error")
         raise typer.Exit(1)

@@ -1,7 +1,7 @@
 """`aggregator identify`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -69,29 +69,11 @@ def command(
     from aggregator.io.formats.results import Output, csv_text, json_text
     from aggregator.io.formats.settings_file import own_or_sample, parse_overrides
     from aggregator.io.tables.columns import parse_columns
-    from aggregator.report.identify import (
-        OVERVIEW,
-        device_page,
-        facts,
-        fleet_in_a_sentence,
-        left_out,
-        log_name,
-        overview,
-    )
+    from aggregator.report.identify import device_page, log_name
     from aggregator.studies.devices import DeviceStudy
 
-    study = DeviceStudy(
-        method,
-        parse_columns(column or []),
-        step_s,
-        date_order,
-        timezone,
-        rated_kw,
-        cop,
-        substation,
-        series,
-        kind,
-    )
+    roles = parse_columns(column or [])
+    study = DeviceStudy(method, roles, step_s, date_order, timezone, rated_kw, cop, substation, series, kind)
     paths = [own_or_sample(path) for path in files]
     sources = study.sources(paths, devices, weather, parse_overrides(set_ or []))
     many = len(sources.devices) > 1 or paths[0].is_dir()
@@ -101,16 +83,11 @@ def command(
     summaries, many = found.summaries, many or len(found.summaries) > 1
     value = summaries if many else summaries[0]
     if output:
-        texts = {
-            "summary.json": json_text(value),
-            "report.html": device_page(summaries, found.fits, sources.notes),
-        }
+        page = device_page(summaries, found.fits, sources.notes)
+        texts = {"summary.json": json_text(value), "report.html": page}
+        has_ratings = rated_kw or any(each.keys() & {"measured_kw", "fleet_row"} for each in summaries)
         # Even with no rows, so that an earlier run's are not taken for this one's.
-        if (
-            rated_kw
-            or paths[0].is_dir()
-            or any("measured_kw" in each or "fleet_row" in each for each in summaries)
-        ):
+        if has_ratings or paths[0].is_dir():
             texts["fleet.csv"] = csv_text(found.fleet_table())
         if not (schedules := found.schedules_table()).empty:
             texts["schedules.csv"] = csv_text(schedules)
@@ -119,19 +96,23 @@ def command(
     if as_json:
         print_json(value)
     else:
-        for summary in summaries[: len(summaries) if len(summaries) <= 3 else 1]:
-            for note in summary.get("notes", []):
-                say(f"{log_name(summary)}: {note}")
-        say("")
-        print_table(*((OVERVIEW, overview(summaries)) if many else (("", ""), facts(summaries[0]))))
-        for line in [
-            fleet_in_a_sentence(summaries) + " Left out:" * bool(left_out(summaries)),
-            *(f"  {name}: {why}" for name, why in left_out(summaries)),
-        ]:
-            say(line)
+        _print(summaries, many)
         point_to_report(out)
     for summary in summaries:
         warn(f"{log_name(summary)}: {text}" for text in summary.get("warnings", []))
     if errors := [summary["error"] for summary in summaries if "error" in summary]:
         warn(errors, "Error")
         raise typer.Exit(2)
+
+
+def _print(summaries: list[dict[str, Any]], many: bool) -> None:
+    from aggregator.report.identify import OVERVIEW, facts, fleet_in_a_sentence, left_out, log_name, overview
+
+    for summary in summaries if len(summaries) <= 3 else summaries[:1]:
+        for note in summary.get("notes", []):
+            say(f"{log_name(summary)}: {note}")
+    say("")
+    print_table(*((OVERVIEW, overview(summaries)) if many else (("", ""), facts(summaries[0]))))
+    say(fleet_in_a_sentence(summaries) + " Left out:" * bool(left_out(summaries)))
+    for name, why in left_out(summaries):
+        say(f"  {name}: {why}")

@@ -20,7 +20,7 @@ def command(
             "--as",
             metavar="KIND",
             help="signal, frequency, weather, log, meter, building, demand, other_load, prices, bids, fleet, "
-            "schedules, devices or network. Default: a guess from the content.",
+            "draws, schedules, devices or network. Default: a guess from the content.",
         ),
     ] = None,
     column: Columns = None,
@@ -67,11 +67,12 @@ def _print(entry: dict[str, Any], guessed: bool) -> None:
     facts = {
         "File": f"{entry['file']} ({entry['format']})",
         "Read as": entry["kind"] + " (a guess: --as names another kind)" * guessed,
-        "Series": held and f"{entry['series']}, of " * bool(entry["series"]) + some_of(held),
-        "Rows": entry["rows"]
-        and f"{entry['rows']:,}"
-        + f", of which {entry['rows_left_out']:,} are left out" * ("error" not in entry),
     }
+    if held:
+        facts["Series"] = f"{entry['series']}, of {some_of(held)}" if entry["series"] else some_of(held)
+    if entry["rows"]:
+        left_out = "" if "error" in entry else f", of which {entry['rows_left_out']:,} are left out"
+        facts["Rows"] = f"{entry['rows']:,}{left_out}"
     if entry["start"]:
         longest = gaps and f". The longest is from {gaps[0]['start']} to {gaps[0]['end']}."
         facts |= {
@@ -83,18 +84,7 @@ def _print(entry: dict[str, Any], guessed: bool) -> None:
     print_table(["", ""], [fact for fact in facts.items() if fact[1]])
     if columns := entry["columns"]:
         say("")
-        rows = [
-            [
-                c["name"],
-                c["role"],
-                (c["unit"] or "") + " (assumed)" * c["unit_assumed"],
-                c["least"],
-                c["most"],
-                c["missing"],
-            ]
-            for c in columns
-        ]
-        print_table(["Column", "Read as", "Unit", "Least", "Most", "Missing"], rows)
+        print_table(["Column", "Read as", "Unit", "Least", "Most", "Missing"], map(_column_row, columns))
     if first := entry["first_rows"]:
         say("")
         rows = [[row["utc"] or "not known", row["local"], *list(row["values"].values())[:6]] for row in first]
@@ -102,3 +92,8 @@ def _print(entry: dict[str, Any], guessed: bool) -> None:
     say("")
     for note in entry["notes"]:
         say(f"Note: {note}")
+
+
+def _column_row(column: dict[str, Any]) -> list[object]:
+    unit = (column["unit"] or "") + " (assumed)" * column["unit_assumed"]
+    return [column["name"], column["role"], unit, column["least"], column["most"], column["missing"]]

@@ -38,9 +38,8 @@ class Calendar:
         times = pd.DatetimeIndex(np.round((start_s + np.asarray(seconds)) * 1e3).astype("datetime64[ms]"))
         if self.offset_s is None:
             return times
-        return times.tz_localize("UTC").tz_convert(
-            self.zone or dt.timezone(dt.timedelta(seconds=self.offset_s))
-        )
+        zone = self.zone or dt.timezone(dt.timedelta(seconds=self.offset_s))
+        return times.tz_localize("UTC").tz_convert(zone)
 
     def labels(self, seconds: ArrayLike) -> list[Any]:
         """The same for a result: as much of ISO 8601 as is known, or else the seconds themselves."""
@@ -49,6 +48,3 @@ class Calendar:
         if self.kind == "date":
             return [time.isoformat() for time in self.at(seconds)]
         return list(self.at(seconds).strftime(_FORMS[self.kind]))
-
-    def hour_labels(self, hours: int) -> list[Any]:
-        return self.labels(3600 * np.arange(hours))

@@ -39,9 +39,7 @@ def install_command(extra: str) -> str:
     from importlib import metadata
 
     pip = f"{shlex.quote(sys.executable)} -m pip install"
-    listed = [
-        line for found in metadata.distributions(name="tcl-aggregator") for line in found.requires or []
-    ]
+    listed = [line for each in metadata.distributions(name="tcl-aggregator") for line in each.requires or []]
     packages = sorted({line.partition(";")[0] for line in listed if line[:-1].endswith(extra)})
     first = f"{pip} {shlex.join(packages)}, or pip install" if packages else pip
     return f'{first} ".[{extra}]" in the source folder'

@@ -120,12 +120,9 @@ def blamed(kind: type[Kind], method: str) -> Iterator[None]:
 
 def described(error: BaseException) -> str:
     """An error's type and message, and the last line of a user's own code that led to it."""
-    package = str(Path(__file__).parents[1])
-    frames = [
-        frame
-        for frame in traceback.extract_tb(error.__traceback__)
-        if not frame.filename.startswith((package, "<frozen", str(Path(traceback.__file__).parent)))
-    ]
+    not_users = (str(Path(__file__).parents[1]), "<frozen", str(Path(traceback.__file__).parent))
+    stack = traceback.extract_tb(error.__traceback__)
+    frames = [frame for frame in stack if not frame.filename.startswith(not_users)]
     own = [frame for frame in frames if "-packages" not in frame.filename] or frames[:1]
     place = f" at {Path(own[-1].filename).name}, line {own[-1].lineno}" if own else ""
     return f"{type(error).__name__}{place}: {str(error).rstrip('.')}."

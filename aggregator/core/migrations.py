@@ -72,10 +72,8 @@ def aggregator_state(
     mass_c = arrays.pop("knowledge.mass_c", fleet.setpoint_c)
     arrays["estimation.hidden_states"] = mass_c[None]
     if (heeds := arrays.pop("knowledge.backlog.heeds", None)) is not None:
-        changed_at = fresh["history.thermostats.changed_at"]
-        arrays["history.thermostats.changed_at"] = np.where(
-            heeds, changed_at, arrays["knowledge.backlog.arrived"]
-        )
+        key = "history.thermostats.changed_at"
+        arrays[key] = np.where(heeds, fresh[key], arrays["knowledge.backlog.arrived"])
     if f"{_ROOMS}tracker.theta" not in arrays and f"{_ROOMS}learner.theta" in arrays:
         arrays |= nested(f"{_ROOMS}tracker", _tracker(arrays[f"{_ROOMS}learner.theta"], fresh))
     if f"{_ROOMS}tracker.one_node.mean" in arrays.keys() - fresh.keys():
@@ -84,9 +82,7 @@ def aggregator_state(
         fresh_own = within("estimator.shard0" if "shard" in prefix else prefix, fresh)
         for inner in _built_in_states(fresh_own):
             if own := within(prefix + inner, arrays):
-                arrays = {
-                    key: value for key, value in arrays.items() if not key.startswith(f"{prefix}{inner}.")
-                }
+                arrays = {key: arrays[key] for key in arrays if not key.startswith(f"{prefix}{inner}.")}
                 wanted = within(inner[1:], fresh_own) if inner else fresh_own
                 arrays |= nested(prefix + inner, _estimator(own, wanted, arrays, fleet, loads, follows_mass))
     for name in ("temperature_c", "hidden_states", "on", "held"):  # there was no twin
@@ -186,9 +182,8 @@ def _estimator(
     if particles:  # they were stored as states of charge
         span_c = np.where(fleet.heating, fleet.deadband_c, -fleet.deadband_c)[loads, None]
         moved_c = (arrays["history.thermostats.setpoint_c"] - fleet.setpoint_c)[loads, None]
-        offset_c = (particles.pop("soc") - np.float32(0.5)) * span_c.astype(np.float32) + moved_c.astype(
-            np.float32
-        )
+        soc = particles.pop("soc")
+        offset_c = (soc - np.float32(0.5)) * span_c.astype(np.float32) + moved_c.astype(np.float32)
         own |= nested("particles", particles | {"offset_c": offset_c, "mass_c": mass_c[0]})
     return own
 

@@ -49,11 +49,8 @@ def _refuse_namesakes(path: Path) -> None:
         places = (path.with_name(f"{name}.py"), path.parent / name / "__init__.py")
         if not (beside := next(filter(Path.is_file, places), None)):
             continue
-        if (
-            (other := Path(_origin(name) or beside)).is_file()
-            and other.resolve() != beside
-            and is_users_file(other)
-        ):
+        other = Path(_origin(name) or beside)
+        if other.is_file() and other.resolve() != beside and is_users_file(other):
             raise PluginError(
                 f"--plugin {path.name}: it imports {name}, but would get {other}, and not the one beside it. "
                 "Rename one of the two."

@@ -165,9 +165,8 @@ class Choice(NamesKinds):
             }
             raise ValidationError.from_exception_data(cls.__name__, [fault]) from None
         theirs = {key: value for key, value in values.items() if key in yielded}
-        table = validate(
-            {key: values[key] for key in values if key not in yielded} | {cls.naming: name_of(kind)}
-        )
+        ours = {key: value for key, value in values.items() if key not in yielded}
+        table = validate(ours | {cls.naming: name_of(kind)})
         table._chosen = kind  # noqa: SLF001  (this class's own)
         extra = _filled(kind, kinds.values(), (table.model_extra or {}) | theirs)
         object.__setattr__(table, "__pydantic_extra__", extra)
@@ -207,9 +206,7 @@ def _filled(chosen: type[Kind], others: Iterable[type[Kind]], given: Mapping[str
         _check_reads_back(chosen, settings, filled)
     for kind in others:
         left = {key: value for key, value in given.items() if key not in filled}
-        own = _settings_of(kind, left).model_dump(
-            mode="json", include=None if is_built_in(kind) else set(left)
-        )
-        filled = own | filled
+        include = None if is_built_in(kind) else set(left)
+        filled = _settings_of(kind, left).model_dump(mode="json", include=include) | filled
     Section.model_validate({key: value for key, value in given.items() if key not in filled})  # refuses any
     return filled

@@ -62,8 +62,9 @@ class Stateful:
             origins: For each name in `axes`, the old position of each new load, substation or zone, or −1.
         """
         for base in type(self).__mro__:
+            declared, is_ours = vars(base).get("axes", {}), base.__module__.startswith("aggregator.")
             for key, name in vars(base).get("saved", {}).items():
-                value, axes = getattr(old, name), vars(base).get("axes", {}).get(key, ())
+                value, axes = getattr(old, name), declared.get(key, ())
                 if axes is None:
                     continue
                 if isinstance(value, Stateful):
@@ -73,11 +74,7 @@ class Stateful:
                         raise ValueError(f'axes has {axes!r} for {key}, but needs a tuple such as ("load",)')
                     sources = [origins[axis] if axis else None for axis in axes]
                     setattr(self, name, _moved(value, getattr(self, name), sources))
-                elif (
-                    key in vars(base).get("axes", {})
-                    or _is_whole(value)
-                    or base.__module__.startswith("aggregator.")
-                ):
+                elif key in declared or _is_whole(value) or is_ours:
                     setattr(self, name, value)
                 else:
                     warn_caller(

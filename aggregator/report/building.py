@@ -45,11 +45,9 @@ def parameter_rows(summary: Mapping[str, Any]) -> list[list[object]]:
 
 
 def conclusion(summary: Mapping[str, Any]) -> str:
-    loss = headline(summary)["Heat loss (W/K)"]
-    told = (
-        "The building's heat loss cannot be told" if loss == "unknown" else f"The building loses {loss} W/K"
-    )
-    return f"{told}. {forecast_in_words(summary)}"
+    if (loss := headline(summary)["Heat loss (W/K)"]) == "unknown":
+        return f"The building's heat loss cannot be told. {forecast_in_words(summary)}"
+    return f"The building loses {loss} W/K. {forecast_in_words(summary)}"
 
 
 def building_page(fit: BuildingFit, summary: Mapping[str, Any]) -> str:

@@ -11,7 +11,7 @@ from plotly.subplots import make_subplots
 from aggregator.core.arrays import Floats, Ints
 from aggregator.identification.record import Record
 from aggregator.report.cells import cell
-from aggregator.report.page import COLOURS, lines, plain
+from aggregator.report.page import COLOURS, DASHED, lines, plain
 
 PANEL_HEIGHT = 120
 _POINTS = 1000
@@ -41,29 +41,17 @@ def estimates_plot(
     record: Record, steps: Ints, split: int, panels: Mapping[str, tuple[Floats, Floats]]
 ) -> go.Figure:
     """A panel for each estimate, with a band of two standard deviations, and a line at the split."""
-    figure = make_subplots(
-        len(panels),
-        1,
-        shared_xaxes=True,
-        subplot_titles=[plain(name) for name in panels],
-        vertical_spacing=0.3 / len(panels),
-    )
+    titles, spacing = [plain(name) for name in panels], 0.3 / len(panels)
+    figure = make_subplots(len(panels), 1, shared_xaxes=True, subplot_titles=titles, vertical_spacing=spacing)
     keep = np.unique(np.linspace(0, len(steps) - 1, _POINTS).astype(int))
     x, title = clock(record, steps[keep])
     for row, (name, (mean, std)) in enumerate(panels.items(), 1):
         mean, std = mean[keep], std[keep]
-        band = {"mode": "lines", "line": {"width": 0}, "hoverinfo": "skip", "row": row, "col": 1}
-        figure.add_scatter(x=x, y=mean - 2 * std, **band)
-        figure.add_scatter(x=x, y=mean + 2 * std, fill="tonexty", fillcolor="rgba(0,114,178,0.18)", **band)
-        figure.add_scatter(
-            x=x,
-            y=mean,
-            name=plain(name),
-            mode="lines",
-            line={"color": COLOURS[0], "width": 1.5},
-            row=row,
-            col=1,
-        )
+        panel = {"x": x, "mode": "lines", "row": row, "col": 1}
+        band = panel | {"line": {"width": 0}, "hoverinfo": "skip"}
+        figure.add_scatter(y=mean - 2 * std, **band)
+        figure.add_scatter(y=mean + 2 * std, fill="tonexty", fillcolor="rgba(0,114,178,0.18)", **band)
+        figure.add_scatter(y=mean, name=plain(name), line={"color": COLOURS[0], "width": 1.5}, **panel)
         # The first guesses are far wider than the rest, and would flatten it.
         reach = np.minimum(2.2 * std, 3 * np.nanmedian(std))
         low, high = np.nanquantile(mean - reach, 0.02), np.nanquantile(mean + reach, 0.98)
@@ -71,15 +59,7 @@ def estimates_plot(
             figure.update_yaxes(range=[low - margin, high + margin], row=row, col=1)
     at = clock(record, np.array([split]))[0][0]
     at = at if title != "Time" else str(at)
-    figure.add_shape(
-        type="line",
-        x0=at,
-        x1=at,
-        y0=0,
-        y1=1,
-        yref="paper",
-        line={"color": "#777", "dash": "dash", "width": 1},
-    )
+    figure.add_shape(type="line", x0=at, x1=at, y0=0, y1=1, yref="paper", line=DASHED)
     figure.update_annotations(font_size=13, x=0, xanchor="left")
     figure.update_yaxes(exponentformat="e", nticks=5)
     figure.update_xaxes(title_text=title, row=len(panels), col=1)

@@ -41,11 +41,8 @@ def facts(summary: Mapping[str, Any]) -> list[tuple[str, object]]:
         text = f"{value:.{digits}g}" + (f" ± {std:.2g}" if np.isfinite(std) else "")
         return text if summary["reliable"] else f"{text} (not reliable)"
 
-    row = [
-        (f"Fleet row: {name}", value)
-        for name, value in summary.get("fleet_row", {}).items()
-        if cell(value) != "–"
-    ]
+    fleet_row = summary.get("fleet_row", {})
+    row = [(f"Fleet row: {name}", value) for name, value in fleet_row.items() if cell(value) != "–"]
     if "theta" not in summary:
         return [*((label, summary[name]) for name, label in _OF_TANKS.items() if name in summary), *row]
     theta, std, minutes = summary["theta"], summary["theta_std"], summary["horizon_s"] / 60
@@ -78,13 +75,10 @@ def overview(summaries: Sequence[Mapping[str, Any]]) -> list[list[object]]:
         if "error" in each:
             rows.append([log_name(each), "failed", *[None] * (len(OVERVIEW) - 2)])
             continue
-        model = (
-            [each["time_constant_h"], each.get("theta", [None] * 2)[1]] if each["reliable"] else [None, None]
-        )
+        lift_c = each["theta"][1] if "theta" in each else None
+        model = [each["time_constant_h"], lift_c] if each["reliable"] else [None, None]
         verdict = ("yes, with warnings" if each["warnings"] else "yes") if each["reliable"] else "no"
-        tests = (
-            each.get(name) for name in ("forecast_rmse_c", "persistence_rmse_c", "run_time", "model_run_time")
-        )
+        tests = map(each.get, ("forecast_rmse_c", "persistence_rmse_c", "run_time", "model_run_time"))
         rated_kw = each.get("fleet_row", {}).get("rated_kw", each.get("measured_kw"))
         rows.append([log_name(each), verdict, *model, *tests, rated_kw, each.get("habit", "a tank's")])
     return rows
@@ -96,9 +90,8 @@ def left_out(summaries: Sequence[Mapping[str, Any]]) -> list[list[object]]:
 
 def fleet_in_a_sentence(summaries: Sequence[Mapping[str, Any]]) -> str:
     kept = [each for each in summaries if "fleet_row" in each]
-    loads, rated_kw = (
-        sum(each["count"] * (each["fleet_row"]["rated_kw"] if kw else 1) for each in kept) for kw in (0, 1)
-    )
+    loads = sum(each["count"] for each in kept)
+    rated_kw = sum(each["count"] * each["fleet_row"]["rated_kw"] for each in kept)
     cops = ", ".join(f"{cop:.3g}" for cop in sorted({each["fleet_row"]["cop"] for each in kept})[:5])
     text = f"{len(kept)} of {len(summaries)} devices are in the fleet"
     if not kept:
@@ -117,9 +110,8 @@ def device_page(
     about += ", fitted on the first 70% and scored on the rest." if fits else "."
     answer = fleet_in_a_sentence(summaries) if many or not fits else _device_in_words(summaries[0])
     warnings = [f"{name} is not in the fleet: {why}" for name, why in left_out(summaries)]
-    page = Page(
-        "Device identification", answer, about, warnings + summaries[0].get("warnings", []) * (not many)
-    )
+    warnings += [] if many else summaries[0].get("warnings", [])
+    page = Page("Device identification", answer, about, warnings)
     if many:
         _run_times(page, summaries)
         caption = f"Up to {MOST_KEPT} logs are plotted below. For all of one log's plots, identify it alone."

@@ -104,9 +104,8 @@ def _with_choice(kind: type[Kind], settings: Mapping[str, Any]) -> Case:
     keys = _TRIAL | {f"{name}.{choices[name].naming}": kind, name: settings}
     if not (market := load_scenario("lfc", keys).market).has_signal:  # begin where it first calls
         product = build(market.chosen, ProductSetup(900, 96, _PRICED_DAY), market.settings_for())
-        start = _PRICED_DAY + dt.timedelta(
-            minutes=15 * int(call(product, "called", 900.0 * np.arange(96)).argmax())
-        )
+        called = call(product, "called", 900.0 * np.arange(96))
+        start = _PRICED_DAY + dt.timedelta(minutes=15 * int(called.argmax()))
         keys |= {"market.start": f"{start:%Y-%m-%d %H:%M}", "market.energy_prices": _ENERGY_PRICES}
     return load_case("lfc", keys)
 

@@ -42,8 +42,7 @@ def _fault(device: Device, inputs: Inputs) -> str | None:
         decay, linear_gain_c = call(device, "linear", inputs)
         warmer = x + np.eye(len(x), 1)
         kept = stepped(device, warmer, is_off, inputs)[0] - off[0]
-        if (np.abs(linear_gain_c - gain_c) > tolerance_c).any() or not np.allclose(
-            1 - decay, 1 - kept, _CLOSE
-        ):
+        gains_differ = (np.abs(linear_gain_c - gain_c) > tolerance_c).any()
+        if gains_differ or not np.allclose(1 - decay, 1 - kept, _CLOSE):
             return "has a linear form that differs from its `step`. Correct it, or remove it"
     return None

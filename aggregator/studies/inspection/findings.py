@@ -137,11 +137,7 @@ def _times(series: Series | None, lasts_s: Floats | None) -> dict[str, Any]:
         "step_s": round(usual_step_s(seconds), 3),
         "gap_count": len(gaps),
         "gaps": [
-            {
-                "start": series.show(seconds[at]),
-                "end": series.show(seconds[at + 1]),
-                "seconds": float(waits_s[at]),
-            }
-            for at in longest
+            {"start": series.show(start_s), "end": series.show(end_s), "seconds": float(end_s - start_s)}
+            for start_s, end_s in zip(seconds[longest], seconds[longest + 1], strict=True)
         ],
     }

@@ -27,6 +27,8 @@ _PRICE = re.compile(
     r"|([$€£]|eur|usd) ?/ ?[km]w"
 )
 _SIGNAL = re.compile(r"(?i)signal|reg[ad]\b|regulation|agc|frr")
+_AN_END = re.compile("(bus)?(from|to)(bus|node)?|source|target|bus[01]")  # of an edge
+_NEAR_50 = re.compile(r"(49[.,][89]|50[.,][01])\d*")
 
 
 def guess_kind(path: Path) -> str:
@@ -52,10 +54,7 @@ def guess_kind(path: Path) -> str:
         return "bids"
     if not times and names & {"file", "log", "filename"}:
         return "devices"
-    if (
-        not times
-        and sum(bool(re.fullmatch("(bus)?(from|to)(bus|node)?|source|target|bus[01]", n)) for n in names) > 1
-    ):
+    if not times and sum(bool(_AN_END.fullmatch(name)) for name in names) > 1:
         return "network"
     return _of_values(table, times)
 
@@ -77,9 +76,7 @@ def _of_values(table: Table, times: list[int]) -> str:
     runs = any(each.quantity == "mode" for each in inputs) or re.search("(?i)runtime", words)
     if is_brewpi(table) or (inside and (runs or modes)) or re.search(r"(?i)\b(switch|climate)\.", words):
         return "log"
-    near_50 = any(
-        re.fullmatch(r"(49[.,][89]|50[.,][01])\d*", cell) for cell in table.cells[len(table) // 2].tolist()
-    )
+    near_50 = any(map(_NEAR_50.fullmatch, table.cells[len(table) // 2].tolist()))
     if re.search(r"(?i)fr[eé]q|(?<![a-z])m?hz", words) or (not outdoors and near_50):
         return "frequency"
     powers = [c for c in others if unit_in(re.sub("(?i)w/m", "", table.headers[c]), "power")]

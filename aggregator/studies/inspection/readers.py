@@ -8,6 +8,7 @@ from typing import Any
 
 from aggregator.core.errors import InputError, counted, suggest
 from aggregator.core.settings import Schema, checked
+from aggregator.core.state import within
 from aggregator.identification.building.record import BuildingRecord
 from aggregator.identification.device.log import DeviceLog
 from aggregator.io.formats.bids import read_bids
@@ -45,6 +46,7 @@ _SECTIONS = {
     "other_load": "other_load",
     "grid": "network",
 }
+_OF_PRICES = re.compile("market.*(column|area|marks|currency)")
 _MOST_DEVICES = 20
 
 
@@ -70,15 +72,7 @@ class Inspection:
                 f"--set {min(strange)}: give a key that says how to read the file, such as weather.unit."
             )
         told = next((_SECTIONS[name] for name in ("data", *_SECTIONS) if name in sections), None)
-        of_prices = "price" in self.columns or any(
-            re.match("market.*(column|area|marks|currency)", k) for k in self.keys
-        )
-        kind = (
-            kind
-            or told
-            or "prices" * of_prices
-            or ("log" if self.columns.keys() & {"on", "temperature_c"} else guess_kind(self.path))
-        )
+        kind = kind or told or self._likely_kind()
         kind = "weather" if kind == "signal" and "ambient_c" in self.columns else kind
         if kind == "signal" and self._market().chosen.full_at_hz:
             kind = "frequency"
@@ -87,6 +81,12 @@ class Inspection:
             if len(held.rows) > 1 and len(devices := held.devices()) > 1:
                 return [replace(self, series=name).entry(kind) for name in devices[:_MOST_DEVICES]]
         return [self.entry(kind)]
+
+    def _likely_kind(self) -> str:
+        """By the roles and keys that were given, or else by the content."""
+        if "price" in self.columns or any(map(_OF_PRICES.match, self.keys)):
+            return "prices"
+        return "log" if self.columns.keys() & {"on", "temperature_c"} else guess_kind(self.path)
 
     def entry(self, kind: str) -> dict[str, Any]:
         said, refusal, record = list[str](), {}, None
@@ -104,23 +104,12 @@ class Inspection:
 
     def _settings(self, schema: type[Schema], section: str, role: str = "", **more: str) -> Schema:
         """The keys of one table of a scenario, with what the other options say of the same."""
-        options = {
-            "date_order": self.date_order,
-            "timezone": self.timezone,
-            "series": self.series,
-            "area": self.series,
-        }
-        options |= {
-            "column": self.columns.get(role),
-            "price_column": self.columns.get(role),
-            "time_column": self.columns.get("time"),
-            "file": str(self.path),
-        }
-        own = {
-            key.partition(".")[2]: value for key, value in self.keys.items() if key.startswith(f"{section}.")
-        }
+        options = {"file": str(self.path), "date_order": self.date_order, "timezone": self.timezone}
+        options |= dict.fromkeys(["series", "area"], self.series)
+        options |= dict.fromkeys(["column", "price_column"], self.columns.get(role))
+        options["time_column"] = self.columns.get("time")
         given = {key: value for key, value in options.items() if value and key in schema.model_fields}
-        return checked(schema, given | own | more, f"--set {section}")
+        return checked(schema, given | within(section, self.keys) | more, f"--set {section}")
 
     def _market(self) -> MarketKeys:
         return self._settings(MarketKeys, "market", "price")
@@ -145,9 +134,8 @@ class Inspection:
             )
         with tracing():  # so that nothing of the log is shown
             log = replace(read_log(logs[0], {}, self.date_order, self.timezone, series=self.series), notes=())
-        return list(
-            with_meter(log, self.path, self.columns, self.date_order, self.timezone, self.series).notes
-        )
+        log = with_meter(log, self.path, self.columns, self.date_order, self.timezone, self.series)
+        return list(log.notes)
 
     def building(self) -> BuildingRecord:
         graph = read_network(self.network)
@@ -164,12 +152,11 @@ class Inspection:
     def prices(self) -> list[str]:
         """As the product's if one is named; else as those that the file comes nearest to."""
         market = self._market()
-        if "market.product" in self.keys and not market.chosen.price_columns:
-            ways = {"energy": market.for_prices(True)}
-        elif "market.product" in self.keys:
+        if "market.product" in self.keys and market.chosen.price_columns:
             ways = {market.product: market.for_prices(False)}
         else:
             ways = {"energy": market.for_prices(True)}
+        if "market.product" not in self.keys:
             for name in ("pjm", "afrr", "fcr"):
                 ways[name] = self._settings(MarketKeys, "market", "price", product=name).for_prices(False)
         roles = [role for keys in ways.values() for role in keys.roles]
@@ -232,13 +219,10 @@ class Inspection:
 def _nearness(table: Table, keys: PriceKeys) -> int:
     """How many of a reader's words for its prices and its service a table has."""
     headers = [*map(key, table.headers)]
-    words = {
-        *words_of(" ".join(table.headers)),
-        *map(key, table.cells[:: 1 + len(table) // 50].ravel().tolist()),
-    }
-    prices = sum(
-        any(re.search(each, header) for header in headers) for role in keys.roles for each in role.like
-    )
+    cells = table.cells[:: 1 + len(table) // 50].ravel().tolist()
+    words = {*words_of(" ".join(table.headers)), *map(key, cells)}
+    patterns = [pattern for role in keys.roles for pattern in role.like]
+    prices = sum(any(re.search(pattern, header) for header in headers) for pattern in patterns)
     return prices + sum(key(service) in words for service in keys.services)
 
 
