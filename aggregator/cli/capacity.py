@@ -45,41 +45,31 @@ def command(
 
     from aggregator.io.formats.results import Output, csv_text, json_text
     from aggregator.io.formats.settings_file import input_files
-    from aggregator.report.capacity import (
-        capacity_headline,
-        capacity_page,
-        capacity_rule,
-        capacity_table,
-        conclusion,
-    )
+    from aggregator.report import capacity as report
     from aggregator.simulation.scenario import load_scenario
     from aggregator.studies.capacity import capacity
 
     keys = overrides(set_, signal)
-    asked: dict[str, Any] = {
-        "score": score,
-        "part": part.value,
-        "share": share,
-        "hours": hours,
-        "seeds": seeds,
-    }
+    required: dict[str, Any] = {"score": score, "part": part.value, "share": share}
     with progress("Runs") as show:
-        result = capacity(scenario, keys, **asked, max_band=max_band, out=out, progress=show)
+        result = capacity(
+            scenario, keys, **required, hours=hours, seeds=seeds, max_band=max_band, out=out, progress=show
+        )
     settings = load_scenario(scenario, keys)
     if out:
         files = {
             "summary.json": json_text(result),
             "bands.csv": csv_text(pd.DataFrame(result["bands"]).drop(columns="errors")),
-            "report.html": capacity_page(result, settings),
+            "report.html": report.capacity_page(result, settings),
         }
         warn(Output(out, input_files(scenario, settings)).write(files))
     warn(result["warnings"])
     if as_json:
         print_json(result)
         return
-    say(capacity_rule(result))
-    print_table(["", ""], capacity_headline(result).items())
+    say(report.capacity_rule(result))
+    print_table(["", ""], report.capacity_headline(result).items())
     print()
-    print_table(*capacity_table(result))
-    say(conclusion(result))
+    print_table(*report.capacity_table(result))
+    say(report.conclusion(result))
     point_to_report(out)

@@ -37,8 +37,7 @@ def command(
         typer.Option(
             metavar="FIGURE",
             help="What to rank by, such as net_earnings, ace_rms_mw or dip_hz. Default: the first if markets "
-            "are compared, the second on a grid of areas, and "
-            "otherwise the error.",
+            "are compared, the second on a grid of areas, and otherwise the error.",
         ),
     ] = None,
     set_: Set = None,

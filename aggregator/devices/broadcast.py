@@ -1,7 +1,7 @@
 """What is sent to the loads at each step: a band of states of charge, for all of them or for each zone."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -95,17 +95,8 @@ class Broadcast:
 
     def _values(self) -> tuple[Any, ...]:
         """Without NaN, which would differ from itself."""
-        figures = (self.soc_threshold, self.estimated_kw, self.uncertainty_kw, self.overload_kw)
-        known = (None if math.isnan(number) else number for number in figures)
-        return (
-            *known,
-            self.increase,
-            self.saturated,
-            self.zone_bands,
-            self.comfort_share,
-            self.slopes_per_hz,
-            self.frequency_hz,
-        )
+        values = (getattr(self, each.name) for each in fields(self))
+        return tuple(None if value != value else value for value in values)
 
 
 IDLE = Broadcast(0.0, True)

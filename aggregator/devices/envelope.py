@@ -57,14 +57,8 @@ class Envelope:
 
     def scaled(self, factor: Floats) -> Self:
         """The envelope of loads that draw this many times the power, for the same effect."""
-        return replace(
-            self,
-            power_kw=factor * self.power_kw,
-            size_kwh=factor * self.size_kwh,
-            leak_kw=factor * self.leak_kw,
-            mass_kwh=factor * self.mass_kwh,
-            mass_kw=factor * self.mass_kw,
-        )
+        names = ("power_kw", "size_kwh", "leak_kw", "mass_kwh", "mass_kw")
+        return replace(self, **{name: factor * getattr(self, name) for name in names})
 
     def flexibility(
         self, responsive: Bools, can_start: Bools, baseline_kw: Floats, duration_s: float = 0.0

@@ -90,24 +90,18 @@ def checked(
     others = {name: device for name, device in used.items() if device is not Room}
     rows = {Room: is_room} | {device: (kind == name).to_numpy() for name, device in others.items()}
     values = _numbers(frame, rows, place)
+    heating_kinds = ["heating", "off", *(name for name, device in others.items() if device.heating)]
     found = {
         "load": load.to_numpy(dtype=object),
         "substation": substation.to_numpy(dtype=object),
-        "heating": kind.isin(
-            ["heating", "off", *(name for name in others if others[name].heating)]
-        ).to_numpy(),
+        "heating": kind.isin(heating_kinds).to_numpy(),
         **{name: values.pop(name) for name in ROOM_COLUMNS},
         "zone": _zones(frame["zone"], substation) if "zone" in frame else None,
         "off": off if (off := (kind == "off").to_numpy()).any() else None,
     }
     for own_kind, own in rows.items():
-        if fault := own_kind.fault_in(
-            {
-                name: each[own]
-                for name, each in (found | values).items()
-                if name in (*COMMON_COLUMNS, *own_kind.columns)
-            }
-        ):
+        columns = {name: (found | values)[name][own] for name in (*COMMON_COLUMNS, *own_kind.columns)}
+        if fault := own_kind.fault_in(columns):
             raise InputError(f"{place(int(np.flatnonzero(own)[fault[0]]))}: {fault[1]}.")
     every = np.ones(len(frame), dtype=bool)
     for name in (name for name in OPTIONAL_NUMBERS if name in frame and name not in values):
@@ -116,7 +110,7 @@ def checked(
         found["switch"] = _switches(frame["switch"], place)
     if "schedule" in frame:
         found["schedule"] = _schedule_names(frame["schedule"], schedules, place)
-    if schedules is not None and "schedule" not in frame:
+    elif schedules is not None:
         raise InputError(f"{source}: no column schedule. Add one, to name each load's in the table of them.")
     if schedules is not None:
         found["schedules"] = schedules
@@ -188,9 +182,14 @@ def _values(frame: pd.DataFrame, name: str, column: Column, rows: Bools, place: 
     return np.where(empty, column.default or 0.0, values)[rows]
 
 
+def _texts(given: pd.Series) -> pd.Series:
+    """An empty cell gives an empty text. It has made 1 into 1.0 in the others, which is undone."""
+    return given.convert_dtypes().astype(str).str.strip().where(given.notna(), "")
+
+
 def _schedule_names(given: pd.Series, schedules: Schedules | None, place: Place) -> NDArray[Any] | None:
     """An empty one keeps the table's set-point. An older table may have this column for other ends."""
-    names = given.convert_dtypes().astype(str).str.strip().where(given.notna(), "").to_numpy(dtype=object)
+    names = _texts(given).to_numpy(dtype=object)
     unknown = (names != "") & ~pd.Index(names).isin([] if schedules is None else schedules.names)
     if not unknown.any():
         return names
@@ -214,14 +213,7 @@ def _check_setpoints(schedules: Schedules, names: NDArray[Any], setpoint_c: Floa
 
 def _switches(given: pd.Series, place: Place) -> NDArray[Any] | None:
     """An older table may have this column for other ends."""
-    words = (
-        given.astype(object)
-        .fillna("")
-        .astype(str)
-        .str.strip()
-        .str.lower()
-        .str.replace("[ _]", "-", regex=True)
-    )
+    words = _texts(given).str.lower().str.replace("[ _]", "-", regex=True)
     if (odd := ~words.isin(["", "both", "off-only"]).to_numpy()).any():
         row = int(odd.argmax())
         fault = f"{place(row)}: switch is {given.iloc[row]!r:.40}, but must be both or off-only."
@@ -233,7 +225,7 @@ def _switches(given: pd.Series, place: Place) -> NDArray[Any] | None:
 
 
 def _zones(given: pd.Series, substation: pd.Series) -> NDArray[Any]:
-    text = given.convert_dtypes().astype(str).str.strip()  # an empty cell has made 1 into 1.0
-    empty = given.isna() | (text == "")
+    text = _texts(given)
+    empty = text == ""
     taken = substation.isin(text[~empty & (text != substation)])  # as a zone's name at another substation
     return np.where(empty, np.where(taken, "substation " + substation, substation), text).astype(object)

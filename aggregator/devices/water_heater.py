@@ -77,16 +77,12 @@ class WaterHeater(Device):
 
     @classmethod
     def fault_in(cls, columns: Mapping[str, Floats]) -> tuple[int, str] | None:
+        is_too_strong = columns["rated_kw"] > columns["volume_l"]
+        has_stray_backup = (columns["backup_kw"] > 0) & (columns["cop"] <= 1)
         faults = {
             "a tank cannot be set above 99 °C. Give setpoint_c in °C": columns["setpoint_c"] > 99,
-            "rated_kw is more than volume_l, which would boil it in minutes. Give it in kW": columns[
-                "rated_kw"
-            ]
-            > columns["volume_l"],
-            "only a heat pump has a backup element. Give its cop, or clear backup_kw": (
-                columns["backup_kw"] > 0
-            )
-            & (columns["cop"] <= 1),
+            "rated_kw is more than volume_l, which would boil it in minutes. Give it in kW": is_too_strong,
+            "only a heat pump has a backup element. Give its cop, or clear backup_kw": has_stray_backup,
         }
         return next(((int(rows.argmax()), text) for text, rows in faults.items() if rows.any()), None)
 

@@ -54,11 +54,7 @@ class Areas(Grid):
         keys = self.settings
         if not (keys.droop_mw_per_hz and self._scale(capacity_kw)):
             return None
-        return Droop(
-            keys.droop_mw_per_hz / self._mw_per_kw,
-            keys.nominal_hz + self._x[0, FREQUENCY, 0],
-            keys.nominal_hz,
-        )
+        return Droop(keys.droop_mw_per_hz / self._mw_per_kw, self._frequency_hz, keys.nominal_hz)
 
     def advance(self, exchange: Exchange) -> None:
         keys, scale = self.settings, self._scale(exchange.capacity_kw)
@@ -69,7 +65,7 @@ class Areas(Grid):
         before_hz = self._x[0, FREQUENCY, 0]
         for k in range(self._intervals):
             if exchange.power_at:
-                power_kw = exchange.power_at(keys.nominal_hz + self._x[0, FREQUENCY, 0])
+                power_kw = exchange.power_at(self._frequency_hz)
                 fleet_mw[k] = scale * (power_kw - exchange.baseline_kw)
             loads_mw[k, 0, 0] += fleet_mw[k]
             path[k] = self._x = self._machines.step(self._x, loads_mw[k])
@@ -98,17 +94,22 @@ class Areas(Grid):
             | {"final_generation_mw": self._x[grid, GENERATION].tolist()}
             for grid in range(2)
         )
+        is_unscaled = keys.fleet_mw and not self._mw_per_kw
+        unscaled = ["The fleet has no capacity to scale. Raise signal.band."] if is_unscaled else []
         own |= {
             "nominal_hz": keys.nominal_hz,
             "fleet_mw": keys.fleet_mw,
             "fleet_scale": 1e3 * self._mw_per_kw,
             "local_mw_per_hz": float(self._local[0] / self._local[1]) if self._local[1] else None,
             "no_fleet": without,
-            "warnings": self._notes
-            + ["The fleet has no capacity to scale. Raise signal.band."]
-            * bool(keys.fleet_mw and not self._mw_per_kw),
+            "warnings": self._notes + unscaled,
         }
         return own, self._figures.curves(keys.nominal_hz)
+
+    @property
+    def _frequency_hz(self) -> float:
+        """In the fleet's area."""
+        return self.settings.nominal_hz + float(self._x[0, FREQUENCY, 0])
 
     def _scale(self, capacity_kw: float) -> float:
         if capacity_kw > 0 and not self._mw_per_kw:

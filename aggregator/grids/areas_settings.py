@@ -18,8 +18,7 @@ class AreasSettings(Section):
     rating_mw: _Positive = Field(
         1000.0,
         description="Each area's base power. This key and the next six take one value for all areas, or a "
-        "list. "
-        "The fleet is in the first area.",
+        "list. The fleet is in the first area.",
     )
     inertia_s: _Positive = Field([5.0, 4.0], description="The inertia constant H.")
     damping: _NonNegative = Field([0.6, 0.9], description="D: the load's change with frequency, per unit.")

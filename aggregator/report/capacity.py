@@ -34,19 +34,19 @@ def capacity_rule(result: Mapping[str, Any]) -> str:
 
 
 def capacity_table(result: Mapping[str, Any]) -> Table:
-    scores = {
+    headers = {
+        "band": "Range",
+        "qualifies": "Qualifies",
         "passed": "Share passed",
         "score": "Mean score",
         "worst_score": "Worst",
         "precision": "Precision",
-    }
-    costs = {
         "saturated_share": "Saturated",
         "rmse_kw": "RMSE (kW)",
         "switches_per_load": "Switches",
         "comfort_violation_c": "Comfort (°C)",
     }
-    return table_of(result["bands"], {"band": "Range", "qualifies": "Qualifies", **scores, **costs})
+    return table_of(result["bands"], headers)
 
 
 def conclusion(result: Mapping[str, Any]) -> str:

@@ -12,7 +12,7 @@ def cell(value: object) -> str:
         return f"{int(value):,}"
     if isinstance(value, Real):
         number = float(value)
-        return (
-            "–" if math.isnan(number) else f"{number:,.0f}" if 100 <= abs(number) < 1e9 else f"{number:.3g}"
-        )
+        if math.isnan(number):
+            return "–"
+        return f"{number:,.0f}" if 100 <= abs(number) < 1e9 else f"{number:.3g}"
     return "–" if value is None else str(value)

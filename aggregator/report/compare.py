@@ -40,40 +40,30 @@ def _metric_tables(comparison: Comparison) -> dict[str, Table]:
     dull |= set() if runs["band_changes_per_step"].max() > 1 else {"band_changes_per_step"}
     dull |= {name for name in OF_THE_GRID if runs[name].isna().all()}
     shown = [name for name in METRICS if name not in dull][2 * (comparison.scenario.study == "open-loop") :]
-    return {
-        name: (
-            [_keys(comparison), "Runs", METRICS[name], "Improvement (%)"],
-            [
-                [
-                    label_of(entry["settings"]),
-                    entry["runs"],
-                    with_interval(entry[name]),
-                    with_interval(gain_of(entry, name)) if k != entry["baseline"] else "baseline",
-                ]
-                for k, entry in enumerate(comparison.table)
-            ],
-        )
-        for name in shown
-    }
+    tables = {}
+    for name in shown:
+        tables[name] = headers, rows = _means_table(comparison, name, METRICS[name])
+        headers.append("Improvement (%)")
+        for k, (row, entry) in enumerate(zip(rows, comparison.table, strict=True)):
+            row.append("baseline" if k == entry["baseline"] else with_interval(gain_of(entry, name)))
+    return tables
 
 
 def _score_table(comparison: Comparison) -> Table | None:
     """The score that each combination's product pays on. More is better."""
-    rows: list[list[object]] = [
-        [label_of(entry["settings"]), entry["runs"], with_interval(entry["score"])]
-        for entry in comparison.table
-    ]
-    headers = [_keys(comparison), "Runs", "Composite score (0 to 1)"]
-    return (headers, rows) if comparison.scenario.study == "closed-loop" else None
+    is_scored = comparison.scenario.study == "closed-loop"
+    return _means_table(comparison, "score", "Composite score (0 to 1)") if is_scored else None
 
 
 def _earnings_table(comparison: Comparison) -> Table | None:
-    rows: list[list[object]] = [
-        [label_of(entry["settings"]), entry["runs"], with_interval(entry[EARNINGS])]
-        for entry in comparison.table
+    header = f"Net earnings ({comparison.currency})".removesuffix(" ()")
+    return _means_table(comparison, EARNINGS, header) if comparison.runs[EARNINGS].notna().any() else None
+
+
+def _means_table(comparison: Comparison, name: str, header: str) -> Table:
+    return [_keys(comparison), "Runs", header], [
+        [label_of(entry["settings"]), entry["runs"], with_interval(entry[name])] for entry in comparison.table
     ]
-    headers = [_keys(comparison), "Runs", f"Net earnings ({comparison.currency})".removesuffix(" ()")]
-    return (headers, rows) if comparison.runs[EARNINGS].notna().any() else None
 
 
 def _solver_table(comparison: Comparison) -> Table | None:

@@ -28,20 +28,17 @@ def demand_page(study: DemandStudy, settings: DemandScenario) -> str:
     hours = record.step_s * np.arange(summary["steps"]) / 3600
     best, rms_kw = summary["best"], summary["rms_kw"]
     answer = f"{best} estimates the demand best, with an error of {cell(rms_kw[best])} kW (RMS)"
-    answer += (
-        "."
-        if best == "EWMA"
-        else f", where a moving average of the meter (EWMA) has {cell(rms_kw['EWMA'])} kW."
-    )
+    if best != "EWMA":
+        answer += f", where a moving average of the meter (EWMA) has {cell(rms_kw['EWMA'])} kW"
     about = f"{record.label}: {summary['steps']:,} steps of {record.step_s:g} s."
-    page = Page("Aggregate demand", answer, about, summary["warnings"])
+    page = Page("Aggregate demand", f"{answer}.", about, summary["warnings"])
     caption = f"Estimates are made before each reading, and scored against the {summary['scored_against']}."
     errors = bars(dict(sorted(rms_kw.items(), key=lambda item: item[1])), "RMS error (kW)")
     page.figure("Errors", errors, caption, 100 + 26 * len(rms_kw))
     page.headline(
         {
-            "Best algorithm": summary["best"],
-            "Its RMS error (kW)": summary["rms_kw"][summary["best"]],
+            "Best algorithm": best,
+            "Its RMS error (kW)": rms_kw[best],
             "Meter noise (kW)": record.noise_kw,
             "Mean demand (kW)": summary["mean_kw"],
             "Failed solves": summary["fallbacks"],

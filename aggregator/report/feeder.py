@@ -40,13 +40,11 @@ def add_feeder(
     if over := [at for at in order if loading[at] > 1]:
         names = ", ".join(substations[at] for at in over[:10]) + (" and others" if len(over) > 10 else "")
         anyway = int((uncontrolled_kw > rating_kw).sum())
-        page.notes(
-            [
-                f"With control, the peak is above the rating at {counted(len(over), 'transformer')}: "
-                f"{names}. Without control, that is so at {counted(anyway, 'transformer')}."
-            ],
-            warning=True,
+        note = (
+            f"With control, the peak is above the rating at {counted(len(over), 'transformer')}: {names}. "
+            f"Without control, that is so at {counted(anyway, 'transformer')}."
         )
+        page.notes([note], warning=True)
     shown = order[:_MOST_BARS]
     page.figure(
         "Transformer peaks",
@@ -57,24 +55,16 @@ def add_feeder(
         + _part(len(shown), len(order)),
         height=130 + 30 * len(shown),
     )
-    columns = (
-        rating_kw,
-        other_kw,
-        uncontrolled_kw,
-        controlled_kw,
-        100 * uncontrolled_kw / rating_kw,
-        100 * loading,
-    )
-    page.table(
-        "Transformers",
-        [
-            *("Substation", "Rating (kW)", "Other load (kW)"),
-            *("Peak without control (kW)", "Peak with control (kW)"),
-            *("Without control (% of rating)", "With control (% of rating)"),
-        ],
-        ([substations[at], *(column[at] for column in columns)] for at in order[:_MOST_ROWS]),
-        _part(_MOST_ROWS, len(order)).strip(),
-    )
+    columns = {
+        "Rating (kW)": rating_kw,
+        "Other load (kW)": other_kw,
+        "Peak without control (kW)": uncontrolled_kw,
+        "Peak with control (kW)": controlled_kw,
+        "Without control (% of rating)": 100 * uncontrolled_kw / rating_kw,
+        "With control (% of rating)": 100 * loading,
+    }
+    rows = ([substations[at], *(column[at] for column in columns.values())] for at in order[:_MOST_ROWS])
+    page.table("Transformers", ["Substation", *columns], rows, _part(_MOST_ROWS, len(order)).strip())
 
 
 def _part(shown: int, total: int) -> str:

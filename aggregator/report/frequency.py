@@ -55,14 +55,9 @@ def add_frequency(page: Page, found: Mapping[str, Any], curves: pd.DataFrame) ->
         figure = lines(curves.index, series, "Time (s)", unit)
         figure.update_traces(line={"color": COLOURS[6], "width": 1}, selector={"name": "With no fleet"})
         page.figure(title, figure, caption, 340 if name == "frequency_hz" else 260)
+    shown = (found, found["no_fleet"])[: len(grids)]
     rows = [
-        [
-            label,
-            *(
-                f"{each[key]:.3f}" if "_hz" in key else each[key]
-                for each in (found, found["no_fleet"])[: len(grids)]
-            ),
-        ]
+        [label, *(f"{each[key]:.3f}" if "_hz" in key else each[key] for each in shown)]
         for key, label in _FIGURES.items()
     ]
     if found["local_mw_per_hz"] is not None:

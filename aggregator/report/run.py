@@ -33,14 +33,10 @@ _SCATTERED = 1000  # loads enough to see a cloud
 def run_page(run: Run) -> str:
     summary, case = run.summary, run.simulation.case
     open_loop = summary["study"] == "open-loop"
-    page = Page(
-        "Back-test"
-        if case.scenario.market.bids or case.scenario.plans
-        else f"{'Open' if open_loop else 'Closed'}-loop run with the {summary['estimator']} estimator",
-        conclusion(run),
-        inputs_in_words(summary),
-        summary["warnings"],
-    )
+    title = f"{summary['study'].capitalize()} run with the {summary['estimator']} estimator"
+    if case.scenario.market.bids or case.scenario.plans:
+        title = "Back-test"
+    page = Page(title, conclusion(run), inputs_in_words(summary), summary["warnings"])
     if has_areas(summary) and (found := run.simulation.grid_results()):
         add_frequency(page, *found)
     if "hours" in summary:
@@ -85,12 +81,9 @@ def conclusion(run: Run) -> str:
             f"its count of running loads was {cell(summary['on_off_mae'])} out, summed over groups of like "
             "rating."
         )
-    share = (
-        f", or {summary['rmse_kw'] / summary['baseline_kw']:.1%} of its baseline"
-        if summary["baseline_kw"]
-        else ""
-    )
-    text = f"The fleet missed its set-point by {cell(summary['rmse_kw'])} kW (RMS){share}."
+    rmse_kw, baseline_kw = summary["rmse_kw"], summary["baseline_kw"]
+    share = f", or {rmse_kw / baseline_kw:.1%} of its baseline" if baseline_kw else ""
+    text = f"The fleet missed its set-point by {cell(rmse_kw)} kW (RMS){share}."
     if np.isfinite(np.array(summary["score"]["composite"], dtype=float)):
         return f"{text} It {scored(summary, type(run.simulation.case.product))}."
     return f"{text} The run has no score."
@@ -108,12 +101,8 @@ def add_score(page: Page, summary: dict, product: type[Product]) -> None:
     parts = {part: summary["score"][part] for part in names if not part.endswith(("_kwh", "_error"))}
     if parts := {part: score for part, score in parts.items() if score is not None and 0 <= score <= 1}:
         figure = bars(parts, "Score (0 to 1)", product.pass_mark).update_xaxes(range=[0, 1])
-        page.figure(
-            "Score",
-            figure,
-            "The dashed line is the pass mark, which the composite must reach.",
-            100 + 30 * len(parts),
-        )
+        caption = "The dashed line is the pass mark, which the composite must reach."
+        page.figure("Score", figure, caption, 100 + 30 * len(parts))
 
 
 def headline(run: Run) -> dict[str, object]:
@@ -216,10 +205,8 @@ def _states(page: Page, run: Run, minutes: np.ndarray) -> None:
     levels = [1.5 * k + mode for k in range(len(names)) for mode in (0, 1)]
     modes.update_yaxes(tickvals=levels, ticktext=["off", "on"] * len(names))
     page.figure("State of charge", soc, "Three of the loads. Solid is true, and dotted is estimated.")
-    caption = (
-        "The same loads."
-        + " The estimate is a probability." * run.simulation.case.scenario.estimator.chosen.probabilistic
-    )
+    is_probabilistic = run.simulation.case.scenario.estimator.chosen.probabilistic
+    caption = "The same loads." + " The estimate is a probability." * is_probabilistic
     page.figure("Modes", modes, caption, height=300)
 
 

@@ -10,12 +10,11 @@ from aggregator.simulation.case import Case
 def aggregator_options(case: Case) -> dict[str, Any]:
     """The arguments of `Aggregator`. Only the references see more than a utility would."""
     scenario = case.scenario
-    keys = case.scenario.estimator
+    keys = scenario.estimator
+    knows_table = keys.parameters in ("true", "file")
     automatic = "adaptive" if keys.parameters in ("identified", "file") else "off"
     options = {
-        "fleet": case.table
-        if keys.parameters in ("true", "file")
-        else class_averages(case.table, keys.prior_error),
+        "fleet": case.table if knows_table else class_averages(case.table, keys.prior_error),
         "learning": automatic if keys.learning == "auto" else keys.learning,
         "meter": "raw" if case.inputs.other_load else "net",
         "on_warning": lambda text: None,  # the summary gives them

@@ -24,7 +24,7 @@ from aggregator.devices.customers import usual_inputs
 from aggregator.devices.feeder import Feeder
 from aggregator.devices.fleet import Fleet
 from aggregator.devices.presets import PRESETS, draw_fleet
-from aggregator.devices.schedules import Schedules
+from aggregator.devices.schedules import DAY_S, Schedules
 from aggregator.devices.serving import check_serves
 from aggregator.devices.transformers import Limits
 from aggregator.devices.uncertainty import departed
@@ -47,6 +47,7 @@ from aggregator.simulation.overloads import limits_of
 from aggregator.simulation.scenario import Scenario, load_scenario
 from aggregator.simulation.signals import high_pass
 
+NOON_S = 43200.0  # when a run begins, if its inputs have no time
 _MONDAY_NOON = dt.datetime(2001, 1, 1, 12)
 _USUAL_SWING_HZ = 0.04  # which gives a synthetic frequency about the spread of the continent's
 _LEAST_SAMPLE_H = 6
@@ -117,11 +118,9 @@ class Case:
 
     def draws_time_s(self, step: int) -> float:
         """From the midnight before the warm-up. A run whose inputs have no time begins at noon."""
-        scenario = self.scenario
-        start_s = 43200.0 if self.calendar.kind == "elapsed" else self.calendar.clock_s
-        return (start_s - scenario.lead_steps * scenario.step_s) % 86400 + (
-            scenario.lead_steps + step
-        ) * scenario.step_s
+        lead_steps, step_s = self.scenario.lead_steps, self.scenario.step_s
+        start_s = NOON_S if self.calendar.kind == "elapsed" else self.calendar.clock_s
+        return (start_s - lead_steps * step_s) % DAY_S + (lead_steps + step) * step_s
 
     @cached_property
     def draws(self) -> Draws | None:
@@ -141,67 +140,45 @@ class Case:
 
 def read_inputs(scenario: Scenario, for_bids: bool = False) -> Inputs:
     """`for_bids`, nothing will be delivered, and the scenario's signal serves as a sample."""
-    notes: list[str] = []
+    notes = _without_effect(scenario)
     step_s = scenario.step_s
     steps = scenario.steps
-    for name, section in (("signal", scenario.signal), ("weather", scenario.weather)):
-        if section.start and not section.file:
-            notes.append(f"{name}.start has no effect without {name}.file.")
-    if scenario.weather.file and scenario.weather.warming_c_per_h:
-        notes.append("weather.warming_c_per_h has no effect with weather.file.")
-    feeder = read_feeder(scenario.grid) if scenario.grid.file else None
+    keys = scenario.fleet
+    homes = scenario.occupants
+    zone = keys.timezone or scenario.weather.timezone
+    clock = zone or scenario.market.timezone or scenario.market.chosen.timezone
     uncertainty: dict[str, Floats] = {}
-    keys, zone = scenario.fleet, scenario.fleet.timezone or scenario.weather.timezone
+    feeder = read_feeder(scenario.grid) if scenario.grid.file else None
     schedules = read_schedules(keys.schedules, zone, notes) if keys.schedules else None
-    homes, clock = scenario.occupants, zone or scenario.market.timezone or scenario.market.chosen.timezone
     draws = read_draws(homes.draws, notes, homes.date_order, clock) if homes.draws else None
     fleet = load_fleet(keys.file, feeder, notes, uncertainty, schedules) if keys.file else None
-    weather = (
-        read_weather(scenario.weather, step_s, steps, scenario.lead_steps) if scenario.weather.file else None
-    )
+    outdoors = (scenario.weather, step_s, steps, scenario.lead_steps)
+    weather = read_weather(*outdoors) if scenario.weather.file else None
     full_at_hz = scenario.market.chosen.full_at_hz
     is_delivered = scenario.signal.file and not for_bids
     signal = read_signal(scenario.signal, step_s, steps, 0, full_at_hz) if is_delivered else None
     sample = _read_sample(scenario, for_bids, notes) if scenario.plans or for_bids else None
     forecast = _read_forecast(scenario, weather) if scenario.plan.weather_file else None
-    sunshine = (
-        read_sunshine(scenario.weather, step_s, steps, scenario.lead_steps)
-        if scenario.plant.chosen.feels_sun
-        else None
-    )
+    sunshine = read_sunshine(*outdoors) if scenario.plant.chosen.feels_sun else None
     other = read_other_load(scenario.other_load, step_s) if scenario.other_load.file else None
-    notes += [
-        note
-        for source in (feeder, weather, signal, other, sample, forecast)
-        if source
-        for note in source.notes
-    ]
+    for source in filter(None, (feeder, weather, signal, other, sample, forecast)):
+        notes += source.notes
     start = weather.start if weather else Calendar()
-    market = read_market(
-        scenario.market, scenario.duration_s, start, notes, scenario.plan.prices == "yesterday"
-    )
+    with_yesterday = scenario.plan.prices == "yesterday"
+    market = read_market(scenario.market, scenario.duration_s, start, notes, with_yesterday)
     if not (scenario.plan.is_perfect or scenario.plans or for_bids):
         notes.append(
             "The forecasts in [plan] have no effect, since this run makes no plan. Set plan.rolling."
         )
     digest = hashlib.sha256()
-    for file in filter(
-        None,
-        (
-            scenario.grid.file,
-            keys.file,
-            keys.schedules,
-            scenario.occupants.draws,
-            scenario.other_load.file,
-            *scenario.kinds_files,
-            *scenario.market.files,
-        ),
-    ):
+    tables = (scenario.grid.file, keys.file, keys.schedules, homes.draws, scenario.other_load.file)
+    for file in filter(None, (*tables, *scenario.kinds_files, *scenario.market.files)):
         digest.update(read_bytes(file))
     for series in filter(None, (weather, sunshine, signal, sample, forecast)):
         digest.update(series.values.tobytes())
-    presets = scenario.fleet.mix or [scenario.fleet.preset]
-    devices = fleet.device_kinds if fleet else {k: v for k, v in kinds_of(Device).items() if k in presets}
+    devices = (
+        fleet.device_kinds if fleet else {k: v for k, v in kinds_of(Device).items() if k in keys.presets}
+    )
     return Inputs(
         fleet,
         feeder,
@@ -219,6 +196,17 @@ def read_inputs(scenario: Scenario, for_bids: bool = False) -> Inputs:
         sample,
         forecast,
     )
+
+
+def _without_effect(scenario: Scenario) -> list[str]:
+    notes = [
+        f"{name}.start has no effect without {name}.file."
+        for name, table in (("signal", scenario.signal), ("weather", scenario.weather))
+        if table.start and not table.file
+    ]
+    if scenario.weather.file and scenario.weather.warming_c_per_h:
+        notes.append("weather.warming_c_per_h has no effect with weather.file.")
+    return notes
 
 
 def _read_sample(scenario: Scenario, for_bids: bool, notes: list[str]) -> Sampled | None:
@@ -275,8 +263,7 @@ def build_case(scenario: Scenario, inputs: Inputs) -> Case:
         ambient_c = inputs.weather.values
     else:
         if scenario.weather.ambient_c is None:
-            weather = scenario.weather.model_copy(update={"ambient_c": _usual_ambient_c(fleet)})
-            scenario = scenario.model_copy(update={"weather": weather})
+            scenario = scenario.with_keys("weather", ambient_c=_usual_ambient_c(fleet))
         hours = np.maximum(np.arange(-scenario.lead_steps, scenario.steps), 0) * scenario.step_s / 3600
         ambient_c = scenario.weather.warming_c_per_h * hours + (scenario.weather.ambient_c or 0.0)
     mean_kw = _mean_kw(fleet, scenario.step_s, ambient_c[scenario.lead_steps :])
@@ -332,19 +319,17 @@ def _fleet(scenario: Scenario, inputs: Inputs) -> Fleet:
     fleet = inputs.fleet
     feeder = inputs.feeder
     if fleet is None:
-        substation: list[Any] = np.repeat(
-            np.arange(1, keys.substations + 1), keys.loads_per_substation
-        ).tolist()
+        numbers = np.arange(1, keys.substations + 1)
+        substation: list[Any] = np.repeat(numbers, keys.loads_per_substation).tolist()
         if feeder:
             if not feeder.load_buses:
                 raise InputError(
                     f"{feeder.name}: has no loads. Add some, or set fleet.file to a fleet with a bus column."
                 )
-            substation = feeder.substations_of(
-                [str(k + 1) for k in range(len(feeder.load_buses))], feeder.load_buses
-            )
+            loads = [str(k + 1) for k in range(len(feeder.load_buses))]
+            substation = feeder.substations_of(loads, feeder.load_buses)
         indoor_c = scenario.weather.indoor_c if keys.mix or inputs.weather else np.nan
-        mix = {str(name): share for name, share in sorted(keys.mix.items())}
+        mix = dict(sorted(keys.mix.items()))
         rng = stream(scenario.seed, "fleet")
         fleet = draw_fleet(mix or keys.preset, substation, rng, indoor_c, inputs.devices)
         if schedules := inputs.schedules:

@@ -78,9 +78,7 @@ class HomesComfort(Stateful):
         alone = self._alone.columns("_left_alone") if self._alone else {}
         frame = pd.DataFrame(names | self._controlled.columns() | {"overrides": self._overrides} | alone)
         if self._cold.size:
-            frame = frame.assign(
-                **dict(zip(("cold_draws", "cold_draws_left_alone"), self._cold, strict=False))
-            )
+            frame[["cold_draws", "cold_draws_left_alone"][: len(self._cold)]] = self._cold.T
         return frame.astype({name: int for name in frame if name.startswith("starts")})
 
     def fleet_curves(self) -> pd.DataFrame:

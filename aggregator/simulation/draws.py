@@ -8,10 +8,10 @@ import numpy as np
 from aggregator.core.arrays import Floats, Ints
 from aggregator.core.streams import stream
 from aggregator.devices.fleet import Fleet, column_of
+from aggregator.devices.schedules import DAY_S
 from aggregator.devices.water_heater import RECOVERY_S, USEFUL_C, recovering_l_per_day
 from aggregator.io.formats.draws import LONGEST_ROW_S, DrawsFile
 
-_DAY_S = 86400
 _LONGEST_S = 1800.0  # of a synthetic draw
 
 
@@ -21,18 +21,16 @@ class _Use(NamedTuple):
     l_per_min: float
     by_hour: tuple[float, ...]  # how often it begins, from midnight, in any unit
 
+    @property
+    def chances(self) -> Floats:
+        return np.divide(self.by_hour, sum(self.by_hour))
+
 
 # Synthetic. The sizes and hours are rounded from those that are usual for American homes.
-_USES = (
-    _Use(
-        0.5, 42.0, 5.5, (1, 0.4, 0.3, 0.5, 2, 5, 11, 12, 9, 7, 6, 4, 3, 3, 2, 2, 3, 3, 4, 4, 4, 4, 3, 2)
-    ),  # showers
-    _Use(
-        0.3, 2.5, 3.0, (1, 0.7, 0.5, 0.5, 0.7, 2, 4, 6, 6, 6, 5, 5, 5, 5, 4, 4, 5, 7, 8, 7, 6, 5, 4, 3)
-    ),  # taps
-    _Use(
-        0.2, 14.0, 6.0, (1, 0.5, 0.3, 0.3, 0.4, 1, 2, 4, 6, 7, 7, 6, 5, 5, 4, 4, 4, 5, 7, 8, 7, 5, 4, 2)
-    ),  # machines
+_USES = (  # showers, taps and machines
+    _Use(0.5, 42.0, 5.5, (1, 0.4, 0.3, 0.5, 2, 5, 11, 12, 9, 7, 6, 4, 3, 3, 2, 2, 3, 3, 4, 4, 4, 4, 3, 2)),
+    _Use(0.3, 2.5, 3.0, (1, 0.7, 0.5, 0.5, 0.7, 2, 4, 6, 6, 6, 5, 5, 5, 5, 4, 4, 5, 7, 8, 7, 6, 5, 4, 3)),
+    _Use(0.2, 14.0, 6.0, (1, 0.5, 0.3, 0.3, 0.4, 1, 2, 4, 6, 7, 7, 6, 5, 5, 4, 4, 4, 5, 7, 8, 7, 5, 4, 2)),
 )
 
 
@@ -70,17 +68,15 @@ def generated(fleet: Fleet, seed: int, until_s: float) -> Draws:
     tanks = np.flatnonzero(fleet.is_tank)
     l_per_day = np.where(fleet.is_tank, column_of(fleet, "use_l_per_day"), 0.0)
     parts = []
-    for day in range(int(until_s // _DAY_S) + 1):
+    for day in range(int(until_s // DAY_S) + 1):
         for place, use in enumerate(_USES):
             rng = stream(seed, f"draws {place}", day)
             load = np.repeat(tanks, rng.poisson(use.share * l_per_day[tanks] / use.litres))
-            hour = rng.choice(24, len(load), p=np.divide(use.by_hour, sum(use.by_hour))) + rng.random(
-                len(load)
-            )
+            hour = rng.choice(24, len(load), p=use.chances) + rng.random(len(load))
             l_per_s = use.l_per_min / 60 * rng.uniform(0.7, 1.3, len(load))
             lasts_s = np.minimum(use.litres * rng.gamma(3, 1 / 3, len(load)) / l_per_s, _LONGEST_S)
-            parts.append([_DAY_S * day + 3600 * hour, lasts_s, l_per_s, load])
-    pattern = 24 * sum(use.share * np.divide(use.by_hour, sum(use.by_hour)) for use in _USES)
+            parts.append([DAY_S * day + 3600 * hour, lasts_s, l_per_s, load])
+    pattern = 24 * sum(use.share * use.chances for use in _USES)
     return _in_order(np.hstack(parts), np.asarray(pattern), l_per_day)
 
 
@@ -97,9 +93,9 @@ def replayed(file: DrawsFile, fleet: Fleet, seed: int, until_s: float) -> Draws:
         l_per_s = (file.hot_l_per_min[own] + hot_share * file.mixed_l_per_min[own]) / 60
         l_per_day[load] = l_per_s.sum() * row_s / days
         by_hour += np.bincount((file.seconds[own] // 3600 % 24).astype(int), l_per_s * row_s / days, 24)
-        shift_s = _DAY_S * rng.integers(days) + rng.uniform(-600, 600)
-        first_s = (file.seconds[own] + shift_s) % (_DAY_S * days)
-        for begins_s in first_s + np.arange(0, until_s, _DAY_S * days)[:, None]:
+        shift_s = DAY_S * rng.integers(days) + rng.uniform(-600, 600)
+        first_s = (file.seconds[own] + shift_s) % (DAY_S * days)
+        for begins_s in first_s + np.arange(0, until_s, DAY_S * days)[:, None]:
             rows = np.broadcast_arrays(begins_s, row_s, l_per_s, load)
             parts.append(np.array(rows)[:, begins_s < until_s])
     return _in_order(np.hstack(parts), by_hour / max(by_hour.mean(), 1e-9), l_per_day)

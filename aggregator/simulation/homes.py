@@ -18,10 +18,8 @@ from aggregator.devices.on_the_way import OnTheWay
 from aggregator.devices.thermostat import heard_band
 from aggregator.devices.water_heater import USEFUL_C
 from aggregator.plants.interface import Conditions, Plant, Setup
-from aggregator.simulation.case import Case
+from aggregator.simulation.case import NOON_S, Case
 from aggregator.simulation.local_response import LocalResponse
-
-_NOON_S = 43200.0  # when a run with no weather file begins
 
 
 class Homes(Stateful):
@@ -61,7 +59,7 @@ class Homes(Stateful):
         self._last_band = IDLE.bands
         self._on_the_way = OnTheWay(scenario.delay_steps[0])
         self._missed_kw = 0.0
-        start_s = case.inputs.weather.start.clock_s if case.inputs.weather else _NOON_S
+        start_s = case.inputs.weather.start.clock_s if case.inputs.weather else NOON_S
         setup = Setup(
             fleet=replace(fleet, setpoint_c=self.setpoint_c) if fleet.schedules else fleet,
             step_s=scenario.step_s,
@@ -123,11 +121,8 @@ class Homes(Stateful):
         deadband_c = None if fleet.allowance_c is None else now.deadband_c
         draws = self._case.draws
         draw_l = draws.litres(self._case.draws_time_s(self.step), self._scenario.step_s) if draws else None
-        call(
-            self.plant,
-            "advance",
-            Conditions(self.step, ambient_c, now.setpoint_c, low, high, deadband_c, None, draw_l),
-        )
+        conditions = Conditions(self.step, ambient_c, now.setpoint_c, low, high, deadband_c, draw_l=draw_l)
+        call(self.plant, "advance", conditions)
         if draw_l is not None and (outlet_c := call(self.plant, "outlet_c")) is not None:
             is_cold = (draw_l > 0) & (outlet_c < USEFUL_C)
             self.turned_cold = is_cold & ~self._is_cold

@@ -31,6 +31,7 @@ class Meters(Stateful):
     def __init__(self, case: Case) -> None:
         scenario = case.scenario
         meters = len(case.fleet.substations)
+        loads = len(case.fleet)
         self._case = case
         self._scenario = scenario
         self._exact = scenario.estimator.chosen.reference
@@ -43,19 +44,15 @@ class Meters(Stateful):
         self.faults = Faults(scenario.faults, case.fleet, scenario.seed, scenario.step_s, steps)
         self.reading_kw, self._fresh_kw, self.true_kw = np.full((3, meters), np.nan)
         if other := case.inputs.other_load:  # each load's home is one of the file's, from a random time on
-            self._home = np.arange(len(case.fleet)) % other.power_kw.shape[1]
-            self._home_step = stream(scenario.seed, "other load").integers(
-                len(other.power_kw), size=len(self._home)
-            )
+            self._home = np.arange(loads) % other.power_kw.shape[1]
+            self._home_step = stream(scenario.seed, "other load").integers(len(other.power_kw), size=loads)
         # Rings by step, long enough for a report that is still on its way.
         # That of temperatures ends with its first row again, so that a report on time is one slice of it.
         length = self._period + self._delay
-        self._temperature_c: Floats = np.zeros(
-            shape := (length + 1, len(case.fleet)), precision_for(shape[0] * shape[1])
-        )
-        self._on = np.zeros((length, len(case.fleet)), dtype=bool)
+        self._temperature_c: Floats = np.zeros((length + 1, loads), precision_for((length + 1) * loads))
+        self._on = np.zeros((length, loads), dtype=bool)
         self._readings_kw = np.full((length + self._reading_delay, meters), np.nan)
-        self._settings = np.zeros((length // self._period + 1, 2, len(case.fleet)))
+        self._settings = np.zeros((length // self._period + 1, 2, loads))
 
     def measure(self, homes: Homes) -> None:
         """Record the interval that has just ended."""
@@ -136,10 +133,8 @@ class Meters(Stateful):
         }
         if step <= 0:
             ambient_c: Floats = self._case.ambient_c[scenario.lead_steps + ends[::span] - 1, None]
-            report |= {
-                "ambient_c": ambient_c,
-                "substation_kw": self._readings_kw[ends % len(self._readings_kw)],
-            }
+            report["ambient_c"] = ambient_c
+            report["substation_kw"] = self._readings_kw[ends % len(self._readings_kw)]
         return report
 
     def _sensed(self, ends: Ints, span: int) -> Floats:
@@ -163,6 +158,5 @@ class Meters(Stateful):
     def _silent(self, step: int) -> Bools:
         comms = self._scenario.comms
         since_s = step * self._scenario.step_s - comms.silent_from_s
-        return np.arange(len(self._error)) < comms.silent_substations * (
-            0 < since_s <= (comms.silent_for_s or np.inf)
-        )
+        lasts = 0 < since_s <= (comms.silent_for_s or np.inf)
+        return np.arange(len(self._error)) < comms.silent_substations * lasts

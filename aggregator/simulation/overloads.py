@@ -21,8 +21,8 @@ class LimitKeys(Section):
 
     kw: dict[str, NonNegativeFloat] = Field(
         {},
-        description="The most that each named substation may read, as in `{ North = 80 }` or `--set "
-        "limits.kw.North=80`.",
+        description="The most that each named substation may read, as in `{ North = 80 }` or "
+        "`--set limits.kw.North=80`.",
     )
     times_baseline: float | None = Field(
         None,

@@ -91,15 +91,11 @@ class Recording:
         try:
             changed, was = self._changed(header)
             if changed:
-                key = (
-                    f", with --set {shlex.quote(f'{changed}={was}')}"
-                    if isinstance(was, str | int | float)
-                    else ""
-                )
+                has_value = isinstance(was, str | int | float)
+                key = f", with --set {shlex.quote(f'{changed}={was}')}" if has_value else ""
                 raise InputError(
-                    f"{path}: an unfinished run with another {changed}. "
-                    f"Repeat its command to finish it{key}, add --restart to discard it, or choose another "
-                    "--out."
+                    f"{path}: an unfinished run with another {changed}. Repeat its command to finish "
+                    f"it{key}, add --restart to discard it, or choose another --out."
                 )
             arrays = migrations.run_state(arrays, header["version"], simulation.get_state)
             simulation.set_state(arrays)

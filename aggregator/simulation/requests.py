@@ -84,19 +84,19 @@ class Requests:
         return scenario.controller.comfort_share if np.isnan(share) else float(share)
 
     def _true_baseline_kw(self, step: int) -> float:
-        if self._case.draws and not self._case.fleet.schedules:
-            inputs = usual_inputs(self._case.fleet, self._case.ambient_at(step))
-            return float(self._in_use(self._case.devices, step).baseline_kw(inputs).sum())
-        if self._case.fleet.schedules:
-            return self._scheduled_kw[self._case.scenario.lead_steps + step]
-        return self._steady_kw(self._case.ambient_at(step))
+        case = self._case
+        if case.fleet.schedules:
+            return self._scheduled_kw[case.scenario.lead_steps + step]
+        if not case.draws:
+            return self._steady_kw(case.ambient_at(step))
+        inputs = usual_inputs(case.fleet, case.ambient_at(step))
+        return float(self._in_use(case.devices, step).baseline_kw(inputs).sum())
 
     def _in_use(self, devices: DeviceSet, step: int) -> DeviceSet:
-        if not (draws := self._case.draws):
+        case = self._case
+        if not case.draws:
             return devices
-        return with_tanks(
-            devices, use_l_per_day=draws.for_baseline(self._case.fleet, self._case.draws_time_s(step))
-        )
+        return with_tanks(devices, use_l_per_day=case.draws.for_baseline(case.fleet, case.draws_time_s(step)))
 
     @cached_property
     def _scheduled_kw(self) -> list[float]:

@@ -63,8 +63,8 @@ class FleetKeys(Section):
     )
     mix: dict[Preset, float] = Field(
         {},
-        description="Shares of several presets in place of `preset`, as in `{ space-heaters = 2, fridges "
-        "= 1 }`.",
+        description="Shares of several presets in place of `preset`, as in "
+        "`{ space-heaters = 2, fridges = 1 }`.",
     )
     file: str | None = Field(None, description="A fleet table, in place of a preset and its sizes.")
     schedules: str | None = Field(
@@ -312,9 +312,8 @@ class EstimatorKeys(EstimatorChoice):
     parameters: Literal["identified", "true", "nominal", "file"] = Field(
         "identified",
         description="What the aggregator knows of each load. `identified` starts from class averages and "
-        "learns from reports, and `nominal` keeps those averages. `file` starts from the "
-        "fleet table, which suits one from `aggregator identify`. `true` is a reference that "
-        "is told the truth.",
+        "learns from reports, and `nominal` keeps those averages. `file` starts from the fleet table, which "
+        "suits one from `aggregator identify`. `true` is a reference that is told the truth.",
     )
     prior_error: float = Field(
         0.0,
@@ -361,8 +360,7 @@ class FrequencyKeys(Choice):
     kind: str = Field(
         "replay",
         description="`replay` sends the signal of `[signal]`, whatever the fleet does. `areas` has a "
-        "frequency, and AGC that "
-        "steers the fleet. A plug-in's name works too.",
+        "frequency, and AGC that steers the fleet. A plug-in's name works too.",
     )
 
 

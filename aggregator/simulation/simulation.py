@@ -86,20 +86,18 @@ class Simulation(Stateful):
         self._closed = False
         self._began = time.perf_counter()
         self._request: Request | None = None  # of the coming step, once it is known
+        self._droop: grids.Droop | None = None  # likewise
         self.planning = Planning(case, rolls=True) if controlled and scenario.plans else None
         self._requests = Requests(case, lambda: self.bids)
-        self._droop: grids.Droop | None = None  # likewise
-        self._ranges_hz: list[list[float]] = [
-            []
-        ] * scenario.behind_steps  # that the aggregator has yet to hear
+        # The frequency's range in each step of which the aggregator has yet to hear.
+        self._ranges_hz: list[list[float]] = [[]] * scenario.behind_steps
         self._busy_s = 0.0  # the aggregator's time in this step
         self._solving_s = {"milp": 0.0, "convex": 0.0}
         self._timed_steps = 0  # like any timing, it starts afresh on resuming
         self._forced = None
         if scenario.study == "open-loop":
-            self._forced = forcing(
-                scenario.seed, scenario.steps, scenario.forcing.reversal, scenario.forcing.soc_step
-            )
+            keys = scenario.forcing
+            self._forced = forcing(scenario.seed, scenario.steps, keys.reversal, keys.soc_step)
         # Other load alone may be above a rating, and then nothing is left for the fleet.
         self._limit_kw = dict(zip(case.limits.groups, np.maximum(case.limits.kw, 0), strict=True)) or None
         with ExitStack() as opened:
@@ -323,36 +321,34 @@ class Simulation(Stateful):
 
     def _advance(self, sent: Broadcast) -> None:
         """Let one step pass for the plant. Only those after the warm-up are counted."""
-        step = self.homes.step
-        was_on = self.homes.plant.on.copy()
-        local = self.homes.advance(sent, self._answer_frequency if step >= 0 else None)
-        if step >= 0 and not local:
-            self._exchange(step, self.homes.power_kw)
-        if step >= 0 and self._controlled:
-            self._tell_frequency(local)
-        if step >= 0:
-            self.tally.add(step, self.homes, was_on)
-        if step >= 0 and self._metered:
-            self.comfort.add(step, self.homes, was_on)
+        homes = self.homes
+        step = homes.step
+        was_on = homes.plant.on.copy()
+        local = homes.advance(sent, self._answer_frequency if step >= 0 else None)
         if self._metered:
-            self.meters.measure(self.homes)
-            if step >= 0:
-                self.tally.add_readings(step, self.meters.true_kw)
+            self.meters.measure(homes)
         if idle := self._idle_homes:
-            was_on = idle.plant.on.copy()
+            idle_was_on = idle.plant.on.copy()
             idle.advance(IDLE)
-            if step >= 0:
-                self.tally.add_idle(step, self.homes, idle, was_on)
-                self.comfort.add_alone(step, idle, was_on)
+        if step < 0:
+            return
+        if not local:
+            self._exchange(step, homes.power_kw)
+        if self._controlled:
+            self._tell_frequency(local)
+        self.tally.add(step, homes, was_on)
+        if self._metered:
+            self.comfort.add(step, homes, was_on)
+            self.tally.add_readings(step, self.meters.true_kw)
+        if idle:
+            self.tally.add_idle(step, homes, idle, idle_was_on)
+            self.comfort.add_alone(step, idle, idle_was_on)
 
     def _exchange(self, step: int, power_kw: float, power_at: Callable[[float], float] | None = None) -> None:
         asked = self._request
         assert asked
-        call(
-            self._grid,
-            "advance",
-            grids.Exchange(step, asked.baseline_kw, asked.capacity_kw, power_kw, power_at),
-        )
+        exchange = grids.Exchange(step, asked.baseline_kw, asked.capacity_kw, power_kw, power_at)
+        call(self._grid, "advance", exchange)
 
     def _answer_frequency(self, local: LocalResponse) -> None:
         self._exchange(self.homes.step, local.power_kw, local.power_at)

@@ -45,7 +45,7 @@ def timeseries_of(case: Case, rows: pd.DataFrame) -> pd.DataFrame:
 def described(case: Case) -> dict[str, Any]:
     """The inputs and the kinds, for a result."""
     scenario = case.scenario
-    presets = " and ".join(scenario.fleet.mix) or scenario.fleet.preset
+    presets = " and ".join(scenario.fleet.presets)
     return {
         "signal": "the AGC of a synthetic grid" if scenario.frequency.chosen is Areas else case.signal_label,
         "fleet": Path(scenario.fleet.file).name if scenario.fleet.file else f"synthetic {presets}",
@@ -168,12 +168,11 @@ def _warnings(summary: dict[str, Any], case: Case, steps: int) -> list[str]:
         unused = " The built-in controllers do not use it." * is_built_in(case.scenario.controller.chosen)
         found.append(f"This run is a reference, whose controller was shown the future signal.{unused}")
     if summary["saturated_steps"] and case.scenario.market.has_signal:
+        smaller = "bid" if case.scenario.market.bids or case.scenario.plans else "signal.band"
+        limits = " Higher limits may help too." if summary["limits"] else ""
         found.append(
             f"The set-point was out of the fleet's reach in {summary['saturated_steps']} of {steps} steps, "
-            "so the broadcast saturated. A smaller "
-            f"{'bid' if case.scenario.market.bids or case.scenario.plans else 'signal.band'} avoids that."
-            + " Higher limits may help too."
-            * bool(summary["limits"])
+            f"so the broadcast saturated. A smaller {smaller} avoids that.{limits}"
         )
     if summary["overloaded_steps"]:
         found.append(

@@ -25,9 +25,8 @@ class Tally(Stateful):
         sums: A row for each of the market's periods, with a column for each of `SUMS`.
     """
 
-    saved = {name: name for name in ("switches", "strayed_c", "peak_kw", "idle_peak_kw", "overloads")} | {
-        "hourly": "sums"
-    }
+    saved = {name: name for name in ("switches", "strayed_c", "peak_kw", "idle_peak_kw", "overloads")}
+    saved |= {"hourly": "sums"}
 
     def __init__(self, case: Case) -> None:
         self._case = case

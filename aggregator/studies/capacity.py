@@ -81,15 +81,15 @@ def capacity(
     trials = _stretches(scenario, hours, seeds)
     tried: dict[float, dict[str, Any]] = {}
     reach, headroom_kw = _headroom(trials)
-    limited, max_band = reach < max_band, min(reach, max_band)
+    limited = reach < max_band
+    max_band = min(reach, max_band)
     with closing(Runner(scenario.compute, Path(out) if out else None)) as runner:
 
         def attempt(bands: Sequence[float]) -> None:
-            summaries = runner.run([_at_band(trial, band) for band in bands for trial in trials], progress)
+            summaries = runner.run([trial.at_band(band) for band in bands for trial in trials], progress)
             for k, band in enumerate(bands):
-                tried[band] = _judged(
-                    band, summaries[k * len(trials) : (k + 1) * len(trials)], required, scenario.steps
-                )
+                own = summaries[k * len(trials) : (k + 1) * len(trials)]
+                tried[band] = _judged(band, own, required, scenario.steps)
 
         attempt([float(f"{band:.4g}") for band in max_band * _SCAN])
         while best := max((band for band in tried if tried[band]["qualifies"]), default=None):
@@ -156,11 +156,6 @@ def _cut(series: Sampled | None, first: int, steps: int, step_s: float) -> Sampl
     )
 
 
-def _at_band(trial: Trial, band: float) -> Trial:
-    signal = trial.scenario.signal.model_copy(update={"band": band})
-    return Trial(trial.scenario.model_copy(update={"signal": signal}), trial.inputs)
-
-
 def _judged(
     band: float, summaries: list[dict[str, Any]], required: Requirement, steps: int
 ) -> dict[str, Any]:
@@ -177,9 +172,7 @@ def _judged(
         "qualifies": passed >= required.share - 1e-9,
         "score": mean(scores),
         "worst_score": min(scores, default=np.nan),
-        "precision": mean(
-            [run["score"].get("precision") for run in runs if run["score"].get("precision") is not None]
-        ),
+        "precision": mean([each for run in runs if (each := run["score"].get("precision")) is not None]),
         "passed": passed,
         **{key: mean([run[key] for run in runs]) for key in ("baseline_kw", "rmse_kw", "switches_per_load")},
         "comfort_violation_c": max((run["comfort_violation_c"] for run in runs), default=np.nan),

@@ -24,9 +24,8 @@ from aggregator.studies.sweep import baselines_of, method_keys
 from aggregator.studies.trials import Runner, Trial, check_size, prepare
 
 # Less is better in each. The paired improvement in RMSE is `improvement_pct`; the others hold their own.
-METRICS = {"rmse_kw": "Tracking RMSE (kW)", "switches_per_load": "Switches per load", **ESTIMATION_ERRORS}
-_RELEASED = list(METRICS)  # these and `_ALSO` keep their places among the columns
-METRICS |= {
+_MAIN = {"rmse_kw": "Tracking RMSE (kW)", "switches_per_load": "Switches per load", **ESTIMATION_ERRORS}
+_OF_ZONES = {
     "overload_kwh": "Energy above limits (kWh)",
     "worst_overload_kw": "Worst overload (kW)",
     "band_changes_per_step": "Bands changed in a step",
@@ -38,7 +37,7 @@ OF_THE_GRID = {
     "tie_rms_mw": "Tie flow (MW)",
     "mileage_mw": "Generators' mileage (MW)",
 }
-METRICS |= OF_THE_GRID
+METRICS = _MAIN | _OF_ZONES | OF_THE_GRID
 EARNINGS = "net_earnings"  # the one figure of which more is better
 _ALSO = (
     "baseline_kw",
@@ -235,17 +234,12 @@ def _runs_table(
     settings: list[dict[str, Any]], trials: list[Trial], summaries: list[dict[str, Any]]
 ) -> pd.DataFrame:
     """A row for each run: the varied keys, the seed, the figures, and any error."""
-    figures = pd.DataFrame(map(flatten, summaries)).rename(
-        columns=lambda name: name.removeprefix("frequency.")
-    )
+    figures = pd.DataFrame(map(flatten, summaries))
+    figures.columns = figures.columns.str.removeprefix("frequency.")
     later = [name for name in figures if name.startswith("score.") and name not in _ALSO]
-    later += [name for name in METRICS if name not in (*_RELEASED, *OF_THE_GRID)] + [
-        *_SOLVING,
-        EARNINGS,
-        *OF_THE_GRID,
-    ]
+    later += [*_OF_ZONES, *_SOLVING, EARNINGS, *OF_THE_GRID]
     later += [f"no_fleet.{name}" for name in OF_THE_GRID if f"no_fleet.{name}" in figures]
-    runs = figures.reindex(columns=[*_RELEASED, *_ALSO]).astype(float)
+    runs = figures.reindex(columns=[*_MAIN, *_ALSO]).astype(float)  # as the first release had them
     runs.insert(0, "seed", [trial.scenario.seed for trial in trials])
     for place, key in enumerate(settings[0]):
         runs.insert(place, key, [each[key] for each in settings for _ in range(len(trials) // len(settings))])
@@ -256,12 +250,8 @@ def _runs_table(
 
 def label_of(settings: Mapping[str, Any]) -> str:
     """A combination in a few words. The keys stand beside it."""
-    return (
-        ", ".join(
-            str(value).lower() if isinstance(value, bool) else str(value) for value in settings.values()
-        )
-        or "as given"
-    )
+    words = (str(value).lower() if isinstance(value, bool) else str(value) for value in settings.values())
+    return ", ".join(words) or "as given"
 
 
 def _check(vary: Mapping[str, Sequence[Any]], seeds: int) -> None:

@@ -10,14 +10,10 @@ import pandas as pd
 
 from aggregator.core.errors import InputError
 from aggregator.core.progress import Progress, silent
-from aggregator.core.threads import cores
-from aggregator.simulation.case import build_case
 from aggregator.simulation.recording import SERIES
 from aggregator.simulation.scenario import Scenario, load_scenario
 from aggregator.simulation.simulation import Result
-from aggregator.solving.pool import open_pool
-from aggregator.studies.run import simulate
-from aggregator.studies.trials import Trial, prepare
+from aggregator.studies.trials import Trial, local_pool, prepare
 
 
 class Method(NamedTuple):
@@ -74,9 +70,9 @@ def run_demo(name_or_path: str | Path, overrides: Mapping[str, Any], progress: P
     order = sorted(METHODS, key=lambda name: name == "prediction")  # the quickest last
     variants = [load_scenario(name_or_path, {**overrides, **METHODS[name].keys}) for name in order]
     trials = prepare(variants)
-    workers, results = cores() if scenario.compute.workers is None else scenario.compute.workers, {}
+    results = {}
     progress(0, len(trials))
-    with closing(open_pool(min(workers, len(trials)))) as pool:
+    with closing(local_pool(scenario.compute, len(trials))) as pool:
         for position, result in pool.run(_run, trials):
             if isinstance(result, Exception):
                 raise InputError(f"The run of {METHODS[order[position]].title} failed: {result}")
@@ -90,5 +86,5 @@ def run_demo(name_or_path: str | Path, overrides: Mapping[str, Any], progress: P
 
 
 def _run(trial: Trial) -> Result:
-    run = simulate(build_case(trial.scenario.in_one_process(), trial.inputs))
+    run = trial.run()
     return Result(run.summary, run.rows[SERIES])

@@ -68,10 +68,8 @@ class Problems(ABC):
         scenario = case.scenario.in_one_process()
         self.case = replace(case, scenario=scenario.model_copy(update=self._tables(scenario)))
         self._screen = screen
-        self._own_solver: tuple[str, Mapping[str, Any]] = (
-            self.solvers[0],
-            {},
-        )  # the scenario's, and its options
+        # The scenario's solver, and its options.
+        self._own_solver: tuple[str, Mapping[str, Any]] = (self.solvers[0], {})
         self.per_step = 1
         self.time_limit_s = scenario.step_s
         self.usual_formulations = self.formulations
@@ -225,16 +223,15 @@ class Dispatches(Problems):
     def _contender(self, rival: Rival, formulation: str) -> list[Contender]:
         chosen = solver_of(_with_rival(self._keys, rival))._replace(small=True)
         pool = open_pool(0)
-        prepare = backend_of(chosen).prepare
+        backend = backend_of(chosen)
 
         def solve(simplified: Dispatch, limit_s: float) -> Outcome:
             return solve_dispatch(simplified, chosen, pool, math.inf, limit_s, not self._screen)
 
-        return [
-            Contender(
-                rival, formulation, solve, lambda simplified: prepare(self.milp(simplified, formulation))
-            )
-        ]
+        def prepare(simplified: Dispatch) -> None:
+            backend.prepare(self.milp(simplified, formulation))
+
+        return [Contender(rival, formulation, solve, prepare)]
 
 
 class Plans(Problems):
@@ -269,14 +266,11 @@ class Plans(Problems):
 
     def _contender(self, rival: Rival, formulation: str) -> list[Contender]:
         chosen = Solver(rival.solver, options=tuple(rival.options.items()))
-        return [
-            Contender(
-                rival,
-                formulation,
-                lambda milp, limit_s: solve_plan(milp, chosen, limit_s),
-                backend_of(chosen).prepare,
-            )
-        ]
+
+        def solve(milp: Milp, limit_s: float) -> Outcome:
+            return solve_plan(milp, chosen, limit_s)
+
+        return [Contender(rival, formulation, solve, backend_of(chosen).prepare)]
 
 
 class Updates(Problems):
@@ -338,11 +332,9 @@ def _corrected(descent: RobustDescent, update: Update, limit_s: float = math.inf
     began = time.perf_counter()
     objective = descent.correct(update.correction).objective
     outcome = Outcome("optimal", seconds=time.perf_counter() - began, called=True, solver_s=descent.solver_s)
-    return (
-        outcome._replace(status="failed")
-        if descent.fallbacks > failed
-        else outcome._replace(objective=objective)
-    )
+    if descent.fallbacks > failed:
+        return outcome._replace(status="failed")
+    return outcome._replace(objective=objective)
 
 
 def _weighed(mixer: FixedShare, exact: FixedShare, update: Update, limit_s: float = math.inf) -> Outcome:

@@ -108,7 +108,6 @@ def simulate(
 
 
 def _with_perfect_forecasts(case: Case) -> Case:
-    scenario, inputs = case.scenario, case.inputs
-    plan = scenario.plan.model_copy(update={"weather_file": None, "weather_error_c": 0.0, "prices": "actual"})
-    inputs = replace(inputs, forecast=None, market=replace(inputs.market, yesterday=None))
-    return replace(case, scenario=scenario.model_copy(update={"plan": plan}), inputs=inputs)
+    scenario = case.scenario.with_keys("plan", weather_file=None, weather_error_c=0.0, prices="actual")
+    inputs = replace(case.inputs, forecast=None, market=replace(case.inputs.market, yesterday=None))
+    return replace(case, scenario=scenario, inputs=inputs)

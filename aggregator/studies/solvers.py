@@ -154,15 +154,9 @@ def replay(
     solves = solves.drop(columns=["model", "maximised"])
     table = [_entry(each, solves, len(problems), shift_ms, kind.time_limit_s) for each in contenders]
     case = kind.case
+    notes = _notes(table, kind.noun)
     return SolverTrial(
-        table,
-        solves,
-        _notes(table, kind.noun),
-        kind.noun,
-        shift_ms,
-        kind.time_limit_s,
-        case.scenario,
-        case.signal_label,
+        table, solves, notes, kind.noun, shift_ms, kind.time_limit_s, case.scenario, case.signal_label
     )
 
 
@@ -200,8 +194,8 @@ def _export(
                     model.write(str(path), io_options=options)
                 except (ValueError, RuntimeError) as error:
                     raise InputError(
-                        f"{formulation} cannot be written as .{suffix}: {str(error)[:200]} Leave out "
-                        "--export."
+                        f"{formulation} cannot be written as .{suffix}: {str(error)[:200]} "
+                        "Leave out --export."
                     ) from None
                 form = f"-{formulation}" * (len(kind.formulations) > 1)
                 output.write({f"{kind.name}-{k:04}{form}.{suffix}": path.read_text()})

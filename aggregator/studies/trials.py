@@ -21,23 +21,10 @@ from aggregator.simulation.recording import settings_of
 from aggregator.simulation.scenario import Scenario
 from aggregator.solving.cluster import Cluster
 from aggregator.solving.pool import Pool, open_pool
-from aggregator.studies.run import simulate
+from aggregator.studies.run import Run, simulate
 
-_READING = {
-    "step_s",
-    "duration_s",
-    "warmup_s",
-    "grid",
-    "weather",
-    "signal",
-    "other_load",
-    "plant",
-    "market",
-    "plan",
-    "frequency",
-    "fleet",
-    "occupants",
-}  # what decides `read_inputs`
+# `read_inputs` has no use for these, so scenarios that differ in them alone share what was read.
+_NOT_READ = {"seed", "estimator", "controller", "noise", "comms", "faults", "limits", "forecast", "bid"}
 
 
 class Trial(NamedTuple):
@@ -47,19 +34,18 @@ class Trial(NamedTuple):
     def with_seed(self, seed: int) -> "Trial":
         return Trial(self.scenario.model_copy(update={"seed": seed}), self.inputs)
 
+    def at_band(self, band: float) -> "Trial":
+        return Trial(self.scenario.with_keys("signal", band=band), self.inputs)
+
+    def run(self) -> Run:
+        """The runs are what is spread over the cores, so each solves its own windows."""
+        return simulate(build_case(self.scenario.in_one_process(), self.inputs))
+
     @property
     def key(self) -> str:
         """Changes with any setting, any input file's content, and any change to our code or a plug-in's."""
-        identity = json.dumps(
-            [
-                settings_of(self.scenario),
-                self.inputs.digest,
-                __version__,
-                _code(),
-                *plugin_code(self.scenario, self.inputs),
-            ],
-            sort_keys=True,
-        )
+        code = [__version__, _code(), *plugin_code(self.scenario, self.inputs)]
+        identity = json.dumps([settings_of(self.scenario), self.inputs.digest, *code], sort_keys=True)
         return hashlib.sha256(identity.encode()).hexdigest()[:24]
 
 
@@ -68,7 +54,7 @@ def prepare(scenarios: Sequence[Scenario]) -> list[Trial]:
     read: dict[str, Inputs] = {}
     trials = []
     for scenario in scenarios:
-        sources = f"{scenario.kinds_files} {scenario.model_dump_json(include=_READING)}"
+        sources = f"{scenario.kinds_files} {scenario.model_dump_json(exclude=_NOT_READ)}"
         if sources not in read:
             read[sources] = read_inputs(scenario)
         build_case(scenario, read[sources])
@@ -86,11 +72,16 @@ def check_size(runs: int) -> None:
         )
 
 
+def local_pool(compute: ComputeSettings, runs: int) -> Pool:
+    return open_pool(min(cores() if compute.workers is None else compute.workers, runs))
+
+
 class Runner:
     """Runs trials on one pool, which starts when first needed. With a folder, it keeps them in `runs/`."""
 
     def __init__(self, compute: ComputeSettings, folder: Path | None) -> None:
-        self._compute, self._store = compute, Output(Output(folder).folder / "runs") if folder else None
+        self._compute = compute
+        self._store = Output(Output(folder).folder / "runs") if folder else None
         self._pool: Pool | None = None
         self.reused = 0
 
@@ -117,10 +108,8 @@ class Runner:
 
     def _opened(self, runs: int) -> Pool:
         if self._pool is None:
-            workers = cores() if self._compute.workers is None else self._compute.workers
-            self._pool = (
-                Cluster(self._compute.scheduler) if self._compute.scheduler else open_pool(min(workers, runs))
-            )
+            scheduler = self._compute.scheduler
+            self._pool = Cluster(scheduler) if scheduler else local_pool(self._compute, runs)
         return self._pool
 
     def _saved(self, key: str) -> dict[str, Any] | None:
@@ -133,8 +122,7 @@ class Runner:
 
 
 def _run_trial(trial: Trial) -> str:
-    """The runs are what is spread over the cores, so each solves its own windows."""
-    return json_text(simulate(build_case(trial.scenario.in_one_process(), trial.inputs)).summary)
+    return json_text(trial.run().summary)
 
 
 @cache
