@@ -1,5 +1,6 @@
 """`aggregator demand`, as a user runs it."""
 
+import html
 import json
 
 import numpy as np
@@ -27,7 +28,7 @@ def test_the_files_agree_with_the_summary_and_repeat_the_run(cli, tmp_path, open
     assert page.locator(".figure").count() == 17
 
 
-def test_a_users_record_is_scored_against_its_next_reading(cli, tmp_path, open_page):
+def test_a_users_record_is_scored_against_its_next_reading(cli, tmp_path):
     rng, name = np.random.default_rng(0), "<img src=x onerror=alert(1)>.csv"
     true_kw = 500 + 20 * np.sin(np.arange(200) / 20)
     reading_mw = (true_kw + rng.normal(0, 25, 200)) / 1000
@@ -41,7 +42,9 @@ def test_a_users_record_is_scored_against_its_next_reading(cli, tmp_path, open_p
     assert summary["loads"] == pytest.approx(500 / 2.04, rel=0.1)  # one load draws 2.04 kW at 30 °C
     estimates = pd.read_csv(tmp_path / "out" / "estimates.csv")
     assert np.sqrt(np.mean((estimates["DFS-T"] - true_kw) ** 2)) < 15
-    assert name in open_page(tmp_path / "out" / "report.html").inner_text("body")
+    page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+    assert html.escape(name) in page and name not in page
+    assert "outliers" not in (tmp_path / "out" / "scenario.toml").read_text()  # of a simulated meter
 
 
 def test_a_solver_without_the_cone_is_refused_before_any_work(cli, tmp_path):

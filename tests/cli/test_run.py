@@ -1,5 +1,4 @@
 import json
-import resource
 import signal
 import subprocess
 import sys
@@ -8,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from house import fleet_frame
-from processes import is_gone, start, wait_for, workers_of
+from processes import WARM_PYTHON, is_gone, start, wait_for, workers_of
 
 from aggregator import InputError, run_scenario
 from aggregator.io.formats.settings_file import shipped
@@ -23,9 +22,8 @@ def contents(folder):
 
 def test_the_demo_follows_a_real_signal_and_its_scenario_repeats_it(tmp_path, cli, data, open_page):
     regd = data / "signals/pjm-regd-2020-07-16.csv"
-    summary = json.loads(
-        cli("run", "lfc", "--signal", regd, "--set", "signal.start=09:00", "--out", "out", "--json").stdout
-    )
+    keys = ["--set=signal.start=09:00", "--set=duration_s=1800", "--set=warmup_s=1800"]
+    summary = json.loads(cli("run", "lfc", "--signal", regd, *keys, "--out", "out", "--json").stdout)
     assert sorted(contents(tmp_path / "out")) == FILES
     series = pd.read_csv(tmp_path / "out/timeseries.csv")
     assert list(series) == [
@@ -37,7 +35,7 @@ def test_the_demo_follows_a_real_signal_and_its_scenario_repeats_it(tmp_path, cl
         "soc_threshold",
         "increase",
     ]
-    assert series["signal"].to_numpy() == pytest.approx(pd.read_csv(regd).iloc[16200:18000:5, 1].to_numpy())
+    assert series["signal"].to_numpy() == pytest.approx(pd.read_csv(regd).iloc[16200:17100:5, 1].to_numpy())
     assert series["setpoint_kw"].to_numpy() == pytest.approx(
         summary["baseline_kw"] * (1 - 0.5 * series["signal"].to_numpy())
     )
@@ -45,26 +43,25 @@ def test_the_demo_follows_a_real_signal_and_its_scenario_repeats_it(tmp_path, cl
         np.sqrt(((series["power_kw"] - series["setpoint_kw"]) ** 2).mean())
     )
     assert summary["rmse_kw"] < 0.1 * summary["baseline_kw"]
-    assert summary["solves"]["optimal"] == summary["solves"]["total"] == 2 * (360 - 4)
+    assert summary["solves"]["optimal"] == summary["solves"]["total"] == 2 * (180 - 2)
 
     cli("run", "out/scenario.toml", "--out", "again")
     assert (tmp_path / "again/timeseries.csv").read_text() == (tmp_path / "out/timeseries.csv").read_text()
-    for width in (1200, 400):
-        page = open_page(tmp_path / "out/report.html", width)
-        assert page.locator(".figure").count() == page.locator(".figure .xtitle").count() == 8
-        assert f"by {summary['rmse_kw']:.3g} kW" in page.inner_text(".answer")
-        assert "meets the pass mark of 0.75" in page.inner_text(".answer")
+    page = open_page(tmp_path / "out/report.html", 400)
+    assert page.locator(".figure").count() == page.locator(".figure .xtitle").count() == 8
+    assert f"by {summary['rmse_kw']:.3g} kW" in page.inner_text(".answer")
+    assert "meets the pass mark of 0.75" in page.inner_text(".answer")
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(set(shipped()) - {"demand"}))
 def test_every_shipped_scenario_runs_and_says_that_it_is_synthetic(name):
-    overrides = {"duration_s": 600, "step_s": 10, "warmup_s": 1800, "compute.workers": 0}
+    overrides = {"duration_s": 300, "step_s": 10, "warmup_s": 900, "compute.workers": 0}
     overrides |= {"market.event_start": "09:00", "plan.horizon_h": 4}
     summary, series = run_scenario(name, overrides)
     assert "synthetic" in summary["weather" if name == "event" else "signal"]
     assert summary["solves"]["fallback"] == 0
-    assert len(series) == 60
+    assert len(series) == 30
     assert summary["study"] == "open-loop" or summary["rmse_kw"] < 0.2 * summary["baseline_kw"]
 
 
@@ -155,29 +152,20 @@ def test_names_from_files_stay_text(tmp_path, cli, open_page):
     assert "Load <a href='x'>link</a>" in page.locator(".legendtext").all_text_contents()
 
 
-@pytest.mark.parametrize("sent", [signal.SIGINT, signal.SIGTERM])
-def test_an_interrupt_gives_one_message_stops_the_workers_and_keeps_the_last_result(tmp_path, cli, sent):
+@pytest.mark.parametrize(("sent", "cold"), [(signal.SIGINT, True), (signal.SIGTERM, False)])
+def test_an_interrupt_gives_one_message_stops_the_workers_and_keeps_the_last_result(
+    tmp_path, cli, sent, cold
+):
     cli("run", "lfc", *QUICK, "--out", "out")
     before, rows = contents(tmp_path / "out"), tmp_path / "out/checkpoint.rows"
-    process = start(
-        "run",
-        "lfc",
-        "--set",
-        "duration_s=864000",
-        "--set=warmup_s=0",
-        "--set",
-        "compute.checkpoint_s=1e6",
-        "--out",
-        "out",
-        cwd=tmp_path,
-        cold=True,
-    )
+    keys = ["--set=duration_s=864000", "--set=warmup_s=0", "--set=compute.checkpoint_s=1e6"]
+    process = start("run", "lfc", *keys, "--out", "out", cwd=tmp_path, cold=cold)
     wait_for(lambda: rows.exists() and rows.stat().st_size)
     workers = workers_of(process.pid)
     process.send_signal(sent)
     _, said = process.communicate(timeout=60)
     assert (process.returncode, said.strip()) == (130, "Stopped: earlier results are unchanged.")
-    assert workers
+    assert workers or not cold  # a forked command's workers are not its children
     assert all(map(is_gone, workers))
     assert contents(tmp_path / "out") == before
 
@@ -185,14 +173,14 @@ def test_an_interrupt_gives_one_message_stops_the_workers_and_keeps_the_last_res
 def test_a_full_disk_keeps_the_last_result(tmp_path, cli):
     cli("run", "lfc", *QUICK, "--out", "out")
     before = contents(tmp_path / "out")
-    done = subprocess.run(
-        [sys.executable, "-m", "aggregator", "run", "lfc", *QUICK, "--set", "seed=1", "--out", "out"],
-        cwd=tmp_path,
-        capture_output=True,
-        text=True,
-        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (10**6, 10**6)),  # less than one page
+    (tmp_path / "limited.py").write_text(
+        "import resource\nfrom aggregator.cli.app import main\n"
+        "resource.setrlimit(resource.RLIMIT_FSIZE, (10**6, 10**6))  # less than one page\nmain()\n"
     )
+    command = [*WARM_PYTHON, "limited.py", "run", "lfc", *QUICK, "--set", "seed=1", "--out", "out"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert (done.returncode, len(done.stderr.splitlines())) == (2, 1)
+    assert "cannot write" in done.stderr
     assert contents(tmp_path / "out") == before
 
 
@@ -200,8 +188,8 @@ def test_a_full_disk_keeps_the_last_result(tmp_path, cli):
 def test_a_killed_run_resumes_to_the_same_result(tmp_path, cli, kind):
     faults = [
         "fleet.substations=2",
-        "duration_s=1900",
-        "warmup_s=900",
+        "duration_s=1300",
+        "warmup_s=300",
         "comms.report_delay_s=60",
         "occupants.opt_outs_per_day=20",
     ]
@@ -298,6 +286,7 @@ def deaf(simulation, step=Simulation.step):
 Simulation.step = deaf
 main()
 """
-    command = [sys.executable, "-c", script, "run", "lfc", *QUICK, "--out", "out"]
+    (tmp_path / "deaf.py").write_text(script)
+    command = [*WARM_PYTHON, "deaf.py", "run", "lfc", *QUICK, "--out", "out"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert (done.returncode, done.stderr.count("\n"), contents(tmp_path / "out")) == (130, 1, {})

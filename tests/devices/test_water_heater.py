@@ -125,7 +125,7 @@ def test_draws_are_inferred_and_teach_no_parameter():
 )
 def test_tanks_beside_rooms_follow_a_signal_and_resume_from_a_checkpoint(estimator, controller):
     keys = SMALL | {"fleet.mix": {"water-heater": 1, "space-heaters": 1}, "fleet.substations": 4}
-    keys |= {"estimator.kind": estimator, "controller.kind": controller, "duration_s": 600}
+    keys |= {"estimator.kind": estimator, "controller.kind": controller, "duration_s": 600, "warmup_s": 900}
     with Simulation("water-heaters", keys) as first, Simulation("water-heaters", keys) as second:
         rows = [first.step() for _ in range(50)]
         second.set_state({key: np.copy(value) for key, value in first.get_state().items()})

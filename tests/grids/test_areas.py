@@ -89,7 +89,9 @@ def test_an_impossible_grid_is_refused(keys, words):
 
 @pytest.mark.slow
 def test_the_fleet_lessens_a_trip_and_the_page_says_so(cli, tmp_path, open_page):
-    found = json.loads(cli("run", "trip", "--set=duration_s=300", "--out=out", "--json").stdout)["frequency"]
+    found = json.loads(
+        cli("run", "trip", "--set=duration_s=300", "--set=warmup_s=900", "--out=out", "--json").stdout
+    )["frequency"]
     without = found["no_fleet"]
     assert found["ace_rms_mw"] < 0.65 * without["ace_rms_mw"] and found["dip_hz"] < 0.8 * without["dip_hz"]
     assert max(found["second_dip_hz"], found["overshoot_hz"]) < found["dip_hz"] / 4

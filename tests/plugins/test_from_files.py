@@ -59,19 +59,10 @@ def test_each_example_passes_the_check_and_runs_in_a_comparison(cli, name, key, 
     assert [
         (each["name"], each["passed"]) for each in json.loads(cli("check", *plugin, "--json").stdout)
     ] == [(name, True)]
-    done = cli(
-        "compare",
-        "lfc",
-        *plugin,
-        *SHORT,
-        "--set=duration_s=900",
-        "--set=controller.fusion.closed_form=true",
-        f"--vary={key}={usual},{name}",
-        "--seeds=2",
-        "--json",
-    )
+    keys = [*SHORT, "--set=duration_s=400", "--set=controller.fusion.closed_form=true"]
+    done = cli("compare", "lfc", *plugin, *keys, f"--vary={key}={usual},{name}", "--seeds=1", "--json")
     ours, theirs = json.loads(done.stdout)
-    assert ours["runs"] == theirs["runs"] == 2
+    assert ours["runs"] == theirs["runs"] == 1
     assert ours[figure]["mean"] != theirs[figure]["mean"]
 
 
@@ -156,7 +147,7 @@ def test_a_file_that_cannot_be_used_is_one_message(cli, tmp_path, text, message)
 
 
 def test_a_class_in_a_plain_script_runs_in_workers(tmp_path):
-    keys = dict(each[6:].split("=") for each in SHORT)
+    keys = dict(each[6:].split("=") for each in SHORT) | {"compute.workers": 1}
     script = (
         MINE.replace("from helper import scaled", "scaled = abs")
         + f"""

@@ -28,7 +28,7 @@ from aggregator.core.kind import name_of
 from aggregator.estimators import Belief, Estimate, Estimator, Mhse, Predictor, Response
 from aggregator.markets import Product
 from aggregator.plants import ModelPlant, Plant
-from aggregator.studies.check import all_kinds
+from aggregator.studies import check
 
 FRAME = fleet_frame(12, 2)
 FLEET = Fleet.from_frame(FRAME)
@@ -44,6 +44,13 @@ KEY = {
 @pytest.fixture(autouse=True)
 def own_registry(monkeypatch):
     monkeypatch.setattr(registry, "_KINDS", dict(registry._KINDS))
+
+
+@pytest.fixture(autouse=True)
+def short_trial(monkeypatch):
+    """A report still arrives on each side of the checkpoint. The examples' tests run the whole trial."""
+    shorter = {"duration_s": 240, "warmup_s": 60, "comms.report_s": 60}
+    monkeypatch.setattr(check, "_TRIAL", check._TRIAL | shorter)
 
 
 class Idle(Controller):
@@ -89,7 +96,7 @@ def with_method(base, **methods):
     return type("Mine", (base,), methods)
 
 
-@pytest.mark.parametrize("kind", all_kinds(), ids=name_of)
+@pytest.mark.parametrize("kind", check.all_kinds(), ids=name_of)
 @pytest.mark.slow
 def test_every_built_in_kind_passes_the_check(kind):
     assert check_kind(kind) is None

@@ -55,7 +55,7 @@ def test_comfort_lets_every_estimator_and_controller_shed_for_longer(tmp_path, e
         "estimator.kind": estimator,
         "controller.kind": controller,
         "duration_s": 3600,
-        "step_s": 30,
+        "step_s": 60,
     }
     keys |= {"signal.file": tmp_path / "signal.csv", "signal.band": 0.7, "occupants.left_alone": False}
     keys |= {"estimator.parameters": "true", "fleet.preset": "houses", "fleet.substations": 2}
@@ -94,7 +94,7 @@ def test_each_homes_minutes_and_starts_are_those_of_its_temperatures():
 
 
 def test_the_page_of_a_thousand_homes_leads_with_the_worst(cli, tmp_path, open_page):
-    keys = HOMES | {"fleet.substations": 50, "estimator.kind": "predictor", "duration_s": 1200}
+    keys = HOMES | {"fleet.substations": 50, "estimator.kind": "predictor", "duration_s": 1200, "step_s": 30}
     sets = [f"--set={key}={str(value).lower()}" for key, value in keys.items()]
     summary = json.loads(cli("run", "homes", *sets, "--out", "out", "--json").stdout)
     loads = pd.read_csv(tmp_path / "out/loads.csv")

@@ -50,9 +50,9 @@ def test_under_any_faults_no_broadcast_breaks_a_lockout_or_a_dead_band(chosen, k
     faults = {key: value for (key, value), use in zip(FAULTS.items(), chosen, strict=True) if use}
     small = {
         "fleet.loads_per_substation": 6,
-        "duration_s": 800,
-        "warmup_s": 300,
-        "comms.report_s": 300,
+        "duration_s": 500,
+        "warmup_s": 150,
+        "comms.report_s": 150,
         "signal.band": 2,
     }
     case = load_case("lfc", small | faults | {"estimator.kind": kind, "seed": seed, "compute.workers": 0})

@@ -1,12 +1,11 @@
 """A generated scenario holds the keys that were set or that act, and no others."""
 
 import tomllib
-from contextlib import suppress
 
 import pandas as pd
 import pytest
 
-from aggregator import InputError, run_scenario
+from aggregator import run_scenario
 from aggregator.io.formats.settings_file import flatten, load_settings, read_toml, shipped, to_toml
 from aggregator.simulation.demand_scenario import DemandScenario
 from aggregator.simulation.scenario import Scenario, load_scenario
@@ -20,6 +19,7 @@ SWITCHES = (
     "occupants.opt_outs_per_day",
     "market.precision_only",
 )
+REFUSED = ("estimator.prior_error", "forecast.foresight")  # where they cannot act
 
 
 def written(name, overrides=None, **options):
@@ -52,18 +52,17 @@ def test_a_written_scenario_loads_as_it_was_and_keeps_every_key_that_was_set(nam
 @pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(set(shipped()) - {"demand"}))
 def test_no_default_that_was_left_out_changes_the_run(name, tmp_path):
-    short = {"duration_s": 120, "step_s": 10, "warmup_s": 60, "fleet.substations": 1, "compute.workers": 0}
+    short = {"duration_s": 80, "step_s": 10, "warmup_s": 30, "fleet.substations": 1, "compute.workers": 0}
     if load_scenario(name).plans:
         short |= {"duration_s": 900, "step_s": 60, "market.event_start": "09:00", "plan.horizon_h": 4}
     scenario = load_scenario(name, short)
     (path := tmp_path / "scenario.toml").write_text(to_toml(scenario), encoding="utf-8")
     kept = flatten(read_toml(path))
-    changed = {}
-    for key, value in flatten(scenario.model_dump(mode="json")).items():
-        if key not in kept and not key.startswith(SWITCHES) and another(value) != value:
-            with suppress(InputError):  # a value that this key does not take
-                load_scenario(path, changed | {key: another(value)})
-                changed[key] = another(value)
+    changed = {
+        key: another(value)
+        for key, value in flatten(scenario.model_dump(mode="json")).items()
+        if key not in kept and not key.startswith((*SWITCHES, *REFUSED)) and another(value) != value
+    }
     assert len(changed) > 20
 
     (summary, series), (summary_again, series_again) = run_scenario(name, short), run_scenario(path, changed)

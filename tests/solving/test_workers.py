@@ -26,11 +26,8 @@ def mhse(**options):
 
 
 def test_the_number_of_workers_changes_nothing():
-    settings = {
-        "duration_s": 1200,
-        "fleet.substations": 3,
-        "noise.measurement": 0.01,
-    }  # some windows are hard
+    settings = {"duration_s": 900, "warmup_s": 900, "fleet.substations": 3}
+    settings |= {"noise.measurement": 0.01}  # so that some windows are hard
     none, one, two = (run_scenario("lfc", settings | {"compute.workers": workers}) for workers in (0, 1, 2))
     assert (
         one.summary["solves"]["skipped"] < one.summary["solves"]["optimal"] == one.summary["solves"]["total"]
@@ -118,10 +115,10 @@ def test_a_script_needs_no_main_guard_and_no_close(tmp_path):
     shutil.copy(house.__file__, tmp_path)
     (tmp_path / "mine.py").write_text(
         "import psutil\nfrom house import *\nfrom aggregator import Aggregator, Fleet\n"
-        "controller = Aggregator(Fleet.from_frame(fleet_frame()), workers=2)\n"
+        "controller = Aggregator(Fleet.from_frame(fleet_frame()), workers=1)\n"
         "drive(controller, Houses(fleet_frame()), 5)\n"
         "print(controller.solves['optimal'], *(child.pid for child in psutil.Process().children()))\n"
     )
     optimal, *workers = subprocess.check_output([sys.executable, "mine.py"], cwd=tmp_path, text=True).split()
-    assert (optimal, len(workers)) == ("8", 2)
+    assert (optimal, len(workers)) == ("8", 1)
     assert not any(Path(f"/proc/{pid}").exists() for pid in workers)

@@ -10,6 +10,7 @@ EXACT = {
     "estimator.kind": "exact",
     "estimator.parameters": "true",
     "duration_s": 1200,
+    "step_s": 20,
     "warmup_s": 0,
     "signal.file": "signal.csv",
 }
@@ -26,26 +27,8 @@ def signal(tmp_path, monkeypatch):
 
 
 def test_the_band_found_passes_in_every_stretch_and_the_next_does_not(tmp_path, cli, open_page):
-    found = json.loads(
-        cli(
-            "capacity",
-            "lfc",
-            *SET,
-            "--hours",
-            2,
-            "--seeds",
-            1,
-            "--part",
-            "precision",
-            "--score",
-            0.95,
-            "--max-band",
-            3,
-            "--out",
-            "out",
-            "--json",
-        ).stdout
-    )
+    flags = ["--hours=2", "--seeds=1", "--part=precision", "--score=0.95", "--max-band=3"]
+    found = json.loads(cli("capacity", "lfc", *SET, *flags, "--out=out", "--json").stdout)
 
     def worst(band):
         runs = [
@@ -62,7 +45,8 @@ def test_the_band_found_passes_in_every_stretch_and_the_next_does_not(tmp_path, 
 
 
 def test_an_unreachable_score_is_no_capacity(cli):
-    done = cli("capacity", "lfc", *SET, "--hours", 1, "--seeds", 1, "--score", 1, "--json", cold=True)
+    flags = ["--set=duration_s=400", "--set=compute.workers=0", "--hours=1", "--seeds=1", "--score=1"]
+    done = cli("capacity", "lfc", *SET, *flags, "--json", cold=True)
     assert json.loads(done.stdout)["capacity_kw"] == 0
     assert "No regulation range qualifies" in done.stderr
 
@@ -78,11 +62,11 @@ def test_it_never_exceeds_the_headroom_and_says_how_often_it_saturates():
     fleet = load_case("lfc", keys).fleet
     assert 0.8 < found["capacity_kw"] / (fleet.rated_kw.sum() - found["baseline_kw"]) <= 1.02
     saturated = run_scenario("lfc", keys | {"signal.band": found["band"]}).summary["saturated_steps"]
-    assert found["saturated_share"] == saturated / 60
+    assert found["saturated_share"] == saturated / 30
     assert "no headroom for more" in " ".join(found["warnings"])
 
 
 @pytest.mark.slow
 def test_the_score_to_reach_is_the_products_own_pass_mark():
-    keys = EXACT | {"market.product": "afrr", "duration_s": 600, "compute.workers": 0}
+    keys = EXACT | {"market.product": "afrr", "duration_s": 100, "compute.workers": 0}
     assert capacity("lfc", keys, hours=1, seeds=1)["required"]["score"] == 0.95

@@ -29,12 +29,12 @@ def test_a_cluster_gives_the_local_result(cluster, kind, controller):
         "limits.times_baseline": 1.4,
         "estimator.kind": kind,
         "fleet.substations": 3,
-        "duration_s": 500,
-        "comms.report_s": 200,
+        "duration_s": 250,
+        "comms.report_s": 100,
         "comms.report_delay_s": 30,
-        "warmup_s": 400,
+        "warmup_s": 200,
     }
-    local = run_scenario("lfc", settings)
+    local = run_scenario("lfc", settings | {"compute.workers": 0})
     remote = run_scenario("lfc", settings | {"compute.scheduler": cluster.with_two_workers()})
     pd.testing.assert_frame_equal(remote.timeseries, local.timeseries, rtol=1e-9)
     assert remote.summary["solves"] == local.summary["solves"]
@@ -42,8 +42,9 @@ def test_a_cluster_gives_the_local_result(cluster, kind, controller):
 
 def test_a_comparison_spreads_over_it(cluster):
     study = ("paper-lfc", {"estimator.kind": ["predictor", "mhse"]}, 2)
-    remote = compare(*study, {"duration_s": 300, "compute.scheduler": cluster.with_two_workers()})
-    local = compare(*study, {"duration_s": 300, "compute.workers": 0})
+    short = {"duration_s": 100, "warmup_s": 100}
+    remote = compare(*study, short | {"compute.scheduler": cluster.with_two_workers()})
+    local = compare(*study, short | {"compute.workers": 0})
     for theirs, ours in zip(remote.table, local.table, strict=True):
         assert repr(theirs | {"step_ms": None}) == repr(ours | {"step_ms": None})  # which may hold NaN
 
@@ -56,7 +57,7 @@ def test_a_checkpoint_holds_the_workers_state(cluster, tmp_path):
         with pytest.raises(InputError, match="resumes only with one"):
             Aggregator.load(tmp_path / "state.npz", workers=0)
         with Aggregator.load(tmp_path / "state.npz", scheduler=address) as second:
-            assert repr(drive(second, copy.deepcopy(houses), 15)[1]) == repr(drive(first, houses, 15)[1])
+            assert repr(drive(second, copy.deepcopy(houses), 8)[1]) == repr(drive(first, houses, 8)[1])
 
 
 @pytest.mark.parametrize("kind", ["mhse", "belief"])
@@ -147,7 +148,7 @@ def test_tls_without_certificates_names_the_cure():
 
 def test_plug_ins_travel_to_workers_that_lack_their_files(cluster, cli, tmp_path):
     (tmp_path / "mine.py").write_text(source := (Path(__file__).parents[2] / "examples/nudge.py").read_text())
-    keys = ["estimator.kind=nudge", "estimator.trigger=0.5", "duration_s=400", "warmup_s=200"]
+    keys = ["estimator.kind=nudge", "estimator.trigger=0.5", "duration_s=200", "warmup_s=100"]
     local = ["lfc", "--plugin=mine.py", "--json", *(f"--set={key}" for key in keys)]
     remote = [*local, f"--set=compute.scheduler={cluster.with_two_workers()}"]
     expected_kw = json.loads(cli("run", *local).stdout)["rmse_kw"]

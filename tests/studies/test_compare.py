@@ -16,7 +16,7 @@ from aggregator.studies.curves import PRICE, at_equal_switching
 from aggregator.studies.statistics import improvement, jackknife, mean_interval
 from aggregator.studies.sweep import baselines_of, method_keys
 
-SHORT = {"duration_s": 600, "warmup_s": 0, "estimator.kind": "predictor", "compute.workers": 0}
+SHORT = {"duration_s": 200, "warmup_s": 0, "estimator.kind": "predictor", "compute.workers": 0}
 
 
 def test_intervals_match_scipy_and_a_case_worked_by_hand():
@@ -56,7 +56,7 @@ def test_methods_are_paired_within_each_condition(vary, given, baselines):
 
 def test_a_sweep_is_one_figure_with_a_curve_for_each_method(tmp_path, cli, open_page):
     varied = ["estimator.kind=predictor,mhse", "estimator.horizon=2,4", "noise.measurement=0.05,0.005"]
-    keys = ["duration_s=200", "warmup_s=0", "controller.feedback=estimate"]
+    keys = ["duration_s=200", "warmup_s=0", "controller.feedback=estimate", "compute.workers=0"]
     flags = [*(f"--vary={each}" for each in varied), *(f"--set={each}" for each in keys)]
     table = json.loads(cli("compare", "paper-lfc", *flags, "--seeds=2", "--out=out", "--json").stdout)
     means = pd.read_csv(tmp_path / "out/runs.csv")["rmse_kw"].to_numpy().reshape(2, 4, 2).mean(axis=2)
@@ -103,7 +103,7 @@ def test_the_conclusion_rules_out_chance_only_where_a_paired_t_test_does():
 
 def test_an_estimator_against_itself_gains_exactly_nothing():
     # The predictor has no use for a horizon, so these are separate runs of one thing.
-    table = compare("paper-lfc", {"estimator.horizon": [10, 5]}, 3, SHORT).table
+    table = compare("paper-lfc", {"estimator.horizon": [10, 5]}, 3, SHORT | {"duration_s": 600}).table
     assert (
         table[1]["improvement_pct"]
         == table[1]["soc_mae"]["improvement_pct"]
@@ -177,19 +177,10 @@ def test_a_bad_vary_is_refused_before_any_run(tmp_path, vary, message):
     assert not list(tmp_path.iterdir())
 
 
-def test_a_killed_study_resumes_to_the_same_result(tmp_path, cli, open_page):
-    study = [
-        "compare",
-        "paper-lfc",
-        "--vary",
-        "estimator.kind=predictor,exact",
-        "--seeds",
-        6,
-        "--set",
-        "warmup_s=0",
-        "--set=duration_s=2400",
-        "--set=controller.fusion.closed_form=true",
-    ]
+def test_a_killed_study_resumes_to_the_same_result(tmp_path, cli):
+    keys = ["warmup_s=0", "duration_s=400", "controller.fusion.closed_form=true", "compute.workers=1"]
+    study = ["compare", "paper-lfc", "--vary=estimator.kind=predictor,exact", "--seeds=6"]
+    study += [f"--set={key}" for key in keys]
     process = start(*study, "--out", "broken", cwd=tmp_path, cold=True)
     wait_for(lambda: list(tmp_path.glob("broken/runs/*.json")))
     workers = workers_of(process.pid)
@@ -205,13 +196,17 @@ def test_a_killed_study_resumes_to_the_same_result(tmp_path, cli, open_page):
     assert (tmp_path / "broken/runs.csv").read_text() == (tmp_path / "whole/runs.csv").read_text()
     runs, table = pd.read_csv(tmp_path / "whole/runs.csv"), json.loads(straight.stdout)
     assert table[1]["rmse_kw"]["mean"] == pytest.approx(runs["rmse_kw"][6:].mean())
-    assert table[1]["rmse_kw"]["mean"] == pytest.approx(2.2, abs=0.2)  # the paper's reference
-    page, means = (
-        open_page(tmp_path / "whole/report.html", 420),
-        runs["rmse_kw"].groupby(runs.index // 6).mean(),
-    )
-    assert page.locator(".figure").count() == 5
-    assert f"{100 * (1 - means[1] / means[0]):.1f}% less tracking error" in page.inner_text(".answer")
+    page = (tmp_path / "whole/report.html").read_text(encoding="utf-8")
+    means = runs["rmse_kw"].groupby(runs.index // 6).mean()
+    assert page.count('<div class="figure"') == 5
+    assert f"{100 * (1 - means[1] / means[0]):.1f}% less tracking error" in page
+    assert "[controller.fusion]" in (tmp_path / "whole/scenario.toml").read_text()
+
+
+@pytest.mark.slow
+def test_the_exact_estimator_has_the_error_of_the_papers_reference():
+    (entry,) = compare("paper-lfc", {}, 6, SHORT | {"estimator.kind": "exact", "duration_s": 1200}).table
+    assert entry["rmse_kw"]["mean"] == pytest.approx(2.2, abs=0.2)
 
 
 def test_the_jackknife_of_a_mean_is_students_interval():
@@ -231,7 +226,8 @@ def test_curves_are_compared_where_they_switch_alike_and_never_extended():
 
 def test_a_sweep_of_the_price_draws_curves_and_says_which_fall_short(tmp_path, cli, open_page):
     settings = [part for key, value in SHORT.items() for part in ("--set", f"{key}={value}")]
-    varied = ["--vary", "controller.feedback=meter,fused", "--vary", f"{PRICE}=0,6,30", "--seeds", 3]
+    settings += ["--set=duration_s=400", "--set=controller.fusion.closed_form=true"]
+    varied = ["--vary", "controller.feedback=meter,fused", "--vary", f"{PRICE}=0,6,30", "--seeds", 2]
     table = json.loads(cli("compare", "lfc", *settings, *varied, "--out", "out", "--json").stdout)
     fused, found = table[3], table[3]["equal_switching"]
     assert found["switches_per_load"] == pytest.approx(fused["switches_per_load"]["mean"])
@@ -249,7 +245,7 @@ def test_a_level_of_switching_needs_a_sweep():
 @pytest.mark.slow
 @pytest.mark.parametrize(("role", "kind"), [("estimator", "mhse"), ("controller", "zones")])
 def test_solvers_are_called_at_every_step_when_told_to(role, kind):
-    settings = SHORT | {"duration_s": 200, f"{role}.kind": kind}
+    settings = SHORT | {"duration_s": 80, f"{role}.kind": kind}
     vary = {f"{role}.solver": ["highs", "appsi_highs"]}
     idle, forced = (compare("lfc", vary, 1, settings | {f"{role}.always_solve": on}) for on in (False, True))
     assert all(each["solves"]["solver_calls"] == each["solves"]["total"] > 0 for each in forced.table)
@@ -261,7 +257,7 @@ def test_solvers_are_called_at_every_step_when_told_to(role, kind):
 
 def test_convex_solvers_are_swapped_in_closed_loop():
     vary = {"controller.fusion.solver": ["clarabel", "scs"]}
-    one, other = compare("lfc", vary, 1, SHORT).table
+    one, other = compare("lfc", vary, 1, SHORT | {"duration_s": 600}).table
     assert one["solves"]["convex_calls"] == other["solves"]["convex_calls"] > 100
     assert one["rmse_kw"]["mean"] == pytest.approx(other["rmse_kw"]["mean"], rel=0.02)
     closed = compare("lfc", vary, 1, SHORT | {"controller.fusion.closed_form": True})

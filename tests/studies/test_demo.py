@@ -1,4 +1,5 @@
 import json
+import tomllib
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from aggregator.studies.demo import run_demo
 
 
 def test_the_demo_shows_three_methods_on_one_signal_with_the_solver_at_work(tmp_path, cli, open_page):
-    cli("demo", "--set", "duration_s=1200", "--out", "out", cold=True)
+    cli("demo", "--set=duration_s=1200", "--set=warmup_s=1800", "--out", "out")
     found, series = json.loads((tmp_path / "out/summary.json").read_text()), tmp_path / "out/timeseries.csv"
     series, text = pd.read_csv(series), open_page(tmp_path / "out/report.html", 420).inner_text("body")
     for name, summary in found.items():
@@ -20,6 +21,13 @@ def test_the_demo_shows_three_methods_on_one_signal_with_the_solver_at_work(tmp_
     assert found["best"]["rmse_kw"] < found["prediction"]["rmse_kw"]
     assert found["mhse"]["solves"]["solver_calls"] == found["mhse"]["solves"]["total"] > 500
     assert "synthetic" in text
+
+
+def test_the_demo_starts_as_a_users_does_and_writes_the_keys_of_all_three_methods(tmp_path, cli):
+    keys = ["duration_s=20", "warmup_s=0", "compute.workers=0"]
+    cli("demo", *(f"--set={key}" for key in keys), "--out=out", cold=True)
+    written = tomllib.loads((tmp_path / "out/scenario.toml").read_text())
+    assert "horizon" in written["estimator"] and "wear" in written["controller"]
 
 
 def test_the_demo_refuses_a_key_that_it_sets_itself():

@@ -14,8 +14,8 @@ from aggregator.studies.problems import Contender, Windows
 from aggregator.studies.rivals import Rival
 from aggregator.studies.solvers import replay
 
-SMALL = ["--set", "fleet.loads_per_substation=5", "--set", "duration_s=1000", "--set", "estimator.horizon=4"]
-SMALL += ["--set", "warmup_s=900"]
+SMALL = ["--set", "fleet.loads_per_substation=5", "--set", "duration_s=300", "--set", "estimator.horizon=4"]
+SMALL += ["--set", "warmup_s=100"]
 
 
 @pytest.mark.parametrize("kind", ["mps", "lp"])
@@ -23,23 +23,9 @@ def test_the_command_agrees_with_itself_and_with_its_exported_files(
     tmp_path, cli, open_page, monkeypatch, kind
 ):
     monkeypatch.setenv("PATH", sys.exec_prefix)  # no cbc here
-    done = cli(
-        "solvers",
-        "lfc",
-        *SMALL,
-        "--solvers",
-        "highs,cbc",
-        "--windows",
-        5,
-        *["--always-solve"] * (kind == "lp"),  # the default, and a released flag
-        "--export",
-        "models",
-        "--export-format",
-        kind,
-        "--out",
-        "out",
-        "--json",
-    )
+    flags = ["--solvers=highs,cbc", "--windows=5", "--export=models", f"--export-format={kind}"]
+    flags += ["--always-solve"] * (kind == "lp")  # the default, and a released flag
+    done = cli("solvers", "lfc", *SMALL, *flags, "--out=out", "--json")
     literal, tight, absent, _ = json.loads(done.stdout)
     assert [(each["windows"], each["optimal"], each["agree"]) for each in (literal, tight)] == [(5, 5, 1)] * 2
     assert literal["solver_calls"] == tight["solver_calls"] == 5
@@ -51,17 +37,16 @@ def test_the_command_agrees_with_itself_and_with_its_exported_files(
         highs.readModel(str(tmp_path / f"models/window-{row.window:04}-{row.formulation}.{kind}"))
         highs.run()
         assert highs.getObjectiveValue() == pytest.approx(row.objective, rel=1e-3)
-    page, fastest = (
-        open_page(tmp_path / "out/report.html", 420),
-        min(literal, tight, key=lambda each: each["shifted_ms"]),
-    )
-    assert "Performance profile" in page.inner_text("body")
-    assert f"({fastest['formulation']}) was the fastest" in page.inner_text(".answer")
+    if kind == "mps":  # the page is the same for both
+        page = open_page(tmp_path / "out/report.html", 420)
+        fastest = min(literal, tight, key=lambda each: each["shifted_ms"])
+        assert "Performance profile" in page.inner_text("body")
+        assert f"({fastest['formulation']}) was the fastest" in page.inner_text(".answer")
 
 
 @pytest.mark.slow
 def test_windows_are_sampled_across_the_whole_run():
-    case = load_case("paper-lfc", {"duration_s": 1800, "warmup_s": 0})
+    case = load_case("paper-lfc", {"duration_s": 1800, "warmup_s": 0, "fleet.loads_per_substation": 4})
     every = [window.reading.tobytes() for window in Windows(case).record(10**6)]
     places = [every.index(window.reading.tobytes()) for window in Windows(case).record(6)]
     assert len(every) == 2 * 178
@@ -71,7 +56,7 @@ def test_windows_are_sampled_across_the_whole_run():
 
 
 def trial_of(problem, count, formulations=None, screen=False, solvers=None):
-    settings = {"duration_s": 600, "warmup_s": 0, "estimator.parameters": "true", "fleet.substations": 4}
+    settings = {"duration_s": 300, "warmup_s": 0, "estimator.parameters": "true", "fleet.substations": 4}
     return compare_solvers(
         "lfc", solvers, settings, problem=problem, formulations=formulations, count=count, screen=screen
     )
@@ -120,11 +105,12 @@ def test_a_slow_solver_is_cut_short_and_a_wrong_one_disagrees(monkeypatch):
     assert [each["shifted_ms"] for each in trial.table] == pytest.approx([4000, 10, 10_000])
 
 
-def test_dispatches_are_replayed_and_exported_by_the_command(tmp_path, cli, open_page):
+def test_dispatches_are_replayed_and_exported_by_the_command(tmp_path, cli):
     flags = ["--problem", "dispatch", "--solvers", "highs", "--windows", 3, "--export", "models"]
     assert "Solver calls" in cli("solvers", "lfc", *SMALL, *flags, "--out", "out", cold=True).stdout
     assert len(list((tmp_path / "models").glob("dispatch-*.mps"))) == 3
-    assert "dispatches" in open_page(tmp_path / "out/report.html", 420).inner_text("body")
+    page = (tmp_path / "out/report.html").read_text(encoding="utf-8")
+    assert "The same dispatches" in page and "limit_margin = " in page
 
 
 def test_a_run_says_if_the_chosen_solver_was_never_called():
