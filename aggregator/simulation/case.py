@@ -161,8 +161,8 @@ def read_inputs(scenario: Scenario, for_bids: bool = False) -> Inputs:
     forecast = _read_forecast(scenario, weather) if scenario.plan.weather_file else None
     sunshine = read_sunshine(*outdoors) if scenario.plant.chosen.feels_sun else None
     other = read_other_load(scenario.other_load, step_s) if scenario.other_load.file else None
-    for source in filter(None, (feeder, weather, signal, other, sample, forecast)):
-        notes += source.notes
+    for source in (feeder, weather, signal, other, sample, forecast):
+        notes += source.notes if source else []
     start = weather.start if weather else Calendar()
     with_yesterday = scenario.plan.prices == "yesterday"
     market = read_market(scenario.market, scenario.duration_s, start, notes, with_yesterday)

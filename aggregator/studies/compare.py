@@ -63,7 +63,7 @@ class Comparison:
         scenario: The baseline's settings. Its form is not a public interface.
         rank_by: The figure by which the page ranks the combinations.
         currency: That of any earnings.
-        variants: The settings of every combination. Nor is their form a public interface.
+        variants: The settings of every combination. Their form is not a public interface.
     """
 
     table: list[dict[str, Any]]
