@@ -51,19 +51,16 @@ def command(
     from aggregator.report.run import score_figures
 
     case = load_twin(scenario, overrides(set_, signal))
-    keys, inputs = (
-        read_settings(ServiceKeys, service) if service else None,
-        input_files(scenario, case.scenario),
-    )
-    mqtt = checked(
-        MqttKeys, (keys.mqtt.model_dump() if keys else {}) | ({"url": url} if url else {}), "--url"
-    )
+    keys = read_settings(ServiceKeys, service) if service else None
+    inputs = input_files(scenario, case.scenario)
+    broker = keys.mqtt.model_dump() if keys else {}
+    mqtt = checked(MqttKeys, broker | ({"url": url} if url else {}), "--url")
     lockstep |= bool(keys and keys.clock == "setpoint")
     if keys and keys.step_s != case.scenario.step_s:
         raise InputError(f"{service} has another step than the scenario. Add --set step_s={keys.step_s:g}.")
     if init:
-        files = service_files(case, "setpoint" if lockstep else "wall", mqtt.url, 8080)
-        warn(Output(init, inputs).write(files))
+        clock = "setpoint" if lockstep else "wall"
+        warn(Output(init, inputs).write(service_files(case, clock, mqtt.url, 8080)))
         say(f"Start the service with: aggregator serve {init / 'service.toml'}")
         return
     output = Output(out, inputs) if out else None
@@ -73,11 +70,8 @@ def command(
         emulator.run(show)
     summary = emulator.summary()
     if output:
-        warn(
-            output.write(
-                {"summary.json": json_text(summary), "timeseries.csv": csv_pieces(emulator.timeseries)}
-            )
-        )
+        files = {"summary.json": json_text(summary), "timeseries.csv": csv_pieces(emulator.timeseries)}
+        warn(output.write(files))
     warn(summary["warnings"])
     if as_json:
         print_json(summary)

@@ -1,11 +1,12 @@
 """`aggregator live`."""
 
+import json
 import shlex
 import subprocess
 import sys
 import tempfile
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Annotated
 
@@ -57,8 +58,11 @@ def command(
     from aggregator.io.formats.results import Output
     from aggregator.io.formats.settings_file import input_files
     from aggregator.live.broker import free_port, mosquitto, start_broker, stop_process
+    from aggregator.live.link import Link
+    from aggregator.live.notices import Notices
     from aggregator.live.payloads import iso
-    from aggregator.live.twin import calling_an_event, load_twin, service_files
+    from aggregator.live.settings import MqttKeys
+    from aggregator.live.twin import load_twin, service_files
 
     mosquitto()
     scenario, pairs = scenario or "demo", [*([] if scenario else _LIVELY), *(set_ or [])]
@@ -69,32 +73,35 @@ def command(
         folder, port = out or scratch, free_port()
         running.callback(stop_process, broker := start_broker(scratch, port))
         url, page_port = f"mqtt://127.0.0.1:{port}", free_port()
-        warn(
-            Output(folder, input_files(scenario, case.scenario)).write(
-                service_files(case, "wall", url, page_port)
-            )
-        )
+        files = service_files(case, "wall", url, page_port)
+        warn(Output(folder, input_files(scenario, case.scenario)).write(files))
         file, processes = str(folder / "service.toml"), {"Mosquitto": broker}
         for name, arguments in {
             "The service": ["serve", file, "--relearn"],
             "The emulator": ["emulate", scenario, "--service", file, *(f"--set={pair}" for pair in pairs)],
         }.items():
-            start = [
-                sys.executable,
-                "-m",
-                "aggregator",
-                *arguments,
-                *(f"--plugin={each}" for each in plugin or []),
-            ]
+            start = [sys.executable, "-m", "aggregator", *arguments]
+            start += [f"--plugin={each}" for each in plugin or []]
             # In a session of its own, each is stopped by us in turn, and not by Ctrl-C all at once.
             processes[name] = subprocess.Popen(start, start_new_session=True)
             running.callback(stop_process, processes[name])
         say(f"The status page is at http://127.0.0.1:{page_port}/ and the broker at {url}. Ctrl-C stops all.")
         sys.stdout.flush()
-        announce = running.enter_context(calling_an_event(url, event_in))
+        utility = None
+        if event_in is not None:
+            event = _event(event_in)
+            utility = Link(MqttKeys(url=url), "tcl-live-event", ["tcl/status"], Notices())
+            running.enter_context(closing(utility)).start()
         while not stop.wait(0.2) and all(each.poll() is None for each in processes.values()):
-            announce()
+            if utility and utility.get(0) == ("tcl/status", b"online"):
+                utility.publish("tcl/events", event)
         if failed := [name for name, each in processes.items() if each.poll()]:
             raise InputError(f"{failed[0]} has stopped. Its messages are above.")
     if out:  # the record may hold earlier runs too
         say(f"To score this run: aggregator record {shlex.quote(str(out))} --from {iso(began_s)}")
+
+
+def _event(after_s: float) -> str:
+    now_s = round(time.time())
+    shed = {"event": "example", "start": now_s + after_s, "end": now_s + 2 * after_s, "shed_share": 0.5}
+    return json.dumps({"time": now_s, "intervals": [shed]})

@@ -23,20 +23,17 @@ class Bands:
 
     def take(self, message: Message, now_s: float, running_s: float) -> None:
         """`now_s` is in Unix seconds, and `running_s` on a clock that never jumps."""
-        try:
+        with self._notices.dropping(message.topic):
             time_s = time_of(band := decoded(message.payload))
             expires_s, low = time_of(band, "expires"), number(band, "low", 0, 1)
             high = number(band, "high", low, 1)
             share = np.nan_to_num(number(band, "comfort_share", 0, 1, needed=False))
             if expires_s <= now_s:
                 raise Bad("late", "the band had expired when it came. Check this clock and the service's")
-        except Bad as bad:
-            self._notices.drop(bad.cause, f"{message.topic:.100}: {bad}.")
-            return
-        zones = self.topics[message.topic]
-        self._bands[zones], self._expires_s[zones] = (low, high), expires_s
-        self._shares[zones] = share
-        self._until_s[zones] = running_s + expires_s - time_s
+            zones = self.topics[message.topic]
+            self._bands[zones], self._expires_s[zones] = (low, high), expires_s
+            self._shares[zones] = share
+            self._until_s[zones] = running_s + expires_s - time_s
 
     def at(self, time_s: float, running_s: float) -> Floats:
         """(zones, 2). With no band in force, a zone's loads keep to their thermostats."""

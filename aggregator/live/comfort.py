@@ -15,12 +15,11 @@ from aggregator.devices.inputs import Thermostats
 from aggregator.devices.schedules import WEEK_S
 from aggregator.live.link import Message
 from aggregator.live.notices import Notices
-from aggregator.live.payloads import KINDS, Wishes, kinds_in
+from aggregator.live.payloads import KINDS, LATE_S, Wishes, kinds_in
 from aggregator.live.service.messages import FIELDS, Reader
 
 ENTRY = ["time", "load", *FIELDS["load"]]
 SUMS = ("minutes_outside", "degree_hours_outside", "minutes_seen", "starts", "overrides")
-_LATE_S = 3600.0  # by which a message may follow its time
 _LONGEST_GAP_S = 1800.0  # for which a sample stands for the temperature
 _SKEW_S = 120.0  # by which a thermostat may keep its schedule early or late
 _STEPS = "SELECT id FROM steps WHERE time >= ? AND time < ?"
@@ -125,7 +124,7 @@ def _weighed(samples: pd.DataFrame, minutes: pd.Series) -> pd.DataFrame:
 def _entries(db: sqlite3.Connection, fleet: Fleet, prefix: str, begin_s: float, end_s: float) -> pd.DataFrame:
     """In order of time, with each customer's last word from before."""
     reader = Reader(fleet, prefix, False, Notices())
-    for message in _messages(db, begin_s - _LONGEST_GAP_S, end_s + _LATE_S):
+    for message in _messages(db, begin_s - _LONGEST_GAP_S, end_s + LATE_S):
         if reader.kind_of(message.topic) == "load":  # and so not of a load that has left
             reader.keep(*reader.read(message, charged=False))
     rows = pd.DataFrame(reader.take()["load"], columns=ENTRY)

@@ -17,12 +17,12 @@ from aggregator.core.arrays import Floats
 from aggregator.core.errors import InputError
 from aggregator.core.progress import Progress, silent
 from aggregator.devices.broadcast import Broadcast
-from aggregator.live import twin
 from aggregator.live.bands import Bands
 from aggregator.live.link import Link, Message
 from aggregator.live.notices import Notices, log
 from aggregator.live.payloads import encoded, level
 from aggregator.live.settings import MqttKeys
+from aggregator.live.settlement import price_columns
 from aggregator.markets.bids import Bids
 from aggregator.simulation.case import Case
 from aggregator.simulation.planning import forecast_c
@@ -33,6 +33,7 @@ from aggregator.simulation.summary import described
 _ENTRIES = 2000  # in one message
 _PATIENCE_S = 120.0  # for an answer in lockstep
 _FORECAST_S = 900.0  # between its temperatures
+_NOON = dt.datetime(2001, 1, 1, 12)
 _TOLD = ("baseline_kw", "setpoint_kw", "estimated_kw")
 
 Outgoing = tuple[str, str]
@@ -78,7 +79,7 @@ class Emulator:
         self.start_s = math.ceil(time.time() / step_s + (0 if self._lockstep else 1)) * step_s
         self._began = time.monotonic() + self.start_s - time.time()
         if self._lockstep and (self.case.fleet.schedules or self.case.scenario.settles):
-            self.start_s = twin.start_s(self.case)
+            self.start_s = _start_s(self.case)
         self._set_clock(self.start_s)
 
     def step(self, wait: bool = True) -> None:
@@ -139,9 +140,8 @@ class Emulator:
     def _keep_history(self) -> None:
         self._readings_kw.append(self._meters.reading_kw)
         if self.homes.step < 0 and (report := self._meters.true_report(self.homes)):
-            self._reports.append(
-                (self.homes.step, report | {"temperature_c": report["temperature_c"].copy()})
-            )
+            report = report | {"temperature_c": report["temperature_c"].copy()}
+            self._reports.append((self.homes.step, report))
 
     def _asked(self, k: int) -> dict[str, float]:
         keys = self.case.scenario.signal
@@ -189,9 +189,7 @@ class Emulator:
     def _forecasts(self) -> Iterator[Outgoing]:
         """What the scenario would tell its own planner."""
         case, market = self.case, self.case.inputs.market
-        tariff = market.yesterday or market.tariff
-        prices = {**tariff.prices, "shed_share": tariff.shed_share} if tariff.prices else {}
-        prices |= {} if tariff.energy_price is None else {"energy_price": tariff.energy_price}
+        prices = price_columns(market.yesterday or market.tariff)
         spans = {"time": self.start_s + market.starts_s, "duration_s": np.diff(market.edges_s)}
         yield from self._lists("prices", pd.DataFrame(spans | prices).to_dict("records"))
         steps = np.append(
@@ -229,9 +227,8 @@ class Emulator:
 
     def _take_plan(self, blocks: list[dict[str, Any]]) -> None:
         if blocks:
-            bids = Bids.from_columns(pd.DataFrame(blocks).rename(columns={"start": "start_s"})).moved(
-                -self.start_s
-            )
+            columns = pd.DataFrame(blocks).rename(columns={"start": "start_s"})
+            bids = Bids.from_columns(columns).moved(-self.start_s)
             self.bids = self.bids.then(bids) if self.bids else bids
 
     def _is_online(self, message: Message | None) -> bool:
@@ -247,15 +244,19 @@ class Emulator:
                 self._take_plan(json.loads(message.payload)["blocks"])
             elif self._lockstep and self._is_online(message):  # it or the broker has been away
                 self._send(outgoing)
-            with suppress(ValueError, KeyError, TypeError):
-                if (
-                    message.topic == f"{self._prefix}/step"
-                    and (found := json.loads(message.payload))["time"] == time_s
-                ):
-                    return dict(found)
+            elif message.topic == f"{self._prefix}/step":
+                with suppress(ValueError, KeyError, TypeError):
+                    if (found := json.loads(message.payload))["time"] == time_s:
+                        return dict(found)
         if self._lockstep:
             raise InputError(
                 f"The service has not answered a set-point in {_PATIENCE_S:g} s. Check its log, and that its "
                 'clock is "setpoint". If it has been through a simulation already, start it with --relearn.'
             )
         return None
+
+
+def _start_s(case: Case) -> float:
+    """When the run begins, in lockstep. A clock with no zone is taken as UTC."""
+    start = case.time_at(0) or _NOON
+    return (start if start.tzinfo else start.replace(tzinfo=dt.UTC)).timestamp()

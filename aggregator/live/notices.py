@@ -4,10 +4,12 @@ import logging
 import threading
 import time
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from aggregator.core.alarms import Alarm, Alarms
+from aggregator.core.errors import InputError
 
 CAUSES = (
     *("not_json", "malformed", "unknown_name", "absurd", "future"),
@@ -44,6 +46,14 @@ class Notices:
             self._dropped[cause] += count
             self._log(cause, f"Dropped as {cause} ({self._dropped[cause]:,} so far): {detail:.300}")
 
+    @contextmanager
+    def dropping(self, topic: str) -> Iterator[None]:
+        """Around the reading of a message that may be `Bad`."""
+        try:
+            yield
+        except Bad as bad:
+            self.drop(bad.cause, f"{topic:.100}: {bad}.")
+
     def note(self, texts: Iterable[str]) -> None:
         """Log how a file was read."""
         for text in texts:
@@ -65,6 +75,16 @@ class Notices:
         with self._lock:
             self._faults[matter] += 1
         (self.warn if lasts else self.event)(matter, text)
+
+    @contextmanager
+    def trying(self, matter: str, consequence: str) -> Iterator[None]:
+        """Around the reading or writing of a file. A failure is a fault, which lasts until a success."""
+        try:
+            yield
+        except (InputError, OSError) as error:
+            self.fault(matter, f"{consequence} {error}", lasts=True)
+        else:
+            self.warn(matter, None)
 
     def step(self, time_s: float) -> None:
         """From now on, times are those of the service's steps."""

@@ -13,6 +13,7 @@ from aggregator.devices.fleet import Fleet
 from aggregator.live.notices import Bad
 
 MESSAGE_BYTES = 256_000
+LATE_S = 3600.0  # by which a load's message may follow its time
 KINDS = ("heating", "cooling", "off", "own")  # the last stands for the name of a device other than a room
 _ABSURD_C = 45.0  # from a load's set-point, which a room's temperature in °F is
 _COLD_C = -5.0  # to which any load may fall, such as a tank that is full of cold water

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from aggregator.core.arrays import Floats
 from aggregator.core.errors import counted
 from aggregator.core.kind import build, name_of
 from aggregator.live.payloads import known
@@ -91,11 +92,15 @@ def block_of(
     }
 
 
+def price_columns(tariff: Tariff) -> dict[str, Floats]:
+    """Those that are known, as the topic `prices` names them."""
+    own = {**tariff.prices, "shed_share": tariff.shed_share} if tariff.prices else {}
+    return own | ({} if tariff.energy_price is None else {"energy_price": tariff.energy_price})
+
+
 def prices_in(tariff: Tariff) -> dict[str, float]:
-    """Those of a tariff's first period, as far as they are known."""
-    energy = {} if tariff.energy_price is None else {"energy_price": tariff.energy_price}
-    known_now = {**(tariff.prices or {}), "shed_share": tariff.shed_share} if tariff.prices else {}
-    return {name: float(each[0]) for name, each in (known_now | energy).items()}
+    """Those of a tariff's first period."""
+    return {name: float(each[0]) for name, each in price_columns(tariff).items()}
 
 
 def priced(block: Block, market: MarketKeys, prices: Mapping[str, float]) -> Block:

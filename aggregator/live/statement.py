@@ -12,7 +12,7 @@ from aggregator.core.errors import InputError, counted
 from aggregator.core.kind import name_of
 from aggregator.live.notices import Notices
 from aggregator.live.payloads import iso
-from aggregator.live.service.commitments import read_saved
+from aggregator.live.service.commitments import saved_in
 from aggregator.live.service.forecasts import Forecasts
 from aggregator.live.service.record import BLOCK_COLUMNS
 from aggregator.live.service.settings import ServiceKeys
@@ -60,12 +60,12 @@ def statement(
             prices = block["prices"] | later
             blocks[start_s] = priced(block, keys.market, prices) | {"price": _price(keys, prices)}
     listed = [_shown(blocks[start_s]) for start_s in sorted(blocks)]
-    if unpriced := [block for block in listed if block["earnings"] is None]:
-        notes += [
+    unpriced = [block for block in listed if block["earnings"] is None]
+    delivered = [block for block in listed if block["delivered_kwh"]]
+    if unpriced and (len(unpriced) < len(delivered) or keys.market.prices):
+        notes.append(
             f"{counted(len(unpriced), 'block')} had no price, the first from {unpriced[0]['start']}, so the "
             "earnings leave them out. Give the prices in market.prices."
-        ] * (
-            len(unpriced) < sum(bool(block["delivered_kwh"]) for block in listed) or bool(keys.market.prices)
         )
     totals = (
         pd.DataFrame(listed, columns=_SUMMED, dtype=float).sum(min_count=1).replace(np.nan, None).to_dict()
@@ -74,13 +74,9 @@ def statement(
         totals["earnings"] = None
     stated = (block["currency"] for block in blocks.values() if block["currency"])
     usual = forecasts.currency if forecasts else keys.market.chosen.currency
-    return totals | {
-        "net_earnings": None
-        if totals["earnings"] is None
-        else totals["earnings"] - (totals["energy_cost"] or 0),
-        "currency": usual if keys.market.files else next(stated, usual),
-        "blocks": listed,
-    }
+    currency = usual if keys.market.files else next(stated, usual)
+    net = None if totals["earnings"] is None else totals["earnings"] - (totals["energy_cost"] or 0)
+    return totals | {"net_earnings": net, "currency": currency, "blocks": listed}
 
 
 def _from_rows(
@@ -106,8 +102,8 @@ def _from_rows(
 def _forecasts(keys: ServiceKeys, notes: list[str]) -> Forecasts | None:
     try:
         forecasts = Forecasts(keys, Notices())
-        if saved := read_saved(Path(keys.state)):
-            forecasts.set_state({"weather": [], "prices": {} if keys.market.files else saved.prices})
+        if (saved := saved_in(Path(keys.state))) and not keys.market.files:
+            forecasts.told_prices = saved.prices
         return forecasts
     except InputError as error:
         notes.append(f"The prices are those that the service had at the time. {error}")

@@ -13,6 +13,7 @@ from aggregator.core.errors import InputError, counted
 from aggregator.core.kind import name_of
 from aggregator.devices.broadcast import broadcast_of
 from aggregator.devices.comfort import summary_of
+from aggregator.io.times.wall_clock import HOUR_S
 from aggregator.live.comfort import DailyComfort, RecordedComfort
 from aggregator.live.payloads import iso
 from aggregator.live.service.record import COLUMNS, RECORD, bands_in, damaged, open_record
@@ -24,7 +25,6 @@ from aggregator.live.watched import read_tables
 from aggregator.markets.settlement import score_of
 from aggregator.planning.market import MarketKeys
 
-_HOUR_S = 3600
 _LEAST_S = 600  # the markets judge a response over windows of five minutes
 _LOST = {
     "waiting": "awaited its first messages",
@@ -84,9 +84,8 @@ def with_comfort(
             try:
                 fleet = read_tables(keys)
             except InputError as error:
-                return Stretch(
-                    summary | {"warnings": [*summary["warnings"], f"Comfort is left out. {error}"]}, rows
-                )
+                warnings = [*summary["warnings"], f"Comfort is left out. {error}"]
+                return Stretch(summary | {"warnings": warnings}, rows)
             until_s = rows["time"].iloc[-1] + rows["step_s"].iloc[-1]
             comfort = RecordedComfort(db, fleet, keys.mqtt.prefix, rows["time"].iloc[0], until_s)
     if comfort.loads.empty:
@@ -121,34 +120,20 @@ def review(
         return Stretch(summary | statement(stored, rows, keys, False, np.inf, notes), rows)
     step_s = float(rows["step_s"].iloc[0])
     asked = rows["setpoint_kw"].notna() & (rows["capacity_kw"] != 0)
-    told_kw = rows["capacity_kw"].copy()
     measurable = rows["read_share"].notna()  # the next step was taken, and looked for readings
     scored = asked & rows["power_kw"].notna()
-    if capacity_kw:
-        rows.loc[asked, "capacity_kw"] = capacity_kw
-    if (unsized := asked & rows["capacity_kw"].isna()).any():
-        rows.loc[unsized, "capacity_kw"] = max(
-            (rows["setpoint_kw"] - rows["baseline_kw"])[unsized].abs().max(), 1e-6
-        )
-        notes.append(
-            "Some set-points came with no capacity_kw, so the furthest that they went from the baseline "
-            "stands for it. --capacity-kw gives another."
-        )
-    asked_kw = (rows["signal"] * told_kw).fillna(rows["baseline_kw"] - rows["setpoint_kw"])
-    rows["signal"] = (asked_kw / rows["capacity_kw"]).where(asked)
-    if capacity_kw:
-        rows.loc[asked, ["shed_kw", "add_kw"]] = capacity_kw
-    unpaid = rows.fillna({"power_kw": rows["baseline_kw"]})
+    _set_capacity(rows, asked, capacity_kw, notes)
+    with_unmetered = rows.fillna({"power_kw": rows["baseline_kw"]})[asked & measurable & scored.any()]
     hours = [
         {
-            "start": iso(hour * _HOUR_S),
+            "start": iso(hour * HOUR_S),
             "capacity_kw": float(own["capacity_kw"].mean()),
             "score": _score(own[scored[own.index]], market, step_s)["composite"],
-            "scored_share": int(scored[own.index].sum()) * step_s / _HOUR_S,
+            "scored_share": int(scored[own.index].sum()) * step_s / HOUR_S,
             "metered_share": float(own["read_share"].mean()),
             "saturated_share": float(own["saturated"].mean()),
         }
-        for hour, own in rows[asked & measurable].groupby(rows["time"] // _HOUR_S)
+        for hour, own in rows[asked & measurable].groupby(rows["time"] // HOUR_S)
     ]
     summary = {
         "format_version": 1,
@@ -166,9 +151,7 @@ def review(
         "unmetered_steps": int((asked & measurable & ~scored).sum()),
         "bias_taken_off": less_bias,
         "score": _score(rows[scored], market, step_s),
-        "score_with_unmetered": _score(unpaid[asked & measurable & scored.any()], market, step_s)[
-            "composite"
-        ],
+        "score_with_unmetered": _score(with_unmetered, market, step_s)["composite"],
         "latency_ms": {"p50": rows["latency_ms"].quantile(0.5), "p99": rows["latency_ms"].quantile(0.99)},
         "hours": hours,
     }
@@ -179,6 +162,21 @@ def review(
     sized = rows.assign(capacity_kw=rows["capacity_kw"].where(rows["shed_kw"].notna()))
     summary |= statement(stored, sized, keys, is_anew, _ends(begin_s, end_s)[1], notes)
     return Stretch(summary | {"warnings": _warnings(summary) + notes}, rows)
+
+
+def _set_capacity(rows: pd.DataFrame, asked: pd.Series, capacity_kw: float | None, notes: list[str]) -> None:
+    """Give each step that was `asked` a capacity, and the signal that goes with that."""
+    asked_kw = (rows["signal"] * rows["capacity_kw"]).fillna(rows["baseline_kw"] - rows["setpoint_kw"])
+    if capacity_kw:
+        rows.loc[asked, ["capacity_kw", "shed_kw", "add_kw"]] = capacity_kw
+    if (unsized := asked & rows["capacity_kw"].isna()).any():
+        furthest_kw = (rows["setpoint_kw"] - rows["baseline_kw"])[unsized].abs().max()
+        rows.loc[unsized, "capacity_kw"] = max(furthest_kw, 1e-6)
+        notes.append(
+            "Some set-points came with no capacity_kw, so the furthest that they went from the baseline "
+            "stands for it. --capacity-kw gives another."
+        )
+    rows["signal"] = (asked_kw / rows["capacity_kw"]).where(asked)
 
 
 def _ends(begin_s: float | None, end_s: float | None) -> tuple[float, float]:
@@ -251,9 +249,8 @@ def _warnings(summary: dict[str, Any]) -> list[str]:
     if summary["read_share"] < 1:
         found.append(
             f"Meters saw {np.floor(1000 * summary['read_share']) / 10:g}% of the fleet in a mean step, and "
-            "the rest "
-            "earns nothing. Where a meter is missing, its loads count as giving no response. The score "
-            f"leaves out {counted(summary['unmetered_steps'], 'step')} with no reading at all."
+            "the rest earns nothing. Where a meter is missing, its loads count as giving no response. The "
+            f"score leaves out {counted(summary['unmetered_steps'], 'step')} with no reading at all."
         )
     if summary["saturated_steps"]:
         found.append(

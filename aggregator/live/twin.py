@@ -1,9 +1,6 @@
 """A scenario as the emulator runs it, and the files of a service that matches it."""
 
-import datetime as dt
-import time
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import closing, contextmanager
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,16 +12,10 @@ from aggregator.core.errors import InputError
 from aggregator.core.kind import name_of
 from aggregator.io.formats.results import csv_text
 from aggregator.io.formats.settings_file import with_values
-from aggregator.live.link import Link
-from aggregator.live.notices import Notices
-from aggregator.live.payloads import encoded
-from aggregator.live.settings import MqttKeys
 from aggregator.planning.settings import PlannerKeys
 from aggregator.simulation.aggregator_options import aggregator_options
 from aggregator.simulation.case import Case, load_case
 from aggregator.simulation.planning import sample_of
-
-_NOON = dt.datetime(2001, 1, 1, 12)
 
 
 def load_twin(scenario: str | Path, overrides: Mapping[str, Any]) -> Case:
@@ -82,30 +73,6 @@ def service_files(case: Case, clock: str, url: str, http_port: int) -> dict[str,
     if fleet.allowance_c is not None:
         service["comfort_share"] = case.scenario.controller.comfort_share
     return {"service.toml": tomli_w.dumps(with_values(service)), **tables}
-
-
-@contextmanager
-def calling_an_event(url: str, after_s: float | None) -> Iterator[Callable[[], None]]:
-    """Stands for a utility. Call the function that it yields, to tell a service that has come online."""
-    if after_s is None:
-        yield lambda: None
-        return
-    keys, now_s = MqttKeys(url=url), round(time.time())
-    shed = {"event": "example", "start": now_s + after_s, "end": now_s + 2 * after_s, "shed_share": 0.5}
-
-    def announce() -> None:
-        if (message := link.get(0)) and message.payload == b"online":
-            link.publish(f"{keys.prefix}/events", encoded({"time": now_s, "intervals": [shed]}))
-
-    with closing(Link(keys, "tcl-live-event", [f"{keys.prefix}/status"], Notices())) as link:
-        link.start()
-        yield announce
-
-
-def start_s(case: Case) -> float:
-    """When the run begins, in lockstep. A clock with no zone is taken as UTC."""
-    start = case.time_at(0) or _NOON
-    return (start if start.tzinfo else start.replace(tzinfo=dt.UTC)).timestamp()
 
 
 def _market(case: Case) -> dict[str, Any]:

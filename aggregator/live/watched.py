@@ -5,7 +5,6 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Generic, TypeVar
 
-from aggregator.core.errors import InputError
 from aggregator.devices.fleet import Fleet
 from aggregator.io.formats.fleet import read_fleet
 from aggregator.live.notices import Notices
@@ -37,14 +36,11 @@ class Watched(Generic[Content]):
         if stamps == self._stamps or is_fresh:
             return False
         self._stamps = stamps
-        try:
+        stays = "stay as they were" if self._matter.endswith("s") else "stays as it was"
+        with notices.trying(self._matter, f"The {self._matter} {stays}."):
             self.content = self._read()
-        except InputError as error:
-            stays = "stay as they were" if self._matter.endswith("s") else "stays as it was"
-            notices.fault(self._matter, f"The {self._matter} {stays}. {error}", lasts=True)
-            return False
-        notices.warn(self._matter, None)
-        return True
+            return True
+        return False
 
 
 def read_tables(keys: FleetKeys) -> Fleet:

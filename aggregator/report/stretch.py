@@ -31,7 +31,6 @@ _BLOCKS = {
     "earnings": "Earned",
     "energy_cost": "Cost of shifted energy",
 }
-_MONEY = {"earnings": "Earned", "energy_cost": "Cost of shifted energy"}
 _LISTED = 200  # blocks
 
 
@@ -60,11 +59,8 @@ def _score_in_words(summary: dict[str, Any], product: type[Product]) -> str:
 
 
 def headline(summary: dict[str, Any], product: type[Product]) -> dict[str, object]:
-    money = {
-        f"{label} ({summary['currency']})": summary[key]
-        for key, label in _MONEY.items()
-        if summary[key] is not None
-    }
+    sums = [key for key in ("earnings", "energy_cost") if summary[key] is not None]
+    money = {f"{_BLOCKS[key]} ({summary['currency']})": summary[key] for key in sums}
     kept = money | comfort_figures(summary.get("comfort", {}))
     if not summary["steps"]:
         return kept

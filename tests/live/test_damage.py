@@ -1,4 +1,4 @@
-"""Odd numbers in messages, and damage to the files that a service keeps."""
+"""Odd numbers in messages, and damage to the files that the live programs keep."""
 
 import json
 import shutil
@@ -13,9 +13,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from aggregator import Fleet, InputError
+from aggregator.live.gateway.holds import Holds
 from aggregator.live.link import Message
 from aggregator.live.notices import Notices
+from aggregator.live.openadr.book import Book
+from aggregator.live.openadr.settings import OpenAdrKeys
+from aggregator.live.payloads import Wishes
 from aggregator.live.service.commitments import Commitments
+from aggregator.live.service.folder import last_checkpoint
 from aggregator.live.service.messages import FIELDS, Reader
 from aggregator.live.service.record import Record, Step
 from aggregator.live.service.settings import ServiceKeys
@@ -86,6 +91,38 @@ def test_a_changed_byte_gives_a_clear_error_or_none(tmp_path, name):
             commitments_in(tmp_path)
             opened += len(list(record.since(0))) == 5
     assert 0 < opened < 80
+
+
+def test_a_hold_of_no_known_kind_is_damage(tmp_path):
+    path = tmp_path / "holds.json"
+    holds = Holds(FLEET, str(path), Notices())
+    holds.wish(0, Wishes(np.nan, np.nan, kind=2.0), 600.0)
+    holds.advance(0.0)
+    path.write_text(path.read_text().replace("2.0", "7.0"))
+    with pytest.raises(InputError, match="is damaged"):
+        Holds(FLEET, str(path), Notices())
+
+
+@pytest.mark.parametrize(
+    ("spoil", "words"),
+    [
+        (Path.mkdir, "cannot be read"),
+        (lambda path: path.write_text(""), "is damaged"),
+        (lambda path: path.write_text("[" * 100_000), "is damaged"),
+        (lambda path: path.write_text('{"version": 2}'), "Upgrade"),
+    ],
+)
+def test_each_program_says_what_is_wrong_with_its_file(tmp_path, spoil, words):
+    client = OpenAdrKeys(server={"url": "http://127.0.0.1"}, state=str(tmp_path / "openadr.json"))
+    for name, start in {
+        "checkpoint.json": lambda: last_checkpoint(tmp_path, {}),
+        "commitments.json": lambda: commitments_in(tmp_path),
+        "holds.json": lambda: Holds(FLEET, str(tmp_path / "holds.json"), Notices()),
+        "openadr.json": lambda: Book(client),
+    }.items():
+        spoil(tmp_path / name)
+        with pytest.raises(InputError, match=f"{name}.* {words}"):
+            start()
 
 
 def test_damaged_bands_block_neither_the_service_nor_its_review(tmp_path):

@@ -2,11 +2,13 @@
 
 import datetime as dt
 import json
+from itertools import product
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from aggregator import InputError
 from aggregator.live.openadr import reports
 from aggregator.live.openadr.book import Book
 from aggregator.live.openadr.settings import OpenAdrKeys
@@ -73,6 +75,38 @@ def test_now_and_a_random_start_are_fixed_once_even_through_a_restart(tmp_path):
     (first,) = asked(book := opened(tmp_path), given_event)
     book.save()
     assert 0 <= first[0] <= 10 and asked(opened(tmp_path), given_event, now=T + 900) == [first]
+
+
+def test_a_damaged_file_is_refused_with_a_cure_or_gives_events_that_work(tmp_path):
+    given_event = event([1], each="P1M", reportDescriptors=[{"payloadType": "DEMAND"}])
+    asked(book := opened(tmp_path), given_event)
+    book.entries["a"].sent[0] = 0
+    book.save()
+    whole, refusals = (tmp_path / "state.json").read_bytes(), []
+    for place, byte in product(range(len(whole)), (b"1", b"9", b"\xff")):
+        (tmp_path / "state.json").write_bytes(whole[:place] + byte + whole[place + 1 :])
+        try:
+            book = opened(tmp_path)
+        except InputError as error:
+            refusals.append(str(error))
+            continue
+        assert len(book.entries) == 1
+        json.dumps(book.intervals(T), allow_nan=False)
+        for own in book.events.values():
+            for request in own.wire.report_descriptors or ():
+                reports.due(own, request, 0, NEVER_S)
+    assert all(text.endswith(("are read again.", "Upgrade tcl-aggregator.")) for text in refusals)
+    assert len(whole) < len(refusals) < 3 * len(whole)
+
+
+@pytest.mark.parametrize(
+    "given_event",
+    [event([1], start="1660-01-01T00:00:00Z", each="P1M"), event(["\ud800"]), event([1], targets=["\ud800"])],
+)
+def test_an_event_from_long_ago_or_with_half_a_character_does_not_stop_the_client(tmp_path, given_event):
+    found = asked(book := opened(tmp_path), given_event, event([2], name="b"))
+    book.save()
+    assert (0, 60, 0.5) in found and "b" in opened(tmp_path).events
 
 
 def test_an_event_that_began_now_never_begins_again(tmp_path):

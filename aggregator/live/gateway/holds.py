@@ -4,23 +4,23 @@ import datetime as dt
 import math
 from dataclasses import replace
 from pathlib import Path
-from typing import Literal
+from typing import Literal, Self, get_args
 
 import numpy as np
-from pydantic import ValidationError
+from pydantic import model_validator
 
-from aggregator.core.arrays import Floats
-from aggregator.core.errors import InputError
-from aggregator.core.files import replacing
+from aggregator.core.arrays import Bools, Floats
 from aggregator.core.settings import Section
 from aggregator.devices.customers import scheduled_c
 from aggregator.devices.fleet import Fleet
 from aggregator.devices.inputs import Thermostats
 from aggregator.live.notices import Notices
 from aggregator.live.payloads import KINDS, Wishes, kinds_in, known
+from aggregator.live.saved import Versioned, read_saved, write_durably
 
 Setting = Literal["setpoint_c", "opted_out", "kind", "pressed"]
-_SETTINGS: tuple[Setting, ...] = ("setpoint_c", "opted_out", "kind", "pressed")
+_SETTINGS: tuple[Setting, ...] = get_args(Setting)
+_CURE = "Remove it, and the customers' changes are forgotten."
 
 
 class Hold(Section):
@@ -30,9 +30,14 @@ class Hold(Section):
     until: float | None  # in Unix seconds
     listed_kind: float  # that of the table at the time
 
+    @model_validator(mode="after")
+    def _is_a_kind(self) -> Self:
+        if self.setting == "kind" and self.value not in range(len(KINDS)):
+            raise ValueError("there is no such kind")
+        return self
 
-class HoldsFile(Section):
-    version: Literal[1] = 1
+
+class HoldsFile(Versioned):
     holds: list[Hold] = []
 
 
@@ -47,10 +52,12 @@ class Holds:
         self._until_s = {name: np.full(len(fleet), np.inf) for name in _SETTINGS}
         self._is_saved = True
         places = {load: k for k, load in enumerate(fleet.load)}
-        listed = kinds_in(fleet)
-        for hold in (hold for hold in _read(self._path) if hold.load in places):
-            if hold.setting != "kind" or hold.listed_kind == listed[places[hold.load]]:
-                self._hold(hold.setting, places[hold.load], hold.value, hold.until or math.inf)
+        self._listed = kinds_in(fleet)
+        saved = self._path and read_saved(HoldsFile, self._path, _CURE)
+        for hold in saved.holds if saved else ():
+            k = places.get(hold.load)
+            if k is not None and (hold.setting != "kind" or hold.listed_kind == self._listed[k]):
+                self._hold(hold.setting, k, hold.value, hold.until or math.inf)
 
     @property
     def pressed(self) -> Floats:
@@ -61,7 +68,7 @@ class Holds:
     def kinds(self) -> Floats:
         """As positions in `KINDS`."""
         told = self._values["kind"]
-        return np.where(np.isnan(told), kinds_in(self._fleet), told)
+        return np.where(np.isnan(told), self._listed, told)
 
     def thermostats(self, time_s: float) -> Thermostats:
         """As the customers have them now, if they are switched on."""
@@ -89,15 +96,15 @@ class Holds:
 
     def use(self, fleet: Fleet) -> None:
         """The same loads, from a new table. An edit of a load's kind is later than any message."""
-        for k in np.flatnonzero(kinds_in(fleet) != kinds_in(self._fleet)).tolist():
-            self._hold("kind", k, math.nan, math.inf)
+        listed = kinds_in(fleet)
+        self._end("kind", listed != self._listed)
         self._fleet = fleet
+        self._listed = listed
 
     def advance(self, time_s: float) -> None:
         """End the holds that have run out, and write down the rest."""
         for name in _SETTINGS:
-            for k in np.flatnonzero(self._until_s[name] <= time_s).tolist():
-                self._hold(name, k, math.nan, math.inf)
+            self._end(name, self._until_s[name] <= time_s)
         if self._path and not self._is_saved:
             self._is_saved = True
             self._write(self._path)
@@ -107,36 +114,21 @@ class Holds:
         self._until_s[name][k] = until_s
         self._is_saved = False
 
+    def _end(self, name: Setting, which: Bools) -> None:
+        for k in which.nonzero()[0].tolist():
+            self._hold(name, k, math.nan, math.inf)
+
     def _write(self, path: Path) -> None:
-        listed = kinds_in(self._fleet)
         holds = [
             Hold(
                 load=self._fleet.load[k],
                 setting=name,
                 value=values[k],
                 until=known(self._until_s[name][k]),
-                listed_kind=listed[k],
+                listed_kind=self._listed[k],
             )
             for name, values in self._values.items()
             for k in np.flatnonzero(~np.isnan(values))
         ]
-        try:
-            with replacing(path) as (draft,):
-                draft.write_text(HoldsFile(holds=holds).model_dump_json(indent=2), encoding="utf-8")
-            self._notices.warn("holds", None)
-        except (InputError, OSError) as error:
-            self._notices.fault(
-                "holds", f"A restart would forget the customers' changes. {error}", lasts=True
-            )
-
-
-def _read(path: Path | None) -> list[Hold]:
-    if not path or not path.exists():
-        return []
-    try:
-        return HoldsFile.model_validate_json(path.read_bytes()).holds
-    except (ValidationError, OSError):
-        raise InputError(
-            f"{path} is damaged, or from a later release. Remove it, and the customers' changes are "
-            "forgotten."
-        ) from None
+        with self._notices.trying("holds", "A restart would forget the customers' changes."):
+            write_durably(path, HoldsFile(holds=holds).model_dump_json(indent=2))

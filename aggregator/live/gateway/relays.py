@@ -11,6 +11,7 @@ import numpy as np
 from aggregator.core.arrays import Bools
 from aggregator.devices.customers import acting, outside_c, scheduled_c
 from aggregator.devices.fleet import Fleet
+from aggregator.devices.inputs import Thermostats
 from aggregator.devices.thermostat import heard_band, is_locked, next_mode
 from aggregator.live.bands import Bands
 from aggregator.live.gateway.holds import Holds
@@ -20,8 +21,9 @@ from aggregator.live.link import Message
 from aggregator.live.notices import Bad, Notices, log
 from aggregator.live.payloads import (
     KINDS,
-    decoded,
+    LATE_S,
     encoded,
+    entries_in,
     kind_in_words,
     level,
     number,
@@ -34,7 +36,6 @@ _CONFIRM_S = 2.0  # within which a state that contradicts a command may have bee
 _POLLS = 3  # with no answer, after which a relay's state is not known
 _TOO_FAR_C = 4.0  # beyond its range, where a load that was switched on by hand is stopped. A judgement.
 _MOVED_C = 0.5  # which shows whether it heats or cools
-_LATE_S = 3600.0  # as for the service
 _ROOM_C = (4.0, 35.0)  # the set-points that a room may be given
 _OTHER_C = 25.0  # by which another load may be set away from the table
 _OWN = {"by": "gateway"}  # in its own reports, which come back to it
@@ -91,10 +92,8 @@ class Gateway:
         if message.topic in self._bands.topics:
             self._bands.take(message, time_s, now)
         for read, k in self._readers.get(message.topic, ()):
-            try:
+            with self._notices.dropping(message.topic):
                 read(k, message.payload, time_s, now)
-            except Bad as bad:
-                self._notices.drop(bad.cause, f"{message.topic:.100}: {bad}.")
 
     def act(self, time_s: float, now: float) -> None:
         keys = self._keys
@@ -104,9 +103,12 @@ class Gateway:
         probes.count_running(self._on & known, now)
         sensed = probes.is_fresh(now) & ~probes.doubted
         self._holds.advance(time_s)
-        wanted = self._wanted(sensed, time_s, now)
-        self._tell_changes(time_s, now)
-        locked = is_locked(self._on, now - self._since, np.stack([fleet.min_off_s, fleet.min_on_s]))
+        if (self._holds.pressed == 1).any():
+            self._end_unsafe_presses(sensed, time_s)
+        own = self._holds.thermostats(time_s)
+        wanted = self._wanted(own, sensed, time_s, now)
+        self._tell_changes(own, time_s, now)
+        locked = is_locked(self._on, now - self._since, np.array([fleet.min_off_s, fleet.min_on_s]))
         # A relay that refuses a command is not asked again and again.
         switches = known & ~locked & (wanted != self._on) & ~self._unconfirmed
         # Only a mode that is still wanted has its timer renewed, so that no fault can defeat the timer.
@@ -137,8 +139,7 @@ class Gateway:
         deaf = "The gateway cannot hear its customers. Let it read its loads' topics, in the broker's ACL."
         self._notices.warn("deaf", deaf if now - self._unechoed_since > keys.timer_s / 2 else None)
 
-    def _wanted(self, sensed: Bools, time_s: float, now: float) -> Bools:
-        """A press of the button comes first, then being switched off, the load's range, and last the band."""
+    def _end_unsafe_presses(self, sensed: Bools, time_s: float) -> None:
         fleet, holds, temperature_c = self._fleet, self._holds, self._probes.temperature_c
         own = holds.thermostats(time_s)
         beyond_c = (own.soc(temperature_c) - 1) * own.deadband_c
@@ -149,6 +150,10 @@ class Gateway:
         for k in np.flatnonzero((holds.pressed == 1) & (too_far | ~sensed)).tolist():
             log.warning(f"{fleet.load[k]:.60} was switched on by hand, but its sensor no longer allows that.")
             holds.release(k)
+
+    def _wanted(self, own: Thermostats, sensed: Bools, time_s: float, now: float) -> Bools:
+        """A press of the button comes first, then being switched off, the load's range, and last the band."""
+        fleet, holds, temperature_c = self._fleet, self._holds, self._probes.temperature_c
         thermostats = acting(own, fleet, None, self._bands.shares_at(time_s, now)[fleet.zone_index])
         low, high = self._bands.at(time_s, now)[fleet.zone_index].T
         band = heard_band(low * fleet.can_start, high, own.responsive)
@@ -156,12 +161,11 @@ class Gateway:
         wanted &= holds.kinds != KINDS.index("off")
         return np.where(np.isnan(holds.pressed), wanted, holds.pressed == 1)
 
-    def _tell_changes(self, time_s: float, now: float) -> None:
+    def _tell_changes(self, own: Thermostats, time_s: float, now: float) -> None:
         """Also when a schedule moves under a hold, since the service would take that to have ended it."""
-        own = self._holds.thermostats(time_s)
         usual_c = scheduled_c(self._fleet, dt.datetime.fromtimestamp(time_s, dt.UTC))
         before = self._settings
-        self._settings = np.stack([own.setpoint_c, own.responsive, self._holds.kinds, usual_c])
+        self._settings = np.array([own.setpoint_c, own.responsive, self._holds.kinds, usual_c])
         for k in np.flatnonzero((self._settings != before).any(axis=0) & ~np.isnan(before[0])).tolist():
             self._send(k, time_s, now, self._settings_of(k))
 
@@ -172,14 +176,13 @@ class Gateway:
 
     def _read_wishes(self, k: int, payload: bytes, time_s: float, now: float) -> None:
         self._unechoed_since = math.inf
-        value = decoded(payload)
-        for entry in sorted(value if isinstance(value, list) else [value], key=time_of):
+        for entry in sorted(entries_in(payload), key=time_of):
             wishes = wishes_in(entry, self._fleet, k)
             if entry.get("by") == _OWN["by"] or all(map(math.isnan, wishes)):
                 continue
             hold_s = number(entry, "hold_s", 0, LONGEST_HOLD_S, needed=False)
             hold_s = self._keys.hold_s if math.isnan(hold_s) else hold_s
-            if (wished_s := min(time_of(entry), time_s)) < max(self._wished_s[k], time_s - _LATE_S):
+            if (wished_s := min(time_of(entry), time_s)) < max(self._wished_s[k], time_s - LATE_S):
                 raise Bad("late", "it is over an hour old, or a later change by that customer came first")
             usual_c = self._fleet.setpoint_c[k]
             is_room = self._fleet.is_room[k] and 12 <= usual_c <= _ROOM_C[1]
@@ -247,5 +250,6 @@ class Gateway:
         self._unechoed_since = min(self._unechoed_since, now)
 
     def _warn(self, matter: str, which: np.ndarray, text: str) -> None:
-        names = ", ".join(self._fleet.load[which][:3])
-        self._notices.warn(matter, f"{which.sum()} {text}: {names:.200}." if which.any() else None)
+        names = self._fleet.load[which]
+        text = f"{len(names)} {text}: {', '.join(names[:3]):.200}."
+        self._notices.warn(matter, text if len(names) else None)

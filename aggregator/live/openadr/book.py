@@ -1,29 +1,28 @@
 """The events that have been accepted, which are kept on disk."""
 
-import json
 import math
 import random
 from collections.abc import Callable, Iterator
 from itertools import islice
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 from pydantic import BaseModel, Field, ValidationError
 
 from aggregator.core.errors import InputError
-from aggregator.io.formats.settings_file import check_version
 from aggregator.live.notices import Bad, log
 from aggregator.live.openadr import reports
 from aggregator.live.openadr.events import Descriptor, Event, WireEvent
 from aggregator.live.openadr.settings import OpenAdrKeys
 from aggregator.live.openadr.times import NEVER_S
 from aggregator.live.payloads import iso
-from aggregator.live.service.folder import write_durably
+from aggregator.live.saved import Versioned, read_saved, write_durably
 
 _AHEAD_S = 3 * 86400.0  # of intervals that the service holds, in case this client stops
 _PRICES_BACK_S = 4 * 3600.0  # since a block is settled after it ends
 _MOST_INTERVALS = 1000  # in a message
 _REPORTED_S = 7 * 86400.0  # for which a report is tried
+_CURE = "Delete it, and the events are read again."
 
 
 class Entry(BaseModel):
@@ -34,8 +33,7 @@ class Entry(BaseModel):
     sent: dict[int, int] = {}  # how many reports, for each request
 
 
-class _Saved(BaseModel):
-    version: Literal[1] = 1
+class _Saved(Versioned):
     entries: dict[str, Entry] = {}
 
 
@@ -46,15 +44,11 @@ class Book:
         self._keys, self._path = keys, Path(keys.state)
         self.troubles: dict[str, str] = {}
         self._text = ""
+        self.entries = (read_saved(_Saved, self._path, _CURE) or _Saved()).entries
         try:
-            values = json.loads(self._path.read_bytes()) if self._path.exists() else {}
-            check_version(values, self._path)
-            self.entries = _Saved.model_validate(values).entries
             self.events = {name: self._event(entry) for name, entry in self.entries.items()}
-        except InputError:
-            raise
-        except (ValueError, AttributeError, RecursionError, Bad):
-            raise InputError(f"{self._path} is damaged. Delete it, and the events are read again.") from None
+        except Bad:
+            raise InputError(f"{self._path} is damaged. {_CURE}") from None
 
     def lacks(self, listing: list[Any]) -> set[str]:
         """The events in force that are not in this listing."""
@@ -73,10 +67,8 @@ class Book:
                     troubles[name] = f"Part of the event {name:.60} is refused: {'; '.join(refusals[:3])}."
             except (Bad, ValidationError) as error:
                 why = error if isinstance(error, Bad) else f"{_place(error)} is missing, or of the wrong type"
-                troubles[name] = (
-                    f"{'A change to the' if name in self.entries else 'The'} event {name:.60} is refused: "
-                    f"{why}."
-                )
+                what = "A change to the event" if name in self.entries else "The event"
+                troubles[name] = f"{what} {name:.60} is refused: {why}."
         for name, text in troubles.items():
             if before.get(name) != text:
                 log.warning(text)
@@ -125,22 +117,16 @@ class Book:
             entry = old.model_copy(
                 update={"wire": wire, "ended_s": NEVER_S, "seen_s": old.seen_s if keeps_start else now_s}
             )
-        if (
-            not old and self._event(entry).end_s <= now_s and wire.intervals
-        ):  # it was over before we heard of it
+        elif self._event(entry).end_s <= now_s and wire.intervals:  # it was over before we heard of it
             return []
         if wire.lacks_units:
-            wire.payload_descriptors = [
-                *(wire.payload_descriptors or ()),
-                *_descriptors(program(wire.program_id)),
-            ]
+            inherited = _descriptors(program(wire.program_id))
+            wire.payload_descriptors = [*(wire.payload_descriptors or ()), *inherited]
         event = self._event(entry)
         if not old or (old.wire, old.ended_s) != (wire, NEVER_S):
             until = "with no end" if event.end_s >= NEVER_S else f"to {iso(event.end_s)}"
-            log.info(
-                f"The event {wire.id:.60} {'has changed' if old else 'is accepted'}, from "
-                f"{iso(event.start_s)} {until}."
-            )
+            news = "has changed" if old else "is accepted"
+            log.info(f"The event {wire.id:.60} {news}, from {iso(event.start_s)} {until}.")
         self.entries[wire.id], self.events[wire.id] = entry, event
         asked = filter(None, map(reports.refusal, wire.report_descriptors or ()))
         lacks_intervals = ["it has no intervals"] * (not wire.intervals)

@@ -113,14 +113,13 @@ class Event:
     def __init__(self, wire: WireEvent, now_s: float, chance: float, shed_shares: Sequence[float]) -> None:
         """`now_s` is when it was first seen, and `chance`, from 0 to 1, places a random start."""
         self.wire, self._shed_shares = wire, shed_shares
-        self._spans = [] if wire.is_cancelled else list(_spans(wire, now_s, chance))
+        self._spans = [] if wire.is_cancelled else _spans(wire, now_s, chance)
         self.start_s = self._spans[0].start_s if self._spans else now_s
         self._round_s = max((span.end_s for span in self._spans), default=now_s) - self.start_s
         lasts = wire.duration and after(0, wire.duration)  # the default, PT0S, says nothing
         self.end_s = after(self.start_s, wire.duration or "") if lasts else self.start_s + self._round_s
         self.refusals: list[str] = []
         self._asks = [list(self._asks_of(span.interval)) for span in self._spans]
-        self.refusals = list(dict.fromkeys(self.refusals))
 
     @property
     def count(self) -> int:
@@ -139,11 +138,9 @@ class Event:
 
     def asked(self, from_s: float, to_s: float) -> Iterator[dict[str, Any]]:
         """The intervals between these times, as the service takes them."""
-        first = (
-            max(math.floor((from_s - self.start_s) / self._round_s), 0) * len(self._spans)
-            if self._spans
-            else 0
-        )
+        if not self._spans:
+            return
+        first = max(math.floor((from_s - self.start_s) / self._round_s), 0) * len(self._spans)
         for k in range(first, self.count):
             start_s, end_s, _ = self.span(k)
             if start_s >= to_s:
@@ -161,7 +158,8 @@ class Event:
             try:
                 yield self._ask(payload)
             except Bad as bad:
-                self.refusals.append(str(bad))
+                if str(bad) not in self.refusals:
+                    self.refusals.append(str(bad))
 
     def _ask(self, payload: Payload) -> tuple[str, list[float], dict[str, str]]:
         if payload.type not in _TYPES:
@@ -188,7 +186,7 @@ class Event:
         return ask, values, {"currency": currency} if currency else {}
 
 
-def _spans(wire: WireEvent, now_s: float, chance: float) -> Iterator[Span]:
+def _spans(wire: WireEvent, now_s: float, chance: float) -> list[Span]:
     usual = wire.interval_period or Period()
     next_s = start_of(usual.start, now_s) if usual.start else None
     found = []
@@ -208,4 +206,4 @@ def _spans(wire: WireEvent, now_s: float, chance: float) -> Iterator[Span]:
         late_s = round(chance * (after(now_s, spread) - now_s))
         if next_s - start_s >= 1:
             found.append(Span(start_s + late_s, min(next_s + late_s, NEVER_S), interval))
-    yield from sorted(found, key=lambda span: span.start_s)
+    return sorted(found, key=lambda span: span.start_s)

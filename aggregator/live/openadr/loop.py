@@ -106,11 +106,8 @@ class Client:
         return self._programs.get(name)
 
     def _save(self) -> None:
-        try:
+        with self._notices.trying("state", "The events cannot be saved."):
             self._book.save()
-            self._notices.warn("state", None)
-        except (InputError, OSError) as error:
-            self._notices.warn("state", f"The events cannot be saved. {error}")
 
     def _tell(self) -> None:
         """Until it knows of any event, a client that has lost its file must not cancel the service's."""

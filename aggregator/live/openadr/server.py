@@ -75,17 +75,18 @@ class Server:
 
     def _call(self, method: str, path: str, **parts: Any) -> Any:
         """With a new token, if the one that we have is refused."""
-        for is_last in (False, True):
-            if self._secret and time.monotonic() >= self._renew_at:
-                self._log_in()
-            headers = {"Authorization": f"Bearer {self._token}"} if self._token else {}
-            try:
-                return self._send(method, self._url + path, headers=headers, **parts)
-            except Failure as failure:
-                if is_last or failure.status not in _NOT_LET_IN:
-                    raise
-                self._renew_at = 0.0
-        return None
+        try:
+            return self._send(method, self._url + path, headers=self._headers(), **parts)
+        except Failure as failure:
+            if failure.status not in _NOT_LET_IN:
+                raise
+        self._renew_at = 0.0
+        return self._send(method, self._url + path, headers=self._headers(), **parts)
+
+    def _headers(self) -> dict[str, str]:
+        if self._secret and time.monotonic() >= self._renew_at:
+            self._log_in()
+        return {"Authorization": f"Bearer {self._token}"} if self._token else {}
 
     def _log_in(self) -> None:
         keys = self._keys

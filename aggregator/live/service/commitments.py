@@ -1,20 +1,18 @@
 """What the fleet is bound to: its bids, from a file or its own plan, and a utility's events."""
 
-import json
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from pydantic import BaseModel
+from pydantic import model_validator
 
 from aggregator.core.errors import InputError
 from aggregator.io.formats.bids import read_bids
-from aggregator.io.formats.settings_file import check_version
 from aggregator.live.link import Message
 from aggregator.live.notices import Bad, Notices
 from aggregator.live.payloads import iso, known
-from aggregator.live.service import folder
+from aggregator.live.saved import Versioned, read_saved, write_durably
 from aggregator.live.service.events import Events, Interval, events_in
 from aggregator.live.service.forecasts import Forecasts, Span
 from aggregator.live.service.plans import Plans
@@ -30,13 +28,18 @@ _KEPT_S = 2 * 86400.0  # for yesterday's prices and peak
 _MOST_SHOWN = 500  # blocks
 
 
-class Saved(BaseModel):
-    version: Literal[1] = 1
+class Saved(Versioned):
     bids: list[dict[str, float | None]]
     events: list[Interval]
     expires: float | None
     weather: list[tuple[float, float]]
     prices: dict[str, list[Span]]
+
+    @model_validator(mode="after")
+    def _has_whole_bids(self) -> Self:
+        if any(row.get(name) is None for row in self.bids for name in _NEEDED):
+            raise ValueError("a bid lacks a figure")
+        return self
 
 
 class Commitments:
@@ -49,11 +52,10 @@ class Commitments:
 
     def __init__(self, keys: ServiceKeys, notices: Notices) -> None:
         self._keys, self._notices, self._path = keys, notices, Path(keys.state) / FILE
-        self._source = "plan" if keys.plan else "file" if keys.bids else ""
         self.forecasts = Forecasts(keys, notices)
         self.plans = Plans(keys, self.forecasts, notices) if keys.plan else None
         self.bids, self.events = Bids.none(), Events([])
-        self.is_news = self._is_unsaved = bool(self._source)
+        self.is_news = self._is_unsaved = keys.has_bids
         self._load()
         self._is_starting = True
         self._file = Watched("bids", [keys.bids], self._read_bids, keys.settle_s)
@@ -103,15 +105,13 @@ class Commitments:
             bids=_rows(self.bids),
             events=self.events.intervals,
             expires=known(self.events.expires),
-            **self.forecasts.get_state(),
+            weather=self.forecasts.told_c,
+            prices=self.forecasts.told_prices,
         )
-        try:
-            folder.write_durably(self._path, saved.model_dump_json())
+        text = "The commitments would not survive a restart, since they cannot be saved."
+        with self._notices.trying("commitments", text):
+            write_durably(self._path, saved.model_dump_json())
             self._is_unsaved = False
-            self._notices.warn("commitments", None)
-        except (InputError, OSError) as error:
-            text = f"The commitments would not survive a restart, since they cannot be saved. {error}"
-            self._notices.fault("commitments", text, lasts=True)
 
     def warn(self, time_s: float) -> None:
         events, troubles = self.events, list(self.events.troubles)
@@ -122,7 +122,7 @@ class Commitments:
         self._notices.warn(
             "events", " ".join(["Check the utility's events.", *troubles]) if troubles else None
         )
-        has_run_out = self._source == "file" and np.isnan(self.bids.at(time_s).start_s)
+        has_run_out = self._keys.bids and np.isnan(self.bids.at(time_s).start_s)
         text = f"{self._keys.bids} has no bid for this time. Add rows, with a capacity_kw of 0 for rest."
         self._notices.warn("no_bid", text if has_run_out else None)
 
@@ -142,10 +142,11 @@ class Commitments:
         self.bids, self.is_news, self._is_unsaved = bids, True, True
 
     def _load(self) -> None:
-        if saved := read_saved(self._path.parent):
+        if saved := saved_in(self._path.parent):
             self.events = Events(saved.events, saved.expires or np.inf)
-            self.forecasts.set_state({"weather": saved.weather, "prices": saved.prices})
-            if self._source:
+            self.forecasts.told_c = saved.weather
+            self.forecasts.told_prices = saved.prices
+            if self._keys.has_bids:
                 self.bids = Bids.from_columns(
                     {name: [row.get(name) for row in saved.bids] for name in self.bids.columns}
                 )
@@ -173,22 +174,8 @@ class Commitments:
         return self.bids.then(bids.moved(timeline.origin.timestamp()))
 
 
-def read_saved(state: Path) -> Saved | None:
-    if not (path := state / FILE).exists():
-        return None
-    try:
-        values = json.loads(path.read_bytes())
-        check_version(values, path)
-        saved = Saved.model_validate(values)
-        if any(row.get(name) is None for row in saved.bids for name in _NEEDED):
-            raise ValueError
-    except InputError:
-        raise
-    except (ValueError, AttributeError, RecursionError):
-        raise InputError(
-            f"{path} is damaged. Put a copy back, or delete it to start with no commitments."
-        ) from None
-    return saved
+def saved_in(state: Path) -> Saved | None:
+    return read_saved(Saved, state / FILE, "Put a copy back, or delete it to start with no commitments.")
 
 
 def offers_in(plan: dict[str, Any]) -> dict[str, Any]:

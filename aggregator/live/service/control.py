@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pydantic_core import to_jsonable_python
 
 from aggregator.core import limits
 from aggregator.core.errors import InputError
@@ -40,6 +41,7 @@ STATES = {
 _STALE_STEPS = 3
 _QUIET: dict[str, Any] = {"on_warning": lambda text: None}  # the status shows the alarms while they last
 _SHED_S = 900.0  # for which what can be shed is to be held
+_SHED_AGAIN_S = 60.0  # after which that is worked out again
 _RECOVERY_S = 7200.0  # after an event, for which loads are led back and ranges narrow
 _RETURN_S = 900.0  # within which loads that come back to the fleet table keep what was learnt
 _BEFORE = "before-removal.npz"
@@ -64,14 +66,16 @@ class Control:
         own = {
             key: value for key, value in keys.aggregator.items() if key not in ComputeSettings.model_fields
         }
-        self._options = {"step_s": keys.step_s, **own}
-        self._saved = folder.read_saved(self._folder, self._options)
-        folder.tidy(self._folder, self._saved.file if self._saved else "")
+        self._options = to_jsonable_python({"step_s": keys.step_s, **own})  # as a checkpoint has them
+        self._saved = folder.last_checkpoint(self._folder, self._options)
         self._fleet, self._broken, self._by_zone = fleet, False, False
         self._open()
+        folder.tidy(self._folder, self._saved.file if self._saved else "")
         self.last = record.last()
         self._event_s = record.last_event_s()
         self._margin_kw = 0.0
+        self._sheddable_kw: float | None = None
+        self._sheddable_until = 0  # the step
         self.lacks_signal = False  # while capacity is committed
         self._before: tuple[int, Fleet] | None = None  # the step and the fleet from before loads last left
         start = self._saved or self.last
@@ -120,17 +124,19 @@ class Control:
         if step.estimated_kw is None:
             return step
         fleet = self.aggregator.fleet
-        headroom = self.aggregator.flexibility(step.ambient_c or 0.0, _SHED_S, self._keys.comfort_share)
-        step = replace(step, sheddable_kw=known(headroom.down_kw))
+        if self.number >= self._sheddable_until:
+            headroom = self.aggregator.flexibility(step.ambient_c or 0.0, _SHED_S, self._keys.comfort_share)
+            self._sheddable_kw = known(headroom.down_kw)
+            self._sheddable_until = self.number + self._keys.steps_in(_SHED_AGAIN_S)
         meters = self.aggregator.meters()
-        net_kw = self.inbox.readings_kw - meters["other_kw"].to_numpy()
-        seen = np.abs(net_kw - meters["bias_kw"].to_numpy()) <= 3 * fleet.substation_rated_kw
-        seen &= ~meters["fault"].isin(_NO_MEASUREMENT).to_numpy()
+        other_kw, bias_kw = meters["other_kw"].to_numpy(), meters["bias_kw"].to_numpy()
+        net_kw = self.inbox.readings_kw - other_kw
+        seen = np.abs(net_kw - bias_kw) <= 3 * fleet.substation_rated_kw
+        seen &= ~np.isin(meters["fault"].to_numpy(), _NO_MEASUREMENT)
         share = round(float(fleet.substation_rated_kw[seen].sum() / fleet.rated_kw.sum()), 6)
-        if not seen.any():
-            return replace(step, read_share=share)
-        bias_kw = float(meters["bias_kw"][seen].sum())
-        return replace(step, metered_kw=known(net_kw[seen].sum()), bias_kw=bias_kw, read_share=share)
+        if seen.any():
+            step = replace(step, metered_kw=known(net_kw[seen].sum()), bias_kw=float(bias_kw[seen].sum()))
+        return replace(step, read_share=share, sheddable_kw=self._sheddable_kw)
 
     def change(self, fleet: Fleet) -> None:
         """Make the loads those of this fleet."""
@@ -161,7 +167,7 @@ class Control:
             self._ledger.tally(self.number, self.aggregator.fleet)  # since a restart replays only later steps
         except Exception as error:
             self._notices.fault("status", f"The homes' comfort could not be worked out: {error!r}")
-        known_now = folder.Saved(
+        known_now = folder.Checkpoint(
             options=self._options,
             number=self.number,
             time=self.time_s or 0.0,
@@ -169,11 +175,8 @@ class Control:
             file=saved.file if saved else "",
             listed=roster.edits(roster.settings_of(self.aggregator.fleet), self._listed),
         )
-        try:
+        with self._notices.trying("checkpoint", "No checkpoint was written, but broadcasts go on."):
             self._saved = folder.save(self._folder, self.aggregator, known_now)
-            self._notices.warn("checkpoint", None)
-        except (InputError, OSError) as error:
-            self._notices.fault("checkpoint", f"No checkpoint was written, but broadcasts go on. {error}")
 
     def close(self) -> None:
         with suppress(Exception):  # its failure has been told already, or no longer matters

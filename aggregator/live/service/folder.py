@@ -5,14 +5,11 @@ import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, Literal
-
-from pydantic import ValidationError
+from typing import Any
 
 from aggregator.core.errors import InputError
-from aggregator.core.files import cannot_write, replacing
-from aggregator.core.settings import Section
-from aggregator.io.formats.settings_file import check_version
+from aggregator.core.files import cannot_write
+from aggregator.live.saved import Versioned, read_saved, sync, write_durably
 from aggregator.runtime.aggregator import Aggregator
 
 RELEARN = "start with --relearn, which keeps the record but forgets what was learnt"
@@ -20,10 +17,9 @@ _INDEX = "checkpoint.json"
 _FIXED = {"step_s": None, "learning": "adaptive", "meter": "net"}  # on which all that is learnt rests
 
 
-class Saved(Section):
+class Checkpoint(Versioned):
     """What the service knew beside its aggregator, after the step with this `number`."""
 
-    version: Literal[1] = 1
     options: dict[str, Any]
     number: int
     time: float
@@ -56,15 +52,9 @@ def owning(folder: Path) -> Iterator[None]:
         os.close(handle)
 
 
-def read_saved(folder: Path, options: Mapping[str, Any]) -> Saved | None:
-    if not (path := folder / _INDEX).exists():
+def last_checkpoint(folder: Path, options: Mapping[str, Any]) -> Checkpoint | None:
+    if not (saved := read_saved(Checkpoint, folder / _INDEX, f"Put a copy back, or {RELEARN}.")):
         return None
-    try:
-        values = json.loads(path.read_bytes())
-        check_version(values, path)
-        saved = Saved.model_validate(values)
-    except (json.JSONDecodeError, UnicodeError, AttributeError, ValidationError):
-        raise InputError(f"{path} is damaged. Put a copy back, or {RELEARN}.") from None
     if changed := [
         key for key, usual in _FIXED.items() if options.get(key, usual) != saved.options.get(key, usual)
     ]:
@@ -76,22 +66,15 @@ def read_saved(folder: Path, options: Mapping[str, Any]) -> Saved | None:
     return saved
 
 
-def save(folder: Path, aggregator: Aggregator, saved: Saved) -> Saved:
+def save(folder: Path, aggregator: Aggregator, saved: Checkpoint) -> Checkpoint:
     """The index changes last, so that whenever this is cut short it names a whole checkpoint."""
     name = next(each for side in "ab" if (each := f"checkpoint-{side}.npz") != saved.file)
     saved = saved.model_copy(update={"file": name})
     aggregator.save(folder / name)
-    _sync(folder / name)
+    sync(folder / name)
     write_durably(folder / _INDEX, saved.model_dump_json(indent=2))
     tidy(folder, name)
     return saved
-
-
-def write_durably(path: Path, text: str) -> None:
-    with replacing(path) as (draft,):
-        draft.write_text(text, encoding="utf-8")
-        _sync(draft)
-    _sync(path.parent)
 
 
 def forget(folder: Path) -> None:
@@ -104,12 +87,3 @@ def tidy(folder: Path, kept: str) -> None:
         if path.name != kept:
             with suppress(OSError):
                 path.unlink()
-
-
-def _sync(*paths: Path) -> None:
-    for path in paths:
-        handle = os.open(path, os.O_RDONLY)
-        try:
-            os.fsync(handle)
-        finally:
-            os.close(handle)

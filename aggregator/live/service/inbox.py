@@ -43,7 +43,7 @@ class Inbox:
         self._notices = notices
         self.now = now
         raw = str(keys.aggregator.get("meter")).strip().lower() == "raw"
-        self.reader = Reader(fleet, keys.mqtt.prefix, raw, notices, bool(keys.bids or keys.plan))
+        self.reader = Reader(fleet, keys.mqtt.prefix, raw, notices, keys.has_bids)
         self.ambient_c, self.weather_at, self.setpoint_at = math.nan, -math.inf, -math.inf
         self.setpoint: dict[str, float] = {}
         self.entries: Floats = self.reader.peek("load")

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from aggregator.core.arrays import Floats
 from aggregator.devices.fleet import Fleet
+from aggregator.io.times.stamps import DAY_S
 from aggregator.live.comfort import ENTRY, SUMS, last_words, tallied
 from aggregator.live.notices import Notices
 from aggregator.live.service.commitments import Commitments
@@ -20,7 +21,6 @@ from aggregator.live.service.settings import ServiceKeys
 from aggregator.live.settlement import BY_EVENT, block_of, frame_of, priced, prices_in, with_power
 
 KEPT_DAYS = 400
-_DAY_S = 86400
 _BLOCKS_AT_ONCE = 10  # so that catching up after a long stop delays no step
 _STEPS = f"SELECT {', '.join(COLUMNS)} FROM steps WHERE time >= ? AND time < ? ORDER BY id"
 _BLOCK = f"REPLACE INTO blocks VALUES ({', '.join(f':{name}' for name in BLOCK_COLUMNS)})"
@@ -49,7 +49,7 @@ class Ledger:
         from_s = next(
             (each for each in (ended_s, first_s) if isinstance(each, float) and abs(each) < 1e11), None
         )
-        self.settled_s = -np.inf if from_s is None else keys.period_start(from_s)
+        self._move_to(-np.inf if from_s is None else keys.period_start(from_s))
         self._entries: list[pd.DataFrame] = []  # that have not been tallied, with their loads' names
         self._tallied, self._words = self._read_words()
         self._last_day = 0
@@ -57,8 +57,8 @@ class Ledger:
     def settle(self, time_s: float) -> None:
         """The blocks that have ended by this time, whose step has been recorded."""
         keys = self._keys
-        if not -np.inf < self.settled_s <= time_s or time_s - self.settled_s > KEPT_DAYS * _DAY_S:
-            self.settled_s = keys.period_start(time_s)
+        if not -np.inf < self.settled_s <= time_s or time_s - self.settled_s > KEPT_DAYS * DAY_S:
+            self._move_to(keys.period_start(time_s))
         for _ in range(_BLOCKS_AT_ONCE):
             period_s = keys.terms_at(self.settled_s).period_s
             if (end_s := self.settled_s + period_s) > time_s or not self._record.is_whole:
@@ -68,7 +68,7 @@ class Ledger:
             except sqlite3.Error as error:
                 self._record.failed(error)
                 return
-            self.settled_s = self._next_start(end_s, time_s)
+            self._move_to(self._next_start(end_s, time_s))
 
     def note(self, number: int, rows: Floats, names: NDArray[Any]) -> None:
         """The loads' entries that came in a step. One that is replayed after a restart counts once."""
@@ -100,6 +100,10 @@ class Ledger:
             self._notices.fault("lost_steps", "Some of the homes' comfort could not be recorded.")
         self._tallied, self._words = number, words.assign(load=fleet.load[words["load"]])
 
+    def _move_to(self, settled_s: float) -> None:
+        self.settled_s: float = settled_s
+        self._record.needed_from_s = settled_s - self._keys.market.chosen.lead_s
+
     def _settle(self, start_s: float, end_s: float) -> None:
         keys, commitments = self._keys, self._commitments
         between_s = start_s - keys.market.chosen.lead_s, end_s + 1.5 * keys.step_s
@@ -115,7 +119,7 @@ class Ledger:
         block |= {"prices": json.dumps(block["prices"]), "currency": commitments.forecasts.currency}
         with self._record.writing() as db:
             db.execute(_BLOCK, block)
-            db.execute(_OLD_BLOCKS, (round((KEPT_DAYS + 1) * _DAY_S / (end_s - start_s)),))
+            db.execute(_OLD_BLOCKS, (round((KEPT_DAYS + 1) * DAY_S / (end_s - start_s)),))
 
     def _next_start(self, end_s: float, time_s: float) -> float:
         """Blocks with no step and no bid are passed over."""

@@ -6,7 +6,7 @@ import threading
 import time
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -38,62 +38,43 @@ _ANSWER = ("time", "setpoint_kw", "estimated_kw", "uncertainty_kw", "saturated",
 
 def serve(keys: ServiceKeys, stop: threading.Event, relearn: bool = False) -> None:
     """Run until `stop` is set."""
-    notices, state, prefix = Notices(), Path(keys.state), keys.mqtt.prefix
-    topics = [f"{prefix}/{topic}" for topic in ("load/#", "meter/#", "weather", "setpoint")]
-    optional = [f"{prefix}/{topic}" for topic in (*commitments.TOPICS, "ask")]
-    name = "tcl-serve-" + hashlib.sha256(prefix.encode()).hexdigest()[:12]
     with ExitStack() as opened:
+        Service(keys, relearn, opened).run(stop)
+
+
+class Service:
+    def __init__(self, keys: ServiceKeys, relearn: bool, opened: ExitStack) -> None:
+        """As `opened` closes, it releases the loads, and then writes a checkpoint."""
+        self._keys = keys
+        self._notices = notices = Notices()
         opened.enter_context(warnings.catch_warnings())
         warnings.showwarning = lambda text, *rest: notices.event("input", str(text))  # type: ignore[assignment]
-        link = Link(keys.mqtt, name, topics + optional, notices, announces=True)
-        link.optional = optional
-        file = Watched("fleet", [keys.fleet, keys.schedules], lambda: read_tables(keys), keys.settle_s)
-        check_named("limit_kw", keys.limit_kw, file.content.substations)
+        self._link = _link(keys, notices)
+        self._file = Watched("fleet", [keys.fleet, keys.schedules], lambda: read_tables(keys), keys.settle_s)
+        fleet, state = self._file.content, Path(keys.state)
+        check_named("limit_kw", keys.limit_kw, fleet.substations)
         opened.enter_context(folder.owning(state))
-        status = Status(keys, link, notices)
+        self._status = Status(keys, self._link, notices)
         if keys.http:
-            log.info(f"Status: {opened.enter_context(serving(keys.http, status))}")
-        record = opened.enter_context(
-            closing(Record(state, keys.steps_in(86400 * keys.retention_days), notices))
-        )
+            log.info(f"Status: {opened.enter_context(serving(keys.http, self._status))}")
+        self._record = record = Record(state, keys.steps_in(86400 * keys.retention_days), notices)
+        opened.callback(record.close)
         if relearn:
             folder.forget(state)
         if relearn and keys.clock != "wall":  # a new simulation
             (state / commitments.FILE).unlink(missing_ok=True)
-        committed = commitments.Commitments(keys, notices)
-        ledger = Ledger(keys, record, committed, notices)
-        control = opened.enter_context(
-            closing(Control(keys, file.content, record, committed, ledger, notices))
-        )
+        self._commitments = commitments.Commitments(keys, notices)
+        self._ledger = Ledger(keys, record, self._commitments, notices)
+        self._control = control = Control(keys, fleet, record, self._commitments, self._ledger, notices)
+        opened.callback(control.close)
         control.catch_up(record)
-        record.needed_from_s = ledger.settled_s - keys.market.chosen.lead_s
         record.shrink()
-        control.change(file.content)
-        status.show(control)
+        control.change(fleet)
+        self._status.show(control)
         opened.callback(control.save, now=True)
-        service = Service(
-            keys, opened.enter_context(closing(link)), control, file, record, ledger, status, notices
-        )
-        opened.callback(service.release)
-        service.run(stop)
-
-
-class Service:
-    def __init__(
-        self,
-        keys: ServiceKeys,
-        link: Link,
-        control: Control,
-        file: Watched[Fleet],
-        record: Record,
-        ledger: Ledger,
-        status: Status,
-        notices: Notices,
-    ) -> None:
-        self._keys, self._link, self._control, self._file = keys, link, control, file
-        self._record, self._status, self._notices = record, status, notices
+        opened.callback(self._link.close)
+        opened.callback(self._release)
         self._last = control.last if control.last and control.last.time == control.time_s else None
-        self._ledger, self._commitments = ledger, control.commitments
         self._logged = "", -_QUIET_S
         self._published = 0  # the connection on which the plan was last sent
 
@@ -103,7 +84,7 @@ class Service:
         self._link.start()
         (self._by_the_wall_clock if self._keys.clock == "wall" else self._in_lockstep)(stop)
 
-    def release(self) -> None:
+    def _release(self) -> None:
         """Give the loads back to their thermostats now, and not only when the last band expires."""
         time_s = time.time() if self._keys.clock == "wall" else self._control.time_s
         if time_s is not None:
@@ -155,10 +136,8 @@ class Service:
         if topic in commitments.TOPICS:
             self._commitments.take(message)
         elif topic == "ask":
-            try:
+            with self._notices.dropping(message.topic):
                 self._send("power", power.answer_to(message.payload, self._record, self._last))
-            except Bad as bad:
-                self._notices.drop(bad.cause, f"{message.topic}: {bad}.")
         else:
             self._control.inbox.take(message)
 
@@ -201,7 +180,6 @@ class Service:
             self._logged = state, tick.began
         with self._guarded():
             self._ledger.settle(step.time)
-        self._record.needed_from_s = self._ledger.settled_s - self._keys.market.chosen.lead_s
         self._commitments.save(self._ledger.settled_s)
         with self._guarded():
             self._send_plan(step.time)
@@ -243,7 +221,7 @@ class Service:
     def _send_plan(self, time_s: float) -> None:
         """When it changes, and to a broker that may have lost it."""
         is_due = self._commitments.is_news or self._published != self._link.connections
-        if is_due and (self._keys.bids or self._keys.plan):
+        if is_due and self._keys.has_bids:
             self._status.plan = plan = self._commitments.ahead(time_s)
             self._send("plan", plan, retain=True)
             self._send("offers", commitments.offers_in(plan), retain=True)
@@ -254,6 +232,16 @@ class Service:
 
     def _send(self, topic: str, value: object, retain: bool = False) -> None:
         self._link.publish(f"{self._keys.mqtt.prefix}/{topic}", encoded(value), retain)
+
+
+def _link(keys: ServiceKeys, notices: Notices) -> Link:
+    prefix = keys.mqtt.prefix
+    topics = [f"{prefix}/{topic}" for topic in ("load/#", "meter/#", "weather", "setpoint")]
+    optional = [f"{prefix}/{topic}" for topic in (*commitments.TOPICS, "ask")]
+    name = "tcl-serve-" + hashlib.sha256(prefix.encode()).hexdigest()[:12]
+    link = Link(keys.mqtt, name, topics + optional, notices, announces=True)
+    link.optional = optional
+    return link
 
 
 def _warm_up(keys: ServiceKeys, fleet: Fleet) -> None:

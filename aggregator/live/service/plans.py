@@ -125,11 +125,8 @@ class Plans:
         closed_s = self._keys.terms_at(time_s).notice_s * (not self._waits)
         if not lacking and edges_s[is_known.sum()] <= self._start_s + closed_s:
             lacking.append("forecast or prices for any block that is still open")
-        text = (
-            f"The plan from {iso(self._start_s)} has no {' and no '.join(lacking)}. Send them, or give a "
-            "file."
-        )
-        self._notices.warn("no_forecast", text if lacking else None)
+        text = f"The plan from {iso(self._start_s)} has no {' and no '.join(lacking)}."
+        self._notices.warn("no_forecast", f"{text} Send them, or give a file." if lacking else None)
         forecast = Forecast(edges_s[:-1], np.diff(edges_s), block, forecast_c, tariff)  # type: ignore[arg-type]
         return forecast.take(is_known).corrected(float(error_c))
 

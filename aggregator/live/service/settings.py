@@ -92,6 +92,11 @@ class ServiceKeys(FleetKeys):
         return max(round(seconds / self.step_s), 1)
 
     @property
+    def has_bids(self) -> bool:
+        """From a file, or from its own plan."""
+        return bool(self.bids or self.plan)
+
+    @property
     def settle_s(self) -> float:
         return SETTLE_S * (self.clock == "wall")
 

@@ -152,10 +152,15 @@ class Timeline:
         self._wished_at[load[given]] = step[given]
 
     def _note_spacing(self, step: Ints, load: Ints) -> None:
-        new = step > self.sample_at[load]
-        samples = pd.DataFrame({"step": step[new], "load": load[new]}).drop_duplicates()
-        found = samples.groupby("load")["step"].agg(["min", "max", "size"])
-        loads, (first, last, count) = found.index.to_numpy(), found.to_numpy().T
+        if not (new := step > self.sample_at[load]).any():
+            return
+        order = np.lexsort((step[new], load[new]))
+        step, load = step[new][order], load[new][order]
+        loads, begins = np.unique(load, return_index=True)
+        is_distinct = np.diff(step, prepend=_NEVER) != 0
+        is_distinct[begins] = True
+        count = np.add.reduceat(is_distinct.astype(int), begins)
+        first, last = step[begins], np.maximum.reduceat(step, begins)
         spacing = np.where(count > 1, (last - first) / np.maximum(count - 1, 1), last - self.sample_at[loads])
         self._longest[loads] = _SILENCE * np.minimum(spacing, self._spacing[loads])
         self._spacing[loads], self.sample_at[loads] = spacing, last

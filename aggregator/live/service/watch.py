@@ -62,8 +62,8 @@ class Watch:
         )
         warn("no_devices", text if has_none or inbox.loads.have_all_stopped(step.number - patience) else None)
         text = (
-            "Capacity is committed, but no signal has come, so it earns nothing. Check the set-points' "
-            "sender."
+            "Capacity is committed, but no signal has come, so it earns nothing. "
+            "Check the set-points' sender."
         )
         warn("no_signal", text if control.lacks_signal else None)
         age_s = (step.number - max(inbox.weather_at, first)) * step.step_s

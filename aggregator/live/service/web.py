@@ -18,6 +18,8 @@ from aggregator.live.settings import is_loopback
 
 _FILES = {"/": ("status.html", "text/html"), "/status.js": ("status.js", "text/javascript")}
 _POLICY = "default-src 'self'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'"
+_UNKNOWN_NAME = b"Call this server localhost, or add the name that you use to http.names.\n"
+_UNKNOWN_ROUTE = b"The routes are /, /status.json, /home.json?load=NAME, /health and /metrics.\n"
 
 
 class _Server(ThreadingHTTPServer):
@@ -55,17 +57,10 @@ class _Handler(BaseHTTPRequestHandler):
 
     def _answer(self, path: str, query: str) -> tuple[int, str, bytes]:
         if self.server.private and not self._is_called_by_its_name():
-            return (
-                403,
-                "text/plain",
-                b"Call this server localhost, or add the name that you use to http.names.\n",
-            )
+            return 403, "text/plain", _UNKNOWN_NAME
         if path in _FILES:
-            return (
-                200,
-                _FILES[path][1],
-                files("aggregator.live.service").joinpath(_FILES[path][0]).read_bytes(),
-            )
+            name, kind = _FILES[path]
+            return 200, kind, files("aggregator.live.service").joinpath(name).read_bytes()
         if path == "/metrics":
             return 200, "text/plain; version=0.0.4", self.server.metrics.text()
         if path == "/home.json":
@@ -77,11 +72,7 @@ class _Handler(BaseHTTPRequestHandler):
         if path == "/health":
             health = {key: now[key] for key in ("healthy", "connected", "state", "warnings", "alarms")}
             return 200 if now["healthy"] else 503, "application/json", json.dumps(health).encode()
-        return (
-            404,
-            "text/plain",
-            b"The routes are /, /status.json, /home.json?load=NAME, /health and /metrics.\n",
-        )
+        return 404, "text/plain", _UNKNOWN_ROUTE
 
     def _is_called_by_its_name(self) -> bool:
         """Otherwise any web page could read this one, by pointing its own name here."""
