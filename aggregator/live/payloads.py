@@ -89,7 +89,12 @@ class Wishes(NamedTuple):
     kind: float  # a position in `KINDS`
 
 
+_NO_WISHES = Wishes(math.nan, math.nan, math.nan)
+
+
 def wishes_in(entry: dict, fleet: Fleet, load: int) -> Wishes:
+    if entry.keys().isdisjoint(Wishes._fields):  # as in most entries
+        return _NO_WISHES
     kind = math.nan
     if (word := entry.get("kind")) is not None:
         known = KINDS[:3] if fleet.device is None or fleet.is_room[load] else (fleet.device[load], "off")

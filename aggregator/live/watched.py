@@ -32,8 +32,9 @@ class Watched(Generic[Content]):
     def has_changed(self, notices: Notices) -> bool:
         """A file that cannot be read changes nothing, and raises an alarm."""
         stamps = [_stamp(path) for path in self._paths]
-        is_fresh = any(stamp and 0 <= time.time() - stamp[0] / 1e9 < self._settle_s for stamp in stamps)
-        if stamps == self._stamps or is_fresh:
+        if stamps == self._stamps:
+            return False
+        if any(stamp and 0 <= time.time() - stamp[0] / 1e9 < self._settle_s for stamp in stamps):
             return False
         self._stamps = stamps
         stays = "stay as they were" if self._matter.endswith("s") else "stays as it was"

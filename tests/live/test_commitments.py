@@ -94,13 +94,13 @@ def test_bids_are_followed_and_settled_as_by_hand(keep, broker, client, serve, c
 
 
 def test_a_rolling_plan_earns_what_it_does_in_one_process(keep, broker, serve, cli, tmp_path, open_page):
-    overrides = {"step_s": 30, "duration_s": 5400, "market.block_h": 0.5, "market.notice_s": 2100}
+    overrides = {"step_s": 60, "duration_s": 5400, "market.block_h": 0.5, "market.notice_s": 2100}
     overrides |= {"noise.measurement": 0.0, "comms.report_s": 300, "plan.horizon_h": 4}
     emulator = keep(twin(tmp_path, broker, "neighbourhood", overrides).thing)
     plans, service = keep(Client(broker.port, ["tcl/plan"])), serve()
     emulator.begin()
-    for step in range(180):
-        if step == 70:
+    for step in range(90):
+        if step == 35:
             page = open_page(service.page, 420)
             page.fill("#name", name := emulator.case.fleet.load[7])
             page.wait_for_selector(f"#home-answer:has-text('{name} is')")

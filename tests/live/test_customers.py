@@ -60,14 +60,14 @@ def test_a_press_of_the_button_holds_for_its_time_and_is_told(make, pressed):
 
 
 def test_a_heater_that_was_switched_on_by_hand_cannot_overheat_its_room():
-    room = settled(hold_s=1e5, temperature_c=23.0)
+    room = settled(hold_s=1e5, temperature_c=23.0, turn_s=5)
     room.relay.switch(True, room.now)
     room.run(4000)
     assert 25.5 < room.relay.switches[-1][2] < 25.7 and not room.relay.on
 
 
 def test_a_cooler_that_is_off_and_is_pressed_runs_until_it_is_too_cold(tmp_path):
-    room = settled(fleet=with_columns(tmp_path, kind="off"), temperature_c=28.0, hold_s=1e5)
+    room = settled(fleet=with_columns(tmp_path, kind="off"), temperature_c=28.0, hold_s=1e5, turn_s=10)
     room.relay.switch(True, room.now)
     for _ in range(200):
         room.relay.temperature_c -= 0.1 * room.relay.on

@@ -21,7 +21,7 @@ from aggregator.live.settings import read_settings
 @pytest.mark.slow
 @makes
 def test_no_band_switches_a_relay_against_its_dead_band_or_lockout(make):
-    room, rng, seen_c = Room(make), np.random.default_rng(0), []
+    room, rng, seen_c = Room(make, turn_s=2), np.random.default_rng(0), []
     for step in range(1500):
         low, high = [(1, 1), (0, 0), np.sort(rng.random(2)).tolist(), (5, -3)][step // 200 % 4]
         room.band(low, high)
@@ -35,7 +35,7 @@ def test_no_band_switches_a_relay_against_its_dead_band_or_lockout(make):
     ) < 21.63
     assert np.mean(seen_c[100:200]) > 21.4 and np.mean(seen_c[320:400]) < 20.6  # and it does obey
     changes = [(each["time"] - T0, each["on"]) for _, each in room.reports[1:] if "temperature_c" not in each]
-    assert changes == [(now + 1, on) for now, on, _ in room.relay.switches]
+    assert changes == [(now + 2, on) for now, on, _ in room.relay.switches]
     assert {topic for topic, _ in room.reports} == {"tcl/load/room-1"}
     assert (
         np.diff([each["time"] for _, each in room.reports if "temperature_c" in each]).tolist() == [300] * 49
@@ -43,12 +43,11 @@ def test_no_band_switches_a_relay_against_its_dead_band_or_lockout(make):
     assert "room-2" in room.notices.summary()["warnings"][0]
 
 
-@pytest.mark.slow
 @makes
 @pytest.mark.parametrize("safe", ["off", "on"])
 def test_a_dead_gateway_or_sensor_leaves_the_safe_mode(make, safe):
     for dies in ("gateway", "sensor"):
-        room = Room(make, safe=safe, sensor_stuck_s=1e4)
+        room = Room(make, turn_s=5, safe=safe, sensor_stuck_s=1e4)
         room.relay.temperature_c = 19.0 if safe == "off" else 23.0
         room.run(3000, heats=False)
         assert room.relay.on == (safe == "off") and len(room.relay.switches) <= 1  # the timer is renewed
@@ -80,7 +79,7 @@ def alarms(room):
 
 @pytest.mark.parametrize(("stuck_c", "cause"), [(20.5, "do not answer"), (0.0, "jumped"), (85.0, "jumped")])
 def test_a_stuck_probe_cannot_overheat_a_room_and_its_alarm_clears(stuck_c, cause, caplog):
-    room, rng, seen_c = Room(Shelly), np.random.default_rng(0), []
+    room, rng, seen_c = Room(Shelly, turn_s=5), np.random.default_rng(0), []
     room.run(600)
     room.relay.probe = lambda true_c: stuck_c + 0.0625 * rng.integers(-1, 2)
     for _ in range(70):
@@ -97,7 +96,7 @@ def test_a_stuck_probe_cannot_overheat_a_room_and_its_alarm_clears(stuck_c, caus
 
 
 def test_one_wild_reading_and_a_coarse_sensor_leave_no_alarm():
-    room = Room(Shelly)
+    room = Room(Shelly, turn_s=5)
     room.run(300)
     room.relay.probe = lambda true_c: 85.0
     room.run(60)
@@ -110,7 +109,7 @@ def test_one_wild_reading_and_a_coarse_sensor_leave_no_alarm():
 
 
 def test_a_stuck_probe_cannot_freeze_a_fridge(tmp_path):
-    room = Room(Shelly, **with_fleet(tmp_path, "cooling,0.1,2,90,0.1,4,2"))
+    room = Room(Shelly, turn_s=5, **with_fleet(tmp_path, "cooling,0.1,2,90,0.1,4,2"))
     room.relay.temperature_c = 4.0
     room.relay.probe = lambda true_c: 6.0
     for _ in range(120):
@@ -156,9 +155,10 @@ def test_no_fault_keeps_a_hot_heater_on_beyond_its_timer(fault, caplog):
     room.run(200, heats=False)
     room.relay.temperature_c, hear = 26.0, room.relay.hear
     room.relay.hear = lambda *heard: None if (fault, heard[1]) == ("ignores off", "off") else hear(*heard)
+    fleet = read_fleet(room.keys.fleet)
     for _ in range(95):
         if fault == "restarts":
-            room.gateway = Gateway(room.keys, read_fleet(room.keys.fleet), room.notices, room.publish)
+            room.gateway = Gateway(room.keys, fleet, room.notices, room.publish)
         if fault != "ignores off":
             room.gateway.start_afresh(room.now)
         room.run(10, heats=False)

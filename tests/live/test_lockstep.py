@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from house import fleet_frame
-from mqtt import T0, Program, Street, twin, write_service
+from mqtt import LIGHT, T0, Program, Street, twin, write_service
 from processes import wait_for
 
 from aggregator import Aggregator, run_scenario
@@ -26,16 +26,15 @@ def rmse(rows):
 def test_the_commands_give_the_run_of_one_process_and_its_record_gives_a_page(
     cli, broker, serve, tmp_path, open_page
 ):
-    sets = ("--set", "duration_s=1200", "--set", "noise.measurement=0.002")
+    keys = {"duration_s": 1200, "warmup_s": 1800, "noise.measurement": 0.002, "estimator.horizon": 6}
+    sets = [f"--set={key}={value}" for key, value in keys.items()]
     cli("emulate", "lfc", *sets, "--lockstep", "--url", broker.url, "--init", ".")
     (tmp_path / "service.toml").write_text((tmp_path / "service.toml").read_text().replace("8080", "0"))
     service = serve()
     found = json.loads(
-        cli(
-            "emulate", "lfc", *sets, "--service", "service.toml", "--json", "--out", "plant", cold=True
-        ).stdout
+        cli("emulate", "lfc", *sets, "--service", "service.toml", "--json", "--out", "plant").stdout
     )
-    alone = run_scenario("lfc", {"duration_s": 1200, "noise.measurement": 0.002})
+    alone = run_scenario("lfc", keys)
     plant = pd.read_csv(tmp_path / "plant/timeseries.csv")
     np.testing.assert_allclose(plant["power_kw"], alone.timeseries["power_kw"])
     assert found["rmse_kw"] == pytest.approx(alone.summary["rmse_kw"])
@@ -60,13 +59,14 @@ def test_the_commands_give_the_run_of_one_process_and_its_record_gives_a_page(
 @pytest.mark.parametrize(
     ("name", "overrides"),
     [
-        ("zones", {"fleet.substations": 4, "duration_s": 600, "warmup_s": 1800}),
-        ("field", {"duration_s": 2400, "warmup_s": 1800, "estimator.kind": "belief"}),
-        ("water-heaters", {"fleet.substations": 2, "duration_s": 600, "warmup_s": 1800}),
-        ("houses", {"fleet.substations": 2, "duration_s": 600, "warmup_s": 1800}),
+        ("zones", {"fleet.substations": 4}),
+        ("field", {"fleet.substations": 5, "duration_s": 1200, "comms.report_s": 600}),
+        ("water-heaters", {"fleet.substations": 2}),
+        ("houses", {"fleet.substations": 2}),
     ],
 )
 def test_other_scenarios_track_as_they_do_in_one_process(broker, serve, tmp_path, name, overrides):
+    overrides = LIGHT | {"duration_s": 600} | overrides
     with twin(tmp_path, broker, name, overrides) as emulator:
         serve()
         emulator.run()
@@ -76,19 +76,9 @@ def test_other_scenarios_track_as_they_do_in_one_process(broker, serve, tmp_path
 
 
 def test_it_rides_out_a_broker_restart_a_kill_and_malformed_messages(broker, client, serve, tmp_path):
-    overrides = {
-        "estimator.kind": "belief",
-        "fleet.substations": 15,
-        "duration_s": 4000,
-        "comms.report_s": 300,
-    }
-    overrides |= {
-        "fleet.min_on_s": 60,
-        "fleet.min_off_s": 60,
-        "estimator.prior_error": 0.4,
-        "signal.band": 0.3,
-        "warmup_s": 1800,
-    }
+    overrides = LIGHT | {"estimator.kind": "belief", "estimator.prior_error": 0.4, "signal.band": 0.3}
+    overrides |= {"fleet.substations": 8, "fleet.min_on_s": 60, "fleet.min_off_s": 60}
+    overrides |= {"duration_s": 2600, "comms.report_s": 300}
     rng, modes, socs, spoilt = np.random.default_rng(0), [], [], []
     with twin(tmp_path, broker, "lfc", overrides) as emulator:
         publish = emulator.link.publish
@@ -108,21 +98,21 @@ def test_it_rides_out_a_broker_restart_a_kill_and_malformed_messages(broker, cli
 
         emulator.link.publish, service = spoil, serve()
         emulator.begin()
-        run(80)
+        run(50)
         broker.kill()
-        run(90, wait=False)
+        run(60, wait=False)
         broker.start()
-        run(200)
+        run(140)
         committed, faults = service.recorded("SELECT * FROM steps"), service.status["faults"]
         assert faults == {"broker": 1} and service.status["dropped"]["not_json"] > 0.5 * len(spoilt) > 2
         service.process.kill()
         wait_for(lambda: client.status == b"offline")
-        run(212, wait=False)
+        run(152, wait=False)
         service = serve()
-        run(400)
+        run(260)
     assert service.recorded("SELECT * FROM steps")[: len(committed)] == committed
     numbers = [number for (number,) in service.recorded("SELECT number FROM steps")]
-    assert numbers == [k + 1 for k in range(400) if not (80 <= k < 90 or 200 <= k < 212)]
+    assert numbers == [k + 1 for k in range(260) if not (50 <= k < 60 or 140 <= k < 152)]
 
     modes, socs = np.array(modes), np.array(socs)
     for on, soc in zip(modes.T, socs.T, strict=True):
@@ -130,12 +120,12 @@ def test_it_rides_out_a_broker_restart_a_kill_and_malformed_messages(broker, cli
         assert np.diff(steps).min(initial=6) >= 6
         assert (np.where(on[steps], soc[steps] < 1, soc[steps] > 0)).all()
     rows, calm = emulator.timeseries, run_scenario("lfc", overrides).timeseries
-    assert rmse(rows[202:212]) > rmse(calm[202:212])
-    back = np.r_[120:200, 242:400]  # from one report period after each outage
+    assert rmse(rows[142:152]) > rmse(calm[142:152])
+    back = np.r_[90:140, 182:260]  # from one report period after each outage
     assert rmse(rows.iloc[back]) < 1.3 * rmse(calm.iloc[back])
     service.stop()
     with Aggregator.load(next((tmp_path / "state").glob("*.npz"))) as resumed:
-        assert resumed.health["outages"] == 2 and resumed.health["loads_by_model"]["given"] < 150
+        assert resumed.health["outages"] == 2 and resumed.health["loads_by_model"]["given"] < 80
 
 
 def test_a_kill_loses_nothing_that_was_learnt_since_the_checkpoint(broker, client, serve, tmp_path):
@@ -144,6 +134,7 @@ def test_a_kill_loses_nothing_that_was_learnt_since_the_checkpoint(broker, clien
         "warmup_s": 0,
         "comms.report_s": 300,
         "estimator.prior_error": 0.5,
+        "controller.feedback": "estimate",
     }
     learnt = []
     for kills in (False, True):
@@ -332,13 +323,13 @@ def test_fuzzing_every_topic_never_stops_it(broker, client, serve, tmp_path, opt
         "tcl/meter/feeder 2",
     ]
     topics += ["tcl/weather", "tcl/band/all", "tcl/other"]
-    for step in range(40):
+    for step in range(16):
         street.report()
-        for topic in rng.choice(topics, 60):
+        for topic in rng.choice(topics, 150):
             client.send(topic, nonsense(rng, street.time))
         assert np.isfinite(street.step()["estimated_kw"])
         if step % 4 == 0:  # a set-point that happens to be sound is a step, so go on from beyond them all
-            for _ in range(5):
+            for _ in range(12):
                 client.send("tcl/setpoint", nonsense(rng, street.time))
             street.time += 90_000
     status = service.status

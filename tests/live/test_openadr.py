@@ -7,7 +7,7 @@ import subprocess
 import numpy as np
 import pytest
 import tomli_w
-from mqtt import Client, Program, twin
+from mqtt import LIGHT, Client, Program, twin
 from processes import wait_for
 from vtn import SECRET, Vtn
 
@@ -49,7 +49,7 @@ def test_events_outlast_paging_old_tokens_and_a_server_that_is_down(data, keep, 
     vtn.tokens.clear()
     wait_for(lambda: vtn.logins == 2)
     vtn.close()
-    wait_for(lambda: "Cannot reach" in " ".join(heard.on("tcl/events")[-1]["troubles"]))
+    wait_for(lambda: "Cannot reach" in " ".join(heard.last("tcl/events")["troubles"]))
     client.process.kill()
     count, again = len(told()), start_client(vtn)
     wait_for(lambda: len(told()) > count + 2)
@@ -87,6 +87,7 @@ def test_an_event_sheds_the_fleet_through_kills_and_ends_with_no_rebound(
     """Steps are of 30 s. The event is for steps 10 to 90, and is cancelled at step 70."""
     overrides = {"fleet.substations": 10, "fleet.comfort_c": comfort_c, "estimator.kind": "belief"}
     overrides |= {"step_s": 30, "duration_s": 4200, "signal.band": 0, "signal.baseline": "own"}
+    overrides |= LIGHT
     emulator = keep(twin(tmp_path, broker, "air-conditioners", overrides).thing)
     vtn, heard = keep(Vtn(data)), keep(Client(broker.port, ["tcl/events", "tcl/meter/#"]))
     service, client = serve(), start_client(vtn, clock="service")
@@ -100,7 +101,7 @@ def test_an_event_sheds_the_fleet_through_kills_and_ends_with_no_rebound(
         while emulator.homes.step < step:
             emulator.step()
         if intervals is not None:
-            wait_for(lambda: [len(each["intervals"]) for each in heard.on("tcl/events")[-1:]] == [intervals])
+            wait_for(lambda: (told := heard.last("tcl/events")) and len(told["intervals"]) == intervals)
 
     run_to(5, intervals=4)
     run_to(20)

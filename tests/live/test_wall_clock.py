@@ -10,7 +10,7 @@ from contextlib import closing
 import psutil
 import pytest
 from mqtt import Program, Street, write_service
-from processes import is_gone, wait_for
+from processes import WARM_PYTHON, is_gone, wait_for
 
 from aggregator.live.notices import Notices
 from aggregator.live.service.record import Record, Step
@@ -19,6 +19,7 @@ from aggregator.planning.market import MarketKeys
 
 pytestmark = pytest.mark.slow
 
+QUICK = ["--set=warmup_s=300", "--set=step_s=0.5"]
 JUMPY = """
 import pathlib, time
 real = time.time
@@ -29,7 +30,7 @@ time.time = lambda: real() + (float(pathlib.Path("jump").read_text()) if pathlib
 def test_it_follows_fresh_set_points_and_broadcasts_through_jumps_and_a_lost_broker(
     broker, client, serve, tmp_path
 ):
-    write_service(tmp_path, broker.url, clock="wall", step_s=0.25, stale_s=3)
+    write_service(tmp_path, broker.url, clock="wall", step_s=0.25, stale_s=2)
     (tmp_path / "jumpy.py").write_text(JUMPY)
     service, street = serve("--plugin", "jumpy.py"), Street(client)
 
@@ -83,7 +84,7 @@ def test_the_time_before_a_start_afresh_counts_as_missed_in_the_record(broker, s
 
 
 def test_live_starts_all_three_and_stops_them_on_ctrl_c(keep, tmp_path):
-    live = keep(Program(tmp_path, "live", "--set", "warmup_s=600", "--set", "step_s=1", cold=True))
+    live = keep(Program(tmp_path, "live", *QUICK, "--set=estimator.kind=belief", cold=True))
     live.says("following the set-point")
     wait_for(lambda: live.status.get("rmse_kw"), every_s=0.2)
     assert live.status["loads"] == 100 and not any(live.status["dropped"].values())
@@ -96,8 +97,18 @@ def test_live_starts_all_three_and_stops_them_on_ctrl_c(keep, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def test_live_ends_with_a_command_that_scores_its_run(cli, needs_mosquitto):
-    said = cli("live", "--set=warmup_s=600", "--set=step_s=1", "--set=duration_s=5", "--out", "a site").stdout
+def test_live_calls_an_event_and_ends_with_a_command_that_scores_its_run(cli, tmp_path, needs_mosquitto):
+    python = tmp_path / "python"  # so that the service and the fleet start warm too
+    python.write_text(f'#!/bin/sh\nexec {shlex.join(WARM_PYTHON)} "$@"\n')
+    python.chmod(0o700)
+    (tmp_path / "warm.py").write_text(f"import sys\nsys.executable = {str(python)!r}\n")
+    said = cli(
+        "live", *QUICK, "--set=duration_s=2", "--event-in=600", "--plugin=warm.py", "--out=a site"
+    ).stdout
+    ((_, start_s, end_s, *asked),) = json.loads((tmp_path / "a site/state/commitments.json").read_text())[
+        "events"
+    ]
+    assert asked == ["shed_share", 0.5] and end_s - start_s == 600
     program, *arguments = shlex.split(said.partition("To score this run: ")[2])
     assert program == "aggregator" and arguments[-1].endswith("+00:00")
     assert json.loads(cli(*arguments, "--json").stdout)["steps"] > 0

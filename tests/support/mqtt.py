@@ -21,6 +21,8 @@ from aggregator.live.settings import MqttKeys
 from aggregator.live.twin import load_twin, service_files
 
 T0 = 1_700_000_000
+# For tests of other parts: fewer entries to read, and fused feedback with no solver.
+LIGHT = {"warmup_s": 1800, "comms.sample_s": 60, "controller.fusion.closed_form": True}
 
 
 class Broker:
@@ -65,6 +67,10 @@ class Client:
 
     def on(self, topic):
         return [json.loads(payload) for name, payload, _ in list(self.heard) if name == topic]
+
+    def last(self, topic):
+        found = next((payload for name, payload, _ in self.heard[::-1] if name == topic), None)
+        return found and json.loads(found)
 
     @property
     def status(self):

@@ -79,13 +79,16 @@ class Tasmota(Relay):
 
 
 class Room:
-    def __init__(self, make, **changes):
+    """The gateway acts, and messages arrive, every `turn_s`."""
+
+    def __init__(self, make, turn_s=1, **changes):
         keys = read_settings(GatewayKeys, EXAMPLES / f"{make.__name__.lower()}.toml").model_copy(
             update={"holds": None} | changes
         )
         self.now, self.wire, self.reports, self.notices, self.sensor_works = 0, [], [], Notices(), True
         self.relay = make(lambda topic, payload: self.wire.append(Message(topic, payload.encode())))
         self.keys = keys
+        self.turn_s = turn_s
         self.gateway = Gateway(keys, read_fleet(keys.fleet), self.notices, self.publish)
 
     def publish(self, topic, payload):
@@ -103,9 +106,9 @@ class Room:
         self.wire.append(Message("tcl/band/all", json.dumps(band).encode()))
 
     def run(self, seconds, alive=True, heats=True):
-        for _ in range(seconds):
-            self.now += 1
-            self.relay.temperature_c += heats * (0.001 if self.relay.on else -0.001)
+        for _ in range(seconds // self.turn_s):
+            self.now += self.turn_s
+            self.relay.temperature_c += heats * self.turn_s * (0.001 if self.relay.on else -0.001)
             self.relay.run(self.now)
             arrived, self.wire = self.wire, []
             for message in arrived if alive else ():

@@ -35,8 +35,8 @@ class Vtn:
 
     def __init__(self, data, page=50, tls=None):
         self.folder, self.page, self.tls = data / "openadr", page, tls
-        self.events, self.programs, self.reports, self.faults, self.tokens = {}, {}, [], [], set()
-        self.logins, self.listings, self.port, self.on_page = 0, 0, 0, None
+        self.events, self.reports, self.faults, self.tokens = {}, [], [], set()
+        self.logins, self.port, self.on_page = 0, 0, None
         self.start()
         self.url = f"{'https' if tls else 'http'}://127.0.0.1:{self.port}/3.1.0"
 
@@ -79,14 +79,12 @@ class Vtn:
             skip, limit = int(query["skip"][0]), int(query["limit"][0])
             assert skip >= 0 and 0 < limit <= 50
             found = list(self.events.values())[skip : skip + min(limit, self.page)]
-            self.listings += not skip
             if self.on_page:
                 self.on_page(skip)
             return 200, found
         if (method, path) == ("POST", "/reports"):
             return self._take_report(json.loads(body))
-        program = self.programs.get(path.removeprefix("/programs/"))
-        return (200, program) if program else (404, {})
+        return 404, {}
 
     def _take_report(self, report):
         self.check("reportRequest", report)

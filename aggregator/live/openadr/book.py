@@ -1,5 +1,6 @@
 """The events that have been accepted, which are kept on disk."""
 
+import json
 import math
 import random
 from collections.abc import Callable, Iterator
@@ -94,7 +95,8 @@ class Book:
         return [found[k] for k in sorted(nearest)]
 
     def save(self) -> None:
-        if (text := _Saved(entries=self.entries).model_dump_json(by_alias=True)) != self._text:
+        # Unlike pydantic, `json` can write any text that it has read, even half of a surrogate pair.
+        if (text := json.dumps(_Saved(entries=self.entries).model_dump(by_alias=True))) != self._text:
             write_durably(self._path, text)
             self._text = text
 
