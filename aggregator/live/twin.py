@@ -11,7 +11,7 @@ import tomli_w
 from aggregator.core.errors import InputError
 from aggregator.core.kind import name_of
 from aggregator.io.formats.results import csv_text
-from aggregator.io.formats.settings_file import with_values
+from aggregator.io.formats.settings_file import acting_values, with_values
 from aggregator.planning.settings import PlannerKeys
 from aggregator.simulation.aggregator_options import aggregator_options
 from aggregator.simulation.case import Case, load_case
@@ -33,10 +33,9 @@ def load_twin(scenario: str | Path, overrides: Mapping[str, Any]) -> Case:
 
 def service_files(case: Case, clock: str, url: str, http_port: int) -> dict[str, str]:
     """They tell the service what the scenario would tell an aggregator in its own process, and no more."""
-    options = aggregator_options(case)
+    acting = acting_values(case.scenario)
+    options = _options(case, acting)
     fleet, step_s = options.pop("fleet"), options.pop("step_s")
-    del options["on_warning"]
-    options |= {role: name_of(options[role]) for role in ("estimator", "controller")}
     if any(len(group) > 1 for group in case.limits.groups):
         raise InputError(
             "A service file has no limits on sums of substations. Add --set limits.ratings=false."
@@ -51,18 +50,16 @@ def service_files(case: Case, clock: str, url: str, http_port: int) -> dict[str,
         "mqtt": {"url": url},
         "http": {"port": http_port},
         "limit_kw": {name: kw for (name,), kw in zip(case.limits.groups, limits_kw, strict=True)} or None,
-        "aggregator": {
-            key: each.tolist() if isinstance(each, np.ndarray) else each for key, each in options.items()
-        },
+        "aggregator": options,
     }
     tables = {"fleet.csv": csv_text(fleet.to_frame())}
     if fleet.schedules:
         service |= {"schedules": "schedules.csv", "timezone": fleet.schedules.timezone or "UTC"}
         tables["schedules.csv"] = csv_text(fleet.schedules.to_frame())
     if case.scenario.settles:
-        service["market"] = _market(case)
+        service["market"] = _market(case, acting["market"])
     if case.scenario.plans:
-        service["bid"] = case.scenario.bid.model_dump(exclude_defaults=True)
+        service["bid"] = case.scenario.bid.model_dump(exclude_defaults=True) or None
         service["plan"] = case.scenario.plan.model_dump(
             include=set(PlannerKeys.model_fields), exclude_defaults=True
         )
@@ -75,15 +72,29 @@ def service_files(case: Case, clock: str, url: str, http_port: int) -> dict[str,
     return {"service.toml": tomli_w.dumps(with_values(service)), **tables}
 
 
-def _market(case: Case) -> dict[str, Any]:
+def _options(case: Case, acting: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments of `Aggregator`, with only those keys of its kinds that are `acting`."""
+    options = aggregator_options(case)
+    del options["on_warning"]
+    options.pop("start", None)  # since the service tells it the time of each step
+    for role in ("estimator", "controller"):
+        options[role] = name_of(options[role])
+        known = options[f"{role}_settings"]
+        options[f"{role}_settings"] = {
+            key: each for key, each in acting[role].items() if key in known
+        } or None
+    return {key: each.tolist() if isinstance(each, np.ndarray) else each for key, each in options.items()}
+
+
+def _market(case: Case, acting: Mapping[str, Any]) -> dict[str, Any]:
     """Prices come by their topic, so that they fit whatever day it is."""
     keys, market = case.scenario.market, case.inputs.market
-    zone = getattr(case.calendar.zone, "key", "UTC")
-    own = keys.model_dump(include={"product", "notice_s", "minimum_kw", "direction"})
-    terms = {"block_h": market.terms.block_h, "notice_s": market.terms.notice_s}
-    return (
-        own
-        | terms
-        | {"timezone": zone, "currency": market.currency}
-        | keys.settings_for().model_dump(mode="json")
-    )
+    return {
+        "product": keys.product,
+        **keys.model_dump(include={"minimum_kw", "direction"}, exclude_defaults=True),
+        "block_h": market.terms.block_h,
+        "notice_s": market.terms.notice_s,
+        "timezone": getattr(case.calendar.zone, "key", "UTC"),
+        "currency": market.currency,
+        **{key: each for key, each in acting.items() if key in keys.chosen.Settings.model_fields},
+    }

@@ -60,7 +60,7 @@ def test_the_commands_give_the_run_of_one_process_and_its_record_gives_a_page(
     ("name", "overrides"),
     [
         ("zones", {"fleet.substations": 4}),
-        ("field", {"fleet.substations": 5, "duration_s": 1200, "comms.report_s": 600}),
+        ("field", {"duration_s": 2400}),
         ("water-heaters", {"fleet.substations": 2}),
         ("houses", {"fleet.substations": 2}),
     ],
