@@ -96,7 +96,7 @@ def test_bids_are_followed_and_settled_as_by_hand(keep, broker, client, serve, c
 def test_a_rolling_plan_earns_what_it_does_in_one_process(keep, broker, serve, cli, tmp_path, open_page):
     overrides = {"step_s": 60, "duration_s": 5400, "market.block_h": 0.5, "market.notice_s": 2100}
     overrides |= {"noise.measurement": 0.0, "comms.report_s": 300, "plan.horizon_h": 4}
-    emulator = keep(twin(tmp_path, broker, "neighbourhood", overrides).thing)
+    emulator = keep(twin(tmp_path, broker, "neighbourhood", overrides, page=True).thing)
     plans, service = keep(Client(broker.port, ["tcl/plan"])), serve()
     emulator.begin()
     for step in range(90):
@@ -160,7 +160,7 @@ def test_settings_and_a_table_that_is_cut_short_cost_no_learning(keep, broker, s
             return loaded.loads()["theta2"].sort_index().tolist()
 
     overrides = {"estimator.kind": "predictor", "estimator.parameters": "identified", "duration_s": 100}
-    emulator = keep(twin(tmp_path, broker, "lfc", overrides).thing)
+    emulator = keep(twin(tmp_path, broker, "lfc", overrides, page=True).thing)
     service = serve()
     emulator.begin()
     emulator.step()

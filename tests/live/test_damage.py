@@ -1,5 +1,6 @@
 """Odd numbers in messages, and damage to the files that the live programs keep."""
 
+import datetime as dt
 import json
 import shutil
 import sqlite3
@@ -20,7 +21,9 @@ from aggregator.live.openadr.book import Book
 from aggregator.live.openadr.settings import OpenAdrKeys
 from aggregator.live.payloads import Wishes
 from aggregator.live.service.commitments import Commitments
+from aggregator.live.service.control import Control
 from aggregator.live.service.folder import last_checkpoint
+from aggregator.live.service.ledger import Ledger
 from aggregator.live.service.messages import FIELDS, Reader
 from aggregator.live.service.record import Record, Step
 from aggregator.live.service.settings import ServiceKeys
@@ -123,6 +126,39 @@ def test_each_program_says_what_is_wrong_with_its_file(tmp_path, spoil, words):
         spoil(tmp_path / name)
         with pytest.raises(InputError, match=f"{name}.* {words}"):
             start()
+
+
+def control_in(folder, **options):
+    keys = ServiceKeys(
+        fleet="", state=str(folder), ambient_c=5, aggregator={"estimator": "predictor", **options}
+    )
+    record, commitments = Record(folder, 100, notices := Notices()), commitments_in(folder)
+    return Control(keys, FLEET, record, commitments, Ledger(keys, record, commitments, notices), notices)
+
+
+def write_a_checkpoint(folder, **options):
+    with closing(control_in(folder, **options)) as control:
+        control.inbox.take(Message("tcl/load/house 0", b'{"time": 10, "on": 1, "temperature_c": 21}'))
+        control.step(10.0, 1)
+        control.save()
+
+
+def test_a_damaged_index_does_not_cost_the_checkpoint(tmp_path):
+    write_a_checkpoint(tmp_path)
+    whole = (tmp_path / "checkpoint.json").read_text()
+    (tmp_path / "checkpoint.json").write_text(whole.replace("-a.npz", "-q.npz"))
+    with pytest.raises(InputError, match="--relearn"):
+        control_in(tmp_path)
+    (tmp_path / "checkpoint.json").write_text(whole)
+    with closing(control_in(tmp_path)) as control:
+        assert control.begun
+
+
+def test_a_time_among_the_options_is_not_taken_for_a_change(tmp_path, caplog):
+    start = dt.datetime(2026, 1, 15, 6, tzinfo=dt.UTC)
+    write_a_checkpoint(tmp_path, start=start)
+    with caplog.at_level("INFO", "aggregator.live"), closing(control_in(tmp_path, start=start)) as control:
+        assert control.begun and "have changed" not in caplog.text
 
 
 def test_damaged_bands_block_neither_the_service_nor_its_review(tmp_path):

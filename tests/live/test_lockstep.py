@@ -80,7 +80,7 @@ def test_it_rides_out_a_broker_restart_a_kill_and_malformed_messages(broker, cli
     overrides |= {"fleet.substations": 8, "fleet.min_on_s": 60, "fleet.min_off_s": 60}
     overrides |= {"duration_s": 2600, "comms.report_s": 300}
     rng, modes, socs, spoilt = np.random.default_rng(0), [], [], []
-    with twin(tmp_path, broker, "lfc", overrides) as emulator:
+    with twin(tmp_path, broker, "lfc", overrides, page=True) as emulator:
         publish = emulator.link.publish
 
         def spoil(topic, payload):

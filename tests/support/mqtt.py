@@ -99,10 +99,11 @@ def write_service(folder, url, frame=None, **keys):
     (folder / "service.toml").write_text(tomli_w.dumps(tables | keys))
 
 
-def twin(folder, broker, name, overrides):
+def twin(folder, broker, name, overrides, page=False):
+    """A status `page` costs a small service a third of its time."""
     case = load_twin(name, overrides)
     for file, text in service_files(case, "setpoint", broker.url, 0).items():
-        (folder / file).write_text(text)
+        (folder / file).write_text(text if page else text.replace("[http]\nport = 0\n", ""))
     return closing(Emulator(case, MqttKeys(url=broker.url), lockstep=True))
 
 
