@@ -96,6 +96,7 @@ def test_bids_are_followed_and_settled_as_by_hand(keep, broker, client, serve, c
 def test_a_rolling_plan_earns_what_it_does_in_one_process(keep, broker, serve, cli, tmp_path, open_page):
     overrides = {"step_s": 60, "duration_s": 5400, "market.block_h": 0.5, "market.notice_s": 2100}
     overrides |= {"noise.measurement": 0.0, "comms.report_s": 300, "plan.horizon_h": 4}
+    overrides |= {"fleet.substations": 4}
     emulator = keep(twin(tmp_path, broker, "neighbourhood", overrides, page=True).thing)
     plans, service = keep(Client(broker.port, ["tcl/plan"])), serve()
     emulator.begin()

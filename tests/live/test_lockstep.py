@@ -26,8 +26,8 @@ def rmse(rows):
 def test_the_commands_give_the_run_of_one_process_and_its_record_gives_a_page(
     cli, broker, serve, tmp_path, open_page
 ):
-    keys = {"duration_s": 1200, "warmup_s": 1800, "noise.measurement": 0.002, "estimator.horizon": 6}
-    sets = [f"--set={key}={value}" for key, value in keys.items()]
+    keys = LIGHT | {"duration_s": 1200, "noise.measurement": 0.002, "estimator.horizon": 6}
+    sets = [f"--set={key}={json.dumps(value)}" for key, value in keys.items()]
     cli("emulate", "lfc", *sets, "--lockstep", "--url", broker.url, "--init", ".")
     (tmp_path / "service.toml").write_text((tmp_path / "service.toml").read_text().replace("8080", "0"))
     service = serve()

@@ -103,7 +103,7 @@ def test_live_calls_an_event_and_ends_with_a_command_that_scores_its_run(cli, tm
     python.chmod(0o700)
     (tmp_path / "warm.py").write_text(f"import sys\nsys.executable = {str(python)!r}\n")
     said = cli(
-        "live", *QUICK, "--set=duration_s=2", "--event-in=600", "--plugin=warm.py", "--out=a site"
+        "live", *QUICK, "--set=duration_s=3", "--event-in=600", "--plugin=warm.py", "--out=a site"
     ).stdout
     ((_, start_s, end_s, *asked),) = json.loads((tmp_path / "a site/state/commitments.json").read_text())[
         "events"
