@@ -1,7 +1,7 @@
 """Plans on the RegD of 16 July 2020, delivered on that of 17 July, in Chicago's typical year.
 
 The fleets are synthetic, and the prices are PJM's of July 2022. The planner was tuned on 17 July's weather
-and prices, and on the first signal played backwards with a lean. All parts take about half an hour.
+and prices, and on the first signal played backwards with a lean. All parts take about 45 minutes.
 """
 
 import time
@@ -146,16 +146,17 @@ def forecasts(pool: Any, quick: bool) -> None:
 
 
 def houses(pool: Any, quick: bool) -> None:
-    keys = settings("07-19 12:00", 6) | COMFORT | UNPRICED | {"fleet.substations": 5, "market.minimum_kw": 0}
-    steady = keys | {"weather.file": None, "weather.start": None}
-    cases = {
-        "At a steady 32 °C, bid once": (bid_and_delivered, "houses", steady),
-        "19 July, bid once": (bid_and_delivered, "houses", keys),
-        "19 July, rolling": (delivered, "houses", keys | ROLLING),
-        "The same, if half may saturate": (delivered, "houses", keys | ROLLING | {"bid.max_saturation": 0.5}),
-    }
-    rows = table(pool, "100 of GridLAB-D's houses from 12:00 to 18:00, with 1 °C", cases)
-    require("The bids over the baseline on 19 July", rows["19 July, bid once"][3], least=0.4)
+    def afternoon(day: int) -> Keys:
+        small = {"fleet.substations": 5, "market.minimum_kw": 0, "occupants.left_alone": False}
+        return settings(f"07-{day} 12:00", 6) | COMFORT | UNPRICED | small
+
+    cases = {f"{day} July": (bid_and_delivered, "houses", afternoon(day)) for day in range(19, 26)}
+    saturating = afternoon(19) | {"bid.max_saturation": 0.5}
+    cases["19 July, if half the steps may saturate"] = bid_and_delivered, "houses", saturating
+    rows = table(pool, "100 of GridLAB-D's houses from 12:00 to 18:00, with 1 °C, bid once", cases)
+    week = np.mean([rows[f"{day} July"][3] for day in range(19, 26)])
+    require("The bids over the baseline, as a mean of the afternoons", week, least=0.4)
+    require("The same on 19 July, which is the month's hottest", rows["19 July"][3], least=0.4)
 
 
 def tanks(pool: Any, quick: bool) -> None:
@@ -188,6 +189,7 @@ def event(pool: Any, quick: bool) -> None:
     print_table("An event from 17:00 to 19:00, with 1 °C", headers, rows)
     require("The least share shed", rows[0][1], least=0.55 if quick else 0.75)
     require("The peak's ratio", rows[0][2], most=1.05)
+    require("The minutes outside the range", max(row[4] - row[5] for row in rows), most=0)
 
 
 def exact_costs(keys: Keys, planned_kw: np.ndarray) -> tuple[float, float, float]:
@@ -284,7 +286,7 @@ def speed(pool: Any, quick: bool) -> None:
     require("The least agreement", min(row[2] for row in rows), least=1)
 
 
-PARTS = {part.__name__: part for part in (day, event, energy, forecasts, houses, tanks, speed, week)}
+PARTS = {part.__name__: part for part in (day, event, energy, forecasts, tanks, speed, week, houses)}
 
 if __name__ == "__main__":
     options = arguments(__doc__, PARTS).parse_args()

@@ -16,6 +16,7 @@ from formulations.plan.problem import Batteries
 # From the tuning runs.
 _TRACKING_ERROR = 0.4  # of the standard deviation that the power has when left alone
 _RECOVERY = 0.5  # of its baseline: what a load that can only be held off adds once it is let go
+_SLOWEST = 0.05  # the share of the homes that counts as the slowest
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,7 @@ class Outlook:
         limit_kw: The most that the limits on transformers let the fleet add.
         error_kw: The tracking error that is to be expected.
         drift_c_per_h: How fast a usual home's temperature moves, in its slower direction.
+        return_c_per_h: How fast the slowest homes, when idle, leave the edge to which running takes them.
         leak_per_h: (groups,): how fast a group's first store loses what it is given.
         first_share: Of the fleet's heat capacity, that in its first stores.
         c_per_kwh: (groups,): what a kWh in a group's first store does to the mean home's temperature.
@@ -46,6 +48,7 @@ class Outlook:
     limit_kw: Floats
     error_kw: Floats
     drift_c_per_h: Floats
+    return_c_per_h: Floats
     leak_per_h: Floats
     first_share: float
     c_per_kwh: Floats
@@ -115,6 +118,10 @@ def _period(
     widths = (1, 1 + loads.allowance.sum(axis=0))
     switches = [2 / np.maximum(width * crossing_h, lockout_h).sum(axis=0) for width in widths]
     rooms["locked_kw"] = movable * loads.running_kw * switches[1] / 2 * lockout_h
+    at_edge_kw = power_kw + usual.leak_kw * (0.5 + loads.allowance[1])
+    return_c_per_h = np.where(
+        movable & fleet.can_start, fleet.deadband_c * at_edge_kw / usual.size_kwh, np.inf
+    )
     totals = {
         "left_alone_kw": power_kw.sum(),
         "switches": np.mean(switches, axis=1),
@@ -123,6 +130,7 @@ def _period(
         "limit_kw": room_to_add_kw(limits, fleet, power_kw, add_kw, heeds_limits),
         "error_kw": _TRACKING_ERROR * np.sqrt(power_kw @ spare_kw),
         "drift_c_per_h": np.mean(fleet.deadband_c / crossing_h.max(axis=0)),
+        "return_c_per_h": np.quantile(return_c_per_h, _SLOWEST, method="lower"),
     }
     return rooms, totals
 

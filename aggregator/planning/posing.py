@@ -28,6 +28,7 @@ _CROWDING = 1.3  # how much faster loads cycle while they follow a signal
 _WEAR = 1.12  # switches for each one that the signal's mileage asks for
 _SPARED = (0.4, 0.1)  # of the score that may be lost, since a block may be worse. The second is for a pool.
 _EDGE_C = 0.1  # of a customer's allowance, which is kept for overshoots
+_WANDER_C2_PER_H = 0.01  # the variance by which a home departs from its model
 _FOR_POWER = 0.75  # of the budget on saturation. The side with less room gets more of it.
 _EVENT_REACH = 1.1  # times what is promised, since the loads of a group run out at different times
 _EVENT_USABLE = 0.6  # of the room in hand, since a controller does not spare the loads that run out first
@@ -207,6 +208,7 @@ class Posing:
         narrowing = (
             outlook.drift_c_per_h * self.forecast.duration_s / 3600 / max(outlook.allowance_c.max(), 1e-3)
         )
+        least_share = np.clip(self.share - np.cumsum(narrowing), 0, self.most_share)
         return Bounds(
             least_kw=np.where(is_promised, 0, self.least_kw[:, None] * offered),
             most_kw=np.where(is_promised, self.promised_kw * offered, most_kw),
@@ -215,8 +217,8 @@ class Posing:
             pinned=np.zeros(len(size)) if self.called is None else 1.0 * self.called,
             ceiling_kw=ceiling_kw,
             rests=1.0 * self.rests,
-            most_share=self._model_share * ~self.rests,
-            first_share=float(np.clip(self.share - narrowing[0], 0, self.most_share)),
+            most_share=np.clip(self._safe_share, least_share, self._model_share) * ~self.rests,
+            first_share=float(least_share[0]),
             narrowing=narrowing,
         )
 
@@ -241,6 +243,19 @@ class Posing:
     def _model_share(self) -> Floats:
         """Ranges are widest well before loads reach their edges, so the model's share runs on."""
         return self.most_share * np.maximum(self._usable / _IN_HAND, 1)
+
+    @property
+    def _safe_share(self) -> Floats:
+        """An event holds homes at an edge for hours, and nothing but the weather brings an idle one back.
+
+        A random walk passes this margin, against that drift, about once in 400 times.
+        """
+        outlook = self.outlook
+        if self.called is None or not self.called.any():
+            return np.full(len(self.forecast), np.inf)
+        margin_c = 3 * _WANDER_C2_PER_H / np.maximum(outlook.return_c_per_h, 1e-9)
+        safe = np.maximum(1 - margin_c / max(outlook.allowance_c.max(), 1e-9), 0)
+        return np.where(self.called | (margin_c <= _EDGE_C), np.inf, safe)
 
     @cached_property
     def _batteries(self) -> Batteries:

@@ -193,6 +193,17 @@ def test_an_event_cools_ahead_sheds_evenly_and_makes_no_new_peak(cli, tmp_path, 
     assert page.locator("h2").all_inner_texts()[:2] == ["The plan", "Temperatures"]
 
 
+def test_homes_that_would_not_warm_again_are_not_cooled_to_their_edge_ahead_of_an_event():
+    """At 20 °C outdoors, a home at 18.5 °C warms by 1.5 °C in 20 h, which calls for a margin of 0.4 °C."""
+    keys = alike() | {"fleet.comfort_c": 1, "market.product": "event", "market.event_start": "14:00"}
+    pd.read_csv("fleet.csv").assign(kind="cooling").to_csv("fleet.csv", index=False)
+    times = [f"2024-07-16 {time}" for time in ("11:00", "13:55", "14:00", "18:00")]
+    pd.DataFrame({"time": times, "ambient_c": [20, 20, 35, 35]}).to_csv("w.csv", index=False)
+    keys |= {"weather.ambient_c": None, "weather.file": "w.csv", "weather.start": "2024-07-16 12:00"}
+    ahead = bid("lfc", keys | {"duration_s": 5 * 3600})["blocks"][:7]
+    assert max(block["comfort_share"] for block in ahead) == pytest.approx(0.6, abs=0.02)
+
+
 def test_an_event_that_is_too_large_says_by_how_much():
     found = bid("event", SHORT_EVENT | {"market.event_kw": 1000})
     short_kw = [each["amount"] for each in found["plan"]["unmet"] if each["wish"] == "bid"]
