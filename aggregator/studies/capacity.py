@@ -136,13 +136,14 @@ def _stretches(scenario: Scenario, hours: int, seeds: int) -> list[Trial]:
     except InputError as error:
         prepare([scenario])  # raises if one stretch is faulty too
         raise InputError(f"{error} Or ask for fewer than --hours {hours}.") from None
-    signal, trials = whole.inputs.signal, []
+    signal, market, trials = whole.inputs.signal, whole.inputs.market, []
     for hour in range(hours):
         inputs = replace(
             whole.inputs,
             signal=_cut(signal, hour * steps, steps, scenario.step_s),
             weather=_cut(whole.inputs.weather, hour * steps, steps + lead, scenario.step_s),
             sunshine=_cut(whole.inputs.sunshine, hour * steps, steps + lead, scenario.step_s),
+            market=replace(market, start=market.start.later(hour * scenario.duration_s)),
             digest=f"{whole.inputs.digest} {hour}",
         )
         first = scenario.seed + (0 if signal else hour * seeds)

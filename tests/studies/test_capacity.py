@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 from aggregator import capacity, run_scenario
-from aggregator.simulation.case import load_case
+from aggregator.simulation.case import build_case, load_case
+from aggregator.simulation.scenario import load_scenario
+from aggregator.studies.capacity import _stretches
 
 EXACT = {
     "estimator.kind": "exact",
@@ -70,3 +72,8 @@ def test_it_never_exceeds_the_headroom_and_says_how_often_it_saturates():
 def test_the_score_to_reach_is_the_products_own_pass_mark():
     keys = EXACT | {"market.product": "afrr", "duration_s": 100, "compute.workers": 0}
     assert capacity("lfc", keys, hours=1, seeds=1)["required"]["score"] == 0.95
+
+
+def test_each_stretch_has_its_own_time_of_day():
+    trials = _stretches(load_scenario("lfc", {"market.start": "2024-01-15 06:00"}), hours=3, seeds=1)
+    assert [build_case(*trial).clock.at(0).hour for trial in trials] == [6, 7, 8]
