@@ -206,5 +206,5 @@ def bid_page(result: Mapping[str, Any], case: Case, about: str) -> str:
     )
     planned = {"mean_c": np.append(0, blocks["offset_c"]), "lowest_c": -below_c, "highest_c": above_c}
     add_blocks(page, result, case, pd.DataFrame(planned, np.append(0, blocks["duration_s"].cumsum())))
-    page.settings(to_toml(case.scenario))
+    page.settings(to_toml(case.scenario, needed=["market", "bid", "plan"]))
     return page.html()

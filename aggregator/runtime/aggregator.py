@@ -269,6 +269,7 @@ class Aggregator(Stateful):
         They tell how far the loads have moved their band. Without them, the frequency is taken to have stood
         still.
         """
+        self._check_open()
         lowest_hz = arguments.within("lowest_hz", lowest_hz, 100)
         highest_hz = arguments.within("highest_hz", highest_hz, 100)
         self._engine.finish_step((lowest_hz, highest_hz))
@@ -604,6 +605,7 @@ class Aggregator(Stateful):
         All that it has learnt is kept. An estimator or a controller with other keys starts afresh, from the
         loads' present states.
         """
+        self._check_open()
         old = other._engine  # noqa: SLF001  (this class's own)
         for key in ("step_s", "learning", "meter"):
             if getattr(self._options, key) != getattr(old.options, key):
