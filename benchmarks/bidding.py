@@ -145,17 +145,25 @@ def forecasts(pool: Any, quick: bool) -> None:
     )
 
 
-def houses(pool: Any, quick: bool) -> None:
-    def afternoon(day: int) -> Keys:
-        small = {"fleet.substations": 5, "market.minimum_kw": 0, "occupants.left_alone": False}
-        return settings(f"07-{day} 12:00", 6) | COMFORT | UNPRICED | small
+def afternoons() -> dict[str, Keys]:
+    small = {"fleet.substations": 5, "market.minimum_kw": 0, "occupants.left_alone": False}
+    return {
+        f"{day} July": settings(f"07-{day} 12:00", 6) | COMFORT | UNPRICED | small for day in range(19, 26)
+    }
 
-    cases = {f"{day} July": (bid_and_delivered, "houses", afternoon(day)) for day in range(19, 26)}
-    saturating = afternoon(19) | {"bid.max_saturation": 0.5}
-    cases["19 July, if half the steps may saturate"] = bid_and_delivered, "houses", saturating
-    rows = table(pool, "100 of GridLAB-D's houses from 12:00 to 18:00, with 1 °C, bid once", cases)
-    week = np.mean([rows[f"{day} July"][3] for day in range(19, 26)])
-    require("The bids over the baseline, as a mean of the afternoons", week, least=0.4)
+
+def houses_once(pool: Any, quick: bool) -> None:
+    days = afternoons()
+    days["19 July, if half the steps may saturate"] = days["19 July"] | {"bid.max_saturation": 0.5}
+    cases = {label: (bid_and_delivered, "houses", keys) for label, keys in days.items()}
+    table(pool, "100 of GridLAB-D's houses from 12:00 to 18:00, with 1 °C, bid once", cases)
+
+
+def houses(pool: Any, quick: bool) -> None:
+    cases = {label: (delivered, "houses", keys | ROLLING) for label, keys in afternoons().items()}
+    rows = table(pool, "100 of GridLAB-D's houses from 12:00 to 18:00, with 1 °C, on a rolling plan", cases)
+    require("The share of hours that pass", np.mean([row[2] for row in rows.values()]), least=0.95)
+    require("The mean bid over the baseline", np.mean([row[3] for row in rows.values()]), least=0.4)
     require("The same on 19 July, which is the month's hottest", rows["19 July"][3], least=0.4)
 
 
@@ -286,7 +294,9 @@ def speed(pool: Any, quick: bool) -> None:
     require("The least agreement", min(row[2] for row in rows), least=1)
 
 
-PARTS = {part.__name__: part for part in (day, event, energy, forecasts, tanks, speed, week, houses)}
+PARTS = {
+    part.__name__: part for part in (day, event, energy, forecasts, tanks, speed, week, houses_once, houses)
+}
 
 if __name__ == "__main__":
     options = arguments(__doc__, PARTS).parse_args()
