@@ -5,7 +5,7 @@ Mirror Descent in its Kalman form, with bounds and the Huber loss. Fixed Share w
 """
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Literal, NamedTuple, Self
 
 import numpy as np
@@ -89,6 +89,14 @@ class FusionSettings(ConvexSettings):
     window: int = Field(
         default=250, ge=1, le=100_000, description="The number of steps whose losses the window holds."
     )
+
+    def needed_keys(self) -> Mapping[str, object]:
+        solved = dict.fromkeys(("solver", "weight_solver", "bounds", "loss"), not self.closed_form)
+        return solved | {
+            "huber_threshold": not self.closed_form and self.loss == "huber",
+            "decay": self.rule == "decay",
+            "window": self.rule == "window",
+        }
 
     @property
     def weight_rule(self) -> WeightRule:
