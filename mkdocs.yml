@@ -14,15 +14,19 @@ validation:
   anchors: warn
 nav:
   - index.md
-  - Tutorials: [tutorial-researcher.md, tutorial-engineer.md]
-  - Simulate and compare: [studies.md, grid.md, solvers.md, scale.md, demand.md]
-  - Try your own idea: [extending.md, own-device.md, python.md]
-  - Bring your data: [inputs.md, prices.md, identification.md, buildings.md, topology.md]
-  - Operate a fleet: [homes.md, water-heaters.md, bidding.md, zones.md, live.md, openadr.md, alarms.md, devices.md]
-  - Understand it: [method.md, glossary.md, papers.md, results.md]
+  - For researchers:
+      [tutorial-researcher.md, studies.md, grid.md, solvers.md, extending.md, own-device.md, python.md, scale.md,
+       demand.md, buildings.md, papers.md]
+  - For engineers:
+      [tutorial-engineer.md, identification.md, homes.md, water-heaters.md, bidding.md, zones.md, live.md, alarms.md,
+       devices.md, openadr.md]
+  - For both: [inputs.md, method.md, glossary.md, results.md]
   - Reference:
       - Commands: reference/commands.md
       - Python API: reference/api.md
+      - Examples: reference/examples.md
+      - File formats: reference/files.md
+      - Topics, alarms and the record: reference/messages.md
       - Scenario keys: reference/scenario.md
       - Demand scenario keys: reference/demand.md
       - Service keys: reference/service.md

@@ -3,6 +3,7 @@
 import inspect
 import re
 import runpy
+import shutil
 import subprocess
 import sys
 import tomllib
@@ -21,7 +22,8 @@ from aggregator.simulation.scenario import Scenario
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
-GUIDES = [page for page in PAGES if not page.name.startswith("tutorial")]  # test_tutorials.py has the others
+# test_tutorials.py has the tutorials, and tests/plugins the examples.
+GUIDES = [page for page in PAGES if not page.name.startswith(("tutorial", "examples"))]
 PACKAGES = [aggregator, controllers, devices, estimators, grids, markets, plants, formulations]
 PUBLIC = [(name, getattr(package, name)) for package in PACKAGES for name in package.__all__]
 PLUMBING = {"check_result", "check_definition", "of", "warm_up"}
@@ -56,6 +58,7 @@ def test_the_simulator_example_runs_in_a_notebook(tmp_path):
 @pages_with("console")
 @pytest.mark.slow
 def test_commands_run(page, tmp_path):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
     follow(page, tmp_path)
 
 
@@ -138,12 +141,8 @@ def test_every_public_name_explains_its_parameters(name, value):
             assert len(parameters) < 2 or not [each for each in parameters if each not in text], member
 
 
-@pytest.mark.parametrize(
-    ("page", "example"),
-    [("tutorial-researcher", "nudge"), ("extending", "proportional"), ("own-device", "freezer")],
-)
-def test_an_example_is_shown_as_it_is(page, example):
-    assert (ROOT / f"examples/{example}.py").read_text() in blocks(ROOT / f"docs/{page}.md", "python")
+def test_the_tutorials_example_is_shown_as_it_is():
+    assert (ROOT / "examples/nudge.py").read_text() in blocks(ROOT / "docs/tutorial-researcher.md", "python")
 
 
 @pytest.mark.parametrize("package", [controllers, devices, estimators, grids, markets, plants])

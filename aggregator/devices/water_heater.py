@@ -2,6 +2,15 @@
 
 Water that is drawn leaves at the top, and cold water pushes each layer up by as much. A layer that is warmer
 than those above it mixes with them. So the sensor rises quickly after a small draw, and slowly after a large.
+
+These columns of the fleet table are optional:
+
+- `cop`, `backup_kw`: With a `cop` above 1 it is a heat pump, and `backup_kw` is its element. Give its lockout
+  as for any load. Default: 1 and 0.
+- `time_constant_h`: That of its standing loss. It is learnt. Default: 90.
+- `sensor_share`: The share of its volume that is at or below the sensor. It is learnt. Default: 0.17.
+- `use_l_per_day`: Its home's use of hot water. It is learnt. Default: 170.
+- `inlet_c`: The temperature of the cold water. Default: 12.
 """
 
 from collections.abc import Mapping, Sequence

@@ -1,4 +1,29 @@
-"""Noticing what is wrong: predictions that keep missing the meters, silent loads, and unmet limits."""
+"""Noticing what is wrong: predictions that keep missing the meters, silent loads, and unmet limits.
+
+An alarm has one of these causes:
+
+- `meter_frozen`: A meter repeats itself more than its noise and its rounding can explain.
+- `meter_units`, `meter_sign`: Its readings are about a thousand times too large or too small, or are
+  negative.
+- `meter_late`: They follow the loads' own reports by some steps, or lead them.
+- `meter_has_other_loads`: Power that is missing from one meter turns up at another.
+- `wrong_substation`: These loads seem to be the reason. The message gives the substation at which each was
+  found.
+- `meter_disagrees`: A meter disagrees with the reports in some other way, such as a new offset or scale.
+- `meter_suspect`: It has been far from the predicted power for ten minutes, and no report has yet said which
+  is wrong.
+- `other_load_lively`: A raw meter's other load changes too fast for the fleet to be seen, as with solar power
+  under cloud.
+- `meter_silent`: A meter has given no reading for five minutes.
+- `limit_unmetered`: A substation with a limit has had no sound reading for two minutes.
+- `power_factor`: By the meters, the loads' power is over 25% from their ratings. This is believed, and not
+  set aside.
+- `report_clock`: The reports' times are all out by the same amount, which is corrected.
+- `loads_silent`: Loads have stopped reporting.
+- `model_mismatch`: Predictions keep missing sound meters, so the controller leans on the meters.
+- `delay`: The power follows the broadcasts later than the aggregator was told.
+- `overload`: A limit was not expected to hold at some time in the last 15 minutes.
+"""
 
 from collections.abc import Callable
 

@@ -1,4 +1,14 @@
-"""Many thermostat logs at once, and the fleet that they make."""
+"""Many thermostat logs at once, and the fleet that they make.
+
+Each table in a folder is a log, except for these:
+
+- `NAME-meter.csv`: The power of the device in `NAME.csv`. Of several columns, the one that follows the run
+  time best is taken. If only one of the files is in UTC, give `--timezone`.
+- `weather.csv`, or `--weather FILE`: Outdoor temperatures, for logs that lack them.
+- `devices.csv`, or `--devices FILE`: A row for each log, with the column `file`. Rows with the same `device`
+  are joined. `series`, `meter`, `rated_kw`, `cop`, `substation`, `zone`, `min_on_s` and `min_off_s` are
+  optional, and `count` puts that many copies in the fleet.
+"""
 
 from collections.abc import Mapping, Sequence
 from contextlib import closing

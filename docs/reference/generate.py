@@ -7,6 +7,7 @@ import textwrap
 from collections.abc import Iterator, Mapping
 from enum import Enum
 from functools import cached_property
+from importlib import import_module
 from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
 
@@ -33,6 +34,27 @@ Blocks = Iterator[str]
 ROLES = (estimators, controllers, devices, plants, grids, markets)
 INTERNAL = {"Simulation.of", "Simulation.warm_up"}
 PLUMBING = {"check_result", "check_definition"}
+FORMATS = {
+    "Fleet table": ("io.formats.fleet",),
+    "Water heaters": ("devices.water_heater",),
+    "Draws of hot water": ("io.formats.draws",),
+    "Thermostat logs": ("io.formats.thermostat_log",),
+    "A folder of logs": ("studies.devices",),
+    "Prices": ("io.formats.prices",),
+    "Feeders": ("io.formats.feeder", "io.formats.pandapower"),
+    "Building records": ("io.formats.building_record",),
+    "Heat networks": ("io.formats.heat_network",),
+    "Tables": ("io.tables",),
+    "Several series in one file": ("io.times.long_table",),
+    "Times": ("io.times",),
+}
+MESSAGES = {
+    "Topics": ("live.service.messages",),
+    "Events and reports": ("live.openadr",),
+    "The aggregator's alarms": ("runtime.health",),
+    "The service's alarms": ("live.service.watch",),
+    "The record": ("live.service.record",),
+}
 
 
 def table(headers: list[str], rows: list[list[str]]) -> str:
@@ -217,10 +239,33 @@ def settings_file(title: str, guide: str, schema: type[Section]) -> Blocks:
     yield from keys(schema)
 
 
+def from_modules(title: str, about: str, modules: Mapping[str, tuple[str, ...]]) -> Blocks:
+    """A format is described where it is read: in Markdown, after the first line of a module's docstring."""
+    yield f"# {title}"
+    yield about
+    for heading, names in modules.items():
+        yield f"## {heading}"
+        for name in names:
+            yield (import_module(f"aggregator.{name}").__doc__ or "").split("\n\n", 1)[1].rstrip()
+
+
+def examples() -> Blocks:
+    yield "# Examples"
+    yield "These are in the source's folder `examples`. [Extending](../extending.md) explains their use."
+    for path in sorted((Path(__file__).parents[2] / "examples").glob("*.*")):
+        yield f"## {path.name}"
+        yield f"```{'python' if path.suffix == '.py' else 'toml'}\n{path.read_text(encoding='utf-8')}```"
+
+
 def pages() -> dict[str, str]:
     found = {
         "api.md": api(),
         "commands.md": commands(),
+        "examples.md": examples(),
+        "files.md": from_modules("File formats", "[Input files](../inputs.md) introduces these.", FORMATS),
+        "messages.md": from_modules(
+            "Topics, alarms and the record", "[Running live](../live.md) introduces these.", MESSAGES
+        ),
         "scenario.md": scenario_keys(),
         "demand.md": settings_file("Demand scenario keys", "[Total demand](../demand.md)", DemandScenario),
         "service.md": settings_file("Service keys", "[Running live](../live.md)", ServiceKeys),

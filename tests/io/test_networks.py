@@ -1,4 +1,5 @@
 from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -34,6 +35,11 @@ resistance = "4 * R"
 node = "den"
 coefficient = "g"
 """
+
+
+def test_the_example_is_a_network():
+    network = read_network(Path(__file__).parents[2] / "examples/two_rooms.toml")
+    assert network.states == ["hall", "den", "facade"]
 
 
 def read(folder, text, encoding="utf-8"):

@@ -1,4 +1,19 @@
-"""Building records: the columns that a heat network asks for."""
+"""Building records: the columns that a heat network asks for.
+
+Each column has a role, whose first unit is the default. Units and gaps follow the rules for logs. Only the
+time and an inside temperature are required. An input that fills under a fifth of the rows drops out with its
+parameters, and a warning says what can still be estimated.
+
+- `temperature_c`, `ambient_c`: The inside and the outside air. Units: `C`, `F`, `K`.
+- `heat_w`, `cool_w`: Heat delivered, which is not a heat pump's electricity, and heat taken out. Units: `W`,
+  `kW`, `MW`, `BTU/h`, or `Wh`, `kWh`, `MWh`, `BTU` in a row.
+- `solar_wm2`: The sun on the windows' plane. Units: `W/m2`, `kW/m2`.
+- `neighbour_1_c` to `neighbour_3_c`: For `room`: the air beyond the inner walls. Units: `C`, `F`, `K`.
+- `supply_air_c`, `supply_flow_kgs`: For `room`: the ventilation, at 1.2 kg/m³. Units: `kg/s`, `m3/h`, `m3/s`,
+  `L/s`, `cfm`.
+- `humidity_pct`, `co2_ppm`: For `room`: outdoor humidity for the sky's radiation, and CO₂ for the occupants.
+  Units: `%` or `fraction`; `ppm`.
+"""
 
 import re
 from collections.abc import Mapping

@@ -1,4 +1,15 @@
-"""Draws of hot water: a row for each home and each interval in which water ran."""
+"""Draws of hot water: a row for each home and each interval in which water ran.
+
+    time,home,hot_l_per_min,mixed_l_per_min
+    2026-01-14 06:52,north,0,8.5
+    2026-01-14 06:53,north,0,8.5
+
+Rows with no flow may be left out, and each row lasts as long as the commonest gap between two of its home, up
+to an hour. `home` and either flow are optional. Mixed water is that at the tap, at 40 °C. Times with an
+offset from UTC are moved to `fleet.timezone`, or else to the market's clock. The tanks take the file's homes
+in turn, each from a random day on, and up to ten minutes early or late. `aggregator inspect` says how many
+litres a day it found.
+"""
 
 from dataclasses import dataclass
 from pathlib import Path

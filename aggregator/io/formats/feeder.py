@@ -1,4 +1,29 @@
-"""A feeder from an edge list, or from a network that pandapower saved."""
+"""A feeder from an edge list, or from a network that pandapower saved.
+
+Each row of an edge list is a line or a transformer. Only `from`, `to` and some mark of the transformers are
+required. Bus names are compared exactly.
+
+    from,to,switch,substation,rating_kw,other_load_kw,meter_noise_kw
+    grid,n0,,North,50,20,1.5
+    n0,n1,,,,,
+    grid,s0,,South,100,35,2.5
+    n1,s0,open,,,,
+
+- `from`, `to`: The two buses. A transformer has its low-voltage bus under `to`.
+- `substation`: Makes the row a transformer, and names it. Rows with one name are one substation, and their
+  ratings add.
+- `switch`: `open`, or else `closed` or empty. A column named `closed`, `open` or `in_service` takes true and
+  false instead.
+- `rating_kw` or `rating_kva`: The transformer's rating. In a file with neither `substation` nor `kind`, it
+  marks the transformers.
+- `meter_noise_kw`: The standard deviation of that substation's meter, in place of `noise.measurement`.
+- `other_load_kw`: Steady load at the `to` bus, beside the fleet's.
+- `loads`: How many loads of a preset fleet stand at the `to` bus. By default, every bus below a transformer's
+  own has one.
+- `x`, `y` (or `lon`, `lat`): Where the `to` bus is. Without them, the report draws a diagram.
+- `kind`: `line`, `switch`, `transformer` or `source`. With `source` rows, a transformer is live only if power
+  reaches it from one.
+"""
 
 import re
 import unicodedata

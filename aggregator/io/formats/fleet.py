@@ -1,4 +1,32 @@
-"""A fleet from a table with a row per load."""
+"""A fleet from a table with a row per load.
+
+The fleet table has a row for each load. Names stay text, so `007` and `7` are two loads. Substation names
+that differ only in letter case are refused, and unknown columns get a warning. In Python, `read_fleet` reads
+the same table.
+
+- `load`, `substation`: A unique name, and the substation's. With `grid.file`, a `bus` column may stand for
+  the substation.
+- `kind`: `heating`, `cooling` or `off`, which are the modes of a room. Or `water-heater`, or the name of a
+  plug-in's device, whose columns then take the place of `cop`, the resistance, the capacitance and the
+  offset.
+- `rated_kw`, `cop`: The electrical power when on, and the heat moved for each unit of it.
+- `resistance_c_per_kw`, `capacitance_kwh_per_c`: The thermal resistance and capacitance.
+- `setpoint_c`, `deadband_c`: The middle and the full width of the thermostat's dead-band.
+- `ambient_offset_c` (optional): Steady gains, as degrees added to the surroundings.
+- `min_on_s`, `min_off_s` (optional): The lockout times.
+- `indoor_c` (optional): The room's temperature, for a load such as a fridge that does not feel the weather.
+- `schedule`, `comfort_below_c`, `comfort_above_c` (optional): Its schedule and comfort range.
+- `other_rated_kw`, `other_cop` (optional): A reversible unit's figures in its other mode. One that is `off`
+  has those for heating first.
+- `air_share`, `mass_kw_per_c` (optional): A simulated house's hidden mass, in place of the scenario's keys of
+  those names. The controller learns the mass for itself.
+- `switch` (optional): `both`, or `off-only`.
+- `zone` (optional): Its zone. An empty cell means its substation.
+- `resistance_error`, `capacitance_error`, `baseline_error`, `logged_ambient_c` (optional): The first three
+  are relative standard deviations, as `identify` writes them. `baseline_error` holds at the outdoor
+  temperature `logged_ambient_c`. Under `estimator.parameters = "file"` the simulated load departs from its
+  row by these. The three default to 0.1, 0.1 and 0.05.
+"""
 
 import unicodedata
 from collections.abc import Iterable

@@ -1,4 +1,9 @@
-"""Heat networks: from TOML to a graph."""
+"""Heat networks: from TOML to a graph.
+
+A value is a fixed number, or numbers and parameters joined by `*` and `/`. Roles are yours to name, and end
+in their unit: `_c`, `_w`, `_wm2`, `_kgs`, `_ppm` or `_pct`. Rooms, walls and parameters may number 200
+together.
+"""
 
 import re
 from pathlib import Path

@@ -1,7 +1,16 @@
-"""A network that `pandapower.to_json` saved, read as plain data.
+"""A feeder from a pandapower network.
 
-pandapower's own loader imports the modules and calls the classes that a file names, so it is not
-safe on a file from someone else. The tables needed here are ordinary JSON.
+A network that `pandapower.to_json` saved is read too. We take its tables as ordinary JSON, because
+pandapower's own loader imports the modules and calls the classes that a file names. DC lines are ignored.
+Generation and storage are taken to be off, with a warning.
+
+- `bus`: Buses go by index. A fleet table may also use a name that is unique and is not itself an index.
+- `line`, `impedance`, `tcsc`, `switch`: Connections. Open switches and `in_service` are respected.
+- `trafo`, `trafo3w`: Substations, rated by `sn_mva` × `parallel` × `df`, or by each lower winding.
+  Transformers onto one bus are one substation.
+- `ext_grid`, slack `gen`: Where power enters. It is the substation of any load with no transformer above it.
+- `load`, `asymmetric_load`: Each one in service is a load bus, and its power × `scaling` is other load.
+- `motor`, `ward`, `xward`: Their power at rated voltage is other load.
 """
 
 import json

@@ -1,4 +1,40 @@
-"""A market's prices, from the tables that its operator publishes or from one of times and prices."""
+"""A market's prices, from the tables that its operator publishes or from one of times and prices.
+
+A file may be CSV or .xlsx, whose sheets with the same columns are joined. These sources are known:
+
+- PJM's Data Miner: `reg_ccp` and `reg_pcp`, or `total_lmp`. Only regulation's current rows count.
+- NYISO, ERCOT and SPP: `LBMP`, `SettlementPointPrice` or `LMP`, of the place in `market.area`.
+- The `gridstatus` package: `LMP` or `SPP` for energy. For `pjm`, the prices of regulation and of its mileage.
+- ENTSO-E, SMARD and Energinet: The day-ahead price, or a reserve's price of capacity.
+- regelleistung.net: A date and a product such as `POS_00_04`, of the first tender. A price in EUR/MW is for
+  the whole block. The country is Germany unless `market.area` names another.
+
+The own files of MISO's day-ahead market, of ISO-NE and of AESO are not read. Fetch those with `gridstatus`.
+
+A zone in a cell counts first, then one in the header, and then the market's. The market's is the product's
+unless you set it, so set it for any American market but PJM and NYISO. A market that ignores summer time
+needs a zone that does, such as `Etc/GMT+5` for MISO and IESO, or `Australia/Brisbane` for AEMO. An hour that
+comes twice is told apart by the order of the rows, and not by a flag such as ERCOT's.
+
+A time is the end of its interval if its header says so, as `Hour Ending` and `GMTIntervalEnd` do, or if
+another column of times shows it. Otherwise a warning says which was assumed. That is the end if the hours run
+up to 24, or if rows shorter than an hour begin one step after midnight. In all other files it is the start.
+
+Of several columns of times, the one that states its zone is used, and the others are checked against it. A
+column that gives the other side of each interval also gives its length. Without one, a row lasts for the step
+of the rows around it, and at most for an hour, unless the rows are blocks of four hours. Shorter rows are
+averaged.
+
+A place is any column that tells apart rows of the same time, whatever it is called. `market.area` may be any
+name or number that those rows hold, or the first words of a column's name where each place has its own.
+
+A bid goes both ways, so a reserve's prices up and down are added, whether they stand in two columns or in
+rows of their own. A price for one direction alone gets a warning.
+
+A price is for a MW in an hour, or for a MWh, unless its header or a column `unit` says kWh or cents. Results
+are in the currency that the file states, or else in the product's. Nothing is converted, and two files in
+different currencies get a warning.
+"""
 
 import re
 from dataclasses import dataclass

@@ -1,4 +1,33 @@
-"""Thermostat logs: exports of ecobee, Nest and Home Assistant, BrewPi logs, and tables with named columns."""
+"""Thermostat logs: exports of ecobee, Nest and Home Assistant, BrewPi logs, and tables with named columns.
+
+Each column has a role. Its first unit is the default.
+
+- `time`: Dates, or numbers. Units: `s`, `ms`, `min`, `h`, `d`.
+- `temperature_c`, `ambient_c`: The device's temperature, and that around it. Units: `C`, `F`, `K`.
+- `on`, `on_NAME`: How much of the row's interval an input ran, or words such as `on`, `idle`, `heat2` and
+  `cool`. Units: `fraction`, `%`, `s`, `min`, `W`, `kW`.
+- `heat_w`: Power in place of `on`. Its usual running level counts as fully on. Units: `W`, `kW`, `Wh`, `kWh`,
+  `BTU/h`.
+- `power_kw`: Electrical power, for the rating. Units: `kW`, `W`, `Wh`, `kWh`.
+
+Logs and building records follow these rules:
+
+- °F with no unit: The command stops and asks for the unit if a temperature's median is over 45, or an ambient
+  one's over 35, or if another column is in °F.
+- Uneven steps: The median step is used. Inputs hold until the next row, and temperatures are interpolated.
+- Gaps: An input holds across three missing rows, and the weather across three hours. Longer gaps are left
+  out.
+- Glitches: Temperatures outside −90 to 150 °C are dropped, and so is one that is over 8 °C from two
+  neighbours that agree.
+- No ambient temperature, or no switching: The fit is marked as not reliable, and a warning says what can
+  still be used.
+- An input that first runs in the last 30% of the log: It takes the main input's gain if both heat or both
+  cool, and otherwise has none.
+- Several devices in a file: Each is fitted, unless `--series` picks one.
+- Modes: `fan` and `defrosting` count as idle, and `drying` as cooling. An input named for heating or cooling
+  keeps that sign.
+- Size: A log has from 30 complete rows to 3,000,000 steps, and up to 8 inputs.
+"""
 
 import re
 from collections.abc import Mapping

@@ -1,4 +1,16 @@
-"""Tables that hold several series, one below or between the others, as a database exports them."""
+"""Tables that hold several series, one below or between the others, as a database exports them.
+
+In a database's export, a column such as `entity_id` or `device` says whose each row is. Such a column is
+known by its name, or by how its series share their times. Its rows are never read as one series. Where no
+column tells two sensors apart, a temperature that jumps to and fro gets a warning.
+
+- One value in a row, as Home Assistant's sensors have: Each series becomes a column, as in
+  `--column on=switch.heater`. A switch that is logged only as it changes holds until its next row.
+- Several values in a row, for several devices: `identify` fits each device. Every other reader lists them,
+  and you name one with `--series` or the key `series`.
+- One series whose label changed: It is read as one if its times run on unbroken. Otherwise give `all` as the
+  series.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace

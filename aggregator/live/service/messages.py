@@ -1,4 +1,55 @@
-"""What the service reads: each message checked, and kept as numbers until the next step."""
+"""What the service reads: each message checked, and kept as numbers until the next step.
+
+Payloads are JSON. `time` is in Unix seconds, or in ISO 8601 with an offset. In a topic, a name's `/`, `+`,
+`#`, `%` and unprintable characters are percent-encoded, so the load `a/b` is `tcl/load/a%2Fb`. A zone that is
+called `all` is `%61ll`.
+
+- `tcl/load/<load>`, in: `{"time", "on", "temperature_c"}`. A relay change has no temperature. `setpoint_c`,
+  `opted_out` and `kind` may be added, or come alone with `time`, and then act at once. `"sensor_fault": true`
+  raises an alarm until the next sample.
+- `tcl/meter/<substation>`, in: `{"time", "kw"}`, for the interval that ends then.
+- `tcl/weather`, in: `{"time", "ambient_c"}`.
+- `tcl/setpoint`, in: `{"time", "kw"}`, or `{"time", "signal", "capacity_kw"}` for the baseline less the
+  capacity times the signal.
+- `tcl/forecast`, in: A list of `{"time", "ambient_c"}`, at most six hours apart.
+- `tcl/prices`, in: A list of `{"time", "duration_s"}`, with `energy_price` or the product's prices, for a MW
+  and an hour. For `pjm` those are `capability` and `performance`, and otherwise `capacity`.
+- `tcl/plan`, out: `{"time", "product", "blocks", "unmet"}`, retained. Each block has `start`, `closes`, and
+  the columns of `bids.csv`.
+- `tcl/offers`, out: The same for the blocks with capacity, with only what a market is told.
+- `tcl/band/all`, or `tcl/band/<zone>` under `zones`, out:
+  `{"time", "expires", "low", "high", "comfort_share"}`, never retained. Loads at or below the state of charge
+  `low` switch on, and those at or above `high` switch off.
+- `tcl/step`, out:
+  `{"time", "setpoint_kw", "estimated_kw", "uncertainty_kw", "saturated", "baseline_kw", "state"}`, after that
+  step's bands. An unknown figure is `null`.
+- `tcl/status`, out: The word `online` once the service is ready, and `offline` when it stops or dies. It is
+  retained.
+
+A set-point with a power or a capacity comes before any bid. Its baseline is the service's own, unless it
+gives `baseline_kw`. `capacity_share`, a share of the baseline, may stand for `capacity_kw`. With a capacity
+of 0 the fleet is handed back to its thermostats.
+
+Loads, meters and the weather may send lists of entries, in any order and more than once. Each entry belongs
+to the step nearest to its time, after any correction of its clock. A load's `on` holds until its next
+message, unless a sample shows an untold change, or the load is silent for 1.5 times its usual wait. The
+controller hears of a relay change with the next sample, or at once if samples are over half an hour apart. Up
+to a day of history from before the first step is learnt from, or an hour for a large fleet.
+
+A bad entry is dropped, and the rest of its list is kept. Each cause is counted, and logged at most once a
+minute:
+
+- `not_json`, `malformed`, `unknown_name`: Anything but JSON with the keys above, for a load or substation of
+  the fleet.
+- `absurd`: NaN, a temperature over 45 °C from its thermostat's set-point (though any load may be as cold as
+  −5 °C), weather outside −90 to 60 °C, a signal beyond ±2, or a power over 100 times the rating. A raw meter
+  may read up to 1 GW.
+- `future`, `late`: A time over 1.5 steps and 5 s ahead, or over an hour ago, or before what that sender has
+  already told the controller.
+- `retained`: Whatever was left on the broker before the service connected.
+- `too_large`, `too_many`: A payload over 256,000 bytes; in one step, over 1 MB or 10,000 messages on a topic,
+  or 200 MB from all loads.
+"""
 
 import math
 from array import array

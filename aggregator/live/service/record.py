@@ -1,4 +1,22 @@
-"""Each step's messages and answers, in SQLite."""
+"""Each step's messages and answers, in SQLite.
+
+The record is the SQLite file `record.sqlite` in the state folder. Each step is committed before its
+`tcl/step` is sent. The table `messages` has each accepted `topic` and `payload`, with the `id` of the `step`
+that followed. The table `steps` has:
+
+- `time`, `step_s`, `number`, `latency_ms`: When the step was, its length, its number counting missed steps
+  too, and the time until its broadcast.
+- `state`: `following`, `event`, `resting` with no capacity, `no_setpoint`, `waiting` for the first messages,
+  `offline` or `fault`.
+- `setpoint_kw`, `baseline_kw`, `capacity_kw`, `signal`, `ambient_c`, `event`: What it acted on.
+- `shed_kw`, `add_kw`, `left_alone_kw`, `sheddable_kw`: The capacity that was committed on each side, its own
+  baseline, and what it could shed for 15 minutes, which is worked out once a minute.
+- `bands`, `comfort_share`, `estimated_kw`, `uncertainty_kw`, `saturated`: Each zone's band as JSON, the share
+  that went with it, and what it expected of the coming interval.
+- `metered_kw`, `read_share`, `bias_kw`: What the meters saw of the fleet in the interval before, the share of
+  its rating that they cover, and their learnt bias. In rows that release 0.2.0 wrote, `bias_kw` is empty,
+  that bias is taken off, and the estimate fills in for missing meters.
+"""
 
 import json
 import math
@@ -68,7 +86,7 @@ CREATE {{0}} TABLE last_words (id INTEGER PRIMARY KEY, number INTEGER, entries B
 
 @dataclass(frozen=True)
 class Step:
-    """A row of the table `steps`, which docs/live.md explains."""
+    """A row of the table `steps`."""
 
     number: int
     time: float

@@ -1,4 +1,22 @@
-"""The alarms that the service raises from its own steps."""
+"""The alarms that the service raises from its own steps.
+
+The service shows the aggregator's alarms, with `since` in Unix seconds, and adds its own:
+
+- `not_following`: For five minutes, the metered power has mostly missed the set-point by over half the
+  capacity, beyond the meters' noise.
+- `no_devices`: No load has reported for 30 s since several were due.
+- `no_signal`, `no_bid`: Capacity is committed but no signal comes, or the table of bids has run out.
+- `bands_refused`: The broker refuses the bands. Only one that speaks MQTT 5 says so.
+- `plan`, `no_forecast`, `unmet`: The last plan failed or was late, lacks the weather or prices, or misses a
+  wish in this block.
+- `events`: The OpenADR client has refused something, cannot reach its server, or is silent.
+- `sender_clocks`, `sensor_fault`: These senders' clocks are wrong, or a gateway doubts these loads' sensors.
+- `meters`, `weather`: No reading arrives in time for its step, or no weather has come for three hours.
+- `fleet`, `bids`, `prices`, `forecasts`, `checkpoint`, `commitments`, `record`: That file cannot be read, or
+  written.
+- `controller`, `solver`, `missed`, `clock`, `spacing`, `input`, `status`, `lost_steps`: Something failed, or
+  steps were missed. These alarms clear after an hour with no more of it.
+"""
 
 from collections.abc import Sequence
 from itertools import pairwise
