@@ -87,7 +87,10 @@ class KindLearner(Stateful):
         path_c[loads.first, np.arange(len(before_c))] = np.where(loads.gap == 0, before_c, np.nan)
         residual_c = _residuals(device, x, path_c, rows, loads)
         if self._settings.learn_noise:
-            self.process_noise.update(residual_c, part, _own_variance(device, x, rows, loads))
+            # After a gap, a device's hidden states are a guess, whose error would pass for noise.
+            is_guess = (loads.gap > 0) & (type(device) is not Room and len(x) > 1)
+            noise_c = np.where(is_guess, np.nan, residual_c) if is_guess.any() else residual_c
+            self.process_noise.update(noise_c, part, _own_variance(device, x, rows, loads))
         if self.burger and not np.isnan(residual_c).all():
             self._teach_burger(self.burger, path_c, last_sample_c, rows, loads.sensor_step_c)
         return filtered_c, spread_c[1:], residual_c

@@ -110,6 +110,30 @@ def test_reports_teach_a_wrong_column(tmp_path):
     assert np.abs(after / true - 1).mean() < 0.12
 
 
+def test_a_hidden_state_that_is_not_yet_known_does_not_pass_for_noise(freezer):
+    @register("well-stocked")
+    class WellStocked(freezer):
+        """The food cools first, and so is far colder than the air."""
+
+        def step(self, x, mode, inputs, noise):
+            air_c, food_c = x
+            step_h = self.setup.step_s / 3600
+            wall_kwh = self.wall_kw_per_c * (inputs.ambient_c - air_c) * step_h
+            food_kwh = self.food_kw_per_c * (food_c - air_c) * step_h
+            removed_kwh = self.cop * self.rated_kw * mode * step_h
+            return (
+                air_c + (wall_kwh + food_kwh) / self.air_kwh_per_c,
+                food_c - (food_kwh + removed_kwh) / self.food_kwh_per_c,
+            )
+
+        typical = {name: span for name, span in freezer.typical.items() if name != "indoor_c"}
+
+    keys = {"fleet.preset": "well-stocked", "weather.ambient_c": 20, "estimator.kind": "predictor"}
+    with Simulation("lfc", keys | {"warmup_s": 900, "noise.process_c": 0.005}) as simulation:
+        simulation.step()
+        assert simulation.aggregator._engine.model.process_noise_c.max() < 0.01
+
+
 @pytest.mark.parametrize("estimator", ["predictor", "belief"])
 def test_a_checkpoint_and_a_change_of_fleet_keep_each_kinds_state(estimator, tmp_path):
     fleet = Fleet.from_frame(beside_rooms())
