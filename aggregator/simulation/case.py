@@ -38,6 +38,7 @@ from aggregator.io.formats.signal import read_signal
 from aggregator.io.formats.weather import read_sunshine, read_weather
 from aggregator.io.tables.decoding import read_bytes
 from aggregator.io.times.sampling import Sampled
+from aggregator.io.times.wall_clock import find_zone
 from aggregator.markets.interface import Product, Setup
 from aggregator.markets.synthetic import synthetic_signal
 from aggregator.planning.market import Market, read_market
@@ -164,6 +165,8 @@ def read_inputs(scenario: Scenario, for_bids: bool = False) -> Inputs:
     for source in (feeder, weather, signal, other, sample, forecast):
         notes += source.notes if source else []
     start = weather.start if weather else Calendar()
+    if keys.timezone and not start.zone:  # for a product with no clock of its own, such as an event
+        start = replace(start, zone=find_zone(keys.timezone))
     with_yesterday = scenario.plan.prices == "yesterday"
     market = read_market(scenario.market, scenario.duration_s, start, notes, with_yesterday)
     if not (scenario.plan.is_perfect or scenario.plans or for_bids):

@@ -204,6 +204,12 @@ def test_homes_that_would_not_warm_again_are_not_cooled_to_their_edge_ahead_of_a
     assert max(block["comfort_share"] for block in ahead) == pytest.approx(0.6, abs=0.02)
 
 
+def test_an_event_is_on_the_homes_clock_if_nothing_else_has_one():
+    found = bid("event", SHORT_EVENT | {"fleet.timezone": "America/Chicago"})
+    first = next(block["start"] for block in found["blocks"] if block["capacity_kw"])
+    assert first == "2024-07-16T17:00:00-05:00"
+
+
 def test_an_event_that_is_too_large_says_by_how_much():
     found = bid("event", SHORT_EVENT | {"market.event_kw": 1000})
     short_kw = [each["amount"] for each in found["plan"]["unmet"] if each["wish"] == "bid"]
