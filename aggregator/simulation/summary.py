@@ -174,6 +174,12 @@ def _warnings(summary: dict[str, Any], case: Case, steps: int) -> list[str]:
             f"The set-point was out of the fleet's reach in {summary['saturated_steps']} of {steps} steps, "
             f"so the broadcast saturated. A smaller {smaller} avoids that.{limits}"
         )
+    withheld, readings = summary["health"]["withheld_readings"], steps * len(case.fleet.substations)
+    if withheld > 0.05 * readings:
+        found.append(
+            f"{withheld:,} of {readings:,} readings were withheld, since they were far from the predicted "
+            "power. If the meters are sound, the model was wrong, and a longer warmup_s may help."
+        )
     if summary["overloaded_steps"]:
         found.append(
             f"Power was above a limit in {summary['overloaded_steps']} of {steps} steps, by at most "

@@ -69,4 +69,5 @@ def test_a_runs_alarms_reach_its_summary_and_its_page(cli, tmp_path):
     (alarm,) = json.loads(done.stdout)["health"]["cleared_alarms"]
     assert (alarm["cause"], alarm["subjects"]) == ("meter_frozen", ["1", "2"])
     assert alarm["since"] < 300 < alarm["until"]
+    assert "readings were withheld" in done.stderr
     assert "are frozen" in done.stderr and "meter_frozen" in (tmp_path / "out/report.html").read_text()
