@@ -218,6 +218,9 @@ class NoiseKeys(Section):
         0.0, ge=0, le=5, description="Reported temperatures are rounded to this step."
     )
 
+    def needed_keys(self) -> dict[str, object]:
+        return dict(self)  # each is off at 0
+
 
 class CommsKeys(Section):
     """What passes between the loads, the meters and the aggregator, and how it fails."""
@@ -261,7 +264,7 @@ class CommsKeys(Section):
     outage_told: bool = Field(True, description="The aggregator is told afterwards how many steps it missed.")
 
     def needed_keys(self) -> dict[str, object]:
-        return {
+        return dict(self) | {  # each fault is off at 0
             "delay_told": self.broadcast_delay_s or self.reading_delay_s,
             "silent_from_s": self.silent_substations,
             "outage_from_s": self.outage_for_s,
@@ -377,7 +380,7 @@ class ForecastKeys(Section):
 
 
 class ForcingKeys(Section):
-    """The random broadcasts of an open-loop study, and how its errors are summed."""
+    """The random broadcasts of an open-loop study, and how any study's estimation errors are summed."""
 
     reversal: float = _share(
         "The chance that the broadcast's direction changes in a step (Ps in Vrettos et al.).", 0.5
@@ -387,7 +390,8 @@ class ForcingKeys(Section):
         5,
         ge=1,
         le=1000,
-        description="The number of groups, by rating, over which estimation errors are summed.",
+        description="The number of groups, by rating, over which the errors of estimated SOC and modes "
+        "are summed. It acts on those two figures in a closed loop too, and on nothing else.",
     )
 
 
@@ -464,6 +468,20 @@ class Scenario(Section):
         keys = flatten({name: table.settings_for().model_dump() for name, table in self.choices.items()})
         return [str(value) for key, value in keys.items() if key.endswith(".file") and value]
 
+    @property
+    def overruled_keys(self) -> list[str]:
+        """Those whose place a file or another key has taken."""
+        fleet = self.fleet
+        overruled_by = {
+            "fleet.preset": fleet.file or fleet.mix,
+            "fleet.mix": fleet.file,
+            "fleet.substations": fleet.file or self.grid.file,
+            "fleet.loads_per_substation": fleet.file or self.grid.file,
+            "weather.ambient_c": self.weather.file,
+            "weather.warming_c_per_h": self.weather.file,
+        }
+        return [key for key, other in overruled_by.items() if other]
+
     def needed_keys(self) -> dict[str, object]:
         return self._needed_for_fleet() | self._needed_for_request() | self._needed_for_control()
 
@@ -471,14 +489,16 @@ class Scenario(Section):
         fleet = self.fleet
         stands_indoors = any(PRESETS[name].indoors for name in fleet.presets if name in PRESETS)
         return {
-            "fleet.preset": not (fleet.file or fleet.mix),
-            "fleet.substations": not (fleet.file or self.grid.file),
-            "fleet.loads_per_substation": not (fleet.file or self.grid.file),
+            "fleet.comfort_c": fleet.comfort_c,
+            "fleet.switch": fleet.switch != "both",
+            "fleet.min_on_s": fleet.min_on_s,
+            "fleet.min_off_s": fleet.min_off_s,
+            "fleet.air_share": fleet.air_share < 1,
             "fleet.mass_kw_per_c": fleet.air_share < 1 or fleet.file or not is_built_in(self.plant.chosen),
             "grid": self.grid.file,
             "limits.every": self.limits.times_baseline,
             "limits.ratings": self.grid.file,
-            "weather.warming_c_per_h": not self.weather.file,
+            "weather.warming_c_per_h": self.weather.warming_c_per_h,
             "weather.indoor_c": stands_indoors and (fleet.mix or self.weather.file),
             "faults": self.faults.model_fields_set,
             "trace": self.trace.model_fields_set,
@@ -513,6 +533,7 @@ class Scenario(Section):
             "controller.fusion": has_feedback and self.controller.feedback == "fused",
             "controller.comfort_share": may_have_allowance or has_plugin,
             "forecast": has_plugin,
+            "compute": False,
         }
 
     def with_keys(self, table: str, **values: Any) -> Self:

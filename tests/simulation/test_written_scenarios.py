@@ -4,6 +4,7 @@ import tomllib
 
 import pandas as pd
 import pytest
+from house import fleet_frame
 
 from aggregator import run_scenario
 from aggregator.io.formats.settings_file import flatten, load_settings, read_toml, shipped, to_toml
@@ -18,6 +19,13 @@ SWITCHES = (
     "occupants.setpoint_changes_per_day",
     "occupants.opt_outs_per_day",
     "market.precision_only",
+    "noise.",
+    *(
+        f"comms.{start}"
+        for start in ("run_time", "report_", "reading_", "broadcast_", "silent_s", "outage_for")
+    ),
+    *(f"fleet.{start}" for start in ("comfort_c", "min_on_s", "min_off_s", "air_share")),
+    "weather.warming_c_per_h",
 )
 REFUSED = ("estimator.prior_error", "forecast.foresight")  # where they cannot act
 
@@ -87,6 +95,23 @@ def test_a_key_that_was_set_stays_even_at_its_default_and_where_it_has_no_effect
     found = written("field", given)
     assert given.items() <= found.items()
     assert not {"estimator.pools", "bid.signal_bias", "controller.fusion.share"} & found.keys()
+
+
+def test_keys_that_a_file_overrules_go_and_so_do_faults_that_are_off(tmp_path):
+    fleet_frame(4).to_csv(tmp_path / "fleet.csv", index=False)
+    given = {"fleet.file": tmp_path / "fleet.csv", "fleet.mix.fridges": 1, "weather.ambient_c": 3}
+    given |= {"comms.reading_loss": 0.1, "weather.file": "sample:synthetic-forecast.csv"}
+    given |= {"weather.start": "2026-01-15 06:00", "duration_s": 40, "warmup_s": 20}
+    found = written("lfc", given)
+    assert {key for key in found if key.startswith(("fleet.", "weather.", "comms.", "compute."))} == {
+        *("fleet.file", "fleet.mass_kw_per_c", "weather.file", "weather.start"),
+        *("comms.report_s", "comms.reading_loss"),
+    }
+    assert found["weather.file"] == "sample:synthetic-forecast.csv" and "noise.bias" not in found
+    (path := tmp_path / "scenario.toml").write_text(to_toml(load_scenario("lfc", given)), encoding="utf-8")
+    quick = {"estimator.kind": "predictor", "controller.feedback": "estimate"}
+    first, again = run_scenario("lfc", given | quick), run_scenario(path, quick)
+    pd.testing.assert_frame_equal(again.timeseries, first.timeseries, check_exact=True)
 
 
 def test_a_study_keeps_what_acts_in_any_of_its_runs():

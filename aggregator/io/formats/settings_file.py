@@ -136,15 +136,27 @@ def parse_overrides(pairs: Iterable[str], option: str = "--set") -> dict[str, st
 
 def to_toml(settings: Section, *variants: Section, needed: Collection[str] = ()) -> str:
     """A file that repeats the run, even after a default has changed."""
-    return tomli_w.dumps(acting_values(settings, *variants, needed=needed))
+    return tomli_w.dumps(_with_sample_names(acting_values(settings, *variants, needed=needed)))
+
+
+def _with_sample_names(value: Any, key: str = "") -> Any:
+    """Files that come with the package are written as `sample:NAME`, which any install can find."""
+    if isinstance(value, dict):
+        return {name: _with_sample_names(item, f"{key}.{name}".lstrip(".")) for name, item in value.items()}
+    is_sample = names_a_file(key) and isinstance(value, str) and Path(value).parent == _SHIPPED / "samples"
+    return f"sample:{Path(value).name}" if is_sample else value
 
 
 def acting_values(settings: Section, *variants: Section, needed: Collection[str] = ()) -> dict[str, Any]:
     """The tables and keys that were set, or that play a part in these settings or in any `variants`.
 
-    `needed` names the tables that the command at hand uses, though a plain run would not.
+    `needed` names the tables that the command at hand uses, though a plain run would not. Any
+    `overruled_keys` of the settings go even if they were set, since they would contradict the run.
     """
-    spare = (_spare_keys(each, _idle_keys(each) - set(needed)) for each in (settings, *variants))
+    spare = (
+        _spare_keys(each, _idle_keys(each) - set(needed)).union(getattr(each, "overruled_keys", ()))
+        for each in (settings, *variants)
+    )
     return _without(with_values(settings.model_dump(mode="json")), set.intersection(*spare))
 
 
