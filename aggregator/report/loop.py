@@ -57,9 +57,11 @@ def _feedback(run: Run) -> str:
     if not aggregator.fusion or not run.summary["health"]["decisions"]:
         used = keys.feedback == "meter" and run.summary["health"]["decisions"]
         return "The meters' readings, as they came (Method B)." if used else "None (Method A)."
-    if keys.fusion.closed_form:
-        return "Fused, by the closed forms of the Kalman filter and Fixed Share."
+    fusion = keys.fusion
+    method = f"mirror descent {'with' if fusion.bounds else 'without'} bounds, and the {fusion.loss} loss"
     return (
-        f"Fused, by mirror descent {'with' if keys.fusion.bounds else 'without'} bounds, the "
-        f"{keys.fusion.loss} loss and Fixed Share, in CVXPY with {keys.fusion.solver}."
+        "Fused: several corrections of the estimated power each move towards the meters' readings "
+        f"({'Kalman filters' if fusion.closed_form else method}), and those that have lately been right "
+        "count most (Fixed Share). "
+        f"Solved {'in closed form' if fusion.closed_form else f'in CVXPY with {fusion.solver}'}."
     )

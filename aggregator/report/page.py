@@ -65,6 +65,7 @@ def bars(values: Mapping[str, float], title: str, mark: float | None = None) -> 
     figure.add_bar(x=list(values.values()), y=places, text=texts, orientation="h", hoverinfo="text")
     if mark is not None:
         figure.add_vline(mark, line=DASHED)
+        figure.update_traces(insidetextanchor="start")  # clear of the line
     return figure.update_yaxes(
         tickvals=places, ticktext=[*map(plain, values)], autorange="reversed", showgrid=False
     )

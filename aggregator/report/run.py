@@ -16,7 +16,7 @@ from aggregator.report.bids import add_blocks, answer
 from aggregator.report.cells import cell
 from aggregator.report.comfort import add_comfort, comfort_figures
 from aggregator.report.feeder import add_feeder
-from aggregator.report.frequency import add_frequency, frequency_answer, has_areas
+from aggregator.report.frequency import add_frequency, frequency_answer, has_areas, has_no_fleet
 from aggregator.report.limits import add_limits
 from aggregator.report.loop import add_loop
 from aggregator.report.page import COLOURS, Page, bars, lines, plain, thinned
@@ -28,6 +28,12 @@ from aggregator.studies.run import Run
 _TIME = "Time (min)"
 _SHOWN_PARTS = 4  # of a score
 _SCATTERED = 1000  # loads enough to see a cloud
+_MODELS = {
+    "given": "Loads that keep the model they started with",
+    "one node": "Loads with a learnt model of one temperature",
+    "two nodes": "Loads with a learnt model of air and a hidden mass",
+    "learnt": "Other devices with a learnt model",
+}
 
 
 def run_page(run: Run) -> str:
@@ -36,9 +42,16 @@ def run_page(run: Run) -> str:
     title = f"{summary['study'].capitalize()} run with the {summary['estimator']} estimator"
     if case.scenario.market.bids or case.scenario.plans:
         title = "Back-test"
-    page = Page(title, conclusion(run), inputs_in_words(summary), summary["warnings"])
+    about = inputs_in_words(summary)
+    if has_no_fleet(summary):
+        title = "The grid alone"
+        about = "frequency.fleet_mw is 0, so the simulated loads play no part."
+    page = Page(title, conclusion(run), about, summary["warnings"])
     if has_areas(summary) and (found := run.simulation.grid_results()):
         add_frequency(page, *found)
+    if has_no_fleet(summary):
+        page.settings(to_toml(case.scenario))
+        return page.html()
     if "hours" in summary:
         add_blocks(page, summary, case, run.simulation.comfort.fleet_curves())
     minutes = run.rows["time_s"].to_numpy() / 60
@@ -108,6 +121,8 @@ def add_score(page: Page, summary: dict, product: type[Product]) -> None:
 def headline(run: Run) -> dict[str, object]:
     """The figures that a reader wants first, on the page and in the terminal."""
     summary, product = run.summary, run.simulation.case.product
+    if has_no_fleet(summary):
+        return {}
     if summary["study"] == "open-loop":
         figures: dict[str, object] = {label: summary[key] for key, label in ESTIMATION_ERRORS.items()}
     else:
@@ -166,6 +181,11 @@ def _power(page: Page, run: Run, minutes: np.ndarray, open_loop: bool) -> None:
     figure = power_figure(rows, minutes, "True power", not open_loop)
     coverage = run.summary["band_coverage"]
     caption = "" if coverage is None else f"The 90% interval held the true power in {coverage:.0%} of steps."
+    if has_areas(run.summary) and run.summary["frequency"]["local_mw_per_hz"] is not None:
+        caption += (
+            " The loads answer the frequency by themselves, one step before the set-point moves. So a sudden "
+            "change of frequency gives a spike of error, which counts in the RMSE."
+        )
     page.figure("Power" if open_loop else "Tracking", figure, caption, height=400)
 
 
@@ -243,7 +263,7 @@ def solves_in_words(run: Run) -> str:
 
 def _health(page: Page, health: dict) -> None:
     rows = [
-        *((f'Loads whose model is "{name}"', count) for name, count in health["loads_by_model"].items()),
+        *((_MODELS.get(name, name), count) for name, count in health["loads_by_model"].items()),
         ("Sensor noise (°C)", health["sensor_noise_c"]),
         ("Sensors' rounding (°C)", health["sensor_step_c"]),
         ("True power over rated power", health["power_factor"]),
@@ -257,10 +277,13 @@ def _health(page: Page, health: dict) -> None:
 
 
 def _parameters(page: Page, run: Run) -> None:
+    """Of rooms alone. In other devices, one step of the sensed temperature says little of the model."""
     case, simulation = run.simulation.case, run.simulation
-    fleet, shown = case.fleet, slice(None, None, len(case.fleet) // _SCATTERED + 1)
+    fleet = case.fleet
+    rooms = np.flatnonzero(fleet.is_room)
+    shown = rooms[:: len(rooms) // _SCATTERED + 1]
     ambient_c = surroundings(fleet, case.ambient_at(case.scenario.steps - 1))
-    if (slopes := call(simulation.homes.plant, "slopes_c", ambient_c)) is None:
+    if not len(rooms) or (slopes := call(simulation.homes.plant, "slopes_c", ambient_c)) is None:
         return
     devices = simulation.aggregator.devices
     inputs = Inputs(ambient_c, fleet.thermostats)
@@ -276,6 +299,8 @@ def _parameters(page: Page, run: Run) -> None:
     figure.add_scatter(x=line, y=line, name="Exact", mode="lines", line={"color": "#888888", "width": 1})
     caption = (
         "How fast each load's temperature moves at its set-point, at the end of the run. "
-        "In steady weather these two rates are all that reports can tell of θ1, θ2 and θ3."
+        "In steady weather these two rates are all that reports can tell of its model."
     )
+    if len(rooms) < len(fleet):
+        caption += " Water heaters and plug-in devices are left out."
     page.figure("Identified against true parameters", figure, caption, height=400)

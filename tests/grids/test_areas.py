@@ -8,6 +8,10 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from aggregator import InputError, Simulation, compare, run_scenario
+from aggregator.report.compare import tables_of
+from aggregator.report.run import headline, run_page
+from aggregator.simulation.case import load_case
+from aggregator.studies.run import simulate
 
 QUICK = {"compute.workers": 0, "estimator.kind": "belief", "warmup_s": 900}
 ALONE = {
@@ -52,7 +56,9 @@ def test_two_areas_follow_the_textbook(agc, nominal_hz):
 
 def test_a_ramp_limit_holds_back_the_recovery():
     keys = ALONE | {"frequency.fleet_mw": 0, "frequency.trip_at_s": 0, "duration_s": 200}
-    series = run_scenario("trip", keys).timeseries
+    run = simulate(load_case("trip", keys))
+    assert not headline(run) and "<h2>Tracking" not in run_page(run)
+    series = run.timeseries
     expected_hz = 60 * (1 + integrated(0.05, 0.3, 200, 0.02 / 60)[::400])
     np.testing.assert_allclose(series["frequency_hz"][1:], expected_hz[1:], atol=1e-3)
 
@@ -100,7 +106,10 @@ def test_the_fleet_lessens_a_trip_and_the_page_says_so(cli, tmp_path, open_page)
     )
     page = open_page(tmp_path / "out/report.html", 420)
     assert "so that it offers 30 MW" in page.inner_text(".answer")
-    assert page.locator("h2").first.inner_text() == "Frequency"
+    assert "does not cap it" in page.inner_text(".answer")
+    assert page.locator("h2").all_inner_texts()[:2] == ["Frequency", "Frequency, close up"]
+    text = page.inner_text("body")
+    assert "one step before the set-point" in text and "Time (s)" not in text
 
 
 @pytest.mark.slow
@@ -163,5 +172,6 @@ def test_a_comparison_ranks_by_the_grids_figures():
 
     keys = QUICK | {"fleet.substations": 3, "duration_s": 120, "frequency.trip_at_s": 8}
     study = compare("trip", {"frequency.droop_mw_per_hz": [0, 150]}, 1, keys, rank_by="dip_hz")
+    assert "Dip in frequency (Hz)" in tables_of(study)[0][0]
     assert study.table[1]["dip_hz"]["improvement_pct"]["mean"] > 20
     assert "less dip in frequency" in conclusion(study)
