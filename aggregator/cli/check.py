@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from aggregator.cli.options import Json, Plugin, Set, overrides
-from aggregator.cli.printing import print_json, print_table, warn
+from aggregator.cli.printing import print_json, print_table, say, warn
 
 
 def command(
@@ -53,6 +53,11 @@ def command(
     else:
         rows = [[each["role"], each["name"], "yes" if each["passed"] else "no"] for each in entries]
         print_table(["Role", "Name", "Passed"], rows)
+        say(
+            "To pass, each must run a small closed loop with faults, give the same result when that is "
+            "repeated, resumed from a checkpoint or run in a worker process, and meet a test of sense for "
+            "its role. That does not say how good it is, which aggregator compare does."
+        )
     if faults := [str(entry["fault"]) for entry in entries if entry["fault"]]:
         warn(faults, "Error")
         raise typer.Exit(1)

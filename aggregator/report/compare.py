@@ -24,13 +24,12 @@ from aggregator.studies.sweep import curves_along, swept_key
 
 
 def tables_of(comparison: Comparison) -> list[Table]:
-    others = (
-        _earnings_table(comparison),
-        _score_table(comparison),
-        _solver_table(comparison),
-        _equal_table(comparison),
-    )
-    return [*_metric_tables(comparison).values(), *filter(None, others)]
+    """That of the figure which ranks comes first."""
+    metrics = list(_metric_tables(comparison).values())
+    earnings = _earnings_table(comparison)
+    first = [earnings, *metrics] if comparison.rank_by == EARNINGS else [*metrics, earnings]
+    others = (_score_table(comparison), _solver_table(comparison), _equal_table(comparison))
+    return [table for table in (*first, *others) if table]
 
 
 def _metric_tables(comparison: Comparison) -> dict[str, Table]:
@@ -41,7 +40,7 @@ def _metric_tables(comparison: Comparison) -> dict[str, Table]:
     dull |= {name for name in OF_THE_GRID if runs[name].isna().all()}
     shown = [name for name in METRICS if name not in dull][2 * (comparison.scenario.study == "open-loop") :]
     tables = {}
-    for name in shown:
+    for name in sorted(shown, key=lambda name: name != main_metric(comparison)):
         tables[name] = headers, rows = _means_table(comparison, name, METRICS[name])
         headers.append("Improvement (%)")
         for k, (row, entry) in enumerate(zip(rows, comparison.table, strict=True)):
@@ -121,13 +120,12 @@ def comparison_page(comparison: Comparison) -> str:
     if (key := swept_key(settings)) and key != PRICE:
         caption = "Lower is better. The bars are each mean's own 95% interval. The paired ones follow."
         page.figure(f"Error against {key}", _sweep(comparison, key), caption, height=420)
-    tables = _metric_tables(comparison)
-    for name in sorted(tables, key=lambda name: name != main_metric(comparison)):
+    for name, table in _metric_tables(comparison).items():
         figure, height = _by_seed(comparison, name, seeds), 90 + 45 * max(len(comparison.table), 2)
         page.figure(METRICS[name], figure, "Further left is better. The bars are 95% intervals.", height)
         page.table(
             "",
-            *tables[name],
+            *table,
             "Means with 95% intervals. Improvement is over the baseline in the same conditions, by seed.",
         )
     if table := _score_table(comparison):

@@ -66,8 +66,9 @@ def conclusion(comparison: Comparison) -> str:
         return _over_conditions(rows, rivals, what)
     winner = max(rivals, key=lambda row: row.gain["mean"])
     gain = winner.gain
-    best = f", the best of the other {len(rivals)}," * (len(rivals) > 1)
-    text = f'"{label_of(winner.settings)}"{best} has {_less_or_more(gain["mean"])} {what} than '
+    label = f'"{label_of(winner.settings)}"'
+    text = f"Of the {len(rivals)} alternatives, {label} does best. It" if len(rivals) > 1 else label
+    text += f" has {_less_or_more(gain['mean'])} {what} than "
     text += f'"{label_of(rows[0].settings)}"{" at equal switching" * (winner.by_seed is None)}: '
     text += f"{cell(winner.error['mean'])} against {cell(rows[0].error['mean'])}{unit}."
     if np.isnan(gain["low"]):
@@ -139,13 +140,13 @@ def _over_conditions(rows: list[_Row], rivals: list[_Row], what: str) -> str:
         f"{_less_or_more(row.gain['mean'])} ({named(without(row.settings, methods))})"
         for row in (best, worst)
     ]
-    among = f", the best of the other {len(by_method)}," * (len(by_method) > 1)
+    among = f'Of the {len(by_method)} alternatives, "{label}" does best on average. ' * (len(by_method) > 1)
     first = named(without(rows[0].settings, conditions))
     alike = "in the same conditions" + " and at equal switching" * (best.by_seed is None)
     clear = sum(_is_clear(row, rows) for row in own)
     chance = f"is unlikely to be chance in {clear}" if clear else "could be chance in each"
     return (
-        f'Against "{first}" {alike}, the {what} of "{label}"{among} is from {ends[0]} to {ends[1]}. '
+        f'{among}Against "{first}" {alike}, the {what} of "{label}" is from {ends[0]} to {ends[1]}. '
         f"The difference {chance} of the {len(own)} conditions."
     )
 

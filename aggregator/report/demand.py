@@ -30,7 +30,9 @@ def demand_page(study: DemandStudy, settings: DemandScenario) -> str:
     answer = f"{best} estimates the demand best, with an error of {cell(rms_kw[best])} kW (RMS)"
     if best != "EWMA":
         answer += f", where a moving average of the meter (EWMA) has {cell(rms_kw['EWMA'])} kW"
-    about = f"{record.label}: {summary['steps']:,} steps of {record.step_s:g} s."
+    about = f"{record.label}: {summary['steps']:,} steps of {record.step_s:g} s. "
+    about += "The multiple model Kalman filter (MMKF) and Dynamic Fixed Share (DFS) each weigh several "
+    about += "experts, which are models of the demand, by how well they predict the meter."
     page = Page("Aggregate demand", f"{answer}.", about, summary["warnings"])
     caption = f"Estimates are made before each reading, and scored against the {summary['scored_against']}."
     errors = bars(dict(sorted(rms_kw.items(), key=lambda item: item[1])), "RMS error (kW)")
@@ -70,7 +72,8 @@ def demand_page(study: DemandStudy, settings: DemandScenario) -> str:
     demand(
         "MMKF-S and DFS-S",
         rows("MMKF-S", "DFS-S"),
-        "With DMD in its Kalman form they coincide (Ledva et al., Figure 2).",
+        "DFS corrects each expert after a reading by dynamic mirror descent (DMD). If that takes the form of "
+        "a Kalman filter, these two coincide (Ledva et al., Figure 2).",
     )
     demand(
         "MMKF and DFS-M", rows("MMKF", "DFS-M"), "A minimum weight lets a model come back (their Figure 3)."
@@ -80,7 +83,11 @@ def demand_page(study: DemandStudy, settings: DemandScenario) -> str:
         "Experts on fixed models", fixed, "Each is identified at one outdoor temperature (their Figure 4)."
     )
     drifting = {name: found.expert_kw[name] for name in found.weights["DFS-T"]}
-    demand("Experts of DFS-T", drifting, "They differ in how fast their offset may drift.")
+    caption = (
+        "Each adds an offset to its model. Its drift is how far that may move in a step, as a multiple of "
+        "the meter's noise."
+    )
+    demand("Experts of DFS-T", drifting, caption)
     outdoors = lines(hours, {"Outdoors": record.ambient_c}, "Time (h)", "Temperature (°C)")
     page.figure("Outdoor temperature", outdoors, height=220)
     for name, weights in found.weights.items():

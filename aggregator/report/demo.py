@@ -5,6 +5,7 @@ from typing import Any
 
 from aggregator.estimators import Mhse
 from aggregator.io.formats.settings_file import to_toml
+from aggregator.report.cells import cell
 from aggregator.report.page import COLOURS, Page, Table, bars, lines
 from aggregator.report.run import fleet_in_words
 from aggregator.studies.demo import METHODS, Demo
@@ -21,7 +22,7 @@ def conclusion(demo: Demo) -> str:
         )
 
     return (
-        f"With prediction, the fleet misses its set-point by {base['rmse_kw']:,.1f} kW (RMS). "
+        f"With prediction, the fleet misses its set-point by {cell(base['rmse_kw'])} kW (RMS). "
         f"Moving-horizon estimation (MHSE) {against(mhse)}. The belief estimator, with a broadcast for each "
         f"zone, {against(best)}."
     )
@@ -54,6 +55,6 @@ def demo_page(demo: Demo) -> str:
         figure = lines(series["time_s"] / 60, shown, "Time (min)", "Power (kW)", color=colour)
         figure.data[0].line.color = "#222222"
         figure.update_yaxes(range=[0.97 * power_kw.min(), 1.02 * power_kw.max()])
-        page.figure(f"{method.title}: {demo.summaries[name]['rmse_kw']:,.1f} kW", figure, method.how, 270)
+        page.figure(f"{method.title}: {cell(demo.summaries[name]['rmse_kw'])} kW", figure, method.how, 270)
     page.settings(to_toml(demo.scenario, *demo.variants))
     return page.html()

@@ -48,10 +48,13 @@ def conclusion(trial: SolverTrial) -> str:
     took += f", over {best['windows']:,} {trial.noun}"
     if not others:
         return f"{_label(best)} {took}, and was the only one that always found the best answer."
-    return (
-        f"Of the {len(sound)} that always found the best answer, {_label(best)} was the fastest. It {took}. "
+    text = (
+        f"{_label(best)} was the fastest. It {took}. "
         f"The slowest, {_label(others[-1])}, took {cell(others[-1]['shifted_ms'])} ms."
     )
+    if unsound := sum(bool(each["windows"]) for each in trial.table) - len(sound):
+        return f"{text} That leaves out {unsound} that did not always find the best answer."
+    return f"{text} Every solver that ran found the best answer every time."
 
 
 def _label(entry: Mapping[str, Any]) -> str:
@@ -70,11 +73,14 @@ def solver_page(trial: SolverTrial) -> str:
     page.figure("Time for a problem", times, caption, 100 + 30 * len(ran))
     caption = (
         "Times are end to end: pose, solve and read back. Agree is the share of answers within 0.1% of the "
-        "best objective found for the same model, or for the weights of their closed form."
+        "best objective found for the same model."
     )
+    if trial.noun == "updates":
+        caption += " Weights are checked against their closed form."
     page.table("Results", *solver_table(trial), caption)
     solved = trial.solves[(trial.solves["status"] == "optimal") & trial.solves["agree"]]
     ratios = solved["ms"] / solved.groupby("window")["ms"].transform("min")
+    widest = 1.1 * ratios.to_numpy(dtype=float).max(initial=1)
     figure = go.Figure(
         layout={"xaxis_title": "Time ÷ the problem's fastest", "yaxis_title": "Share solved, of those tried"}
     )
@@ -82,14 +88,16 @@ def solver_page(trial: SolverTrial) -> str:
     forms = list(solved["formulation"].unique())
     tried = trial.solves.groupby(["name", "formulation"]).size()
     for (solver, formulation), own in ratios.groupby([solved["name"], solved["formulation"]]):
-        x = np.array([1.0, *np.sort(own), 1.1 * ratios.max()])
+        x = np.array([1.0, *np.sort(own), widest])
         share = np.minimum(np.arange(len(x)), len(own)) / tried[solver, formulation]
         style = {
             "color": COLOURS[names.index(solver) % len(COLOURS)],
             "dash": _DASHES[forms.index(formulation) % len(_DASHES)],
         }
         figure.add_trace(lines(x, {f"{solver}, {formulation}": share}, "", "", shape="hv", **style).data[0])
-    figure.update_layout(showlegend=True).update_xaxes(type="log", dtick=1)
+    ticks = sorted({float(f"{ratio:.2g}") for ratio in np.geomspace(1, widest, 6)})
+    figure.update_xaxes(type="log", tickvals=ticks, ticktext=[*map(cell, ticks)])
+    figure.update_layout(showlegend=True)
     page.figure("Performance profile", figure, "Higher and further left is better.", height=420)
     page.settings(to_toml(trial.scenario, *trial.variants))
     return page.html()

@@ -68,6 +68,11 @@ def test_a_sweep_is_one_figure_with_a_curve_for_each_method(tmp_path, cli, open_
         [name, [0.005, 0.05]] for name in ("predictor", "mhse, horizon = 2", "mhse, horizon = 4")
     ]
     assert "of the 4 conditions" in page.inner_text(".answer")
+    ends = page.evaluate(
+        "[...document.querySelectorAll('.xtitle')].map(e => e.getBoundingClientRect().right)"
+    )
+    assert max(ends) < 420 - 14
+    assert page.locator(".scroll.wide:has-text('Improvement')").count() == 0
 
 
 def test_the_improvements_interval_covers_the_truth_95_times_in_100():

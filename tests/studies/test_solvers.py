@@ -41,6 +41,7 @@ def test_the_command_agrees_with_itself_and_with_its_exported_files(
         page = open_page(tmp_path / "out/report.html", 420)
         fastest = min(literal, tight, key=lambda each: each["shifted_ms"])
         assert "Performance profile" in page.inner_text("body")
+        assert page.locator(".figure").last.locator(".xtick").count() > 1
         assert f"({fastest['formulation']}) was the fastest" in page.inner_text(".answer")
 
 
