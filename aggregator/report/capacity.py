@@ -11,11 +11,16 @@ from aggregator.report.page import DASHED, Page, Table, lines, table_of
 from aggregator.simulation.scenario import Scenario
 
 
+def _range_kw(entry: Mapping[str, Any]) -> float:
+    return float(entry["band"] * entry["baseline_kw"])
+
+
 def capacity_headline(result: Mapping[str, Any]) -> dict[str, object]:
     return {
         "Capacity (kW)": result["capacity_kw"],
         "Headroom (kW)": result["headroom_kw"],
         "Regulation range (signal.band)": result["band"],
+        "That range (kW)": _range_kw(result),
         "Steps saturated (%)": 100 * result["saturated_share"],
         f"Mean {result['required']['part']} score": result["score"],
         "Mean precision": result["precision"],
@@ -36,6 +41,7 @@ def capacity_rule(result: Mapping[str, Any]) -> str:
 def capacity_table(result: Mapping[str, Any]) -> Table:
     headers = {
         "band": "Range",
+        "range_kw": "Range (kW)",
         "qualifies": "Qualifies",
         "passed": "Share passed",
         "score": "Mean score",
@@ -46,21 +52,26 @@ def capacity_table(result: Mapping[str, Any]) -> Table:
         "switches_per_load": "Switches",
         "comfort_violation_c": "Comfort (°C)",
     }
-    return table_of(result["bands"], headers)
+    return table_of((entry | {"range_kw": _range_kw(entry)} for entry in result["bands"]), headers)
 
 
 def conclusion(result: Mapping[str, Any]) -> str:
-    return (
-        f"The fleet can offer {result['capacity_kw']:,.0f} kW, of a headroom of {result['headroom_kw']:,.0f} "
-        f"kW. The set-point is then out of its reach in {result['saturated_share']:.0%} of steps."
-        if result["capacity_kw"]
-        else "The fleet can offer nothing, since no size that was tried reaches the required score."
-    )
+    if not result["capacity_kw"]:
+        return "The fleet can offer nothing, since no size that was tried reaches the required score."
+    offer = f"The fleet can offer {result['capacity_kw']:,.0f} kW"
+    saturated = f"out of its reach in {result['saturated_share']:.0%} of steps"
+    if round(_range_kw(result)) > round(result["capacity_kw"]):
+        return (
+            f"{offer}, which is all the headroom that it has at its worst time. The score and the other "
+            f"figures are those of the widest range that qualified, {_range_kw(result):,.0f} kW, at which "
+            f"the set-point is {saturated}."
+        )
+    return f"{offer}, of a headroom of {result['headroom_kw']:,.0f} kW. The set-point is then {saturated}."
 
 
 def capacity_page(result: Mapping[str, Any], scenario: Scenario) -> str:
     page = Page("Capacity to bid", conclusion(result), capacity_rule(result), result["warnings"])
-    offers_kw = [entry["band"] * entry["baseline_kw"] for entry in result["bands"]]
+    offers_kw = [_range_kw(entry) for entry in result["bands"]]
 
     def curves(y_title: str, names: Mapping[str, str]) -> go.Figure:
         series = {label: [entry[key] for entry in result["bands"]] for key, label in names.items()}

@@ -60,6 +60,7 @@ def capacity(
     Returns:
         What `aggregator capacity --json` prints. `band` is the range, and `capacity_kw` is that times the
         baseline. It never exceeds `headroom_kw`, the most that the fleet can move in both directions.
+        Where that caps it, the score and the other figures are still those of `band`.
     """
     unsettled = dict.fromkeys(("market.bids", "market.prices", "market.energy_prices", "plan.rolling"))
     scenario = load_scenario(name_or_path, {**(overrides or {}), **unsettled})
@@ -205,7 +206,7 @@ def _warnings(
         found.append("The fleet has no headroom: the weather or the limits leave it no room to move.")
     if shown["saturated_share"] > scenario.bid.max_saturation:
         found.append(
-            f"At this capacity the set-point was out of reach in {shown['saturated_share']:.0%} of steps. "
-            "`aggregator bid` keeps that within a budget."
+            f"At a regulation range of {shown['band']:.3g}, the set-point was out of reach in "
+            f"{shown['saturated_share']:.0%} of steps. `aggregator bid` keeps that within a budget."
         )
     return found

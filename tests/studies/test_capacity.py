@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from aggregator import capacity, run_scenario
+from aggregator.report.capacity import capacity_table, conclusion
 from aggregator.simulation.case import build_case, load_case
 from aggregator.simulation.scenario import load_scenario
 from aggregator.studies.capacity import _stretches
@@ -66,6 +67,9 @@ def test_it_never_exceeds_the_headroom_and_says_how_often_it_saturates():
     saturated = run_scenario("lfc", keys | {"signal.band": found["band"]}).summary["saturated_steps"]
     assert found["saturated_share"] == saturated / 30
     assert "no headroom for more" in " ".join(found["warnings"])
+    capped = found | {"capacity_kw": 110, "band": 0.63, "baseline_kw": 200}
+    assert "offer 110 kW" in conclusion(capped) and "qualified, 126 kW" in conclusion(capped)
+    assert capacity_table(found)[1][-1][1] == pytest.approx(found["band"] * found["baseline_kw"])
 
 
 @pytest.mark.slow
