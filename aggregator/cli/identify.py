@@ -75,6 +75,8 @@ def command(
     roles = parse_columns(column or [])
     study = DeviceStudy(method, roles, step_s, date_order, timezone, rated_kw, cop, substation, series, kind)
     paths = [own_or_sample(path) for path in files]
+    devices = devices and own_or_sample(devices)
+    weather = weather and own_or_sample(weather)
     sources = study.sources(paths, devices, weather, parse_overrides(set_ or []))
     many = len(sources.devices) > 1 or paths[0].is_dir()
     output = Output(out, sources.files) if out else None
@@ -106,13 +108,20 @@ def command(
 
 
 def _print(summaries: list[dict[str, Any]], many: bool) -> None:
-    from aggregator.report.identify import OVERVIEW, facts, fleet_in_a_sentence, left_out, log_name, overview
+    from aggregator.report import identify as report
 
     for summary in summaries if len(summaries) <= 3 else summaries[:1]:
         for note in summary.get("notes", []):
-            say(f"{log_name(summary)}: {note}")
+            say(f"{report.log_name(summary)}: {note}")
     say("")
-    print_table(*((OVERVIEW, overview(summaries)) if many else (("", ""), facts(summaries[0]))))
-    say(fleet_in_a_sentence(summaries) + " Left out:" * bool(left_out(summaries)))
-    for name, why in left_out(summaries):
+    if many:
+        print_table(report.OVERVIEW, report.overview(summaries))
+    else:
+        print_table(("", ""), report.facts(summaries[0]))
+        if entries := report.schedules(summaries):
+            say("")
+            print_table(report.SCHEDULES, entries)
+    left_out = report.left_out(summaries)
+    say(report.fleet_in_a_sentence(summaries) + " Left out:" * bool(left_out))
+    for name, why in left_out:
         say(f"  {name}: {why}")

@@ -28,6 +28,13 @@ OVERVIEW = (
     *('Error of "no change" (°C)', "Share on, log", "Share on, model", "Rating (kW)"),
     "Set-point",
 )
+SCHEDULES = ("Device", "Days", "From", "Set-point (°C)")
+_METHODS = {
+    "single": "one Kalman filter learns the parameters, and takes the readings as they come",
+    "joint": "one Kalman filter learns the parameters and the true temperature together",
+    "dual": "one Kalman filter learns the parameters, and another the true temperature",
+    "triple": "three Kalman filters learn the parameters, the true temperature and the inputs",
+}
 
 
 def log_name(summary: Mapping[str, Any]) -> str:
@@ -46,16 +53,20 @@ def facts(summary: Mapping[str, Any]) -> list[tuple[str, object]]:
     if "theta" not in summary:
         return [*((label, summary[name]) for name, label in _OF_TANKS.items() if name in summary), *row]
     theta, std, minutes = summary["theta"], summary["theta_std"], summary["horizon_s"] / 60
+    latest = summary["theta_latest"]
     return [
         (f"θ1, per {summary['step_s']:g} s", shown(theta[0], std[0], 7)),
         ("θ2 (°C)", shown(theta[1], std[1])),
         (f"θ3 (°C per {summary['step_s']:g} s)", shown(theta[2], std[2])),
+        (
+            "The three at the log's end (theta_latest)",
+            f"{latest[0]:.7g}, {latest[1]:.3g}, {shown(latest[2], np.nan)}",
+        ),
         *((f"θ2 of {name} (°C)", shown(gain, np.nan)) for name, gain in list(summary["gains_c"].items())[1:]),
         ("Time constant (h)", shown(summary["time_constant_h"], summary["time_constant_std_h"])),
-        ("Set-point (°C)", summary["setpoint_c"]),
+        ("Median set-point (°C)" if summary["schedule"] else "Set-point (°C)", summary["setpoint_c"]),
         ("Dead-band (°C)", summary["deadband_c"]),
         ("Over the week, the set-point is", summary["habit"]),
-        *((f"From {each['time']}, {each['days']} (°C)", each["setpoint_c"]) for each in summary["schedule"]),
         ("Least time on, if the log shows it (s)", summary["min_on_s"]),
         ("Least time off, likewise (s)", summary["min_off_s"]),
         (f"Forecast error, {minutes:.0f} min ahead (°C)", summary["forecast_rmse_c"]),
@@ -82,6 +93,14 @@ def overview(summaries: Sequence[Mapping[str, Any]]) -> list[list[object]]:
         rated_kw = each.get("fleet_row", {}).get("rated_kw", each.get("measured_kw"))
         rows.append([log_name(each), verdict, *model, *tests, rated_kw, each.get("habit", "a tank's")])
     return rows
+
+
+def schedules(summaries: Sequence[Mapping[str, Any]]) -> list[list[object]]:
+    return [
+        [each["load"], entry["days"], entry["time"], entry["setpoint_c"]]
+        for each in summaries
+        for entry in each.get("schedule", ())
+    ]
 
 
 def left_out(summaries: Sequence[Mapping[str, Any]]) -> list[list[object]]:
@@ -114,8 +133,12 @@ def device_page(
     page = Page("Device identification", answer, about, warnings)
     if many:
         _run_times(page, summaries)
-        caption = f"Up to {MOST_KEPT} logs are plotted below. For all of one log's plots, identify it alone."
+        caption = (
+            f"Up to {MOST_KEPT} logs are plotted below. For all of one log's plots, identify it alone, and "
+            "give any weather.csv with --weather."
+        )
         page.table("Overview", OVERVIEW, overview(summaries), caption)
+        _schedules(page, summaries)
         said = [[log_name(each), text] for each in summaries for text in each.get("warnings", [])]
         if said:
             page.table("Warnings", ["File", "Warning"], said)
@@ -130,8 +153,14 @@ def device_page(
             "The last 30% of the log, with the parameters fixed and the inputs as recorded.",
         )
         if not many:
-            title = f"Model, by the {fit.method} filter"
-            page.table(title, ("Quantity", "Value"), facts(summaries[at]), "± is one standard deviation.")
+            _schedules(page, summaries)
+            caption = (
+                f"By --method {fit.method}, in which {_METHODS[fit.method]}. θ1 is the share of the gap to "
+                "the ambient temperature that is left after a step, θ2 how far running for ever would move "
+                "the temperature, and θ3 any other drift. They are from the first 70% of the log, and ± is "
+                "one standard deviation."
+            )
+            page.table("Model", ("Quantity", "Value"), facts(summaries[at]), caption)
             page.notes(summaries[at]["notes"])
             _plots(page, fit)
     page.notes(notes)
@@ -139,6 +168,11 @@ def device_page(
         read = (f"{log_name(each)}: {note}" for each in summaries for note in each.get("notes", []))
         page.settings("\n".join(read), "What was read")
     return page.html()
+
+
+def _schedules(page: Page, summaries: Sequence[Mapping[str, Any]]) -> None:
+    if entries := schedules(summaries):
+        page.table("Weekly schedules", SCHEDULES, entries, "Each set-point holds until the device's next.")
 
 
 def _tank(page: Page, summary: Mapping[str, Any]) -> None:
@@ -154,8 +188,11 @@ def _tank(page: Page, summary: Mapping[str, Any]) -> None:
 def _device_in_words(summary: Mapping[str, Any]) -> str:
     if not summary["reliable"]:
         return f"The fit is not reliable, so do not use its parameters. {forecast_in_words(summary)}"
+    target = f"{summary['setpoint_c']:.1f} °C"
+    if scheduled_c := [entry["setpoint_c"] for entry in summary["schedule"]]:
+        target = f"between {min(scheduled_c):.1f} and {max(scheduled_c):.1f} °C on a weekly schedule"
     return (
-        f"The device {'heats' if summary['theta'][1] > 0 else 'cools'} to {summary['setpoint_c']:.1f} °C, "
+        f"The device {'heats' if summary['theta'][1] > 0 else 'cools'} to {target}, "
         f"and its space has a time constant of {cell(summary['time_constant_h'])} h. "
         f"{forecast_in_words(summary)}"
     )

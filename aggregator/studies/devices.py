@@ -10,6 +10,7 @@ Each table in a folder is a log, except for these:
   optional, and `count` puts that many copies in the fleet.
 """
 
+import os
 from collections.abc import Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field, replace
@@ -130,6 +131,14 @@ class DeviceStudy:
         if not (devices := find_devices(files, others["devices"], notes)):
             cure = "Logs end in .csv, .txt, .jsonl or .xlsx, and are not in subfolders."
             raise InputError(f"{paths[0]}: holds no log. {cure}")
+        if (
+            not others["weather"]
+            and os.path.isfile(beside := paths[0].parent / "weather.csv")
+            and not paths[0].is_dir()
+        ):
+            notes.append(
+                f"If a log lacks the outdoor temperature, give --weather {beside}, which was not read."
+            )
         every = [path for device in devices for pair in device.files for path in pair if path]
         return Sources(devices, self._weather(others["weather"], keys, notes), [*every, *apart], notes)
 

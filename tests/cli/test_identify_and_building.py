@@ -46,9 +46,19 @@ def test_a_bad_file_stops_no_other_and_the_fleet_runs(cli, tmp_path, house, open
     assert json.loads(run.stdout)["baseline_kw"] == pytest.approx(2 * 6 * 16 / 30, rel=0.05)
 
 
+@pytest.mark.slow
+def test_a_sample_home_takes_the_samples_weather_and_shows_its_schedule(cli, tmp_path):
+    cli("identify", "sample:homes/synthetic-home-1.csv", "--weather=sample:homes/weather.csv", "--out=out")
+    page = (tmp_path / "out/report.html").read_text(encoding="utf-8")
+    assert "°C on a weekly schedule" in page and "<td>Mon-Fri</td>" in page
+
+
 def test_an_unreliable_number_says_so(cli, tmp_path, house):
     house.drop(columns="ambient_c").to_csv(tmp_path / "house.csv", index=False)
-    lines = cli("identify", "house.csv").stdout.splitlines()
+    (tmp_path / "weather.csv").touch()
+    done = cli("identify", "house.csv")
+    assert "give --weather weather.csv" in done.stderr
+    lines = done.stdout.splitlines()
     assert "not reliable" in next(line for line in lines if line.startswith("Time constant"))
 
 
