@@ -9,6 +9,12 @@ from aggregator.core.arrays import Bools, Floats
 from aggregator.core.state import Stateful
 
 MEASURES = ("minutes_outside", "degree_hours_outside", "starts")
+# What each kind of load exists to prevent: its column in loads.csv, and how to say it of a home.
+SHORTFALLS = {
+    "minutes_too_warm": "was too warm for {} minutes",
+    "minutes_too_cold": "was too cold for {} minutes",
+    "cold_draws": "had {} cold draws",
+}
 
 
 class Comfort(Stateful):

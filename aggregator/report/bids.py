@@ -12,11 +12,13 @@ from plotly.subplots import make_subplots
 from aggregator.core.errors import counted
 from aggregator.io.formats.settings_file import to_toml
 from aggregator.report.cells import cell
+from aggregator.report.comfort import OF_TANKS, mean_home_in_words
 from aggregator.report.page import COLOURS, DASHED, Page, Table, plain, table_of
 from aggregator.simulation.case import Case
 from aggregator.simulation.settlement import noun_for
 
 _BLUE, _GREEN = "rgba(0,114,178,0.2)", "rgba(0,158,115,0.18)"
+_EVENT = {"fillcolor": "rgba(230,159,0,0.15)", "line_width": 0, "layer": "below"}
 
 
 def money(amount: float, currency: str) -> str:
@@ -24,8 +26,10 @@ def money(amount: float, currency: str) -> str:
 
 
 def answer(result: Mapping[str, Any], delivered: bool) -> str:
-    """What the bids are worth, and then what they are, or how they fared."""
+    """What the bids are worth, and then what they are, or how they and the homes fared."""
     sentences = [_worth(result, delivered), _bids(result, delivered)]
+    if "comfort" in result:
+        sentences.append(mean_home_in_words(result["comfort"]))
     if perfect := result.get("perfect_forecasts"):
         sentences.append(_with_perfect_forecasts(perfect, result["currency"]))
     return " ".join(filter(None, sentences))
@@ -64,8 +68,9 @@ def _bids(result: Mapping[str, Any], delivered: bool) -> str:
         text = f"The fleet offered {size}, and scored {result['pass_mark']:g} or more in {passed} of them."
     if result.get("least_shed_share") is not None:
         text += (
-            f" It shed {result['least_shed_share']:.0%} or more, and its peak was {result['peak_ratio']:.2f} "
-            "times that when left alone."
+            f" It shed {result['least_shed_share']:.0%} or more in each. Its highest "
+            f"{blocks['duration_s'].max() / 60:.0f}-minute mean power was {result['peak_ratio']:.2f} times "
+            "that when left alone."
         )
     return text + " Set market.prices to see what that earns." * (result["earnings"] is None)
 
@@ -78,7 +83,10 @@ def _with_perfect_forecasts(perfect: Mapping[str, Any], currency: str) -> str:
 
 def blocks_table(result: Mapping[str, Any], rows: str = "blocks") -> Table:
     unit = f" ({result['currency']})" if result["currency"] else ""
-    blocks = result[rows]
+    blocks = [
+        block | {"saved": None if block["energy_cost"] is None else 0 - block["energy_cost"]}
+        for block in result[rows]
+    ]
     is_one_sided = any(block["shed_kw"] != block["add_kw"] for block in blocks)
     headers = {
         "start": "Start (s)" if isinstance(blocks[0]["start"], int) else "Start",
@@ -90,7 +98,7 @@ def blocks_table(result: Mapping[str, Any], rows: str = "blocks") -> Table:
         "saturated_share": "Saturated",
         "switches_per_load": "Switches",
         "earnings": f"Earnings{unit}",
-        "energy_cost": f"Energy{unit}",
+        "saved": f"Saved on energy{unit}",
     }
     return table_of(
         blocks,
@@ -98,21 +106,32 @@ def blocks_table(result: Mapping[str, Any], rows: str = "blocks") -> Table:
     )
 
 
+def _clock(start: str) -> str:
+    return re.sub(r"^\d{4}-|(?<=\d\d:\d\d):\d\d.*", "", start).replace("T", " ")
+
+
 class _Charts:
     """Plotly would drop a time's offset, so the axis counts hours, and is labelled with the clock."""
 
-    def __init__(self, result: Mapping[str, Any]) -> None:
+    def __init__(self, result: Mapping[str, Any], case: Case) -> None:
         self.blocks = pd.DataFrame(result["blocks"]).set_index("start").astype(float)
         self.edges_h = np.append(0, self.blocks["duration_s"].cumsum()) / 3600
+        self.in_event = np.zeros(len(self.blocks), dtype=bool)
+        if not case.scenario.market.has_signal:
+            called = np.flatnonzero(case.signal[: case.scenario.steps])
+            self.in_event = np.isin(np.arange(len(self.blocks)), case.period_of(called))
 
     def labelled(self, figure: go.Figure) -> go.Figure:
+        ends_h = self.edges_h[np.diff(self.in_event, prepend=False, append=False)]
+        for k, (begin_h, end_h) in enumerate(ends_h.reshape(-1, 2)):
+            figure.add_shape(
+                x0=begin_h, x1=end_h, y0=0, y1=1, yref="paper", name="Event", showlegend=not k, **_EVENT
+            )
         starts = self.blocks.index
         if not isinstance(starts[0], str):
             return figure.update_xaxes(ticksuffix=" h")
         every = max(len(starts) // 6, 1)
-        clock = [
-            re.sub(r"^\d{4}-|(?<=\d\d:\d\d):\d\d.*", "", start).replace("T", " ") for start in starts[::every]
-        ]
+        clock = [_clock(start) for start in starts[::every]]
         return figure.update_xaxes(tickvals=self.edges_h[:-1:every], ticktext=clock, ticklabelstandoff=8)
 
     def bars(self, y_title: str, bars: Mapping[str, Any]) -> go.Figure:
@@ -172,14 +191,19 @@ class _Charts:
 
 
 def add_blocks(page: Page, result: Mapping[str, Any], case: Case, temperatures: pd.DataFrame) -> None:
-    charts = _Charts(result)
+    charts = _Charts(result, case)
     blocks, has_signal = charts.blocks, case.scenario.market.has_signal
     caption = "The signal moves the fleet from its baseline by as much as the bid. " * has_signal
     page.figure("The plan", charts.plan(result["currency"], has_signal), caption + result["rules"], 440)
     if len(temperatures):
-        page.figure(
-            "Temperatures", charts.temperatures(temperatures), "The range is that of the mean home.", 300
-        )
+        caption = "The range is that of the mean home."
+        if "comfort" in result and (case.fleet.schedules or case.scenario.occupants.setpoint_changes_per_day):
+            caption += (
+                " The curves jump when set-points change. A home on its way to a new one counts in the "
+                "minutes outside, but not in the worst comfort violation."
+            )
+        caption += OF_TANKS * bool("comfort" in result and case.draws)
+        page.figure("Temperatures", charts.temperatures(temperatures), caption, 300)
     if blocks["score"].notna().any():
         scores = charts.bars("Score (0 to 1)", {"Score": blocks["score"]}).add_hline(
             result["pass_mark"], line=DASHED
@@ -193,9 +217,16 @@ def add_blocks(page: Page, result: Mapping[str, Any], case: Case, temperatures: 
         for name in ("switches_per_load", "extra_switches_per_load")
     )
     wear = charts.bars("Switches an hour", {"If left alone": switches - extra, "Extra": extra})
-    caption = f"Control adds {extra.mean():.1f} switches per load in an hour. The dashed line is the budget."
+    change = f"{'saves' if extra.mean() < 0 else 'adds'} {abs(extra.mean()):.1f}"
+    caption = f"Control {change} switches per load in an hour. The dashed line is the budget."
     page.figure("Switching", wear.add_hline(case.scenario.bid.max_switches_per_h, line=DASHED), caption, 280)
-    page.table("Hours", *blocks_table(result, "hours"))
+    headers, rows = blocks_table(result)
+    rows = [[_clock(start) if isinstance(start, str) else start, *rest] for start, *rest in rows]
+    if charts.in_event.any():
+        rows = [rows[k] for k in np.flatnonzero(charts.in_event)]
+        page.table("The event's blocks", headers, rows, f"summary.json has all {len(blocks):,} blocks.")
+    else:
+        page.table(f"{noun_for(result['blocks']).capitalize()}s", headers, rows)
 
 
 def bid_page(result: Mapping[str, Any], case: Case, about: str) -> str:

@@ -1,12 +1,15 @@
 """The homes' comfort on a page: the worst first, however many there are."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
 from plotly.subplots import make_subplots
 
 from aggregator.core.errors import counted
-from aggregator.devices.comfort import Proof
+from aggregator.devices.comfort import SHORTFALLS, Proof, summary_of
+from aggregator.devices.water_heater import USEFUL_C
 from aggregator.report.cells import cell
 from aggregator.report.page import COLOURS, Page, lines, plain, thinned
 
@@ -14,17 +17,20 @@ _DRAWN, _LISTED = 4, 15  # homes
 _PANEL_HEIGHT = 150
 _HEADERS = {
     "load": "Home",
-    "minutes_outside": "Minutes outside",
-    "minutes_outside_left_alone": "Left alone",
-    "degree_hours_outside": "Degree-hours",
-    "degree_hours_outside_left_alone": "Left alone",
     "cold_draws": "Cold draws",
-    "cold_draws_left_alone": "Left alone",
+    "furthest_below_c": "Furthest below (°C)",
+    "minutes_too_warm": "Minutes too warm",
+    "minutes_too_cold": "Minutes too cold",
+    "minutes_outside": "Minutes outside",
+    "degree_hours_outside": "Degree-hours",
     "starts": "Starts",
-    "starts_left_alone": "Left alone",
     "overrides": "Overrides",
     "minutes_seen": "Minutes seen",
 }
+OF_TANKS = (
+    " For a tank, only time above the range counts as outside. Any large draw takes its sensor below, "
+    f"which does no harm unless the draw is cold: under {USEFUL_C:g} °C at the tap."
+)
 _LINES: dict[str, dict[str, object]] = {
     "lowest_c": {"line": {"width": 0, "shape": "hv"}, "showlegend": False, "name": "Lowest allowed"},
     "highest_c": {"line": {"width": 0, "shape": "hv"}, "fill": "tonexty", "name": "Range allowed"},
@@ -43,38 +49,58 @@ def comfort_figures(summary: dict[str, float]) -> dict[str, object]:
     return {label: summary[name] for name, label in labels.items() if name in summary}
 
 
+def mean_home_in_words(means: Mapping[str, float]) -> str:
+    """From a summary's `comfort`."""
+    clauses = []
+    for name, words in (SHORTFALLS | {"minutes_outside": "was outside its range for {} minutes"}).items():
+        if name in means:
+            alone = means.get(f"{name}_left_alone")
+            beside = "" if alone is None else f" ({cell(alone)} if left alone)"
+            clauses.append(words.format(cell(means[name])) + beside)
+    return f"The mean home {', and '.join(clauses)}."
+
+
 def _in_words(loads: pd.DataFrame) -> str:
     if loads["minutes_outside"].isna().all():
         return "No home sent a temperature in this time, so its comfort is not known."
-    text = f"The mean home was outside its range for {cell(loads['minutes_outside'].mean())} minutes"
-    if "minutes_outside_left_alone" in loads:
-        text += f", against {cell(loads['minutes_outside_left_alone'].mean())} if left alone"
+    text = mean_home_in_words(summary_of(loads))
     unseen = int(loads["minutes_outside"].isna().sum())
-    return f"{text}." + f" There was no temperature from {counted(unseen, 'home')}." * bool(unseen)
+    return text + f" There was no temperature from {counted(unseen, 'home')}." * bool(unseen)
+
+
+def _worst_first(loads: pd.DataFrame) -> tuple[pd.DataFrame, str]:
+    """The homes in order, and that order in words."""
+    less = ", less those when left alone" * ("minutes_outside_left_alone" in loads)
+    harm = loads["degree_hours_outside"] - loads.get("degree_hours_outside_left_alone", 0.0)
+    keys = [harm]
+    order = f"Homes are in order of their degree-hours outside{less}."
+    if "cold_draws" in loads:
+        is_room = loads["furthest_below_c"].isna()
+        extra_draws = loads["cold_draws"] - loads.get("cold_draws_left_alone", 0)
+        keys = [extra_draws, loads["cold_draws"], harm * is_room, loads["furthest_below_c"]]
+        rooms = " Rooms go by their degree-hours outside." * bool(is_room.any())
+        order = (
+            f"Tanks are in order of their cold draws{less}, and then of how far they fell below their range."
+            f"{rooms}{OF_TANKS}"
+        )
+    return loads.iloc[np.lexsort([-key for key in reversed(keys)])], order
 
 
 def add_comfort(page: Page, proof: Proof) -> None:
     loads = proof.loads
-    harm = loads["degree_hours_outside"] - loads.get("degree_hours_outside_left_alone", 0.0)
-    if "cold_draws" in loads:
-        harm += loads["cold_draws"] - 0.99 * loads.get("cold_draws_left_alone", 0)
-    worst = loads.loc[harm.sort_values(ascending=False, kind="stable").index[:_LISTED]]
-    compared = "minutes_outside_left_alone" in loads
-    first = "cold draws, and then of their " * ("cold_draws" in loads)
-    order = (
-        f"Homes are in order of their {first}degree-hours outside{', less those when left alone' * compared}."
-    )
+    in_order, order = _worst_first(loads)
+    worst = in_order.head(_LISTED)
     curves = {worst["load"][at]: proof.curves(at) for at in worst.index[:_DRAWN]}
     if curves := {name: each for name, each in curves.items() if not each.empty}:
         height = 90 + _PANEL_HEIGHT * len(curves)
         page.figure("The worst homes", _temperatures(curves), f"{_in_words(loads)} {order}", height)
-    shown = [name for name in _HEADERS if name in loads]
+    shown = [each for name in _HEADERS for each in (name, f"{name}_left_alone") if each in loads]
     page.table(
         "Comfort",
-        [_HEADERS[name] for name in shown],
+        [_HEADERS.get(name, "Left alone") for name in shown],
         worst[shown].itertuples(index=False),
         f"The worst {len(worst)} of {len(loads):,}. loads.csv has them all. The time that a home takes to "
-        "reach a new set-point counts as outside.",
+        "reach a new set-point counts as outside." + OF_TANKS * ("cold_draws" in loads and not curves),
     )
     if len(loads) > _LISTED:
         names = {"Under control": "minutes_outside", "Left alone": "minutes_outside_left_alone"}

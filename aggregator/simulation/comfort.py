@@ -1,17 +1,22 @@
 """What a run has meant for each home, beside the same home left alone."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 
 from aggregator.core.arrays import Bools, Floats
 from aggregator.core.state import Stateful
-from aggregator.devices.comfort import Comfort
+from aggregator.devices.comfort import SHORTFALLS, Comfort
 from aggregator.simulation.case import Case
 from aggregator.simulation.homes import Homes
 
 CURVES = ("temperature_c", "lowest_c", "highest_c", "alone_c")
 _SAMPLES = (24, 288)  # of each curve: the fewest that are worth drawing, and the most
 _MOST_VALUES = 600_000  # in one curve of all homes
+# A shortfall is clearly worse above this many times that when left alone, plus a margin for chance.
+_WORSE = 1.25
+_MARGINS = {"minutes_too_warm": 2.0, "minutes_too_cold": 2.0, "cold_draws": 0.05}
 
 
 def has_customers(case: Case) -> bool:
@@ -27,6 +32,17 @@ def has_customers(case: Case) -> bool:
     )
 
 
+def comfort_warnings(means: Mapping[str, float]) -> list[str]:
+    """From a summary's `comfort`."""
+    return [
+        f"Control made comfort worse: the mean home {words.format(f'{means[name]:.3g}')}, against "
+        f"{alone:.3g} if left alone. loads.csv shows which homes."
+        for name, words in SHORTFALLS.items()
+        if (alone := means.get(f"{name}_left_alone")) is not None
+        and means[name] > _WORSE * alone + _MARGINS[name]
+    ]
+
+
 class HomesComfort(Stateful):
     """The sums for each home, and samples of its `CURVES` for the page."""
 
@@ -36,7 +52,10 @@ class HomesComfort(Stateful):
         "overrides": "_overrides",
         "curves": "_curves",
         "cold": "_cold",
+        "short_steps": "_short_steps",
+        "below_c": "_below_c",
     }
+    newer = ("short_steps", "below_c")
 
     def __init__(self, case: Case, compared: bool, drawn: bool) -> None:
         self._fleet = fleet = case.fleet
@@ -44,7 +63,10 @@ class HomesComfort(Stateful):
         self._controlled = Comfort(len(fleet))
         self._alone = Comfort(len(fleet)) if compared else None
         self._overrides = np.zeros(len(fleet), dtype=np.int32)
+        # These three have a row for the homes under control, and one for any left alone.
+        self._short_steps = np.zeros((1 + compared, len(fleet)), dtype=np.int32)
         self._cold = np.zeros((1 + compared, len(fleet) * bool(case.draws)), dtype=np.int32)
+        self._below_c = np.zeros(self._cold.shape)
         most, steps = min(_MOST_VALUES // len(fleet), _SAMPLES[1]), case.scenario.steps
         self._every = -(-steps // max(most, 1))
         samples = -(-steps // self._every) if drawn and most >= _SAMPLES[0] else 0
@@ -53,8 +75,7 @@ class HomesComfort(Stateful):
     def add(self, step: int, homes: Homes, was_on: Bools) -> None:
         self._controlled.add(homes.outside_c, self._step_s, homes.plant.on & ~was_on)
         self._overrides[homes.overridden] += 1
-        if self._cold.size:
-            self._cold[0] += homes.turned_cold
+        self._add_shortfalls(0, homes)
         if self._curves.size and not step % self._every:
             allowed = homes.allowed
             middle_c = allowed.setpoint_c
@@ -66,10 +87,19 @@ class HomesComfort(Stateful):
     def add_alone(self, step: int, homes: Homes, was_on: Bools) -> None:
         if self._alone:
             self._alone.add(homes.outside_c, self._step_s, homes.plant.on & ~was_on)
-        if self._alone and self._cold.size:
-            self._cold[1] += homes.turned_cold
+            self._add_shortfalls(1, homes)
         if self._curves.size and not step % self._every:
             self._curves[3, step // self._every] = homes.plant.temperature_c
+
+    def _add_shortfalls(self, row: int, homes: Homes) -> None:
+        temperature_c = homes.plant.temperature_c
+        is_short = (temperature_c < homes.setpoint_c) == self._fleet.heating
+        self._short_steps[row] += is_short & (homes.outside_c > 0)
+        if self._cold.size:
+            allowed = homes.allowed
+            lowest_c = allowed.setpoint_c - allowed.deadband_c / 2
+            self._below_c[row] = np.maximum(self._below_c[row], lowest_c - temperature_c)
+            self._cold[row] += homes.turned_cold
 
     @property
     def loads(self) -> pd.DataFrame:
@@ -79,6 +109,15 @@ class HomesComfort(Stateful):
         frame = pd.DataFrame(names | self._controlled.columns() | {"overrides": self._overrides} | alone)
         if self._cold.size:
             frame[["cold_draws", "cold_draws_left_alone"][: len(self._cold)]] = self._cold.T
+        minutes = self._short_steps * (self._step_s / 60)
+        is_tank = self._fleet.is_tank & bool(self._cold.size)
+        for name, values, applies in (
+            ("minutes_too_warm", minutes, ~self._fleet.heating),
+            ("minutes_too_cold", minutes, self._fleet.heating & ~is_tank),
+            ("furthest_below_c", self._below_c, is_tank),
+        ):
+            if applies.any():
+                frame[[name, f"{name}_left_alone"][: len(values)]] = np.where(applies, values, np.nan).T
         return frame.astype({name: int for name in frame if name.startswith("starts")})
 
     def fleet_curves(self) -> pd.DataFrame:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from aggregator.core.progress import Progress, silent
 from aggregator.simulation.case import Case, load_case
+from aggregator.simulation.comfort import comfort_warnings
 from aggregator.simulation.simulation import Result, Simulation
 
 _COMPARED = (
@@ -46,7 +47,10 @@ def run_scenario(name_or_path: str | Path, overrides: Mapping[str, Any] | None =
         switches_per_load: The changes of mode over the run, the thermostats' own included.
         comfort_violation_c: The furthest that any load strayed outside the range that its customer allows. A
             load on its way to a new temperature does not count, but one too small for the weather does.
-        comfort: The mean of each column of `loads.csv`, and `most_minutes_outside` of any load.
+        comfort: The mean of each column of `loads.csv`, and `most_minutes_outside` of any load. Of the
+            `minutes_outside`, a load that cools has `minutes_too_warm`, and one that heats a room
+            `minutes_too_cold`. A tank has `cold_draws` and `furthest_below_c`. Each of those means is over
+            the loads of its kind, but that of `cold_draws` is over all.
         score: The parts of the product's score. PJM's are `correlation`, `delay`, `precision` and
             `composite`, with the signal's `mileage`.
         soc_mae, on_off_mae, power_mae_kw: The mean estimation errors of Vrettos et al., before any feedback.
@@ -101,6 +105,8 @@ def simulate(
             simulation.step()
             progress(simulation.homes.step, case.scenario.steps)
         run = Run(*simulation.results(), simulation.recording.frame(), simulation)
+    if case.scenario.settles:
+        run.summary["warnings"] += comfort_warnings(run.summary["comfort"])
     if case.scenario.plans and not case.scenario.plan.is_perfect:
         perfect = simulate(_with_perfect_forecasts(case), progress).summary
         run.summary["perfect_forecasts"] = {key: perfect[key] for key in _COMPARED if key in perfect}

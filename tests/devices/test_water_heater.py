@@ -168,6 +168,7 @@ def test_cold_draws_are_counted_beside_those_left_alone(tmp_path):
     keys = {"fleet.file": tmp_path / "f.csv", "occupants.draws": tmp_path / "d.csv", "duration_s": 2400}
     found = run_scenario("water-heaters", SMALL | keys | {"occupants.left_alone": True}).summary["comfort"]
     assert found["cold_draws"] == found["cold_draws_left_alone"] == 0.5
+    assert found["furthest_below_c"] > 10 and "minutes_too_cold" not in found
 
 
 @pytest.mark.parametrize(("name", "watts"), [("65gal", 368), ("80gal-cold-room", 343)])

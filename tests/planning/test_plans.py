@@ -191,6 +191,12 @@ def test_an_event_cools_ahead_sheds_evenly_and_makes_no_new_peak(cli, tmp_path, 
         f"Each home earned {summary['net_earnings_per_load']:.2f} USD"
     )
     assert page.locator("h2").all_inner_texts()[:2] == ["The plan", "Temperatures"]
+    assert all(words in page.inner_text(".answer") for words in ("15-minute mean", "too warm for 0 minutes"))
+    assert "adds -" not in page.inner_text("body")
+    shapes = page.evaluate("document.querySelector('.figure').layout.shapes")
+    assert [(each["x0"], each["x1"]) for each in shapes] == [(2, 3)]
+    saved = page.locator("table:has-text('Saved on energy') td:last-child").all_inner_texts()
+    assert [*map(float, saved)] == pytest.approx(-event["energy_cost"].to_numpy(), rel=0.01)
 
 
 def test_homes_that_would_not_warm_again_are_not_cooled_to_their_edge_ahead_of_an_event():

@@ -10,6 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from aggregator import Broadcast, Simulation, run_scenario
+from aggregator.report.comfort import _worst_first
+from aggregator.simulation.comfort import comfort_warnings
 
 QUICK = {"warmup_s": 600, "compute.workers": 0, "controller.fusion.closed_form": True}
 HOMES = QUICK | {"fleet.substations": 2, "duration_s": 1800, "weather.start": "2024-07-16 16:45"}
@@ -79,18 +81,45 @@ def test_each_homes_minutes_and_starts_are_those_of_its_temperatures():
         with Simulation("homes", keys) as simulation:
             simulation.warm_up()
             homes, outside_c, modes = simulation.homes, [], [simulation.homes.plant.on.copy()]
+            above = []
             while not simulation.done:
                 simulation.step(broadcast)
                 outside_c.append(np.abs(homes.plant.temperature_c - homes.setpoint_c) - 0.55 - allowance_c)
+                above.append(homes.plant.temperature_c > homes.setpoint_c)
                 modes.append(homes.plant.on.copy())
             outside_c, starts = np.maximum(outside_c, 0), np.diff(np.array(modes, int), axis=0) == 1
             found.append([(outside_c > 0).sum(axis=0) / 6, outside_c.sum(axis=0) / 360, starts.sum(axis=0)])
+            found[-1].append(((outside_c > 0) & above).sum(axis=0) / 6)
             tables.append(simulation.loads())
     loads = tables[0]
     for expected, suffix in zip(found, ("", "_left_alone"), strict=True):
-        names = [name + suffix for name in ("minutes_outside", "degree_hours_outside", "starts")]
+        names = [
+            name + suffix
+            for name in ("minutes_outside", "degree_hours_outside", "starts", "minutes_too_warm")
+        ]
         assert pytest.approx(np.array(expected)) == loads[names].to_numpy().T
     assert loads["minutes_outside"].max() > 5 and loads["overrides"].sum() > 5
+    assert 0 < loads["minutes_too_warm"].sum() < loads["minutes_outside"].sum()
+    assert "minutes_too_cold" not in loads
+
+
+@pytest.mark.parametrize(("minutes", "alone", "warned"), [(1, 0, 0), (44, 40, 0), (12, 4, 1)])
+def test_only_a_clear_loss_of_comfort_is_warned_of(minutes, alone, warned):
+    means = {"minutes_too_cold": minutes, "minutes_too_cold_left_alone": alone, "cold_draws": 3}
+    assert len(comfort_warnings(means)) == warned
+
+
+def test_tanks_are_ranked_by_cold_draws_and_then_by_how_far_they_fell():
+    loads = pd.DataFrame(
+        {
+            "load": list("abcd"),
+            "degree_hours_outside": [0.01, 0, 0, 0],
+            "cold_draws": [0, 0, 1, 0],
+            "furthest_below_c": [0, 2, 20, 25],
+        }
+    )
+    in_order, words = _worst_first(loads)
+    assert "".join(in_order["load"]) == "cdba" and "only time above the range" in words
 
 
 def test_the_page_of_a_thousand_homes_leads_with_the_worst(cli, tmp_path, open_page):
