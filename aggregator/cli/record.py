@@ -55,9 +55,9 @@ def command(
 ) -> None:
     """Score and settle what a live service has recorded.
 
-    Only what the meters saw is scored. It works while the service runs, and afterwards. With --out, writes
-    report.html, summary.json, blocks.csv and timeseries.csv. Given the service file, it also has each home's
-    comfort, in loads.csv.
+    Only what the meters saw is scored, and each of a utility's events has a score of its own. It works while
+    the service runs, and afterwards. With --out, writes report.html, summary.json, blocks.csv and
+    timeseries.csv. Given the service file, it also has each home's comfort, in loads.csv.
     """
     import pandas as pd
 
@@ -66,7 +66,7 @@ def command(
     from aggregator.live.payloads import iso
     from aggregator.live.stretch import record_of, recorded_product, review, with_comfort
     from aggregator.planning.market import MarketKeys
-    from aggregator.report.stretch import answer, headline, stretch_page
+    from aggregator.report.stretch import answer, events_table, headline, stretch_page
     from aggregator.simulation.recording import SERIES
 
     own = {key.removeprefix("market."): value for key, value in overrides(set_).items()}
@@ -101,6 +101,8 @@ def command(
         return
     say(f"From {summary['start']} to {summary['end']}. {answer(summary, market.chosen)}")
     print_table(["", ""], headline(summary, market.chosen).items())
+    if summary["events"]:
+        print_table(*events_table(summary))
     point_to_report(out)
 
 

@@ -56,8 +56,10 @@ class RecordedComfort:
         self._samples = samples[samples["time"] >= begin_s]
 
     def curves(self, load: int) -> pd.DataFrame:
-        """One home's temperature and range, by the second from the beginning."""
+        """One home's temperature and range, by the second from the beginning. One sample is no curve."""
         own = self._samples[self._samples["load"] == load]
+        if own["time"].nunique() < 2:
+            return pd.DataFrame()
         return own[["temperature_c", "lowest_c", "highest_c"]].set_axis(own["time"] - self._begin_s)
 
 
@@ -106,7 +108,9 @@ def _judged(rows: pd.DataFrame, fleet: Fleet) -> pd.DataFrame:
     is_on = rows["kind"] != KINDS.index("off")
     rows["lowest_c"] = is_on.where(is_on) * (allowed.setpoint_c - allowed.deadband_c / 2)
     rows["highest_c"] = rows["lowest_c"] + allowed.deadband_c
-    rows["outside_c"] = is_on * outside_c(rows["temperature_c"].to_numpy(), allowed)
+    # Every draw cools a tank, so as in a simulation it has only a top edge.
+    is_drawn = fleet.is_tank[load] & (rows["temperature_c"] < allowed.setpoint_c)
+    rows["outside_c"] = (is_on & ~is_drawn) * outside_c(rows["temperature_c"].to_numpy(), allowed)
     rows["starts"] = rows["on"].groupby(load).ffill().groupby(load).diff() == 1
     return rows
 

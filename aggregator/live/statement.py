@@ -93,9 +93,12 @@ def _from_rows(
         old = stored.get(start_s) if end_s <= to_s else None
         if not old or (is_anew and times_s[0] <= start_s):
             block = block_of(keys.market, step_s, rows.iloc[lead:place], start_s, end_s, Bids.none())
-            found.append(
-                block | {"committed_kwh": max(block["committed_kwh"], old["committed_kwh"] if old else 0)}
-            )
+            if old:
+                block["committed_kwh"] = max(block["committed_kwh"], old["committed_kwh"])
+            else:
+                block["covered_s"] = float(min(end_s, times_s[-1] + step_s) - max(start_s, times_s[0]))
+                block["metered_share"] *= block["duration_s"] / block["covered_s"]
+            found.append(block)
     return found
 
 
@@ -117,9 +120,12 @@ def _price(keys: ServiceKeys, prices: dict[str, float]) -> float | None:
 
 
 def _shown(block: Block) -> Block:
-    hours = block["duration_s"] / 3600
+    """Its means are over `covered_s`, which is less than its duration if the stretch cuts it."""
+    covered_s = block.get("covered_s") or block["duration_s"]
+    hours = covered_s / 3600
     return {key: value for key, value in block.items() if key not in ("prices", "currency")} | {
         "start": iso(block["start"]),
+        "covered_s": covered_s,
         "committed_kw": block["committed_kwh"] / hours,
         "delivered_kw": block["delivered_kwh"] / hours,
         "price": block.get("price"),

@@ -15,7 +15,7 @@ from aggregator.devices.broadcast import broadcast_of
 from aggregator.devices.comfort import summary_of
 from aggregator.io.times.wall_clock import HOUR_S
 from aggregator.live.comfort import DailyComfort, RecordedComfort
-from aggregator.live.payloads import iso
+from aggregator.live.payloads import iso, known
 from aggregator.live.service.record import COLUMNS, RECORD, bands_in, damaged, open_record
 from aggregator.live.service.settings import ServiceKeys
 from aggregator.live.settings import read_settings
@@ -23,6 +23,7 @@ from aggregator.live.settlement import frame_of, product_for, with_power
 from aggregator.live.statement import statement, stored_blocks
 from aggregator.live.watched import read_tables
 from aggregator.markets.settlement import score_of
+from aggregator.markets.shifting import Event
 from aggregator.planning.market import MarketKeys
 
 _LEAST_S = 600  # the markets judge a response over windows of five minutes
@@ -105,6 +106,7 @@ def review(
 ) -> Stretch:
     """The steps from `begin_s` up to, but not with, `end_s`. Only what the meters saw is scored."""
     notes: list[str] = []
+    own_product = keys.market.product if keys else recorded_product(path)
     is_anew = bool(capacity_kw or less_bias or (keys and keys.market != market))
     keys = ServiceKeys.model_validate(
         {"fleet": "", "state": str(path.parent), "timezone": keys and keys.timezone, "market": market}
@@ -117,8 +119,13 @@ def review(
         last = stored[max(stored)]
         ends = {"start": iso(min(stored)), "end": iso(last["start"] + last["duration_s"])}
         summary = {"format_version": 1, **ends, "product": last["product"], "steps": 0, "warnings": notes}
+        summary["events"] = []
         return Stretch(summary | statement(stored, rows, keys, False, np.inf, notes), rows)
     step_s = float(rows["step_s"].iloc[0])
+    events = _events(rows, step_s)
+    if events and market.chosen is Event and market.product != own_product:
+        rows = _as_shedding(rows)
+        stored = {}  # which are of the other product
     asked = rows["setpoint_kw"].notna() & (rows["capacity_kw"] != 0)
     measurable = rows["read_share"].notna()  # the next step was taken, and looked for readings
     scored = asked & rows["power_kw"].notna()
@@ -154,6 +161,7 @@ def review(
         "score_with_unmetered": _score(with_unmetered, market, step_s)["composite"],
         "latency_ms": {"p50": rows["latency_ms"].quantile(0.5), "p99": rows["latency_ms"].quantile(0.99)},
         "hours": hours,
+        "events": events,
     }
     if 0 < (scored_s := scored.sum() * step_s) < _LEAST_S:
         notes.append(
@@ -162,6 +170,39 @@ def review(
     sized = rows.assign(capacity_kw=rows["capacity_kw"].where(rows["shed_kw"].notna()))
     summary |= statement(stored, sized, keys, is_anew, _ends(begin_s, end_s)[1], notes)
     return Stretch(summary | {"warnings": _warnings(summary) + notes}, rows)
+
+
+def _in_event(rows: pd.DataFrame) -> pd.Series:
+    """A limit that only cuts a set-point is left out, since there the signal is still scored."""
+    return rows["event"].notna() & (rows["capacity_kw"] == 0)
+
+
+def _as_shedding(rows: pd.DataFrame) -> pd.DataFrame:
+    """With what a utility's events asked to be shed as the only capacity, all of which is called."""
+    asked_kw = (rows["baseline_kw"] - rows["setpoint_kw"]).clip(lower=0).where(_in_event(rows), 0.0)
+    return rows.assign(signal=1.0, capacity_kw=asked_kw, shed_kw=asked_kw, add_kw=asked_kw)
+
+
+def _events(rows: pd.DataFrame, step_s: float) -> list[dict[str, Any]]:
+    """Each of a utility's events, against the service's own baseline and by the rule of `Event`."""
+    in_event = _in_event(rows)
+    begins = (rows["event"] != rows["event"].shift()) | ~in_event.shift(fill_value=False)
+    market, found = MarketKeys.model_validate({"product": "event"}), []
+    for _, own in rows[in_event].groupby(begins.cumsum()):
+        start_s, end_s = own["time"].iloc[0], own["time"].iloc[-1] + step_s
+        found.append(
+            {
+                "event": own["event"].iloc[0],
+                "start": iso(start_s),
+                "end": iso(end_s),
+                "baseline_kw": known(own["baseline_kw"].mean()),
+                "asked_kw": known((own["baseline_kw"] - own["setpoint_kw"]).mean()),
+                "shed_kw": known((own["baseline_kw"] - own["power_kw"]).mean()),
+                "score": _score(_as_shedding(own), market, step_s)["composite"],
+                "metered_share": float(own["read_share"].sum() * step_s / (end_s - start_s)),
+            }
+        )
+    return found
 
 
 def _set_capacity(rows: pd.DataFrame, asked: pd.Series, capacity_kw: float | None, notes: list[str]) -> None:
@@ -256,6 +297,6 @@ def _warnings(summary: dict[str, Any]) -> list[str]:
         found.append(
             f"The set-point was out of the fleet's reach in {counted(summary['saturated_steps'], 'step')}."
         )
-    if not summary["scored_steps"]:
+    if not (summary["scored_steps"] or summary["events"]):
         found.append("No step in this stretch has both a set-point and a power, so there is no score.")
     return found

@@ -7,9 +7,10 @@ import pandas as pd
 from aggregator.core.errors import counted
 from aggregator.live.stretch import Stretch
 from aggregator.markets import Product
+from aggregator.markets.shifting import Event
 from aggregator.report.cells import cell
 from aggregator.report.comfort import add_comfort, comfort_figures
-from aggregator.report.page import Page, lines, table_of
+from aggregator.report.page import Page, Table, lines, table_of
 from aggregator.report.run import add_broadcast, add_score, power_figure, score_figures, scored
 
 _TIME = "Time (min)"
@@ -23,6 +24,7 @@ _HOURS = {
 }
 _BLOCKS = {
     "start": "Block from",
+    "minutes": "Minutes",
     "committed_kw": "Committed (kW)",
     "delivered_kw": "Delivered (kW)",
     "score": "Score",
@@ -31,19 +33,50 @@ _BLOCKS = {
     "earnings": "Earned",
     "energy_cost": "Cost of shifted energy",
 }
+_EVENTS = {
+    "event": "Event",
+    "start": "From",
+    "end": "To",
+    "baseline_kw": "Baseline (kW)",
+    "asked_kw": "Asked to shed (kW)",
+    "shed_kw": "Shed (kW)",
+    "score": "Score",
+    "metered_share": "Share metered",
+}
 _LISTED = 200  # blocks
+_SHADED = 20  # events
 
 
 def answer(summary: dict[str, Any], product: type[Product]) -> str:
-    parts = [
-        _score_in_words(summary, product) if summary["steps"] else "Only the blocks' totals are still kept."
-    ]
+    parts = [_events_in_words(summary["events"])] if summary["events"] else []
+    if not summary["steps"]:
+        parts.append("Only the blocks' totals are still kept.")
+    elif summary["scored_steps"] or not parts:
+        parts.append(_score_in_words(summary, product))
     if summary["committed_kwh"] and summary["earnings"] is not None:
+        earned = f"{summary['earnings']:,.2f} {summary['currency']}".strip()
         parts.append(
             f"It delivered {summary['delivered_kwh'] / summary['committed_kwh']:.1%} of the capacity that "
-            f"was committed, and earned {summary['earnings']:,.2f} {summary['currency']}."
+            f"was committed, and earned {earned}."
         )
+    if summary["events"] and summary["committed_kwh"] and product is not Event:
+        parts.append(f"Steps in an event count for nothing in {product.title or summary['product']}.")
     return " ".join(parts)
+
+
+def _events_in_words(events: list[dict[str, Any]]) -> str:
+    scores = [each["score"] for each in events if each["score"] is not None]
+    if len(events) == len(scores) == 1:
+        return (
+            f"In a utility's event the fleet shed {cell(events[0]['shed_kw'])} kW of the "
+            f"{cell(events[0]['asked_kw'])} kW that was asked, for a score of {cell(scores[0])}."
+        )
+    lowest = f", and the lowest score was {cell(min(scores))}" if scores else ""
+    return f"A utility called {counted(len(events), 'event')}{lowest}."
+
+
+def events_table(summary: dict[str, Any]) -> Table:
+    return table_of(summary["events"], _EVENTS)
 
 
 def _score_in_words(summary: dict[str, Any], product: type[Product]) -> str:
@@ -60,11 +93,12 @@ def _score_in_words(summary: dict[str, Any], product: type[Product]) -> str:
 
 def headline(summary: dict[str, Any], product: type[Product]) -> dict[str, object]:
     sums = [key for key in ("earnings", "energy_cost") if summary[key] is not None]
-    money = {f"{_BLOCKS[key]} ({summary['currency']})": summary[key] for key in sums}
+    unit = f" ({summary['currency']})" if summary["currency"] else ""
+    money = {_BLOCKS[key] + unit: summary[key] for key in sums}
     kept = money | comfort_figures(summary.get("comfort", {}))
     if not summary["steps"]:
         return kept
-    return score_figures(summary, product) | {
+    return (score_figures(summary, product) if summary["scored_steps"] else {}) | {
         **kept,
         "Steps missed": summary["missed_steps"],
         "Steps that no meter saw": summary["unmetered_steps"],
@@ -91,8 +125,20 @@ def stretch_page(stretch: Stretch, product: type[Product]) -> str:
         return page.html()
     minutes = rows["time_s"].to_numpy() / 60
     caption = "The metered power includes the meters' noise, and so does the error."
-    page.figure("Tracking", power_figure(rows, minutes, "Metered"), caption, height=400)
+    figure = power_figure(rows, minutes, "Metered")
+    for event in summary["events"][-_SHADED:]:
+        since = pd.to_datetime([event["start"], event["end"]], format="ISO8601") - pd.Timestamp(
+            summary["start"]
+        )
+        figure.add_vrect(*since.total_seconds() / 60, fillcolor="#fbe9c6", line_width=0, layer="below")
+    page.figure("Tracking", figure, caption + " Events are shaded." * bool(summary["events"]), height=400)
     page.headline(headline(summary, product))
+    if summary["events"]:
+        caption = (
+            "The baseline is the service's estimate of the fleet left alone. The score is the share of what "
+            f"was asked that the meters saw shed, by the quarter-hour. Its pass mark is {Event.pass_mark:g}."
+        )
+        page.table("Events", *events_table(summary), caption)
     add_score(page, summary, product)
     _add_blocks(page, summary)
     if comfort:
@@ -113,6 +159,9 @@ def _add_blocks(page: Page, summary: dict[str, Any]) -> None:
         return
     caption = (
         "Delivered is the capacity of the steps that were both followed and metered. It is paid by the "
-        f"score. These are the last {min(len(blocks), _LISTED):,} of {len(blocks):,}, and blocks.csv has all."
+        "score. Capacities and shares are means over the minutes shown, even those with no bid or no service."
     )
-    page.table("Settlement", *table_of(blocks[-_LISTED:], _BLOCKS), caption)
+    if len(blocks) > _LISTED:
+        caption += f" These are the last {_LISTED} of {len(blocks):,}, and blocks.csv has all."
+    listed = [each | {"minutes": each["covered_s"] / 60} for each in blocks[-_LISTED:]]
+    page.table("Settlement", *table_of(listed, _BLOCKS), caption)
