@@ -145,6 +145,7 @@ def test_a_limit_and_a_price_come_from_events(broker, client, serve, tmp_path):
     )  # which is dropped whole
     street.report()
     asked_kw = [street.step()["setpoint_kw"] / street.baseline_kw for _ in range(4)]
+    assert service.status["answer"].startswith("The fleet is following the set-point. The service has")
     assert asked_kw[::3] == pytest.approx([1.3, 1.3]) and all(0.3 < each < 0.6 for each in asked_kw[1:3])
     assert (
         "has no [plan]" in " ".join(service.status["warnings"])

@@ -29,6 +29,8 @@ def test_the_page_updates_by_itself_and_shows_hostile_names_as_text(
     page.wait_for_selector("#answer:has-text('waiting')")
     assert page.locator("#unheard li").all_text_contents()[:5] == HOSTILE
 
+    event = {"event": HOSTILE[0], "start": T0 + 50, "end": T0 + 100, "shed_share": 0.5}
+    client.send("tcl/events", {"time": T0, "intervals": [event]})
     street.report()
     for step in range(90):  # the first five loads say no more
         for meter in ("feeder 1", "feeder 2"):
@@ -39,7 +41,10 @@ def test_the_page_updates_by_itself_and_shows_hostile_names_as_text(
     page.wait_for_selector("#dropped:has-text('unknown_name: 1')")
     assert page.locator("#silent li").all_text_contents() == HOSTILE
     assert HOSTILE[0] in page.inner_text("#warnings")
-    assert page.inner_text("#answer").startswith("Alarm: ") and service.status["state"] == "following"
+    assert "not following" in page.inner_text("#answer") and service.status["state"] == "following"
+    assert "not following" not in page.inner_text("#warnings")
+    page.wait_for_selector("#events:has-text('It has ended')")
+    assert page.locator("#chart .event").count() == 1
     silent = next(
         each for each in json.loads(service.get("health")[1])["alarms"] if each["cause"] == "loads_silent"
     )

@@ -56,12 +56,21 @@ function axes(svg, first, last, values, label) {
   return [x, y];
 }
 
+function shade(svg, left, right) {
+  const height = svg.getBoundingClientRect().height - 40;
+  svg.append(shape("rect", {x: left, y: 10, width: Math.max(right - left, 2), height, class: "event"}));
+}
+
 function chart(recent = {time: []}) {
   const svg = place("chart");
   const values = Object.keys(LINES).flatMap(key => recent[key] ?? []).filter(value => value != null);
   svg.replaceChildren();
   if (!values.length) return;
   const [x, y] = axes(svg, recent.time[0], recent.time.at(-1), values, clock);
+  recent.in_event.forEach((is, k) => {
+    if (!is || recent.in_event[k - 1]) return;
+    shade(svg, x(recent.time[k]), x(recent.time.at(recent.in_event.indexOf(false, k))));
+  });
   for (const [key, stroke] of Object.entries(LINES).reverse()) {
     const line = recent[key];
     const point = (value, k) => `${line[k - 1] == null ? "M" : "L"}${x(recent.time[k])} ${y(value)}`;
@@ -70,7 +79,7 @@ function chart(recent = {time: []}) {
   }
 }
 
-function plan(all = [], time) {
+function plan(all = [], time, events = []) {
   const svg = place("plan"), end = block => block.start + block.duration_s;
   const blocks = all.filter(block => end(block) > time);
   place("market").hidden = !blocks.length;
@@ -78,10 +87,14 @@ function plan(all = [], time) {
   if (!blocks.length) return;
   const top = block => block.baseline_kw + block.add_kw, bottom = block => block.baseline_kw - block.shed_kw;
   const values = blocks.flatMap(block => [top(block), bottom(block), block.left_alone_kw ?? top(block)]);
-  const [x, y] = axes(svg, blocks[0].start, end(blocks.at(-1)), values, moment);
+  const [x, y] = axes(svg, blocks[0].start, end(blocks.at(-1)), [0, ...values], moment);
   for (const block of blocks) {
     const size = {width: x(end(block)) - x(block.start), height: y(bottom(block)) - y(top(block))};
-    svg.append(shape("rect", {x: x(block.start), y: y(top(block)), ...size, fill: "#cfe5f3"}));
+    svg.append(shape("rect", {x: x(block.start), y: y(top(block)), ...size, class: "offer"}));
+  }
+  for (const event of events) {
+    const from = Math.max(event.start, blocks[0].start), to = Math.min(event.end, end(blocks.at(-1)));
+    if (from < to && event.ask != "energy_price") shade(svg, x(from), x(to));
   }
   for (const [key, stroke] of Object.entries({left_alone_kw: "#777", baseline_kw: "#0072B2"})) {
     const known = blocks.filter(block => block[key] != null);
@@ -109,7 +122,8 @@ function read(route) {
 function show(now) {
   place("answer").textContent = now.answer + (now.time == null ? "" : ` The last step was at ${clock(now.time)}.`);
   document.body.classList.toggle("alarm", now.alarms.length > 0);
-  list("warnings", now.alarms.map(alarm => `Since ${clock(alarm.since)}: ${alarm.message}`));
+  const others = now.alarms.filter(alarm => !now.answer.includes(alarm.message));
+  list("warnings", others.map(alarm => `Since ${clock(alarm.since)}: ${alarm.message}`));
   tiles("now", {
     "Set-point (kW)": now.setpoint_kw, "Metered (kW)": now.metered_kw, "Recent RMSE (kW)": now.rmse_kw,
     "Loads": now.loads, "Steps": now.steps, "Time to broadcast (ms)": now.latency_ms,
@@ -117,10 +131,11 @@ function show(now) {
     "Metered share (%)": now.coverage == null ? null : 100 * now.coverage, "Opted out": now.opted_out_loads,
   });
   chart(now.recent);
-  plan(now.plan?.blocks, now.time);
+  plan(now.plan?.blocks, now.time, now.events);
   place("utility").hidden = !now.events?.length;
-  list("events", now.events?.map(
-    each => `${each.event}: ${ASKS[each.ask](each.value)}, from ${moment(each.start)} to ${moment(each.end)}.`));
+  const stage = each => each.end <= now.time ? " It has ended." : each.start <= now.time ? " It is on now." : "";
+  list("events", now.events?.map(each =>
+    `${each.event}: ${ASKS[each.ask](each.value)}, from ${moment(each.start)} to ${moment(each.end)}.${stage(each)}`));
   place("name").placeholder = now.example_load ?? "";
   home();
   tiles("headroom", {

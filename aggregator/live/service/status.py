@@ -22,6 +22,7 @@ from aggregator.live.settlement import frame_of, product_for, with_power
 from aggregator.markets.settlement import score_of
 
 _SHOWN_STEPS, _SHOWN_NAMES, _SHOWN_EVENTS = 360, 50, 20
+_ENDED_S = 86400.0  # for which an event that has ended is still shown
 _STALLED_STEPS = 3
 _SCORED_STEPS, _RESCORE_STEPS = 30, 6
 _OF_A_HOME = [
@@ -35,7 +36,7 @@ _OF_A_HOME = [
     "opted_out",
     "silent",
 ]
-_FIRST = ("bands_refused", "no_devices", "no_signal", "not_following")  # for the headline
+_FIRST = ("bands_refused", "no_devices", "no_signal", "not_following")  # which take the headline
 
 
 class Status:
@@ -102,6 +103,7 @@ class Status:
             "setpoint_kw": [each.setpoint_kw for each in recent],
             "estimated_kw": [each.estimated_kw for each in recent],
             "metered_kw": [*powers_kw(recent), None],
+            "in_event": [each.event is not None for each in recent],
         }
         errors_kw = [kw - (each.setpoint_kw or 0.0) for each, kw in followed(recent)]
         found["rmse_kw"] = float(np.sqrt(np.mean(np.square(errors_kw)))) if errors_kw else None
@@ -118,12 +120,13 @@ class Status:
             if sum(bool(each.capacity_kw) for each in recent) >= _SCORED_STEPS:
                 rows = with_power(frame_of(map(attrgetter(*COLUMNS), recent)), False, [])
                 self._score = score_of(product_for(market, last.step_s, len(rows)), rows)["composite"]
-        coming = [each for each in commitments.events.intervals if each.end > last.time]
+        events = [each for each in commitments.events.intervals if each.end > last.time - _ENDED_S]
+        events.sort(key=lambda each: max(each.start - last.time, last.time - each.end))  # the nearest first
         return {
             "score": self._score,
             "pass_mark": self._keys.bid.min_score or market.chosen.pass_mark,
             "committed_kw": max(last.shed_kw or 0.0, last.add_kw or 0.0),
-            "events": [each._asdict() for each in sorted(coming, key=attrgetter("start"))[:_SHOWN_EVENTS]],
+            "events": [each._asdict() for each in sorted(events[:_SHOWN_EVENTS], key=attrgetter("start"))],
             "plan": self.plan,
             "plan_s": commitments.plans and commitments.plans.seconds,
         }
@@ -145,10 +148,10 @@ class Status:
 
 
 def _headline(shown: dict[str, Any], alarms: list[Alarm]) -> str:
-    """While there is an alarm, it does not claim that the fleet follows."""
-    if not alarms:
-        return str(shown["answer"])
-    first = next((alarm for cause in _FIRST for alarm in alarms if alarm["cause"] == cause), alarms[0])
-    state = "" if shown["state"] in ("following", "event") else f"{shown['answer']} "
+    """It does not claim that the fleet follows while an alarm says otherwise."""
+    first = next((alarm for cause in _FIRST for alarm in alarms if alarm["cause"] == cause), None)
+    if not first:
+        return str(shown["answer"]) + f" The service has {counted(len(alarms), 'alarm')}." * bool(alarms)
+    state = {"following": "", "event": "A utility's event is on. "}.get(shown["state"], f"{shown['answer']} ")
     more = f" It is one of {len(alarms)} alarms." * (len(alarms) > 1)
     return f"{state}Alarm: {first['message']}{more}"
