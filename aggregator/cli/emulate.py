@@ -76,4 +76,8 @@ def command(
     if as_json:
         print_json(summary)
     else:
+        say(
+            f"These figures are of the fleet's true power in {summary['scored_steps']:,} of its "
+            f"{case.scenario.steps:,} steps, and leave out any event. A record has the meters' noise too."
+        )
         print_table(["", ""], score_figures(summary, type(case.product)).items())

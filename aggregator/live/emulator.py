@@ -47,6 +47,7 @@ class Emulator:
         self._notices = Notices()
         self._bands = Bands(case.fleet.zones, keys.prefix, self._notices)
         self._rows: list[dict[str, Any]] = []
+        self._states: list[str | None] = []  # the service's, in each step that it answered
         self.start_s = 0.0
         self.bids = case.inputs.market.bids  # or the service's own, as it publishes them
         self._set_clock(time.time())
@@ -99,6 +100,7 @@ class Emulator:
         row |= {key: asked[key] for key in ("time", "signal", "baseline_kw") if key in asked}
         row |= {"setpoint_kw": asked["kw"]} if "kw" in asked else {}
         self._rows.append(row | {"power_kw": self.homes.power_kw, "answered": bool(answer)})
+        self._states.append((answer or {}).get("state"))
 
     @property
     def timeseries(self) -> pd.DataFrame:
@@ -106,10 +108,16 @@ class Emulator:
         return pd.DataFrame(self._rows, columns=columns).astype(dict.fromkeys(_TOLD, float))
 
     def summary(self) -> dict[str, Any]:
-        """As in a run's, and of the plant's true power."""
+        """As in a run's, and of the plant's true power.
+
+        A utility's event takes the place of the signal, so its steps are not scored. On the wall clock, as
+        in a record, nor are any others in which the service did not follow.
+        """
         case, rows = self.case, self.timeseries
-        unanswered, asked = int((~rows["answered"]).sum()), rows.dropna(subset="setpoint_kw")
-        asked = with_bids(case, asked, self.bids)
+        states = pd.Series(self._states, dtype=object)
+        is_scored = states != "event" if self._lockstep else states == "following"
+        unanswered = int((~rows["answered"]).sum())
+        asked = with_bids(case, rows[is_scored].dropna(subset="setpoint_kw"), self.bids)
         kinds = {
             key: value for key, value in described(case).items() if key not in ("estimator", "controller")
         }
@@ -121,6 +129,7 @@ class Emulator:
             "switches_per_load": self._simulation.tally.switches / len(case.fleet),
             "comfort_violation_c": self._simulation.tally.strayed_c,
             "score": run_score(case, asked),
+            "scored_steps": len(asked),
             "unanswered_steps": unanswered,
             "warnings": case.inputs.notes
             + [f"The service did not answer in {unanswered:,} of {len(rows):,} steps."] * bool(unanswered),
@@ -159,6 +168,8 @@ class Emulator:
     def _messages(self, k: int, asked: dict[str, float]) -> Iterator[Outgoing]:
         """The service acts on the last: the set-point in lockstep, and the meters on the wall clock."""
         scenario, report = self.case.scenario, self._meters.true_report(self.homes)
+        if k == 0 and scenario.settles:  # before the reports, on which the first plan is begun
+            yield from self._forecasts()
         history, readings_kw = (
             (self._reports, self._readings_kw) if k == 0 else ([], [self._meters.reading_kw])
         )
@@ -172,8 +183,6 @@ class Emulator:
             self._time_of(steps), self.case.ambient_c[scenario.lead_steps + steps].tolist(), strict=True
         )
         yield from self._lists("weather", [{"time": at, "ambient_c": value} for at, value in weather])
-        if k == 0 and scenario.settles:
-            yield from self._forecasts()
         setpoint = f"{self._prefix}/setpoint", encoded(asked)
         if not self._lockstep:
             yield setpoint
@@ -187,14 +196,20 @@ class Emulator:
             yield setpoint
 
     def _forecasts(self) -> Iterator[Outgoing]:
-        """What the scenario would tell its own planner."""
+        """What the scenario would tell its own planner.
+
+        On the wall clock the market's blocks do not begin and end with the run, so the first and the last
+        values are held for long enough to cover those blocks, and one that is still open.
+        """
         case, market = self.case, self.case.inputs.market
         prices = price_columns(market.yesterday or market.tariff)
-        spans = {"time": self.start_s + market.starts_s, "duration_s": np.diff(market.edges_s)}
+        held_s = 0.0 if self._lockstep else market.terms.notice_s + 2 * 3600 * market.terms.block_h
+        edges_s = self.start_s + market.edges_s
+        edges_s[[0, -1]] += -held_s, held_s
+        spans = {"time": edges_s[:-1], "duration_s": np.diff(edges_s)}
         yield from self._lists("prices", pd.DataFrame(spans | prices).to_dict("records"))
-        steps = np.append(
-            np.arange(0, case.scenario.steps, case.scenario.steps_in(_FORECAST_S) or 1), case.scenario.steps
-        )
+        last = case.scenario.steps + math.ceil(held_s / case.scenario.step_s)
+        steps = np.append(np.arange(0, last, case.scenario.steps_in(_FORECAST_S) or 1), last)
         ahead = {"time": self._time_of(steps), "ambient_c": forecast_c(case).take(steps, mode="clip")}
         yield from self._lists("forecast", pd.DataFrame(ahead).to_dict("records"))
 

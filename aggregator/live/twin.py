@@ -1,5 +1,6 @@
 """A scenario as the emulator runs it, and the files of a service that matches it."""
 
+import inspect
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -13,9 +14,15 @@ from aggregator.core.kind import name_of
 from aggregator.io.formats.results import csv_text
 from aggregator.io.formats.settings_file import acting_values, with_values
 from aggregator.planning.settings import PlannerKeys
+from aggregator.runtime.aggregator import Aggregator
 from aggregator.simulation.aggregator_options import aggregator_options
 from aggregator.simulation.case import Case, load_case
 from aggregator.simulation.planning import sample_of
+
+_HEADER = """\
+# A file for `aggregator serve`, written for a simulated fleet. Its ports and noise levels are those of the
+# simulation, so change them for a real fleet. The keys are listed in docs/reference/service.md.
+"""
 
 
 def load_twin(scenario: str | Path, overrides: Mapping[str, Any]) -> Case:
@@ -33,8 +40,7 @@ def load_twin(scenario: str | Path, overrides: Mapping[str, Any]) -> Case:
 
 def service_files(case: Case, clock: str, url: str, http_port: int) -> dict[str, str]:
     """They tell the service what the scenario would tell an aggregator in its own process, and no more."""
-    acting = acting_values(case.scenario)
-    options = _options(case, acting)
+    options = _options(case)
     fleet, step_s = options.pop("fleet"), options.pop("step_s")
     if any(len(group) > 1 for group in case.limits.groups):
         raise InputError(
@@ -57,7 +63,7 @@ def service_files(case: Case, clock: str, url: str, http_port: int) -> dict[str,
         service |= {"schedules": "schedules.csv", "timezone": fleet.schedules.timezone or "UTC"}
         tables["schedules.csv"] = csv_text(fleet.schedules.to_frame())
     if case.scenario.settles:
-        service["market"] = _market(case, acting["market"])
+        service["market"] = _market(case, acting_values(case.scenario)["market"])
     if case.scenario.plans:
         service["bid"] = case.scenario.bid.model_dump(exclude_defaults=True) or None
         service["plan"] = case.scenario.plan.model_dump(
@@ -69,20 +75,22 @@ def service_files(case: Case, clock: str, url: str, http_port: int) -> dict[str,
             tables["sample.csv"] = csv_text(sample)
     if fleet.allowance_c is not None:
         service["comfort_share"] = case.scenario.controller.comfort_share
-    return {"service.toml": tomli_w.dumps(with_values(service)), **tables}
+    return {"service.toml": _HEADER + tomli_w.dumps(with_values(service)), **tables}
 
 
-def _options(case: Case, acting: Mapping[str, Any]) -> dict[str, Any]:
-    """The arguments of `Aggregator`, with only those keys of its kinds that are `acting`."""
+def _options(case: Case) -> dict[str, Any]:
+    """The arguments of `Aggregator`: its kinds, their keys that were set, and whatever is no default."""
     options = aggregator_options(case)
     del options["on_warning"]
     options.pop("start", None)  # since the service tells it the time of each step
+    for key, parameter in inspect.signature(Aggregator).parameters.items():
+        if key != "step_s" and key in options and np.array_equal(options[key], parameter.default):
+            del options[key]
     for role in ("estimator", "controller"):
-        options[role] = name_of(options[role])
-        known = options[f"{role}_settings"]
-        options[f"{role}_settings"] = {
-            key: each for key, each in acting[role].items() if key in known
-        } or None
+        table = getattr(case.scenario, role)
+        given = table.model_fields_set & options[f"{role}_settings"].keys()
+        options[role] = name_of(table.chosen)
+        options[f"{role}_settings"] = table.model_dump(mode="json", include=given, exclude_unset=True) or None
     return {key: each.tolist() if isinstance(each, np.ndarray) else each for key, each in options.items()}
 
 
