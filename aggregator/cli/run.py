@@ -67,6 +67,6 @@ def command(
         say(solves_in_words(run))
     if "hours" in summary:
         say("")
-        print_table(*blocks_table(summary, "hours"))
+        print_table(*blocks_table(summary))
     say(conclusion(run))
     point_to_report(out)

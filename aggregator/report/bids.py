@@ -81,11 +81,11 @@ def _with_perfect_forecasts(perfect: Mapping[str, Any], currency: str) -> str:
     return f"With perfect forecasts, the fleet earns {money(perfect['net_earnings'], currency)}."
 
 
-def blocks_table(result: Mapping[str, Any], rows: str = "blocks") -> Table:
+def blocks_table(result: Mapping[str, Any]) -> Table:
     unit = f" ({result['currency']})" if result["currency"] else ""
     blocks = [
         block | {"saved": None if block["energy_cost"] is None else 0 - block["energy_cost"]}
-        for block in result[rows]
+        for block in result["blocks"]
     ]
     is_one_sided = any(block["shed_kw"] != block["add_kw"] for block in blocks)
     headers = {
