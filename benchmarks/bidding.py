@@ -1,7 +1,7 @@
 """Plans on the RegD of 16 July 2020, delivered on that of 17 July, in Chicago's typical year.
 
 The fleets are synthetic, and the prices are PJM's of July 2022. The planner was tuned on 17 July's weather
-and prices, and on the first signal played backwards with a lean. All parts take about 45 minutes.
+and prices, and on the first signal played backwards with a lean. All parts take about an hour.
 """
 
 import time

@@ -156,6 +156,10 @@ def test_the_architecture_page_names_every_package():
     assert set(re.findall(r"^\| `aggregator/(\w+)` \|", text, re.M)) == packages
 
 
+def test_the_manual_stays_short():
+    assert sum(page.read_text().count("\n") for page in PAGES if page.parent.name != "reference") <= 2400
+
+
 def test_the_readme_links_every_page():
     linked = set(re.findall(r"\]\((docs/[\w/-]+\.md)", (ROOT / "README.md").read_text()))
     assert linked == {page.relative_to(ROOT).as_posix() for page in PAGES[2:]}
