@@ -174,7 +174,7 @@ class Aggregator(Stateful):
             opted_out: Whether each load now ignores broadcasts, (loads,).
             row_steps: The steps that each row spans. Above 1, `on` is the share of the row that a load ran.
         """
-        self._check_open()
+        self._begin_call()
         engine = self._engine
         fleet = self.fleet
         given = temperature_c, on, age_steps, ambient_c, substation_kw, row_steps
@@ -198,7 +198,7 @@ class Aggregator(Stateful):
                 keeps what was learnt of its home. That costs as much as `add`, so give many in one call.
             opted_out: Whether the load now ignores broadcasts.
         """
-        self._check_open()
+        self._begin_call()
         fleet, known = self.fleet, self._engine.history.thermostats
         setpoint_c = arguments.for_each("setpoint_c", setpoint_c, fleet)
         opted_out = arguments.for_each("opted_out", opted_out, fleet)
@@ -215,7 +215,7 @@ class Aggregator(Stateful):
         Args:
             fleet: A fleet that has each of the present loads. Its other columns are not read.
         """
-        self._check_open()
+        self._begin_call()
         old, new = self.fleet, membership.revised(self.fleet, arguments.fleet(fleet))
         chosen_c = self._engine.history.thermostats.chosen.setpoint_c
         self._change(new, membership.origins_of(old, new, np.arange(len(old))), self._engine.noise)
@@ -292,7 +292,7 @@ class Aggregator(Stateful):
             ambient_c, substation_kw, limit_kw: As for `step`.
             gradually: Lead them back even if they are within their dead-bands, as after a long shed.
         """
-        self._check_open()
+        self._begin_call()
         engine, outdoor_c = self._engine, arguments.ambient(ambient_c, self.fleet)
         arguments.readings(substation_kw, self.fleet.substations)  # before anything changes
         way = engine.customers.on_the_way_back(
@@ -338,7 +338,7 @@ class Aggregator(Stateful):
         Otherwise the next report shows the gap, and until then the estimate is stale. Before the first step
         this does nothing, so send a new report instead.
         """
-        self._check_open()
+        self._begin_call()
         self._engine.skip(arguments.whole("steps", steps, 0, limits.STEPS))
 
     @in_turn
@@ -361,7 +361,7 @@ class Aggregator(Stateful):
             measurement_noise_kw: Likewise, for their substations. One that is not new keeps its own.
             sensor_noise_c: Likewise.
         """
-        self._check_open()
+        self._begin_call()
         given = arguments.noise(
             arguments.fleet(fleet),
             process_noise_c=process_noise_c,
@@ -375,7 +375,7 @@ class Aggregator(Stateful):
     @in_turn
     def remove(self, names: str | Iterable[str]) -> None:
         """Let the loads with these `names` go. A substation or a zone goes with its last load."""
-        self._check_open()
+        self._begin_call()
         rest, loads = membership.without(self.fleet, names)
         if len(rest) < len(self.fleet):
             origins = membership.origins_of(self.fleet, rest, loads)
@@ -543,7 +543,7 @@ class Aggregator(Stateful):
     @in_turn
     def save(self, path: str | Path) -> None:
         """Write the whole state to the file `path`, learnt parameters included, for `Aggregator.load`."""
-        self._check_open()
+        self._begin_call()
         frame = self.fleet.to_frame()
         text = frame.filter([*TEXT_COLUMNS, *OPTIONAL_TEXTS]).to_dict("list")
         header = {"options": self._options.stored(), "fleet": text}
@@ -605,7 +605,7 @@ class Aggregator(Stateful):
         All that it has learnt is kept. An estimator or a controller with other keys starts afresh, from the
         loads' present states.
         """
-        self._check_open()
+        self._begin_call()
         old = other._engine  # noqa: SLF001  (this class's own)
         for key in ("step_s", "learning", "meter"):
             if getattr(self._options, key) != getattr(old.options, key):
@@ -647,7 +647,7 @@ class Aggregator(Stateful):
         share: float = 0.0,
         droop: tuple[float, float] | None = None,
     ) -> Broadcast:
-        self._check_open()
+        self._begin_call()
         self._check_clock()
         if not self._engine.reported:
             raise InputError("step came before any report. Call report(temperature_c, on) first.")
@@ -682,4 +682,8 @@ class Aggregator(Stateful):
             raise InputError(
                 "This Aggregator is closed. Make a new one, or keep the calls inside its `with` block."
             )
+
+    def _begin_call(self) -> None:
+        """A step that still waits for the frequency's range goes on without it."""
+        self._check_open()
         self._engine.finish_step()
