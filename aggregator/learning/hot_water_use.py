@@ -4,8 +4,8 @@ import numpy as np
 
 from aggregator.core.arrays import Floats, Ints
 from aggregator.core.state import Stateful
+from aggregator.devices.schedules import DAY_S
 
-_DAY_S = 86400
 _SLOTS = 48
 # Judgements, fitted to no data.
 _MEMORY_DAYS = 14.0
@@ -36,11 +36,11 @@ class HotWaterUse(Stateful):
 
     def add(self, tanks: Ints, start: int, litres: Floats) -> None:
         """`litres` is (steps, tanks) from the step `start`, and NaN where nothing was seen."""
-        given = ~np.isnan(litres) * self._given[tanks] * self._step_s / _DAY_S
+        given = ~np.isnan(litres) * self._given[tanks] * self._step_s / DAY_S
         both = np.stack([np.nan_to_num(litres), given])
         seen_s = (~np.isnan(litres)).sum() * self._step_s / len(self._given)
-        self._by_slot *= np.exp(-seen_s / _DAY_S / _MEMORY_DAYS)
-        self._by_tank *= np.exp(-seen_s / _DAY_S / _MEMORY_DAYS)
+        self._by_slot *= np.exp(-seen_s / DAY_S / _MEMORY_DAYS)
+        self._by_tank *= np.exp(-seen_s / DAY_S / _MEMORY_DAYS)
         np.add.at(
             self._by_slot.T, self._place(start + np.arange(len(litres))).astype(int), both.sum(axis=2).T
         )
@@ -60,4 +60,4 @@ class HotWaterUse(Stateful):
         return own * max(now, 0.0), own * all_day
 
     def _place(self, steps: Ints) -> Floats:
-        return (steps + self._shift) * self._step_s % _DAY_S * _SLOTS / _DAY_S
+        return (steps + self._shift) * self._step_s % DAY_S * _SLOTS / DAY_S

@@ -11,6 +11,7 @@ import numpy as np
 from aggregator.core.arrays import Floats
 from aggregator.core.state import Stateful
 from aggregator.devices.transformers import Limits
+from aggregator.io.times.stamps import DAY_S
 from aggregator.markets.bids import Bids
 from aggregator.planning.forecast import Forecast
 from aggregator.planning.outlook import outlook_of
@@ -18,8 +19,6 @@ from aggregator.planning.plan import Plan, make_plan
 from aggregator.planning.posing import Posing, Rules
 from aggregator.runtime.snapshot import Snapshot
 from aggregator.solving.outcome import count
-
-_DAY_S = 86400.0
 
 
 class Planner(Stateful):
@@ -44,7 +43,7 @@ class Planner(Stateful):
 
     def plan(self, snapshot: Snapshot, forecast: Forecast, limits: Limits, now_s: float) -> Plan:
         outlook = outlook_of(snapshot, forecast, limits, forecast.start_s[0] - now_s)
-        today = (self.bids.start_s > now_s - _DAY_S) & (self.bids.start_s < forecast.start_s[0])
+        today = (self.bids.start_s > now_s - DAY_S) & (self.bids.start_s < forecast.start_s[0])
         peak_kw = float(np.fmax.reduce(self.bids.left_alone_kw[today], initial=0.0))
         posing = Posing(
             self.rules, forecast, outlook, np.empty(0), snapshot.comfort_share, peak_kw, self.is_pooled
