@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+MONDAY_NOON = dt.datetime(2001, 1, 1, 12)  # when a run with no clock begins
 _FORMS = {"year": "%m-%d %H:%M:%S", "clock": "%H:%M:%S"}
 
 

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from aggregator.core.arrays import Floats
+from aggregator.core.calendar import MONDAY_NOON
 from aggregator.core.errors import InputError
 from aggregator.core.progress import Progress, silent
 from aggregator.devices.broadcast import Broadcast
@@ -33,7 +34,6 @@ from aggregator.simulation.summary import described
 _ENTRIES = 2000  # in one message
 _PATIENCE_S = 120.0  # for an answer in lockstep
 _FORECAST_S = 900.0  # between its temperatures
-_NOON = dt.datetime(2001, 1, 1, 12)
 _TOLD = ("baseline_kw", "setpoint_kw", "estimated_kw")
 
 Outgoing = tuple[str, str]
@@ -47,7 +47,6 @@ class Emulator:
         self._notices = Notices()
         self._bands = Bands(case.fleet.zones, keys.prefix, self._notices)
         self._rows: list[dict[str, Any]] = []
-        self._states: list[str | None] = []  # the service's, in each step that it answered
         self.start_s = 0.0
         self.bids = case.inputs.market.bids  # or the service's own, as it publishes them
         self._set_clock(time.time())
@@ -99,8 +98,8 @@ class Emulator:
         row = {key: (answer or {}).get(key) for key in _TOLD} | {"time_s": k * scenario.step_s}
         row |= {key: asked[key] for key in ("time", "signal", "baseline_kw") if key in asked}
         row |= {"setpoint_kw": asked["kw"]} if "kw" in asked else {}
+        row["state"] = (answer or {}).get("state")
         self._rows.append(row | {"power_kw": self.homes.power_kw, "answered": bool(answer)})
-        self._states.append((answer or {}).get("state"))
 
     @property
     def timeseries(self) -> pd.DataFrame:
@@ -114,7 +113,7 @@ class Emulator:
         in a record, nor are any others in which the service did not follow.
         """
         case, rows = self.case, self.timeseries
-        states = pd.Series(self._states, dtype=object)
+        states = pd.Series([row["state"] for row in self._rows], dtype=object)
         is_scored = states != "event" if self._lockstep else states == "following"
         unanswered = int((~rows["answered"]).sum())
         asked = with_bids(case, rows[is_scored].dropna(subset="setpoint_kw"), self.bids)
@@ -273,5 +272,5 @@ class Emulator:
 
 def _start_s(case: Case) -> float:
     """When the run begins, in lockstep. A clock with no zone is taken as UTC."""
-    start = case.time_at(0) or _NOON
+    start = case.time_at(0) or MONDAY_NOON
     return (start if start.tzinfo else start.replace(tzinfo=dt.UTC)).timestamp()

@@ -9,12 +9,12 @@ import pandas as pd
 from pydantic import Field, field_validator
 
 from aggregator.core.arrays import Bools, Floats
+from aggregator.core.calendar import MONDAY_NOON
 from aggregator.core.registry import register
 from aggregator.core.settings import Section
 from aggregator.markets.interface import Delivery, Product
 
 _QUARTER_S = 900
-_NOON = dt.datetime(2001, 1, 1, 12)  # when a run with no clock begins
 
 
 class EventSettings(Section):
@@ -52,7 +52,7 @@ class Event(Product):
     price_columns = {}
 
     def called(self, seconds: Floats) -> Bools:
-        times = pd.Timestamp(self.setup.start or _NOON) + pd.to_timedelta(np.round(seconds, 3), "s")
+        times = pd.Timestamp(self.setup.start or MONDAY_NOON) + pd.to_timedelta(np.round(seconds, 3), "s")
         hour, minute = map(int, self.settings.event_start.split(":"))
         since_s = 3600 * (times.hour - hour) + 60 * (times.minute - minute) + times.second
         return np.asarray(since_s % 86400 < self.settings.event_duration_s)

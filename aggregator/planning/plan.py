@@ -65,7 +65,7 @@ def solve_plan(milp: Milp, solver: Solver, time_limit_s: float) -> Outcome:
 def make_plan(posing: Posing, periods: int = 0) -> Plan:
     """A fleet that can never reach the market's smallest bid is taken to be part of a pool."""
     rules = posing.rules
-    solver = Solver(rules.keys.solver, _GAP, small=False)  # the least bid needs the solver's heuristics
+    solver = Solver(rules.keys.solver, _GAP)
     outcome = solve_plan(posing.milp(periods), solver, rules.keys.time_limit_s)
     if outcome.fit is None:
         return Plan(posing, outcome)

@@ -12,7 +12,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from aggregator.core.arrays import Floats
-from aggregator.core.calendar import Calendar
+from aggregator.core.calendar import MONDAY_NOON, Calendar
 from aggregator.core.errors import InputError
 from aggregator.core.fingerprint import code_digest
 from aggregator.core.kind import build, call
@@ -49,7 +49,6 @@ from aggregator.simulation.scenario import Scenario, load_scenario
 from aggregator.simulation.signals import high_pass
 
 NOON_S = 43200.0  # when a run begins, if its inputs have no time
-_MONDAY_NOON = dt.datetime(2001, 1, 1, 12)
 _USUAL_SWING_HZ = 0.04  # which gives a synthetic frequency about the spread of the continent's
 _LEAST_SAMPLE_H = 6
 _WHOLE_LOAD = 5.0  # thermostatic loads are a fifth of a substation's (Vrettos et al., Section VI)
@@ -110,7 +109,7 @@ class Case:
         clock, schedules = Clock(), self.fleet.schedules
         if self.calendar.kind != "elapsed" or schedules:
             start = (
-                _MONDAY_NOON if self.calendar.kind == "elapsed" else self.calendar.at([0])[0].to_pydatetime()
+                MONDAY_NOON if self.calendar.kind == "elapsed" else self.calendar.at([0])[0].to_pydatetime()
             )
             if schedules and schedules.timezone and not start.tzinfo:
                 start = start.replace(tzinfo=ZoneInfo(schedules.timezone))

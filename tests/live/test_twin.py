@@ -69,10 +69,9 @@ def test_a_short_run_forecasts_whole_blocks_and_is_scored_only_while_the_service
             commitments.take(Message(topic, payload.encode()))
         bid = {"start": T0, "duration_s": 900, "baseline_kw": 90, "shed_kw": 9, "add_kw": 9, "steered": 1}
         emulator._take_plan([bid | {"comfort_share": 0, "left_alone_kw": 90}])
-        emulator._states = ["following"] * 6 + ["event"] * 4 + [None] * 2
-        for state in emulator._states:
+        for state in ["following"] * 6 + ["event"] * 4 + [None] * 2:
             asked = {"signal": 1.0, "baseline_kw": 90, "setpoint_kw": 81, "answered": bool(state)}
-            emulator._rows.append(asked | {"power_kw": 82 if state == "following" else 40})
+            emulator._rows.append(asked | {"state": state, "power_kw": 82 if state == "following" else 40})
         summary = emulator.summary()
     assert summary["rmse_kw"] == 1 and summary["score"]["precision"] == pytest.approx(8 / 9)
     edges_s = T0 + np.array([-899, 0, 900, 1800])
