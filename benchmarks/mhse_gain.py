@@ -1,5 +1,6 @@
 """What MHSE gains on prediction in `lfc`, both with fused feedback, and which part of it earns that."""
 
+import numpy as np
 from support.common import arguments, print_table, require
 from support.runs import ESTIMATORS, TRUE, regd, run_all
 
@@ -11,6 +12,7 @@ VARIANTS = {
     "The particles, not weighed by MHSE": MHSE | {"estimator.trust": 0},
     "Belief": ESTIMATORS["Belief"],
 }
+READINGS = 2 * 360  # in a run, and all sound
 MOST = {0.005: 0.95, 0.02: 0.95}  # of the predictor's error, by σv. The first is a headline.
 
 if __name__ == "__main__":
@@ -33,6 +35,10 @@ if __name__ == "__main__":
         ["Estimator", *(part for noise in noises for part in (f"σv = {noise:g}", "Share"))],
         [[name, *(part for noise in noises for part in shown(name, noise))] for name in names],
     )
+    withheld = np.concatenate([cell["health.withheld_readings"] for cell in cells.values()])
+    doubted = withheld > 0.05 * READINGS
+    print(f"The checks withheld over 5% of the readings in {doubted.sum()} of {len(doubted)} runs.")
+    require("That share of the runs", doubted.mean(), most=0.03)
     for noise in noises:
         mhse, predictor = cells["MHSE", noise], cells["Predictor", noise]
         require(f"MHSE's share of the error at σv = {noise:g}", mhse.over(predictor), most=MOST[noise])

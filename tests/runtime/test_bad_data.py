@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from house import CLOSED_FORM, Houses, drive, fleet_frame, rms
 
-from aggregator import Aggregator, Fleet
+from aggregator import Aggregator, Fleet, run_scenario
 from aggregator.devices.broadcast import IDLE
 
 FRAME = fleet_frame(100, 5)
@@ -162,6 +162,21 @@ def test_reports_with_no_history_still_let_the_twin_check_the_meters():
     assert not steering.health["withheld_readings"]
     drive(steering, houses, 70, read=lambda kw: 2 * kw)
     assert alarms(steering)["meter_suspect"]["subjects"] == list(METERS)
+
+
+@pytest.mark.parametrize(("seed", "noise"), [(138, 0.005), (165, 0.02)])
+def test_a_bunch_of_loads_that_the_twin_has_wrong_is_not_blamed_on_the_meters(data, seed, noise):
+    """In these hours the twin of 40 heaters is out by several loads for minutes on end."""
+    hour = {"signal.file": data / "signals/pjm-regd-2020-07-16.csv", "signal.start": f"{seed % 12 * 2:02}:00"}
+    settings = {
+        "seed": seed,
+        "noise.measurement": noise,
+        "warmup_s": 900,
+        "estimator.kind": "predictor",
+        "estimator.parameters": "true",
+        "controller.fusion.closed_form": True,
+    }
+    assert run_scenario("lfc", hour | settings).summary["health"]["withheld_readings"] == 0
 
 
 def test_a_bias_that_was_there_from_the_start_is_unlearnt_when_it_is_mended():

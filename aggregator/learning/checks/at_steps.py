@@ -26,6 +26,7 @@ _FIRST_READINGS = 60  # that this counts for
 _LEAST_SCALE = 0.3
 _LEAST_TWIN_SHARE = 0.35  # of the variance, where white noise seems to explain more
 _SHARED = 0.25  # of the power in doubt: what a model that is wrong for all loads alike may cost
+_BUNCH = 20  # loads that control has lined up, so that the twin can be wrong about them all at once
 _POWER_DRIFT = 0.025  # of the power
 _MEMORY_WINDOWS = 8
 # From a day of GridLAB-D's houses, whose twin is now and then out by a third.
@@ -64,10 +65,11 @@ class StepCheck(Stateful):
         **dict.fromkeys(("excess", "usual", "pending", "distrust")),
     }
 
-    def __init__(self, load_kw: Floats, window: int) -> None:
-        """`load_kw` is a typical rating at each meter."""
+    def __init__(self, load_kw: Floats, loads: int, window: int) -> None:
+        """`load_kw` is a typical rating at each meter, and `loads` is the size of the fleet."""
         meters = len(load_kw)
         self._load_kw = load_kw
+        self._bunch_share = min(_BUNCH / loads, 1.0)
         self._memory = _MEMORY_WINDOWS * window
         # Three rows: for a shift up, a shift down, and the squared gap.
         which = np.append(np.full(meters, int(meters == 1)), 1)
@@ -133,7 +135,9 @@ class StepCheck(Stateful):
         )
         self._distrust *= 1 - _MEMORY_WINDOWS / (_DISTRUST_WINDOWS * self._memory)
         scale = self._scale() * _DISTRUST**self._distrust
-        variance = scale * modelled
+        # A bunch is seldom wrong, so calm windows say nothing of it and must not scale it down.
+        bunch_kw = self._bunch_share * _with_sum(twin.doubtful_kw, twin.doubtful_kw @ in_sum)
+        variance = scale * modelled + bunch_kw**2
         widest_kw = _OUTLIER * np.sqrt(variance[:-1])
         total_kw = np.maximum(np.minimum(gap_kw, widest_kw), -widest_kw)[in_sum].sum()
         gap_kw = _with_sum(gap_kw, total_kw if in_sum.sum() > 1 else np.nan)

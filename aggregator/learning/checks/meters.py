@@ -58,7 +58,7 @@ class MeterChecks(Stateful):
         self._most_kw = np.inf if settings.raw_meters else _OTHER_UNITS * fleet.substation_rated_kw
         self.at_reports = ReportCheck(fleet, settings, metering)
         self._window = self.at_reports.window
-        self.at_steps = StepCheck(fleet.mean_rating_kw, self._window)
+        self.at_steps = StepCheck(fleet.mean_rating_kw, len(fleet), self._window)
         self.cause: Ints = np.zeros(meters, dtype=np.int64)
         self.aside_from = np.full(meters, NEVER)
         self.unread = np.full(meters, -1)
