@@ -1,5 +1,7 @@
 """From times in seconds to counts of steps, so that a filter remembers as long at any step."""
 
+DAY_S = 86400
+
 
 def steps_in(seconds: float, step_s: float, least: float = 1.0) -> float:
     """At a long step, `least` keeps enough samples for the estimate to mean something."""

@@ -39,6 +39,10 @@ class Section(BaseModel):
         """
         return {}
 
+    def overruled_keys(self) -> list[str]:
+        """The dotted keys whose place a file or another key has taken, which a generated file never has."""
+        return []
+
 
 def keys_of(schema: type[Section], prefix: str = "") -> dict[str, Any]:
     """Every dotted key of a schema, with its pydantic field."""

@@ -3,8 +3,8 @@
 import numpy as np
 
 from aggregator.core.arrays import Floats, Ints
+from aggregator.core.durations import DAY_S
 from aggregator.core.state import Stateful
-from aggregator.devices.schedules import DAY_S
 
 _SLOTS = 48
 # Judgements, fitted to no data.

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from aggregator.core.arrays import Floats
+from aggregator.core.durations import DAY_S
 from aggregator.core.state import Stateful
 from aggregator.devices.transformers import Limits
-from aggregator.io.times.stamps import DAY_S
 from aggregator.markets.bids import Bids
 from aggregator.planning.forecast import Forecast
 from aggregator.planning.outlook import outlook_of

@@ -13,12 +13,11 @@ from aggregator.core.errors import counted
 from aggregator.io.formats.settings_file import to_toml
 from aggregator.report.cells import cell
 from aggregator.report.comfort import OF_TANKS, mean_home_in_words
-from aggregator.report.page import COLOURS, DASHED, Page, Table, plain, table_of
+from aggregator.report.page import COLOURS, DASHED, EVENT_SHADE, Page, Table, plain, table_of
 from aggregator.simulation.case import Case
 from aggregator.simulation.settlement import noun_for
 
 _BLUE, _GREEN = "rgba(0,114,178,0.2)", "rgba(0,158,115,0.18)"
-_EVENT = {"fillcolor": "rgba(230,159,0,0.15)", "line_width": 0, "layer": "below"}
 
 
 def money(amount: float, currency: str) -> str:
@@ -125,7 +124,7 @@ class _Charts:
         ends_h = self.edges_h[np.diff(self.in_event, prepend=False, append=False)]
         for k, (begin_h, end_h) in enumerate(ends_h.reshape(-1, 2)):
             figure.add_shape(
-                x0=begin_h, x1=end_h, y0=0, y1=1, yref="paper", name="Event", showlegend=not k, **_EVENT
+                x0=begin_h, x1=end_h, y0=0, y1=1, yref="paper", name="Event", showlegend=not k, **EVENT_SHADE
             )
         starts = self.blocks.index
         if not isinstance(starts[0], str):

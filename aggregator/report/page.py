@@ -18,6 +18,7 @@ from aggregator.report.cells import cell
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#444444", "#8C6D31", "#7B3294"]
 DASHED = {"dash": "dash", "width": 1.5, "color": "#222222"}
 """How every pass mark and budget is drawn."""
+EVENT_SHADE = {"fillcolor": "rgba(230,159,0,0.15)", "line_width": 0, "layer": "below"}
 _POINTS = 4000
 
 Table = tuple[list[str], list[list[object]]]

@@ -10,7 +10,7 @@ from aggregator.markets import Product
 from aggregator.markets.shifting import Event
 from aggregator.report.cells import cell
 from aggregator.report.comfort import add_comfort, comfort_figures
-from aggregator.report.page import Page, Table, lines, table_of
+from aggregator.report.page import EVENT_SHADE, Page, Table, lines, table_of
 from aggregator.report.run import add_broadcast, add_score, power_figure, score_figures, scored
 
 _TIME = "Time (min)"
@@ -130,7 +130,7 @@ def stretch_page(stretch: Stretch, product: type[Product]) -> str:
         since = pd.to_datetime([event["start"], event["end"]], format="ISO8601") - pd.Timestamp(
             summary["start"]
         )
-        figure.add_vrect(*since.total_seconds() / 60, fillcolor="#fbe9c6", line_width=0, layer="below")
+        figure.add_vrect(*since.total_seconds() / 60, **EVENT_SHADE)
     page.figure("Tracking", figure, caption + " Events are shaded." * bool(summary["events"]), height=400)
     page.headline(headline(summary, product))
     if summary["events"]:

@@ -13,6 +13,7 @@ import numpy as np
 
 from aggregator.core.arrays import Floats
 from aggregator.core.calendar import MONDAY_NOON, Calendar
+from aggregator.core.durations import DAY_S
 from aggregator.core.errors import InputError
 from aggregator.core.fingerprint import code_digest
 from aggregator.core.kind import build, call
@@ -24,7 +25,7 @@ from aggregator.devices.customers import usual_inputs
 from aggregator.devices.feeder import Feeder
 from aggregator.devices.fleet import Fleet
 from aggregator.devices.presets import PRESETS, draw_fleet
-from aggregator.devices.schedules import DAY_S, Schedules
+from aggregator.devices.schedules import Schedules
 from aggregator.devices.serving import check_serves
 from aggregator.devices.transformers import Limits
 from aggregator.devices.uncertainty import departed

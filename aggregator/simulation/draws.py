@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from aggregator.core.arrays import Floats, Ints
+from aggregator.core.durations import DAY_S
 from aggregator.core.streams import stream
 from aggregator.devices.fleet import Fleet, column_of
-from aggregator.devices.schedules import DAY_S
 from aggregator.devices.water_heater import RECOVERY_S, USEFUL_C, recovering_l_per_day
 from aggregator.io.formats.draws import LONGEST_ROW_S, DrawsFile
 

@@ -468,9 +468,7 @@ class Scenario(Section):
         keys = flatten({name: table.settings_for().model_dump() for name, table in self.choices.items()})
         return [str(value) for key, value in keys.items() if key.endswith(".file") and value]
 
-    @property
     def overruled_keys(self) -> list[str]:
-        """Those whose place a file or another key has taken."""
         fleet = self.fleet
         overruled_by = {
             "fleet.preset": fleet.file or fleet.mix,

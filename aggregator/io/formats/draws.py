@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 
 from aggregator.core.arrays import Floats, Ints
+from aggregator.core.durations import DAY_S
 from aggregator.core.errors import counted
 from aggregator.io.tables.cells import filled_down, key
 from aggregator.io.tables.columns import headers_of, in_range, named_columns
@@ -26,7 +27,6 @@ from aggregator.io.tables.roles import DRAWS, Role
 from aggregator.io.tables.table import Table
 from aggregator.io.times.columns import find_time_columns
 from aggregator.io.times.row_times import read_columns
-from aggregator.io.times.stamps import DAY_S
 from aggregator.io.times.wall_clock import find_zone, utc_to_wall
 
 LONGEST_ROW_S = 3600.0

@@ -154,7 +154,7 @@ def acting_values(settings: Section, *variants: Section, needed: Collection[str]
     `overruled_keys` of the settings go even if they were set, since they would contradict the run.
     """
     spare = (
-        _spare_keys(each, _idle_keys(each) - set(needed)).union(getattr(each, "overruled_keys", ()))
+        _spare_keys(each, _idle_keys(each) - set(needed)).union(each.overruled_keys())
         for each in (settings, *variants)
     )
     return _without(with_values(settings.model_dump(mode="json")), set.intersection(*spare))

@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from aggregator.core.arrays import Floats, Ints
+from aggregator.core.durations import DAY_S
 from aggregator.core.errors import InputError, counted
 from aggregator.io.tables.cells import TEXT, is_day_number, kind_of, quoted
 from aggregator.io.tables.columns import needed_column
@@ -14,7 +15,7 @@ from aggregator.io.tables.roles import FREQUENCY, SIGNAL
 from aggregator.io.tables.table import Table
 from aggregator.io.times.row_times import ORDER_CURE, SPREADSHEET_1970
 from aggregator.io.times.sampling import Sampled, Series
-from aggregator.io.times.stamps import DAY_S, parse_stamps
+from aggregator.io.times.stamps import parse_stamps
 from aggregator.io.times.timed_table import SeriesFile, open_series
 from aggregator.io.times.timeline import Timeline
 from aggregator.io.times.wall_clock import usual_step_s

@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 
 from aggregator.core.arrays import Floats
+from aggregator.core.durations import DAY_S
 from aggregator.core.errors import InputError, missing_extra
 from aggregator.io.tables.decoding import decode, read_bytes
 from aggregator.io.tables.roles import WEATHER
 from aggregator.io.times.sampling import Series
-from aggregator.io.times.stamps import DAY_S, civil_s, nominal_s
+from aggregator.io.times.stamps import civil_s, nominal_s
 from aggregator.io.times.timeline import Timeline
 from aggregator.io.times.wall_clock import HOUR_S
 

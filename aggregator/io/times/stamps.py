@@ -14,10 +14,9 @@ from functools import lru_cache
 import numpy as np
 
 from aggregator.core.arrays import Bools, Floats, Ints
+from aggregator.core.durations import DAY_S
 from aggregator.core.errors import InputError
 from aggregator.io.tables.cells import TEXT, Texts, is_missing, quoted
-
-DAY_S = 86400.0
 
 _MONTH_NAMES = "january february march april may june july august september october november december"
 _MONTHS = {

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from aggregator.core.arrays import Floats, Ints
+from aggregator.core.durations import DAY_S
 from aggregator.core.errors import InputError, counted
 from aggregator.io.tables.cells import quoted
 from aggregator.io.tables.table import Table
 from aggregator.io.tables.trace import trace
 from aggregator.io.times import wall_clock
 from aggregator.io.times.row_times import RowTimes, read_columns
-from aggregator.io.times.stamps import DAY_S
 from aggregator.io.times.zones import by_zone
 
 _ZONE_CURE = "give the file's zone with --timezone (in a scenario, the key timezone)"

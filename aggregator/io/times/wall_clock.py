@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from aggregator.core.arrays import Bools, Floats
+from aggregator.core.durations import DAY_S
 from aggregator.core.errors import InputError
 from aggregator.io.tables.cells import quoted
-from aggregator.io.times.stamps import DAY_S
 
 HOUR_S = 3600.0
 

@@ -8,8 +8,9 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from aggregator.core.arrays import Floats
+from aggregator.core.durations import DAY_S
 from aggregator.io.tables.table import Table
-from aggregator.io.times.stamps import DAY_S, ZONE_HOURS
+from aggregator.io.times.stamps import ZONE_HOURS
 from aggregator.io.times.wall_clock import HOUR_S, usual_step_s, wall_to_utc
 
 _UTC = re.compile(r"(?i)(?:(?<!o)utc|(?<!m)gmt) ?(?:([-+−–]) ?(\d\d?)(?::?(\d\d)|[.,](\d+))?)?")

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from aggregator.core.arrays import Floats
+from aggregator.core.durations import DAY_S
 from aggregator.core.errors import InputError
 from aggregator.io.formats.weather import read_outdoors
-from aggregator.io.times.stamps import DAY_S
 from aggregator.live.notices import Bad, Notices
 from aggregator.live.payloads import entries_in, number, time_of
 from aggregator.live.service.settings import ServiceKeys

@@ -11,8 +11,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from aggregator.core.arrays import Floats
+from aggregator.core.durations import DAY_S
 from aggregator.devices.fleet import Fleet
-from aggregator.io.times.stamps import DAY_S
 from aggregator.live.comfort import ENTRY, SUMS, last_words, tallied
 from aggregator.live.notices import Notices
 from aggregator.live.service.commitments import Commitments
