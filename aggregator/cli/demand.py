@@ -7,6 +7,7 @@ import typer
 
 from aggregator.cli.options import DateOrder, Json, Out, Set, Timezone, overrides
 from aggregator.cli.printing import point_to_report, print_json, print_table, progress, say, warn
+from aggregator.core.cells import cell
 
 _TABLES = {".csv", ".tsv", ".txt", ".dat", ".jsonl", ".xlsx", ".xls"}
 _ROLES = {
@@ -77,7 +78,7 @@ def command(
         return
     say(
         f"{summary['source']}: {summary['steps']:,} steps of {summary['step_s']:g} s, mean "
-        f"{summary['mean_kw']:,.5g} kW, meter noise {summary['noise_kw']:,.3g} kW."
+        f"{cell(summary['mean_kw'])} kW, meter noise {cell(summary['noise_kw'])} kW."
     )
     say(f"Errors are against the {summary['scored_against']}. {summary['best']} has the least.")
     print_table(HEADERS, error_rows(summary["rms_kw"]))

@@ -18,8 +18,8 @@ from rich.table import Table
 from rich.text import Text
 
 from aggregator.cli import stopping
+from aggregator.core.cells import cell
 from aggregator.core.progress import Progress
-from aggregator.report.cells import cell
 
 
 def _printable(text: str) -> str:

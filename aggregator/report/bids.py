@@ -9,9 +9,9 @@ import pandas as pd
 import plotly.graph_objects as go
 from plotly.subplots import make_subplots
 
+from aggregator.core.cells import cell
 from aggregator.core.errors import counted
 from aggregator.io.formats.settings_file import to_toml
-from aggregator.report.cells import cell
 from aggregator.report.comfort import OF_TANKS, mean_home_in_words
 from aggregator.report.page import COLOURS, DASHED, EVENT_SHADE, Page, Table, plain, table_of
 from aggregator.simulation.case import Case

@@ -7,9 +7,9 @@ import networkx as nx
 import numpy as np
 import plotly.graph_objects as go
 
+from aggregator.core.cells import cell
 from aggregator.identification.building.fit import BuildingFit
 from aggregator.identification.building.network import AMBIENT, Network
-from aggregator.report.cells import cell
 from aggregator.report.fits import PANEL_HEIGHT, clock, estimates_plot, forecast_in_words, forecast_plot
 from aggregator.report.page import COLOURS, Page, lines, plain
 

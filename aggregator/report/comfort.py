@@ -7,10 +7,10 @@ import pandas as pd
 import plotly.graph_objects as go
 from plotly.subplots import make_subplots
 
+from aggregator.core.cells import cell
 from aggregator.core.errors import counted
 from aggregator.devices.comfort import SHORTFALLS, Proof, summary_of
 from aggregator.devices.water_heater import USEFUL_C
-from aggregator.report.cells import cell
 from aggregator.report.page import COLOURS, Page, lines, plain, thinned
 
 _DRAWN, _LISTED = 4, 15  # homes

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import plotly.graph_objects as go
 
+from aggregator.core.cells import cell
 from aggregator.core.errors import counted
 from aggregator.io.formats.settings_file import to_toml
-from aggregator.report.cells import cell
 from aggregator.report.comparison_verdict import (
     conclusion,
     gain_of,

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aggregator.core.arrays import Floats
+from aggregator.core.cells import cell
 from aggregator.report.bids import money
-from aggregator.report.cells import cell
 from aggregator.studies.compare import EARNINGS, METRICS, Comparison, label_of
 from aggregator.studies.curves import curves_of
 from aggregator.studies.statistics import Interval, mean_interval

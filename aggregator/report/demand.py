@@ -5,9 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from aggregator.core.arrays import Floats
+from aggregator.core.cells import cell
 from aggregator.demand.algorithms import DESCRIPTIONS
 from aggregator.io.formats.settings_file import to_toml
-from aggregator.report.cells import cell
 from aggregator.report.page import Page, bars, lines
 from aggregator.simulation.demand_scenario import DemandScenario
 from aggregator.studies.demand import DemandStudy

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
+from aggregator.core.cells import cell
 from aggregator.estimators import Mhse
 from aggregator.io.formats.settings_file import to_toml
-from aggregator.report.cells import cell
 from aggregator.report.page import COLOURS, Page, Table, bars, lines
 from aggregator.report.run import fleet_in_words
 from aggregator.studies.demo import METHODS, Demo

@@ -9,8 +9,8 @@ import plotly.graph_objects as go
 from plotly.subplots import make_subplots
 
 from aggregator.core.arrays import Floats, Ints
+from aggregator.core.cells import cell
 from aggregator.identification.record import Record
-from aggregator.report.cells import cell
 from aggregator.report.page import COLOURS, DASHED, lines, plain
 
 PANEL_HEIGHT = 120

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 import plotly.graph_objects as go
 
-from aggregator.report.cells import cell
+from aggregator.core.cells import cell
 from aggregator.report.page import COLOURS, Page, lines
 
 _FIGURES = {

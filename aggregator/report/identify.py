@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import plotly.graph_objects as go
 
+from aggregator.core.cells import cell
 from aggregator.core.errors import counted
 from aggregator.identification.device.checks import RUN_TIME_ERROR, RUN_TIME_SLACK
 from aggregator.identification.device.fit import DeviceFit
 from aggregator.identification.device.model import theta_std, to_theta
 from aggregator.identification.tank import KIND
-from aggregator.report.cells import cell
 from aggregator.report.fits import PANEL_HEIGHT, clock, estimates_plot, forecast_in_words, forecast_plot
 from aggregator.report.page import DASHED, Page, bars, lines, plain
 from aggregator.studies.devices import MOST_KEPT

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from plotly.offline import get_plotlyjs
 
 from aggregator import __version__
-from aggregator.report.cells import cell
+from aggregator.core.cells import cell
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#444444", "#8C6D31", "#7B3294"]

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
 
+from aggregator.core.cells import cell
 from aggregator.core.errors import counted
 from aggregator.core.kind import call
 from aggregator.devices.fleet import surroundings
@@ -13,7 +14,6 @@ from aggregator.learning.calibration import INTERVAL_90
 from aggregator.markets import Product
 from aggregator.report.alarms import add_alarms
 from aggregator.report.bids import add_blocks, answer
-from aggregator.report.cells import cell
 from aggregator.report.comfort import add_comfort, comfort_figures
 from aggregator.report.feeder import add_feeder
 from aggregator.report.frequency import add_frequency, frequency_answer, has_areas, has_no_fleet

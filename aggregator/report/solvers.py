@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import plotly.graph_objects as go
 
+from aggregator.core.cells import cell
 from aggregator.io.formats.settings_file import to_toml
-from aggregator.report.cells import cell
 from aggregator.report.page import COLOURS, Page, Table, bars, lines, table_of
 from aggregator.studies.solvers import SolverTrial
 

@@ -4,11 +4,11 @@ from typing import Any
 
 import pandas as pd
 
+from aggregator.core.cells import cell
 from aggregator.core.errors import counted
 from aggregator.live.stretch import Stretch
 from aggregator.markets import Product
 from aggregator.markets.shifting import Event
-from aggregator.report.cells import cell
 from aggregator.report.comfort import add_comfort, comfort_figures
 from aggregator.report.page import EVENT_SHADE, Page, Table, lines, table_of
 from aggregator.report.run import add_broadcast, add_score, power_figure, score_figures, scored

@@ -31,6 +31,7 @@ import numpy as np
 
 from aggregator.core.alarms import Alarms, named
 from aggregator.core.arrays import Bools, Floats, Ints
+from aggregator.core.cells import cell
 from aggregator.core.durations import steps_in
 from aggregator.core.state import Stateful
 from aggregator.devices.fleet import Fleet
@@ -124,7 +125,7 @@ class HealthMonitor(Stateful):
             return
         self._fallback_at = now
         if "model_mismatch" not in self._alarms:
-            found = f"The predicted power keeps missing the meters, by about {self._miss_kw:.3g} kW."
+            found = f"The predicted power keeps missing the meters, by about {cell(self._miss_kw)} kW."
             self._alarms.hold("model_mismatch", [], f"{found} {cause()}", now * self._step_s)
 
     def forget_misses(self) -> None:
@@ -170,7 +171,7 @@ class HealthMonitor(Stateful):
         worst = left.groups[left.kw.argmin()]
         ignored = 'This controller ignores limits. Choose the controller "zones".'
         message = (
-            f"Limits are not met, by about {overload_kw:.3g} kW in all, and most at {in_words(worst)!r}. "
+            f"Limits are not met, by about {cell(overload_kw)} kW in all, and most at {in_words(worst)!r}. "
             f"{_CANNOT if heeds_limits else ignored}"
         )
         self._alarms.hold("overload", worst, message, now * self._step_s)

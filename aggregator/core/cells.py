@@ -1,4 +1,4 @@
-"""How a value reads in a table, on a page or in a terminal."""
+"""How a value reads in a table or a message."""
 
 import math
 from numbers import Integral, Real
