@@ -97,6 +97,8 @@ def command(
                 utility.publish("tcl/events", event)
         if failed := [name for name, each in processes.items() if each.poll()]:
             raise InputError(f"{failed[0]} has stopped. Its messages are above.")
+    if event_in is not None:
+        say("Only the record scores the event." if out else "To score the event, keep its record with --out.")
     if out:  # the record may hold earlier runs too
         say(f"To score this run: aggregator record {shlex.quote(str(out))} --from {iso(began_s)}")
 

@@ -1,6 +1,7 @@
 """Proof of comfort: how long and how far each home has been outside the range that its customer allows."""
 
-from typing import Protocol
+from collections.abc import Mapping
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,10 @@ SHORTFALLS = {
     "minutes_too_cold": "was too cold for {} minutes",
     "cold_draws": "had {} cold draws",
 }
+# A figure is clearly worse above this many times that when left alone, plus a margin for chance. The margin
+# of the minutes outside is for one home, and the others are for the mean home.
+_WORSE = 1.25
+_MARGINS = {"minutes_outside": 10.0, "minutes_too_warm": 2.0, "minutes_too_cold": 2.0, "cold_draws": 0.05}
 
 
 class Comfort(Stateful):
@@ -46,7 +51,15 @@ class Proof(Protocol):
         """By the second: `temperature_c`, the range from `lowest_c` to `highest_c`, and perhaps `alone_c`."""
 
 
+def is_clearly_worse(figures: Mapping[str, Any] | pd.DataFrame, name: str) -> Any:
+    """Than when left alone: for the means of a summary, or for each row of `loads.csv`."""
+    return figures[name] > _WORSE * figures[f"{name}_left_alone"] + _MARGINS[name]
+
+
 def summary_of(loads: pd.DataFrame) -> dict[str, float]:
-    """The mean home's figures, and the most minutes of any."""
-    means = {str(name): float(mean) for name, mean in loads.select_dtypes("number").mean().items()}
-    return means | {"most_minutes_outside": float(loads["minutes_outside"].max())}
+    """The mean home's figures, and what a mean would hide."""
+    found = {str(name): float(mean) for name, mean in loads.select_dtypes("number").mean().items()}
+    found["most_minutes_outside"] = float(loads["minutes_outside"].max())
+    if "minutes_outside_left_alone" in loads:
+        found["homes_worse_off"] = int(is_clearly_worse(loads, "minutes_outside").sum())
+    return found

@@ -83,7 +83,9 @@ def _with_perfect_forecasts(perfect: Mapping[str, Any], currency: str) -> str:
 def blocks_table(result: Mapping[str, Any]) -> Table:
     unit = f" ({result['currency']})" if result["currency"] else ""
     blocks = [
-        block | {"saved": None if block["energy_cost"] is None else 0 - block["energy_cost"]}
+        block
+        | {"saved": None if block["energy_cost"] is None else 0 - block["energy_cost"]}
+        | {"baseline_kw": round(block["baseline_kw"], 3)}  # or the solver's tolerance would show
         for block in result["blocks"]
     ]
     is_one_sided = any(block["shed_kw"] != block["add_kw"] for block in blocks)
@@ -92,7 +94,7 @@ def blocks_table(result: Mapping[str, Any]) -> Table:
         "left_alone_kw": "Left alone (kW)",
         "baseline_kw": "Baseline (kW)",
         **({"shed_kw": "Shed (kW)", "add_kw": "Add (kW)"} if is_one_sided else {"capacity_kw": "Bid (kW)"}),
-        "comfort_share": "Comfort",
+        "comfort_share": "Comfort share",
         "score": "Score",
         "saturated_share": "Saturated",
         "switches_per_load": "Switches",

@@ -57,7 +57,11 @@ def mean_home_in_words(means: Mapping[str, float]) -> str:
             alone = means.get(f"{name}_left_alone")
             beside = "" if alone is None else f" ({cell(alone)} if left alone)"
             clauses.append(words.format(cell(means[name])) + beside)
-    return f"The mean home {', and '.join(clauses)}."
+    text = f"The mean home {', and '.join(clauses)}."
+    if (worse_off := means.get("homes_worse_off")) is None:
+        return text
+    homes = counted(int(worse_off), "home") if worse_off else "no home"
+    return f"{text} Control kept {homes} outside clearly longer."
 
 
 def _in_words(loads: pd.DataFrame) -> str:

@@ -14,7 +14,7 @@ from aggregator.learning.calibration import INTERVAL_90
 from aggregator.markets import Product
 from aggregator.report.alarms import add_alarms
 from aggregator.report.bids import add_blocks, answer
-from aggregator.report.comfort import add_comfort, comfort_figures
+from aggregator.report.comfort import add_comfort, comfort_figures, mean_home_in_words
 from aggregator.report.feeder import add_feeder
 from aggregator.report.frequency import add_frequency, frequency_answer, has_areas, has_no_fleet
 from aggregator.report.limits import add_limits
@@ -98,8 +98,12 @@ def conclusion(run: Run) -> str:
     share = f", or {rmse_kw / baseline_kw:.1%} of its baseline" if baseline_kw else ""
     text = f"The fleet missed its set-point by {cell(rmse_kw)} kW (RMS){share}."
     if np.isfinite(np.array(summary["score"]["composite"], dtype=float)):
-        return f"{text} It {scored(summary, type(run.simulation.case.product))}."
-    return f"{text} The run has no score."
+        text += f" It {scored(summary, type(run.simulation.case.product))}."
+    else:
+        text += " The run has no score."
+    if has_customers(run.simulation.case):
+        text += f" {mean_home_in_words(summary['comfort'])}"
+    return text
 
 
 def scored(summary: dict, product: type[Product]) -> str:

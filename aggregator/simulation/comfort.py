@@ -6,17 +6,17 @@ import numpy as np
 import pandas as pd
 
 from aggregator.core.arrays import Bools, Floats
+from aggregator.core.cells import cell
 from aggregator.core.state import Stateful
-from aggregator.devices.comfort import SHORTFALLS, Comfort
+from aggregator.devices.comfort import SHORTFALLS, Comfort, is_clearly_worse
+from aggregator.devices.fleet import Fleet
 from aggregator.simulation.case import Case
 from aggregator.simulation.homes import Homes
 
 CURVES = ("temperature_c", "lowest_c", "highest_c", "alone_c")
 _SAMPLES = (24, 288)  # of each curve: the fewest that are worth drawing, and the most
 _MOST_VALUES = 600_000  # in one curve of all homes
-# A shortfall is clearly worse above this many times that when left alone, plus a margin for chance.
-_WORSE = 1.25
-_MARGINS = {"minutes_too_warm": 2.0, "minutes_too_cold": 2.0, "cold_draws": 0.05}
+_FEW_HOMES = 0.05  # the share that may be worse off by chance
 
 
 def has_customers(case: Case) -> bool:
@@ -32,15 +32,26 @@ def has_customers(case: Case) -> bool:
     )
 
 
-def comfort_warnings(means: Mapping[str, float]) -> list[str]:
+def comfort_warnings(means: Mapping[str, float], fleet: Fleet) -> list[str]:
     """From a summary's `comfort`."""
-    return [
-        f"Control made comfort worse: the mean home {words.format(f'{means[name]:.3g}')}, against "
-        f"{alone:.3g} if left alone. loads.csv shows which homes."
+    found = [
+        f"Control made comfort worse: the mean home {words.format(cell(means[name]))}, against "
+        f"{cell(means[f'{name}_left_alone'])} if left alone. loads.csv shows which homes."
         for name, words in SHORTFALLS.items()
-        if (alone := means.get(f"{name}_left_alone")) is not None
-        and means[name] > _WORSE * alone + _MARGINS[name]
+        if f"{name}_left_alone" in means and is_clearly_worse(means, name)
     ]
+    if (worse_off := means.get("homes_worse_off", 0)) > _FEW_HOMES * len(fleet):
+        text = (
+            f"Control kept {worse_off:,} of {len(fleet):,} homes outside their range clearly longer. "
+            "loads.csv shows which."
+        )
+        if fleet.min_on_s.any() or fleet.min_off_s.any():
+            text += (
+                " A lockout can carry a home past the edge. Check their min_on_s and min_off_s against the "
+                "devices, or leave those homes out."
+            )
+        found.append(text)
+    return found
 
 
 class HomesComfort(Stateful):

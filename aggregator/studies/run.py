@@ -50,7 +50,8 @@ def run_scenario(name_or_path: str | Path, overrides: Mapping[str, Any] | None =
         comfort: The mean of each column of `loads.csv`, and `most_minutes_outside` of any load. Of the
             `minutes_outside`, a load that cools has `minutes_too_warm`, and one that heats a room
             `minutes_too_cold`. A tank has `cold_draws` and `furthest_below_c`. Each of those means is over
-            the loads of its kind, but that of `cold_draws` is over all.
+            the loads of its kind, but that of `cold_draws` is over all. `homes_worse_off` counts those that
+            were outside for over 1.25 times as long as if left alone, and ten minutes more.
         score: The parts of the product's score. PJM's are `correlation`, `delay`, `precision` and
             `composite`, with the signal's `mileage`.
         soc_mae, on_off_mae, power_mae_kw: The mean estimation errors of Vrettos et al., before any feedback.
@@ -106,7 +107,7 @@ def simulate(
             progress(simulation.homes.step, case.scenario.steps)
         run = Run(*simulation.results(), simulation.recording.frame(), simulation)
     if case.scenario.settles:
-        run.summary["warnings"] += comfort_warnings(run.summary["comfort"])
+        run.summary["warnings"] += comfort_warnings(run.summary["comfort"], case.fleet)
     if case.scenario.plans and not case.scenario.plan.is_perfect:
         perfect = simulate(_with_perfect_forecasts(case), progress).summary
         run.summary["perfect_forecasts"] = {key: perfect[key] for key in _COMPARED if key in perfect}

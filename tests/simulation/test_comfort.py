@@ -9,8 +9,9 @@ from house import fleet_frame
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from aggregator import Broadcast, Simulation, run_scenario
-from aggregator.report.comfort import _worst_first
+from aggregator import Broadcast, Fleet, Simulation, run_scenario
+from aggregator.devices.comfort import summary_of
+from aggregator.report.comfort import _worst_first, mean_home_in_words
 from aggregator.simulation.comfort import comfort_warnings
 
 QUICK = {"warmup_s": 600, "compute.workers": 0, "controller.fusion.closed_form": True}
@@ -106,7 +107,18 @@ def test_each_homes_minutes_and_starts_are_those_of_its_temperatures():
 @pytest.mark.parametrize(("minutes", "alone", "warned"), [(1, 0, 0), (44, 40, 0), (12, 4, 1)])
 def test_only_a_clear_loss_of_comfort_is_warned_of(minutes, alone, warned):
     means = {"minutes_too_cold": minutes, "minutes_too_cold_left_alone": alone, "cold_draws": 3}
-    assert len(comfort_warnings(means)) == warned
+    assert len(comfort_warnings(means, Fleet.from_frame(fleet_frame(4, 1)))) == warned
+
+
+@pytest.mark.parametrize(("min_on_s", "blamed"), [(0, False), (300, True)])
+def test_homes_that_lost_comfort_are_counted_though_the_mean_home_lost_none(min_on_s, blamed):
+    loads = pd.DataFrame({"minutes_outside": [30, 5, 70, 0], "minutes_outside_left_alone": [0, 0, 60, 45]})
+    means = summary_of(loads)
+    assert means["minutes_outside"] == means["minutes_outside_left_alone"]
+    assert mean_home_in_words(means).endswith("Control kept 1 home outside clearly longer.")
+    (warning,) = comfort_warnings(means, Fleet.from_frame(fleet_frame(4, 1).assign(min_on_s=min_on_s)))
+    assert "1 of 4 homes" in warning and ("min_on_s" in warning) == blamed
+    assert "no home outside" in mean_home_in_words(summary_of(loads[1:]))
 
 
 def test_tanks_are_ranked_by_cold_draws_and_then_by_how_far_they_fell():
