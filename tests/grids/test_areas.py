@@ -1,6 +1,7 @@
 """The grid of areas, against the textbook and another integration, and with the fleet in its loop."""
 
 import json
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -156,14 +157,17 @@ def test_a_run_with_delays_and_a_local_response_resumes_exactly():
 def test_a_delay_is_allowed_for_if_told_and_raises_an_alarm_if_not(estimator):
     keys = QUICK | {"estimator.kind": estimator, "fleet.substations": 5, "duration_s": 1200}
     keys |= {"comms.broadcast_delay_s": 30, "controller.fusion.closed_form": True}
-    errors_kw, alarms = [], []
-    for told in (True, False):
-        summary, series = run_scenario("lfc", keys | {"comms.delay_told": told})
-        errors_kw.append((series["power_kw"].shift(-3) - series["setpoint_kw"])[5:].std())
+    errors_kw = {True: 0.0, False: 0.0}
+    advice = []
+    for seed, told in product(range(3), errors_kw):  # since an untold delay makes the error vary widely
+        summary, series = run_scenario("lfc", keys | {"seed": seed, "comms.delay_told": told})
+        errors_kw[told] += (series["power_kw"].shift(-3) - series["setpoint_kw"])[5:].std()
         raised = summary["health"]["alarms"] + summary["health"]["cleared_alarms"]
-        alarms.append([alarm["message"] for alarm in raised if alarm["cause"] == "delay"])
-    assert errors_kw[0] < 0.5 * errors_kw[1]
-    assert not alarms[0] and "delay_steps=3" in alarms[1][0]
+        messages = [alarm["message"] for alarm in raised if alarm["cause"] == "delay"]
+        assert bool(messages) != told
+        advice += messages[:1]
+    assert "delay_steps=3" in advice[0]
+    assert errors_kw[True] < 0.5 * errors_kw[False]
 
 
 @pytest.mark.slow

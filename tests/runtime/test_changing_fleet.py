@@ -80,15 +80,17 @@ def test_those_who_stay_are_estimated_as_if_nothing_had_happened(estimator):
 @pytest.mark.slow
 @pytest.mark.parametrize(("learning", "meter"), [("adaptive", "net"), ("joint", "net"), ("adaptive", "raw")])
 def test_what_was_learnt_stays_and_newcomers_are_learnt_too(learning, meter, tmp_path):
-    told, first = FRAME.assign(capacitance_kwh_per_c=1.5 * FRAME["capacitance_kwh_per_c"]), FRAME[:30]
+    # Enough loads for a median to say something, at meters of twelve loads each.
+    frame = fleet_frame(192, 16).sort_values("substation", kind="stable", ignore_index=True)
+    told, first = frame.assign(capacitance_kwh_per_c=1.5 * frame["capacitance_kwh_per_c"]), frame[:120]
     parameters = ["theta1", "theta2", "theta3", "power_kw"]
-    with steering(told[:30], estimator="belief", learning=learning, meter=meter) as one:
+    with steering(told[:120], estimator="belief", learning=learning, meter=meter) as one:
         drive(one, houses := Houses(first), 275)
         before = one.loads()[parameters]
-        one.add(Fleet.from_frame(told[30:]), process_noise_c=0.006)
-        pd.testing.assert_frame_equal(one.loads()[parameters][:30], before)
+        one.add(Fleet.from_frame(told[120:]), process_noise_c=0.006)
+        pd.testing.assert_frame_equal(one.loads()[parameters][:120], before)
         one.save(tmp_path / "changed.npz")
-        houses = those(houses, FRAME, first)
+        houses = those(houses, frame, first)
         with Aggregator.load(tmp_path / "changed.npz") as other:
             assert drive(other, copy.deepcopy(houses), 90)[1] == drive(one, houses, 90)[1]
         drive(one, houses, 176)
@@ -97,7 +99,7 @@ def test_what_was_learnt_stays_and_newcomers_are_learnt_too(learning, meter, tmp
             (1 - each["theta1"]) * each["theta2"] / true_c[: len(each)] for each in (before, one.loads())
         )
         # Each was told 0.67, and has now had three reports.
-        assert np.median(now[30:]) == pytest.approx(np.median(then), abs=0.05)
+        assert np.median(now[120:]) == pytest.approx(np.median(then), abs=0.05)
         assert np.median(then) > 0.85
         assert one.health["silent_loads"] == 0
 
