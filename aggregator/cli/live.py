@@ -15,6 +15,7 @@ import typer
 from aggregator.cli import stopping
 from aggregator.cli.options import Plugin, Set, overrides
 from aggregator.cli.printing import say, warn
+from aggregator.core.durations import DAY_S
 from aggregator.core.errors import InputError
 
 _LIVELY = [
@@ -45,7 +46,7 @@ def command(
             "--event-in",
             metavar="SECONDS",
             min=0,
-            max=86400,
+            max=DAY_S,
             help="Call an event after so long, to shed half for as long again.",
         ),
     ] = None,

@@ -3,6 +3,7 @@
 from pydantic import Field
 
 from aggregator.controllers.priority import PrioritySettings
+from aggregator.core.durations import DAY_S
 from aggregator.solving.by_name import SolverSettings
 
 
@@ -20,6 +21,6 @@ class ZonesSettings(SolverSettings, PrioritySettings):
     look_ahead_s: float = Field(
         1800.0,
         ge=0,
-        le=86400,
+        le=DAY_S,
         description="How far ahead a limit is guarded. 0 guards the coming step alone.",
     )

@@ -19,6 +19,7 @@ from functools import cached_property
 import numpy as np
 
 from aggregator.core.arrays import Bools, Floats
+from aggregator.core.durations import DAY_S
 from aggregator.core.registry import register
 from aggregator.devices.envelope import Envelope
 from aggregator.devices.inputs import Inputs
@@ -103,7 +104,7 @@ class WaterHeater(Device):
     def step(self, x: Floats, mode: Bools, inputs: Inputs, noise: Noise) -> Sequence[Floats]:
         step_s = self.setup.step_s
         # Most draws are of a few litres, and a few are showers, as is the product of two exponentials.
-        chance = self.use_l_per_day * step_s / 86400 / _MEAN_DRAW_L
+        chance = self.use_l_per_day * step_s / DAY_S / _MEAN_DRAW_L
         size_l = _MEAN_DRAW_L * np.maximum(chance, 1) * noise.exponential() * noise.exponential()
         due_l = np.maximum(x[DUE], 0) + noise.event(chance) * size_l
         drawn_l = np.minimum(due_l, self.flow_l_per_min * step_s / 60)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from aggregator.core.arrays import Floats, Ints
+from aggregator.core.durations import DAY_S
 from aggregator.devices.customers import outside_c, with_allowance
 from aggregator.devices.fleet import Fleet
 from aggregator.devices.inputs import Thermostats
@@ -69,7 +70,7 @@ class DailyComfort:
     def __init__(self, db: sqlite3.Connection, begin_s: float, end_s: float) -> None:
         sums = ", ".join(f"sum({name})" for name in SUMS)
         query = f"SELECT load, {sums} FROM comfort WHERE day > ? AND day < ? GROUP BY load"
-        rows = db.execute(query, (begin_s / 86400 - 1, end_s / 86400)).fetchall()
+        rows = db.execute(query, (begin_s / DAY_S - 1, end_s / DAY_S)).fetchall()
         self.loads = pd.DataFrame(rows, columns=["load", *SUMS]).astype({"starts": int, "overrides": int})
         self.loads.loc[self.loads["minutes_seen"] == 0, list(SUMS[:2])] = np.nan
 
@@ -86,7 +87,7 @@ def tallied(rows: pd.DataFrame, fleet: Fleet) -> pd.DataFrame:
     counts = rows.loc[rows["is_new"], ["starts", "overrides"]].astype(int)
     parts = pd.concat([_weighed(samples, minutes)[is_followed], counts])
     by = [
-        (rows["time"] // 86400).astype(int).loc[parts.index].to_numpy(),
+        (rows["time"] // DAY_S).astype(int).loc[parts.index].to_numpy(),
         rows["load"].loc[parts.index].to_numpy(),
     ]
     sums = parts.groupby(by).sum().rename_axis(["day", "load"]).reset_index()

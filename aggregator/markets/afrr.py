@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from aggregator.core.arrays import Bools, Floats
+from aggregator.core.durations import DAY_S
 from aggregator.core.registry import register
 from aggregator.markets.interface import Delivery, Product, resampled
 
@@ -21,7 +22,7 @@ class Afrr(Product):
     parts = ("composite", "in_channel", "shortfall_kwh")
     pass_mark = 0.95
     block_h = 4
-    notice_s = 86400.0  # a day's blocks are all sold on the morning before
+    notice_s = float(DAY_S)  # a day's blocks are all sold on the morning before
     one_sided = True
     headroom = 1.0
     lead_s = 600.0  # the channel's memory, and that of the seconds that are excused

@@ -4,6 +4,7 @@ import numpy as np
 from pydantic import Field
 
 from aggregator.core.arrays import Floats
+from aggregator.core.durations import DAY_S
 from aggregator.core.registry import register
 from aggregator.core.settings import Section
 from aggregator.markets.interface import Delivery, Product, resampled
@@ -38,7 +39,7 @@ class Fcr(Product):
     parts = ("composite", "worst_error")
     pass_mark = 0.95
     block_h = 4
-    notice_s = 86400.0  # a day's blocks are all sold on the morning before
+    notice_s = float(DAY_S)  # a day's blocks are all sold on the morning before
     headroom = 1.25
     lead_s = _DELIVERY_S
     minimum_kw = 1000.0

@@ -10,6 +10,7 @@ from pydantic import Field, field_validator
 
 from aggregator.core.arrays import Bools, Floats
 from aggregator.core.calendar import MONDAY_NOON
+from aggregator.core.durations import DAY_S
 from aggregator.core.registry import register
 from aggregator.core.settings import Section
 from aggregator.markets.interface import Delivery, Product
@@ -55,7 +56,7 @@ class Event(Product):
         times = pd.Timestamp(self.setup.start or MONDAY_NOON) + pd.to_timedelta(np.round(seconds, 3), "s")
         hour, minute = map(int, self.settings.event_start.split(":"))
         since_s = 3600 * (times.hour - hour) + 60 * (times.minute - minute) + times.second
-        return np.asarray(since_s % 86400 < self.settings.event_duration_s)
+        return np.asarray(since_s % DAY_S < self.settings.event_duration_s)
 
     def score(self, delivery: Delivery) -> dict[str, float]:
         asked_kw, given_kw = _by_quarter_hour(delivery, self.setup.step_s)

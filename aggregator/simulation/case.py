@@ -226,7 +226,7 @@ def _read_sample(scenario: Scenario, for_bids: bool, notes: list[str]) -> Sample
             "plan.signal_file is the signal that is delivered, which flatters the plan. Give another day."
         )
     keys = keys.model_copy(update={"file": own, "start": None}) if own else keys
-    fewest, most = min(scenario.steps, scenario.steps_in(3600)), max(scenario.steps, scenario.steps_in(86400))
+    fewest, most = min(scenario.steps, scenario.steps_in(3600)), max(scenario.steps, scenario.steps_in(DAY_S))
     sample = read_signal(keys, scenario.step_s, fewest, most, scenario.market.chosen.full_at_hz)
     if (hours := len(sample.values) * scenario.step_s / 3600) < _LEAST_SAMPLE_H:
         notes.append(

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from aggregator.core.arrays import Bools, Floats
+from aggregator.core.durations import DAY_S
 from aggregator.core.kind import build, call
 from aggregator.core.state import Stateful, nested, within
 from aggregator.core.streams import stream
@@ -66,7 +67,7 @@ class Homes(Stateful):
             seed=scenario.seed,
             ambient_c=case.ambient_c,
             sun_wm2=case.inputs.sunshine.values if case.inputs.sunshine else 0 * case.ambient_c,
-            clock_s=(start_s + self.step * scenario.step_s) % 86400,
+            clock_s=(start_s + self.step * scenario.step_s) % DAY_S,
             process_noise_c=scenario.noise.process_c,
             tail_dof=scenario.noise.tail_dof,
             air_share=scenario.fleet.air_share,
@@ -183,7 +184,7 @@ class Homes(Stateful):
 
     def _occupants(self) -> None:
         keys = self._scenario.occupants
-        per_step = self._scenario.step_s / 86400
+        per_step = self._scenario.step_s / DAY_S
         loads = len(self._fleet)
         self.overridden = np.zeros(0, dtype=np.int64)
         if keys.setpoint_changes_per_day:

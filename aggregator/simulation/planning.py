@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from aggregator.core.arrays import Floats
+from aggregator.core.durations import DAY_S
 from aggregator.core.errors import InputError, counted
 from aggregator.planning.forecast import Forecast
 from aggregator.planning.market import blocks_of
@@ -96,7 +97,7 @@ def sample_of(case: Case) -> tuple[Floats, str] | None:
     if not scenario.market.has_signal:
         return None
     other = scenario.model_copy(update={"seed": (scenario.seed + _OTHER_SEED) % 2**63})
-    steps = len(inputs.sample.values) if inputs.sample else scenario.steps_in(86400)
+    steps = len(inputs.sample.values) if inputs.sample else scenario.steps_in(DAY_S)
     _, signal, label = requested(other, inputs.market.start, inputs.sample, steps)
     return signal, label if inputs.sample else "synthetic"
 

@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from aggregator.core import limits
+from aggregator.core.durations import DAY_S
 from aggregator.core.errors import InputError
 from aggregator.core.kind import is_built_in
 from aggregator.core.registry import Choice, kinds_of, not_among
@@ -370,7 +371,7 @@ class FrequencyKeys(Choice):
 class ForecastKeys(Section):
     """What a controller is told of the steps ahead. The built-in controllers do not use it."""
 
-    horizon_s: float = Field(FORECAST_S, ge=0, le=86400, description="How far ahead the forecast reaches.")
+    horizon_s: float = Field(FORECAST_S, ge=0, le=DAY_S, description="How far ahead the forecast reaches.")
     foresight: bool = Field(
         False,
         description="A reference: show the controller the future signal, which no real one can know. It "
@@ -431,7 +432,7 @@ class Scenario(Section):
     warmup_s: float = Field(
         7200.0,
         ge=0,
-        le=30 * 86400,
+        le=30 * DAY_S,
         description="The time before the run, in which the loads are left alone and send reports. With "
         "schedules the default is a day, so that the homes' mass has followed them.",
     )
@@ -600,9 +601,7 @@ class Scenario(Section):
     @classmethod
     def _a_day_of_schedules(cls, values: Any) -> Any:
         fleet = values.get("fleet") if isinstance(values, dict) else None
-        return (
-            {"warmup_s": 86400.0} | values if isinstance(fleet, dict) and fleet.get("schedules") else values
-        )
+        return {"warmup_s": DAY_S} | values if isinstance(fleet, dict) and fleet.get("schedules") else values
 
     @model_validator(mode="after")
     def _fits_the_step(self) -> Self:

@@ -7,6 +7,7 @@ from itertools import product
 import numpy as np
 
 from aggregator.core.arrays import Bools, Floats
+from aggregator.core.durations import DAY_S
 from aggregator.core.progress import Progress, silent
 from aggregator.filters import extended, kalman, unscented
 from aggregator.filters.kalman import Correction, Gaussian, stack
@@ -134,7 +135,7 @@ def _filtered(
         Gaussian(offline.z.mean, offline.z.covariance * np.outer(shrink, shrink)),
     )
     drift = np.where(model.signed, noise.gain_drift, noise.drift) * offline.freedom
-    drift = drift**2 * model.step_s / 86400 * adapts
+    drift = drift**2 * model.step_s / DAY_S * adapts
     floor = np.r_[np.full(nodes, -np.inf), np.where(offline.floored, -1.0, -np.inf)]
     process = diagonal(np.insert(drift, [0] * nodes, noise.process, axis=-1))
     in_gap = process + np.pad(_unseen(nodes) * _gap_share(model), (0, count))

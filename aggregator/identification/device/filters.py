@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from aggregator.core.arrays import Floats
+from aggregator.core.durations import DAY_S
 from aggregator.core.errors import InputError
 from aggregator.filters import kalman, unscented
 from aggregator.filters.kalman import Correction, Gaussian, stack
@@ -180,7 +181,7 @@ def check_method(method: str) -> None:
 def _ready(known: FilterState, block: Block, tuning: Tuning) -> Gaussian:
     """The belief at the block's start: the rates' random walk (eq. 27a), and any restart."""
     # Residuals that stay too large mean that the device has changed, so let the rates move.
-    days = len(block.on) * tuning.step_s / 86400 * (1 + 100 * np.maximum(known.surprise - 2.5, 0))
+    days = len(block.on) * tuning.step_s / DAY_S * (1 + 100 * np.maximum(known.surprise - 2.5, 0))
     rates = known.mean[:, :-1] * np.sqrt(days)[:, None]
     alone = _RATE_DRIFT * rates
     alone[:, -1] = tuning.offset_drift_c * rates[:, 0]

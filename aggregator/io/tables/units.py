@@ -5,6 +5,7 @@ import unicodedata
 from typing import NamedTuple
 
 from aggregator.core.arrays import Floats
+from aggregator.core.durations import DAY_S
 from aggregator.io.tables.cells import key
 
 
@@ -51,7 +52,7 @@ UNITS = {
         "ns": Unit("ns nanoseconds", 1e-9),
         "min": Unit(_MINUTES, 60.0),
         "h": Unit("h hr hrs hour hours", 3600.0),
-        "d": Unit("d days", 86400.0),
+        "d": Unit("d days", DAY_S),
     },
     "mode": {
         "fraction": Unit("fraction"),

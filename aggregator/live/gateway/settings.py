@@ -6,12 +6,13 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
+from aggregator.core.durations import DAY_S
 from aggregator.core.settings import Section
 from aggregator.live.notices import Bad
 from aggregator.live.payloads import decoded, number
 from aggregator.live.settings import FleetKeys, MqttKeys
 
-LONGEST_HOLD_S = 366 * 86400.0
+LONGEST_HOLD_S = 366 * DAY_S
 _PLACE = re.compile(r"\{(\w+)\}")
 _UNIT_KEYS = ("tempunit", "temp_unit", "temperature_unit", "unit", "unit_of_measurement")
 _TO_C = {"c": (0.0, 1.0), "f": (32.0, 1.8), "k": (273.15, 1.0)}  # each scale's 0 °C, and its steps in one °C
@@ -95,7 +96,7 @@ class GatewayKeys(FleetKeys):
         description="The mode that a relay returns to when its timer runs out."
     )
     timer_s: int = Field(
-        900, ge=1, le=86400, description="The relay's timer. It must cover the lockout, and ten polls."
+        900, ge=1, le=DAY_S, description="The relay's timer. It must cover the lockout, and ten polls."
     )
     poll_s: float = Field(60.0, ge=0.05, le=3600, description="The time between polls of each device.")
     sample_s: float = Field(

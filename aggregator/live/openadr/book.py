@@ -10,6 +10,7 @@ from typing import Any
 
 from pydantic import BaseModel, Field, ValidationError
 
+from aggregator.core.durations import DAY_S
 from aggregator.core.errors import InputError
 from aggregator.live.notices import Bad, log
 from aggregator.live.openadr import reports
@@ -19,10 +20,10 @@ from aggregator.live.openadr.times import NEVER_S
 from aggregator.live.payloads import iso
 from aggregator.live.saved import Versioned, read_saved, write_durably
 
-_AHEAD_S = 3 * 86400.0  # of intervals that the service holds, in case this client stops
+_AHEAD_S = 3 * DAY_S  # of intervals that the service holds, in case this client stops
 _PRICES_BACK_S = 4 * 3600.0  # since a block is settled after it ends
 _MOST_INTERVALS = 1000  # in a message
-_REPORTED_S = 7 * 86400.0  # for which a report is tried
+_REPORTED_S = 7 * DAY_S  # for which a report is tried
 _CURE = "Delete it, and the events are read again."
 
 

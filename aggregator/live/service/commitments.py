@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from pydantic import model_validator
 
+from aggregator.core.durations import DAY_S
 from aggregator.core.errors import InputError
 from aggregator.io.formats.bids import read_bids
 from aggregator.live.link import Message
@@ -24,7 +25,7 @@ from aggregator.runtime.aggregator import Aggregator
 FILE = "commitments.json"
 TOPICS = ("events", "forecast", "prices")
 _NEEDED = ("start_s", "duration_s", "baseline_kw", "shed_kw", "add_kw", "steered")
-_KEPT_S = 2 * 86400.0  # for yesterday's prices and peak
+_KEPT_S = 2 * DAY_S  # for yesterday's prices and peak
 _MOST_SHOWN = 500  # blocks
 
 

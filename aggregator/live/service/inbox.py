@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from aggregator.core.alarms import named
 from aggregator.core.arrays import Floats, Ints
+from aggregator.core.durations import DAY_S
 from aggregator.devices.fleet import Fleet
 from aggregator.learning.history import kept_steps
 from aggregator.learning.loads import CHUNK
@@ -21,7 +22,7 @@ from aggregator.live.service.sender_clocks import Powers, SenderClocks
 from aggregator.live.service.settings import ServiceKeys
 from aggregator.live.service.timeline import Timeline
 
-_HISTORY_S, _HISTORY_CELLS = 86400, 5_000_000  # the most, and the most steps × loads, before the first step
+_HISTORY_S, _HISTORY_CELLS = DAY_S, 5_000_000  # the most, and the most steps × loads, before the first step
 _SKEW_S = 5.0  # by which a sender's clock may be ahead, or by a step and a half if that is more
 
 

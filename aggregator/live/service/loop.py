@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
+from aggregator.core.durations import DAY_S
 from aggregator.devices.broadcast import IDLE
 from aggregator.devices.fleet import Fleet
 from aggregator.devices.transformers import check_named
@@ -57,7 +58,7 @@ class Service:
         self._status = Status(keys, self._link, notices)
         if keys.http:
             log.info(f"Status: {opened.enter_context(serving(keys.http, self._status))}")
-        self._record = record = Record(state, keys.steps_in(86400 * keys.retention_days), notices)
+        self._record = record = Record(state, keys.steps_in(DAY_S * keys.retention_days), notices)
         opened.callback(record.close)
         if relearn:
             folder.forget(state)

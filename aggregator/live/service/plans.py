@@ -9,6 +9,7 @@ import numpy as np
 
 from aggregator.core.arrays import Floats
 from aggregator.core.calendar import Calendar
+from aggregator.core.durations import DAY_S
 from aggregator.core.errors import InputError
 from aggregator.core.kind import build, call
 from aggregator.devices.transformers import Limits
@@ -175,7 +176,7 @@ class Plans:
         return Rules(product, terms, keys.bid, self._own, sample, keys.comfort_share, rolls=True)
 
     def _read_sample(self) -> Floats:
-        keys, day = self._keys, self._keys.steps_in(86400)
+        keys, day = self._keys, self._keys.steps_in(DAY_S)
         if not self._own.signal_file:
             self._notices.note(
                 ["The plan's sample of the signal is synthetic. Give yours in plan.signal_file."]

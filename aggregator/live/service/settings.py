@@ -6,6 +6,7 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, NonNegativeFloat, model_validator
 
+from aggregator.core.durations import DAY_S
 from aggregator.core.settings import Section
 from aggregator.io.formats.weather import WeatherFile
 from aggregator.io.times.wall_clock import find_zone
@@ -56,7 +57,7 @@ class ServiceKeys(FleetKeys):
     comfort_share: float = Field(
         1.0, ge=0, le=1, description="The share of each customer's comfort range that control may use."
     )
-    checkpoint_s: float = Field(300.0, gt=0, le=86400, description="The time between checkpoints.")
+    checkpoint_s: float = Field(300.0, gt=0, le=DAY_S, description="The time between checkpoints.")
     retention_days: float = Field(
         7.0,
         gt=0,
@@ -122,7 +123,7 @@ class ServiceKeys(FleetKeys):
     def _is_possible(self) -> Self:
         if (self.wait_s or 0) > self.step_s / 2:
             raise ValueError(f"wait_s is {self.wait_s:g}, but must be at most half of step_s")
-        if self.retention_days * 86400 < self.checkpoint_s:
+        if self.retention_days * DAY_S < self.checkpoint_s:
             raise ValueError("retention_days is shorter than checkpoint_s, which a restart needs. Raise it")
         if self.bids and self.plan:
             raise ValueError("there are both bids and a [plan]. Remove one")

@@ -11,6 +11,7 @@ import pandas as pd
 
 from aggregator import __version__
 from aggregator.core.alarms import Alarm
+from aggregator.core.durations import DAY_S
 from aggregator.core.errors import counted
 from aggregator.live.link import Link
 from aggregator.live.notices import Notices
@@ -22,7 +23,7 @@ from aggregator.live.settlement import frame_of, product_for, with_power
 from aggregator.markets.settlement import score_of
 
 _SHOWN_STEPS, _SHOWN_NAMES, _SHOWN_EVENTS = 360, 50, 20
-_ENDED_S = 86400.0  # for which an event that has ended is still shown
+_ENDED_S = DAY_S  # for which an event that has ended is still shown
 _STALLED_STEPS = 3
 _SCORED_STEPS, _RESCORE_STEPS = 30, 6
 _OF_A_HOME = [
