@@ -296,7 +296,7 @@ def _warnings(summary: dict[str, Any]) -> list[str]:
     if summary["saturated_steps"]:
         found.append(
             f"The set-point was out of the fleet's reach in {counted(summary['saturated_steps'], 'step')}. "
-            "The other loads were at the edge of their ranges, held by a lockout, or opted out."
+            "Too few loads could switch, because of ranges, lockouts, opt-outs or a transformer's limit."
         )
     if not (summary["scored_steps"] or summary["events"]):
         found.append("No step in this stretch has both a set-point and a power, so there is no score.")

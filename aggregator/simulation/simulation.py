@@ -23,7 +23,7 @@ from aggregator.runtime.aggregator import Aggregator
 from aggregator.simulation.accuracy import Accuracy
 from aggregator.simulation.aggregator_options import aggregator_options
 from aggregator.simulation.case import Case, load_case
-from aggregator.simulation.comfort import HomesComfort, has_customers
+from aggregator.simulation.comfort import HomesComfort, comfort_warnings, has_customers
 from aggregator.simulation.homes import Homes
 from aggregator.simulation.local_response import LocalResponse
 from aggregator.simulation.meters import Meters
@@ -179,7 +179,7 @@ class Simulation(Stateful):
         }
         summary["comfort"] = comfort.summary_of(self.comfort.loads)
         summary["wall_s"] = time.perf_counter() - self._began
-        summary["warnings"] += self.recording.notes
+        summary["warnings"] += self.recording.notes + comfort_warnings(summary["comfort"], self.case.fleet)
         series = timeseries_of(self.case, rows).join(self.traces.frame(rows))
         if found := self.grid_results():
             summary["frequency"], curves = found

@@ -9,7 +9,6 @@ import pandas as pd
 
 from aggregator.core.progress import Progress, silent
 from aggregator.simulation.case import Case, load_case
-from aggregator.simulation.comfort import comfort_warnings
 from aggregator.simulation.simulation import Result, Simulation
 
 _COMPARED = (
@@ -106,8 +105,6 @@ def simulate(
             simulation.step()
             progress(simulation.homes.step, case.scenario.steps)
         run = Run(*simulation.results(), simulation.recording.frame(), simulation)
-    if case.scenario.settles:
-        run.summary["warnings"] += comfort_warnings(run.summary["comfort"], case.fleet)
     if case.scenario.plans and not case.scenario.plan.is_perfect:
         perfect = simulate(_with_perfect_forecasts(case), progress).summary
         run.summary["perfect_forecasts"] = {key: perfect[key] for key in _COMPARED if key in perfect}

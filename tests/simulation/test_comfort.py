@@ -121,6 +121,16 @@ def test_homes_that_lost_comfort_are_counted_though_the_mean_home_lost_none(min_
     assert "no home outside" in mean_home_in_words(summary_of(loads[1:]))
 
 
+@pytest.mark.parametrize(("min_on_s", "warned"), [(0, False), (900, True)])
+def test_a_run_with_no_market_warns_of_the_homes_that_it_made_worse_off(tmp_path, min_on_s, warned):
+    frame = fleet_frame(20, 1, comfort_below_c=1.0, comfort_above_c=1.0)
+    frame.assign(capacitance_kwh_per_c=1.0, min_on_s=min_on_s).to_csv(tmp_path / "fleet.csv", index=False)
+    keys = QUICK | {"fleet.file": tmp_path / "fleet.csv", "estimator.kind": "belief", "signal.band": 1}
+    summary, _ = run_scenario("lfc", keys)
+    assert (summary["comfort"]["homes_worse_off"] > 1) == warned
+    assert any("of 20 homes outside their range" in each for each in summary["warnings"]) == warned
+
+
 def test_tanks_are_ranked_by_cold_draws_and_then_by_how_far_they_fell():
     loads = pd.DataFrame(
         {
