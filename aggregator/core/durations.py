@@ -1,6 +1,8 @@
 """From times in seconds to counts of steps, so that a filter remembers as long at any step."""
 
+HOUR_S = 3600.0
 DAY_S = 86400
+WEEK_S = 7 * DAY_S
 
 
 def steps_in(seconds: float, step_s: float, least: float = 1.0) -> float:

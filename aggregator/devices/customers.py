@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from aggregator.core.arrays import Bools, Floats, Ints
+from aggregator.core.durations import WEEK_S
 from aggregator.core.state import Stateful
 from aggregator.devices.fleet import Fleet, inputs_of
 from aggregator.devices.inputs import Inputs, Thermostats
-from aggregator.devices.schedules import WEEK_S
 
 _OUT_OF_REACH_C = 100.0  # a set-point this far away keeps a load off, under every statement of the rule
 

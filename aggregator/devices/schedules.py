@@ -13,11 +13,10 @@ import numpy as np
 import pandas as pd
 
 from aggregator.core.arrays import Floats, Ints
-from aggregator.core.durations import DAY_S
+from aggregator.core.durations import DAY_S, WEEK_S
 from aggregator.core.errors import InputError
 
 COLUMNS = ("schedule", "days", "time", "setpoint_c")
-WEEK_S = 7 * DAY_S
 DAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 _GROUPS = {"weekdays?|workdays?": "mon-fri", "weekends?": "sat-sun", "all|daily|every ?day|^$": "mon-sun"}
 _TIME = re.compile(r"(\d\d?)(?::(\d\d)(?::(\d\d)(?:\.0+)?)?)? ?(?:([ap])\.?m\.?)?")

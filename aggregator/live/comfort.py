@@ -9,11 +9,10 @@ import numpy as np
 import pandas as pd
 
 from aggregator.core.arrays import Floats, Ints
-from aggregator.core.durations import DAY_S
+from aggregator.core.durations import DAY_S, WEEK_S
 from aggregator.devices.customers import outside_c, with_allowance
 from aggregator.devices.fleet import Fleet
 from aggregator.devices.inputs import Thermostats
-from aggregator.devices.schedules import WEEK_S
 from aggregator.live.link import Message
 from aggregator.live.notices import Notices
 from aggregator.live.payloads import KINDS, LATE_S, Wishes, kinds_in

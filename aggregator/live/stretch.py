@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from aggregator.core.durations import HOUR_S
 from aggregator.core.errors import InputError, counted
 from aggregator.core.kind import name_of
 from aggregator.devices.broadcast import broadcast_of
 from aggregator.devices.comfort import summary_of
-from aggregator.io.times.wall_clock import HOUR_S
 from aggregator.live.comfort import DailyComfort, RecordedComfort
 from aggregator.live.payloads import iso, known
 from aggregator.live.service.record import COLUMNS, RECORD, bands_in, damaged, open_record

@@ -13,7 +13,7 @@ from pydantic import Field, field_validator
 
 from aggregator.core.arrays import Floats, Ints
 from aggregator.core.calendar import Calendar
-from aggregator.core.durations import DAY_S
+from aggregator.core.durations import DAY_S, HOUR_S
 from aggregator.core.errors import InputError
 from aggregator.core.kind import blamed
 from aggregator.core.registry import Choice
@@ -28,7 +28,7 @@ from aggregator.io.tables.table import Table
 from aggregator.io.times.columns import moving_columns
 from aggregator.io.times.stamps import parse_stamp
 from aggregator.io.times.timed_table import toml_time_as_text
-from aggregator.io.times.wall_clock import HOUR_S, find_zone, wall_to_utc
+from aggregator.io.times.wall_clock import find_zone, wall_to_utc
 from aggregator.io.times.zones import ZONE_OF, zone_words
 from aggregator.markets import Product
 from aggregator.markets.bids import Bids

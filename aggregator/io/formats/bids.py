@@ -11,14 +11,14 @@ import pandas as pd
 
 from aggregator.core.arrays import Floats
 from aggregator.core.calendar import Calendar
-from aggregator.core.durations import DAY_S
+from aggregator.core.durations import DAY_S, HOUR_S
 from aggregator.core.errors import InputError, counted
 from aggregator.io.tables.columns import in_range, named_columns
 from aggregator.io.tables.reader import read_table
 from aggregator.io.tables.roles import BID_DETAILS, BIDS, Role
 from aggregator.io.tables.table import Table
 from aggregator.io.times.timeline import Timeline, read_times
-from aggregator.io.times.wall_clock import HOUR_S, wall_to_utc
+from aggregator.io.times.wall_clock import wall_to_utc
 from aggregator.markets.bids import Bids
 
 _VERSION = 2  # 1 had whole hours, with one capacity for both directions

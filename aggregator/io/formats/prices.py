@@ -46,6 +46,7 @@ import pandas as pd
 
 from aggregator.core.arrays import Floats
 from aggregator.core.calendar import Calendar
+from aggregator.core.durations import HOUR_S
 from aggregator.core.errors import InputError, counted
 from aggregator.core.resampling import averaged
 from aggregator.io.formats import price_columns, price_rows
@@ -56,7 +57,7 @@ from aggregator.io.tables.roles import BLOCK
 from aggregator.io.tables.table import Table
 from aggregator.io.times.intervals import read_intervals, time_choices
 from aggregator.io.times.sampling import Series
-from aggregator.io.times.wall_clock import HOUR_S, utc_to_wall
+from aggregator.io.times.wall_clock import utc_to_wall
 
 _BLOCK = re.compile(r"(?i)(?:negpos|pos|neg)_([01]\d|2[0-3])_([01]\d|2[0-4])")
 _ONE_WAY = re.compile(

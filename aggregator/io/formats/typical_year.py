@@ -12,14 +12,13 @@ from typing import Any
 import numpy as np
 
 from aggregator.core.arrays import Floats
-from aggregator.core.durations import DAY_S
+from aggregator.core.durations import DAY_S, HOUR_S
 from aggregator.core.errors import InputError, missing_extra
 from aggregator.io.tables.decoding import decode, read_bytes
 from aggregator.io.tables.roles import WEATHER
 from aggregator.io.times.sampling import Series
 from aggregator.io.times.stamps import civil_s, nominal_s
 from aggregator.io.times.timeline import Timeline
-from aggregator.io.times.wall_clock import HOUR_S
 
 _RANGES = {"temp_air": (WEATHER.low, WEATHER.high), "ghi": (0.0, 1500.0)}  # by pvlib's names
 _FORMS = {

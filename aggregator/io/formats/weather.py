@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import Field, field_validator
 
 from aggregator.core.arrays import Floats
+from aggregator.core.durations import HOUR_S
 from aggregator.core.errors import InputError
 from aggregator.io.formats.typical_year import as_typical_year, read_standard, repeated, year_length_s
 from aggregator.io.tables.columns import NO_READING, needed_column
@@ -16,7 +17,7 @@ from aggregator.io.tables.temperatures import mixed_sensors
 from aggregator.io.tables.units import convert, unit_named
 from aggregator.io.times.sampling import Sampled, Series
 from aggregator.io.times.timed_table import SeriesFile, TimedTable, open_series
-from aggregator.io.times.wall_clock import HOUR_S, usual_step_s
+from aggregator.io.times.wall_clock import usual_step_s
 
 _LEAST_GAP_S = 3 * HOUR_S
 _NO_READING = (*NO_READING, -9900.0, -99.9, 999.0, 999.9, 9999.0)

@@ -9,7 +9,7 @@ import numpy as np
 
 from aggregator.core import limits
 from aggregator.core.arrays import Floats
-from aggregator.core.durations import DAY_S
+from aggregator.core.durations import WEEK_S
 from aggregator.core.errors import counted
 from aggregator.core.resampling import averaged, interpolated, latest
 from aggregator.io.tables.columns import Column, names_of
@@ -154,7 +154,7 @@ def read_grid(
         raise table.fault("too few rows: nothing can be estimated from one. Give a day or more.")
     step_s = float(np.median(np.diff(seconds)))
     step_s = float(round(step_s)) if step_s >= 10 else float(f"{step_s:.3g}")
-    if not 0.1 <= step_s <= 7 * DAY_S:
+    if not 0.1 <= step_s <= WEEK_S:
         raise table.fault(
             f"rows are {step_s:g} s apart, but must be from 0.1 s to a week. If the times "
             "are not in seconds, give their unit, such as --column time=NAME:h."

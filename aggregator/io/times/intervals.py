@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from aggregator.core.arrays import Floats, Ints
-from aggregator.core.durations import DAY_S
+from aggregator.core.durations import DAY_S, HOUR_S
 from aggregator.core.errors import InputError, counted
 from aggregator.io.tables.cells import key
 from aggregator.io.tables.columns import named_columns
@@ -17,7 +17,7 @@ from aggregator.io.tables.roles import TIME_ZONE
 from aggregator.io.tables.table import Table
 from aggregator.io.times.columns import Mark, chosen_time_columns, find_time_columns, mark_of, moving_columns
 from aggregator.io.times.timeline import Timeline, read_times
-from aggregator.io.times.wall_clock import HOUR_S, usual_step_s, wall_to_utc
+from aggregator.io.times.wall_clock import usual_step_s, wall_to_utc
 from aggregator.io.times.zones import stated_offset_s, zone_words
 
 _OF_THE_FILE = re.compile("(?i)publi|updat|creat|modif")

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from aggregator.core.arrays import Floats
-from aggregator.core.durations import DAY_S
+from aggregator.core.durations import DAY_S, HOUR_S
 from aggregator.io.tables.cells import Texts, filled_down, key, quoted
 from aggregator.io.tables.columns import by_name
 from aggregator.io.tables.roles import TIME_ZONE
@@ -14,7 +14,7 @@ from aggregator.io.tables.table import Table
 from aggregator.io.tables.units import convert, unit_in
 from aggregator.io.times.columns import parts_of
 from aggregator.io.times.stamps import ZONE_HOURS, Stamps, civil_s, nominal_s, parse_stamps
-from aggregator.io.times.wall_clock import HOUR_S, undo_clock_changes, usual_step_s
+from aggregator.io.times.wall_clock import undo_clock_changes, usual_step_s
 from aggregator.io.times.zones import stated_offset_s
 
 ORDER_CURE = "Give --date-order dmy or mdy (in a scenario, the key date_order)."

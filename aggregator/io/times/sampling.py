@@ -9,7 +9,7 @@ import numpy as np
 
 from aggregator.core.arrays import Floats
 from aggregator.core.calendar import Calendar
-from aggregator.core.durations import DAY_S
+from aggregator.core.durations import DAY_S, HOUR_S
 from aggregator.core.errors import InputError, counted
 from aggregator.core.resampling import SLACK_S, interpolated, latest
 from aggregator.io.tables.cells import quoted
@@ -17,7 +17,7 @@ from aggregator.io.tables.trace import trace
 from aggregator.io.times.row_times import ORDER_CURE
 from aggregator.io.times.stamps import Stamps, civil_s, parse_stamp
 from aggregator.io.times.timeline import Timeline
-from aggregator.io.times.wall_clock import HOUR_S, usual_step_s
+from aggregator.io.times.wall_clock import usual_step_s
 
 _EPOCH = dt.datetime(1970, 1, 1)
 

@@ -7,11 +7,9 @@ import numpy as np
 import pandas as pd
 
 from aggregator.core.arrays import Bools, Floats
-from aggregator.core.durations import DAY_S
+from aggregator.core.durations import DAY_S, HOUR_S
 from aggregator.core.errors import InputError
 from aggregator.io.tables.cells import quoted
-
-HOUR_S = 3600.0
 
 # One zone for each widespread rule of when the clocks change.
 _USUAL_ZONES = (

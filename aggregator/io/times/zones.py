@@ -8,10 +8,10 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from aggregator.core.arrays import Floats
-from aggregator.core.durations import DAY_S
+from aggregator.core.durations import DAY_S, HOUR_S
 from aggregator.io.tables.table import Table
 from aggregator.io.times.stamps import ZONE_HOURS
-from aggregator.io.times.wall_clock import HOUR_S, usual_step_s, wall_to_utc
+from aggregator.io.times.wall_clock import usual_step_s, wall_to_utc
 
 _UTC = re.compile(r"(?i)(?:(?<!o)utc|(?<!m)gmt) ?(?:([-+−–]) ?(\d\d?)(?::?(\d\d)|[.,](\d+))?)?")
 _CLOCKS = {

@@ -10,7 +10,7 @@ from typing import Any
 
 from pydantic import BaseModel, Field, ValidationError
 
-from aggregator.core.durations import DAY_S
+from aggregator.core.durations import DAY_S, WEEK_S
 from aggregator.core.errors import InputError
 from aggregator.live.notices import Bad, log
 from aggregator.live.openadr import reports
@@ -23,7 +23,7 @@ from aggregator.live.saved import Versioned, read_saved, write_durably
 _AHEAD_S = 3 * DAY_S  # of intervals that the service holds, in case this client stops
 _PRICES_BACK_S = 4 * 3600.0  # since a block is settled after it ends
 _MOST_INTERVALS = 1000  # in a message
-_REPORTED_S = 7 * DAY_S  # for which a report is tried
+_REPORTED_S = WEEK_S  # for which a report is tried
 _CURE = "Delete it, and the events are read again."
 
 

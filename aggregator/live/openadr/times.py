@@ -5,7 +5,7 @@ import re
 
 import pandas as pd
 
-from aggregator.core.durations import DAY_S
+from aggregator.core.durations import DAY_S, WEEK_S
 from aggregator.live.notices import Bad
 from aggregator.live.payloads import time_of
 
@@ -14,7 +14,7 @@ _DURATION = re.compile(
     r"(-?)P(?=\d|T\d)(?:(\d{1,9})Y)?(?:(\d{1,9})M)?(?:(\d{1,9})W)?(?:(\d{1,9})D)?"
     r"(?:T(?:(\d{1,9})H)?(?:(\d{1,9})M)?(?:(\d{1,12}(?:\.\d+)?)S)?)?"
 )
-_UNITS_S = (604800, DAY_S, 3600, 60, 1)
+_UNITS_S = (WEEK_S, DAY_S, 3600, 60, 1)
 
 
 def is_now(start: str) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 
 from aggregator.core.arrays import Floats
 from aggregator.core.calendar import Calendar
+from aggregator.core.durations import HOUR_S
 from aggregator.core.errors import InputError
 from aggregator.identification.building.record import BuildingRecord
 from aggregator.identification.device.log import DeviceLog
@@ -18,7 +19,7 @@ from aggregator.io.times.even_steps import longest_wait_s
 from aggregator.io.times.long_table import LongTable
 from aggregator.io.times.sampling import Series
 from aggregator.io.times.timeline import Timeline
-from aggregator.io.times.wall_clock import HOUR_S, usual_step_s
+from aggregator.io.times.wall_clock import usual_step_s
 
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
 _VALUES = {"signal": "signal", "frequency": "signal", "weather": "ambient_c", "demand": "power_kw"}
