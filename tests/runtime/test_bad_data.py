@@ -10,6 +10,7 @@ from house import CLOSED_FORM, Houses, drive, fleet_frame, rms
 
 from aggregator import Aggregator, Fleet, run_scenario
 from aggregator.devices.broadcast import IDLE
+from aggregator.learning.checks.assignment import Evidence
 
 FRAME = fleet_frame(100, 5)
 FLEET = Fleet.from_frame(FRAME)
@@ -152,6 +153,14 @@ def test_loads_under_the_wrong_substation_are_named_with_their_true_one():
     houses.members = truth
     drive(steering, houses, 2 * PERIOD)
     assert not alarms(steering)
+
+
+def test_noise_alone_names_no_load_among_many_that_switch_alike():
+    rng, listed = np.random.default_rng(0), np.arange(100) % 5
+    for _ in range(400):
+        drawn_kw = 6.0 * (rng.random((20, 1)) + rng.normal(0, 0.3, (20, 100)) > 0.5)
+        _, is_named = Evidence(drawn_kw, rng.normal(0, 4, (20, 5)), listed).best_places(expected=False)
+        assert not is_named.any()
 
 
 def test_reports_with_no_history_still_let_the_twin_check_the_meters():

@@ -9,7 +9,15 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from aggregator.core.arrays import Bools, Floats, Ints
-from aggregator.learning.checks.series import autocorrelation, centred, line, mean, whitened, without_memory
+from aggregator.learning.checks.series import (
+    autocorrelation,
+    centred,
+    count,
+    line,
+    mean,
+    whitened,
+    without_memory,
+)
 from formulations.convex.stacks import on_simplex
 
 # From the tuning runs. Evidence is twice a log likelihood ratio.
@@ -56,11 +64,12 @@ class Evidence(NamedTuple):
             meters[self.listed[moved]] - meters[place[moved]]
         )
 
-    def fits_worse(self, place: Ints) -> bool:
+    def gain(self, place: Ints) -> float:
+        """The evidence for all these moves together, against every load being where it is listed."""
         both_kw = self.residual_kw, self.left_kw(place)
         correlation = min(float(autocorrelation(each).mean()) for each in both_kw)
-        as_listed, as_placed = (mean(centred(whitened(each, correlation)) ** 2).sum() for each in both_kw)
-        return bool(as_placed > as_listed)
+        as_listed, as_placed = (centred(whitened(each, correlation)) ** 2 for each in both_kw)
+        return float(count(as_listed) @ np.log((mean(as_listed) + 1e-9) / (mean(as_placed) + 1e-9)))
 
     def best_gain(self) -> float:
         """Of any one move."""
@@ -88,6 +97,8 @@ class Evidence(NamedTuple):
                 fit.move(load, place[load], meter)
                 place[load] = meter
         is_sure = _is_sure(fit, self.listed, place, _NAME_EVIDENCE[expected])
+        # Moves that nearly cancel each seem sure while the others stand, so they must be sure as a whole too.
+        is_sure &= self.gain(place) > _NAME_EVIDENCE[expected] + price[np.arange(len(place)), place].sum()
         switches = np.count_nonzero(np.diff(self.drawn_kw, axis=0), axis=0)
         return place, is_sure & (expected | (switches >= _LEAST_SWITCHES))
 

@@ -87,7 +87,7 @@ class Misplaced(Stateful):
         place: Ints = listed.copy()
         place[np.searchsorted(watched, self.loads)] = np.searchsorted(self._meters, self.found_at)
         latest = evidence.last(self._window)
-        if len(self.loads) and latest.fits_worse(place):  # the fault has been mended
+        if len(self.loads) and latest.gain(place) < 0:  # the fault has been mended
             self._forget()
             return
         # Rows from before the fault began would speak against any move.
@@ -96,7 +96,7 @@ class Misplaced(Stateful):
         if is_sure.any():  # but any fault can be half explained by some moves
             unexplained = mean(deviation_kw(centred(evidence.left_kw(place)), self._raw) ** 2)
             is_explained = unexplained < _EXPLAINED * usual_variance[self._meters] + np.mean(rated_kw**2) / 16
-            is_sure &= is_explained[listed] & is_explained[place] & (not latest.fits_worse(place))
+            is_sure &= is_explained[listed] & is_explained[place] & (latest.gain(place) >= 0)
         self.loads = watched[is_sure]
         self.found_at = self._meters[place[is_sure]]
 
