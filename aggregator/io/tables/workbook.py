@@ -65,13 +65,15 @@ def _fullest(
     """The first of the fullest sheets, and the titles of them all."""
     keys, scores = {key(name) for name in expect}, []
     for title in titles:
-        sheet = book.get_sheet_by_name(title)
+        sheet = book.get_sheet_by_name(title, load_merged_cells=False)
         top = [_texts(row) for row in islice(sheet.iter_rows(), SAMPLE_ROWS)]
         named = max((names_in(row, keys) for row in top), default=0)
         scores.append((named, sum(sum(map(bool, row)) > 1 for row in top)))
     named, size = max(scores)
     full = [title for title, score in zip(titles, scores, strict=True) if score >= (named, 0.9 * size)]
-    return sheet if sheet.name == full[0] else book.get_sheet_by_name(full[0]), full
+    if sheet.name != full[0]:
+        sheet = book.get_sheet_by_name(full[0], load_merged_cells=False)
+    return sheet, full
 
 
 def _sheet_blocks(sheet: CalamineSheet, name: str) -> Iterator[Block]:
