@@ -35,7 +35,7 @@ test: $(VENV)/.tests
 	$(MAKE) --no-print-directory -j2 lint loops
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not install and not benchmark"
 
-# What a fresh install does, and how a cluster's faults are met.
+# What a fresh install does, the manual's commands, and runs on a cluster.
 test-installs: loops
 	$(BIN)/pytest -q -n 2 --dist worksteal -m install
 

@@ -43,7 +43,7 @@ def test_python_examples_run_as_a_plain_script(page, tmp_path):
     assert done.returncode == 0, done.stderr
 
 
-@pytest.mark.slow
+@pytest.mark.install
 def test_the_simulator_example_runs_in_a_notebook(tmp_path):
     import nbformat
     from nbclient import NotebookClient
@@ -56,7 +56,7 @@ def test_the_simulator_example_runs_in_a_notebook(tmp_path):
 
 
 @pages_with("console")
-@pytest.mark.slow
+@pytest.mark.install
 def test_commands_run(page, tmp_path):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     follow(page, tmp_path)

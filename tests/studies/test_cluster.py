@@ -15,7 +15,7 @@ from support.cluster import Cluster
 from aggregator import Aggregator, Fleet, InputError, compare, run_scenario
 from aggregator.solving.cluster import connect
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.install]
 
 FRAME = fleet_frame(48, 4)
 
@@ -61,7 +61,6 @@ def test_a_checkpoint_holds_the_workers_state(cluster, tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["mhse", "belief"])
-@pytest.mark.install
 def test_a_lost_workers_substations_fall_back_and_resume_elsewhere(cluster, kind):
     houses = Houses(FRAME)
     with Aggregator(
@@ -83,7 +82,6 @@ def test_a_lost_workers_substations_fall_back_and_resume_elsewhere(cluster, kind
     assert rms(errors) < 0.12 * houses.baseline
 
 
-@pytest.mark.install
 def test_a_stuck_worker_is_late_once_and_gets_no_more_work(cluster):
     houses, options = Houses(FRAME), {"estimator": "belief", "deadline_s": 8}
     with Aggregator(Fleet.from_frame(FRAME), scheduler=cluster.with_two_workers(), **options) as controller:
@@ -98,7 +96,6 @@ def test_a_stuck_worker_is_late_once_and_gets_no_more_work(cluster):
 
 
 @pytest.mark.parametrize("fault", [signal.SIGSTOP, signal.SIGKILL], ids=["stopped", "killed"])
-@pytest.mark.install
 def test_without_its_scheduler_every_step_falls_back(tmp_path, fault):
     houses, options = Houses(FRAME), {"estimator": "predictor", "deadline_s": 3}
     with (
@@ -113,7 +110,6 @@ def test_without_its_scheduler_every_step_falls_back(tmp_path, fault):
     assert rms(errors) < 0.15 * houses.baseline
 
 
-@pytest.mark.install
 def test_a_lost_workers_zones_are_still_steered(cluster):
     houses = Houses(FRAME)
     options = {"estimator": "belief", "controller": "zones", "workers": 0, "deadline_s": 60}
@@ -128,7 +124,6 @@ def test_a_lost_workers_zones_are_still_steered(cluster):
     assert sent.estimated_kw == pytest.approx(houses.rated @ houses.on, abs=houses.rated.max())
 
 
-@pytest.mark.install
 def test_no_scheduler_is_one_clear_message(cli):
     with socket.socket() as held:  # ours, and not listening
         held.bind(("127.0.0.1", 0))
